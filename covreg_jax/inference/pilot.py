@@ -1,4 +1,4 @@
-"""A cheap first fit to large data, which learns in what metric to choose neighbours."""
+"""A cheap first fit to large data, which learns how to order the rows and choose neighbours."""
 
 import dataclasses
 
@@ -9,6 +9,7 @@ from covreg_jax.inference.laplace import params_at
 from covreg_jax.inference.mode import ROUGH, climb, starting_points, subsampled
 from covreg_jax.inference.posterior import Posterior
 from covreg_jax.inference.problem import Problem
+from covreg_jax.solvers.contrasts import sharp_contrasts
 from covreg_jax.solvers.metric import Metric
 from covreg_jax.solvers.vecchia import Vecchia
 
@@ -22,25 +23,33 @@ def piloted(problem: Problem, random: np.random.Generator) -> Job[tuple[Problem,
     if not isinstance(solver, Vecchia):
         return problem, ()
     metric = plain = Metric.plain(sites)
-    thetas, theta = starting_points(problem, random), None
-    for _ in range(_MOST_ROUNDS):
+    thetas, theta, contrasts = starting_points(problem, random), None, None
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
         ends = yield from climb(subsampled(problem, random), thetas, None, ROUGH)
         best = max((end.best for end in ends), key=lambda point: point.value)
         if not np.isfinite(best.value):
             break
         theta, thetas = best.theta, [best.theta]
-        params = yield from params_at(prior, theta[None])
-        fitted = Metric.fitted(problem.family, params.select(0), sites)
+        params = (yield from params_at(prior, theta[None])).select(0)
+        fitted = Metric.fitted(problem.family, params, sites)
         change = metric.distortion(fitted)
-        if change > _TOLERATED_DISTORTION:
+        last = change < 2 * _TOLERATED_DISTORTION or not rounds_left
+        contrasts = sharp_contrasts(problem.family, params, sites) if last else None
+        if change > _TOLERATED_DISTORTION or contrasts is not None:
             metric = fitted
-            system = solver.arrange(problem.family, sites, problem.response, problem.room, metric)
+            system = solver.arrange(
+                problem.family, sites, problem.response, problem.room, metric, contrasts
+            )
             problem = dataclasses.replace(problem, posterior=Posterior(prior, system))
-        if change < 2 * _TOLERATED_DISTORTION:
+        if last:
             break
     note = f"The likelihood is Vecchia's approximation with {solver.neighbors} neighbours"
     if metric is not plain:
         note += f", chosen in the fitted metric (stretched {plain.distortion(metric):.1f} times)"
-    return dataclasses.replace(problem, start=theta), (
-        f"{note}; cr.check_neighbors shows its error.",
-    )
+    notes = [f"{note}; cr.check_neighbors shows its error."]
+    if contrasts is not None:
+        notes.append(
+            "The kernel changes sharply between near sites, so the rows were ordered by their "
+            "kernels too, and packed into wider cliques."
+        )
+    return dataclasses.replace(problem, start=theta), tuple(notes)

@@ -32,17 +32,12 @@ class Metric(NamedTuple):
     def fitted(cls, family: Family, params: Params, sites: Sites) -> "Metric":
         """The geometric mean of the sites' kernels."""
         rows = np.linspace(0, len(sites.present) - 1, _SAMPLED_SITES).astype(int)
-        with jax.enable_x64(True):
-            kernels = np.asarray(_kernels(family, params, sites.take(rows)))
-        values, vectors = np.linalg.eigh(kernels[np.isfinite(kernels).all(axis=(1, 2))])
-        valid = (values > 0).all(axis=1)
+        logs = logarithms(kernels_at(family, params, sites.take(rows)))
+        valid = np.isfinite(logs).all(axis=(1, 2))
         span = None if sites.time is None else float(params.time_range)
         if not valid.any() or not (span is None or span > 0):
             return cls.plain(sites)  # the covariance itself will be NaN, and be reported
-        logarithm = np.einsum(
-            "sik,sk,sjk->ij", vectors[valid], np.log(values[valid]), vectors[valid]
-        )
-        values, vectors = np.linalg.eigh(logarithm / valid.sum())
+        values, vectors = np.linalg.eigh(logs[valid].mean(axis=0))
         kernel = vectors * np.exp(values) @ vectors.T
         return cls(kernel if sites.east is None else np.diag(np.diag(kernel)), span)
 
@@ -66,3 +61,16 @@ class Metric(NamedTuple):
         if self.time_range is not None and other.time_range is not None:
             squares = np.append(squares, (other.time_range / self.time_range) ** 2)
         return float(np.sqrt(squares.max() / squares.min()))
+
+
+def kernels_at(family: Family, params: Params, sites: Sites) -> np.ndarray:
+    with jax.enable_x64(True):
+        return np.asarray(_kernels(family, params, sites))
+
+
+def logarithms(kernels: np.ndarray) -> np.ndarray:
+    """The logarithm of each matrix, or NaN where it is not positive definite."""
+    finite = np.isfinite(kernels).all(axis=(1, 2), keepdims=True)
+    values, vectors = np.linalg.eigh(np.where(finite, kernels, 0.0))
+    logs = np.log(np.where(values > 0, values, np.nan))
+    return (vectors * logs[:, None, :]) @ vectors.swapaxes(1, 2)

@@ -24,9 +24,11 @@ class Packing(NamedTuple):
     cliques: int  # the most that any rows of this number can need
 
     @classmethod
-    def of(cls, rows: int, neighbors: int) -> "Packing":
-        width = padded_size(min(_NEIGHBORHOODS * (neighbors + 1), _WIDEST, rows))
-        own = padded_size(width // 4)
+    def of(cls, rows: int, neighbors: int, *, wide: bool = False) -> "Packing":
+        """`wide` doubles the width, which about halves the divergence from the exact density."""
+        times = 2 if wide else 1
+        width = padded_size(min(times * _NEIGHBORHOODS * (neighbors + 1), _WIDEST, rows))
+        own = padded_size(times * width // 4)
         fewest = min(width // (neighbors + 1), own)
         return cls(width, own, rows // fewest + -(-rows // _STRIP))
 

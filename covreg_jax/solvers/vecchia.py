@@ -48,15 +48,20 @@ class Vecchia:
         response: np.ndarray,
         room: np.ndarray | None = None,
         metric: Metric | None = None,
+        contrasts: np.ndarray | None = None,
     ) -> VecchiaSystem:
-        """A system with `room` is one of many, as a fold is, so it stays on one device."""
+        """A system with `room` is one of many, as a fold is, so it stays on one device.
+
+        `contrasts`, from `sharp_contrasts`, join the order's coordinates and widen the cliques.
+        """
         sizes = np.bincount(sites.group) if room is None else room
         count = _limited(self.neighbors, int(sizes.max()) - 1, MAX_NEIGHBORS)
-        layout = Layout.of(sizes, count, alone=room is None)
+        layout = Layout.of(sizes, count, alone=room is None, wide=contrasts is not None)
         rows = np.flatnonzero(sites.present)
         used = sites.take(rows)
         points = (metric or Metric.plain(used)).points(used)
-        order = maxmin_order(points, used.group)
+        spread = points if contrasts is None else np.hstack([points, contrasts[rows]])
+        order = maxmin_order(spread, used.group)
         points, group = points[order], used.group[order]
         members, own = pack(points, group, previous_neighbors(points, count, group), layout.packing)
         ranks = np.take_along_axis(members, own, axis=1).mean(axis=1, where=own >= 0)

@@ -35,9 +35,9 @@ class Layout:
     mesh: Mesh | None  # with a device for each lane
 
     @classmethod
-    def of(cls, sizes: np.ndarray, neighbors: int, *, alone: bool) -> "Layout":
+    def of(cls, sizes: np.ndarray, neighbors: int, *, alone: bool, wide: bool = False) -> "Layout":
         rows, lanes, mesh = int(sizes.sum()), 1, None
-        on_cpu, packing = jax.default_backend() == "cpu", Packing.of(rows, neighbors)
+        on_cpu, packing = jax.default_backend() == "cpu", Packing.of(rows, neighbors, wide=wide)
         if alone and rows >= SPREAD_FROM:
             if jax.device_count() > 1:
                 lanes, mesh = jax.device_count(), Mesh(np.array(jax.devices()), ("lanes",))

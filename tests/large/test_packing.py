@@ -11,10 +11,12 @@ from covreg_jax.solvers.packing import Packing, pack
     ("rows", "dimensions", "groups", "neighbors"),
     [(1, 2, 1, 1), (40, 2, 1, 39), (2500, 2, 1, 30), (1025, 12, 1, 7), (3000, 1, 900, 3)],
 )
-def test_each_row_is_in_one_clique_behind_all_its_neighbors(rows, dimensions, groups, neighbors):
+@pytest.mark.parametrize("wide", [False, True])
+def test_each_row_is_in_one_clique_behind_its_neighbors(rows, dimensions, groups, neighbors, wide):
     random = np.random.default_rng(0)
     points, group = random.random((rows, dimensions)), random.integers(groups, size=rows)
-    earlier, packing = previous_neighbors(points, neighbors, group), Packing.of(rows, neighbors)
+    earlier = previous_neighbors(points, neighbors, group)
+    packing = Packing.of(rows, neighbors, wide=wide)
     members, own = pack(points, group, earlier, packing)
     assert len(members) <= packing.cliques
     owned = []
