@@ -47,9 +47,10 @@ def test_it_finds_the_true_term_and_keeps_the_stationary_model(selection):
     weights = {fit.model: weight for weight, fit in selection.components}
     assert weights[MODEL.replace(variance="~ 1", smoothness=0.5)] >= STATIONARY_FLOOR
     mixed = selection.table.query("weight > 0 and terms > 0")
-    tempered = mixed["probability"] ** ROWS**-0.5
+    tempered = np.exp(mixed["log_bayes_factor"] * 5 / np.sqrt(ROWS))
     np.testing.assert_allclose(mixed["weight"] / mixed["weight"].sum(), tempered / tempered.sum())
     np.testing.assert_allclose(selection.table[["weight", "probability"]].sum(), 1)
+    assert selection.table["probability"].idxmax() == 0
     assert selection.table["weight"][: len(weights)].tolist() == list(weights.values())
 
 

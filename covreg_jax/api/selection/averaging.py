@@ -22,7 +22,7 @@ from covreg_jax.solvers.metric import Metric
 from covreg_jax.solvers.protocol import Solver
 from covreg_jax.solvers.vecchia import Vecchia
 
-STATIONARY_FLOOR = 0.05
+STATIONARY_FLOOR = 0.15
 _FIRM_SUPPORT = 0.75  # once one term is in, the prior hardly opposes the next
 _MOST_DENSE_ROWS = 500  # in a group, for the search
 _SCREENING_NEIGHBORS = 10
@@ -94,12 +94,11 @@ def _started(screen: Screen, random: np.random.Generator) -> Job[Search]:
 
 
 def _weights(search: Search) -> dict[Candidate, float]:
-    """The leaders' weights, with a floor under the stationary model's. Largest first."""
-    others, stationary = search.leaders(), search.space.stationary
-    plain, total = others.pop(stationary), sum(others.values())
-    share = max(plain / (plain + total), STATIONARY_FLOOR)
-    weights = {stationary: share} | {c: (1 - share) * w / total for c, w in others.items()}
-    return dict(sorted(weights.items(), key=lambda item: -item[1]))
+    """The leaders' weights, with a floor under the stationary model's. Most probable first."""
+    leaders, stationary = search.leaders(), search.space.stationary
+    others = sum(weight for candidate, weight in leaders.items() if candidate != stationary)
+    share = max(leaders[stationary] / (leaders[stationary] + others), STATIONARY_FLOOR)
+    return {c: share if c == stationary else (1 - share) * w / others for c, w in leaders.items()}
 
 
 def _tables(search: Search, weights: dict[Candidate, float]) -> tuple[pd.DataFrame, pd.DataFrame]:

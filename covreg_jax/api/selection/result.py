@@ -22,7 +22,7 @@ class Selection(Predictive):
 
     training: Training
     method: str
-    mixture: list[tuple[float, Fit]]  # by falling weight
+    mixture: list[tuple[float, Fit]]  # the most probable first
     table: pd.DataFrame
     terms: pd.DataFrame
     nonstationary: bool
@@ -36,7 +36,7 @@ class Selection(Predictive):
 
     @property
     def best(self) -> Fit:
-        """The fit of largest weight. Its intervals take no account of its having been chosen."""
+        """The most probable fit. Its intervals take no account of its having been chosen."""
         return self.mixture[0][1]
 
     @property
@@ -70,7 +70,7 @@ class Selection(Predictive):
         """More draws for more weight, in a few sizes so that folds share their programs."""
         shares = []
         for weight, fit in self.mixture:
-            count = -(-draws // (1 if weight >= 0.5 else 2 if weight >= 0.15 else 8))
+            count = -(-draws // (1 if weight >= 0.5 else 2 if weight >= 0.2 else 8))
             shares.append((weight, fit, min(count + count % 2 * (draws > 1), fit.size)))
         return shares
 

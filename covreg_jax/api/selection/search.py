@@ -8,6 +8,8 @@ from covreg_jax.api.selection.screen import Screen, Trial
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.jobs import Job, reporting, together
 
+_MOST_PROBABLE = 6  # candidates that are mixed whatever their kind
+_UNTEMPERED_ROWS = 25
 _LEAST_WEIGHT = 0.1  # of the largest
 _RIVAL_GAP, _MOST_RIVALS = 1.5, 2  # runners-up whose neighbours are tried too
 _WEIGHING_ROUNDS = 3
@@ -28,19 +30,23 @@ class Search:
         return dict(zip(ranked, softmax([self.score(c) for c in ranked]).tolist(), strict=True))
 
     def leaders(self) -> dict[Candidate, float]:
-        """The models to mix, and weights relative to the largest. The stationary one is among them.
+        """The models to mix, the most probable first, and weights relative to the largest.
 
-        Models that differ in kind err differently, so the best of each kind joins the most
+        Models that differ in kind err differently, so the best of each kind joins the few most
         probable. No candidate is true, and another sample of n rows would then move their log
-        probabilities apart by the order of √n: only larger gaps should decide the prediction.
+        evidences apart by the order of √n: only larger gaps should decide the prediction. The
+        prior guards the verdict against false claims, which cost a mixture little, so it has no
+        part in the weights.
         """
         ranked, stationary = list(self.probabilities()), self.space.stationary
         best_of = {kind: c for c in reversed(ranked) for kind in self.space.kinds(c)}
-        members = {ranked[0], *best_of.values(), stationary}
-        noise = np.sqrt(len(self.screen.training.response))
-        gaps = {c: self.score(c) - self.score(ranked[0]) for c in ranked if c in members}
-        weights = {candidate: float(np.exp(gap / noise)) for candidate, gap in gaps.items()}
-        return {c: w for c, w in weights.items() if w >= _LEAST_WEIGHT or c == stationary}
+        members = {*ranked[:_MOST_PROBABLE], *best_of.values(), stationary}
+        evidences = {c: self.trials[c].log_evidence for c in ranked if c in members}
+        power = min(np.sqrt(_UNTEMPERED_ROWS / len(self.screen.training.response)), 1.0)
+        highest = max(evidences.values())
+        weights = {c: float(np.exp(power * (value - highest))) for c, value in evidences.items()}
+        always = (ranked[0], stationary)
+        return {c: w for c, w in weights.items() if w >= _LEAST_WEIGHT or c in always}
 
     def start(self) -> Job[None]:
         """Fit the stationary model at each smoothness."""
