@@ -1,7 +1,8 @@
 """Looking for all the modes.
 
 A quadratic kernel often has one for each way that Γ can point. A prior on eigenvalues and a bounded
-angle has one for each order of the eigenvalues.
+angle has one for each order of the eigenvalues. Where covariates are in both the variance and the
+kernel, the data fix little but their ratio, and the two may rise together or fall together.
 """
 
 from dataclasses import replace
@@ -17,7 +18,7 @@ from covreg_jax.inference.problem import Problem
 from covreg_jax.solvers.vecchia import Vecchia
 
 _DEAR_SECONDS = 0.02  # for a likelihood
-_NARROW, _FOR_GAMMA, _FOR_EIGENVALUES = 0.3, 0.8, 1.5  # sds of the starts, in θ
+_NARROW, _FOR_SLOPES, _FOR_EIGENVALUES = 0.3, 0.8, 1.5  # sds of the starts, in θ
 _STARTS_PER_ELEMENT = 4  # that is scattered widely
 _MOST_STARTS, _FEW_STARTS = 32, 12
 _MOST_MODES, _MOST_DEAR_MODES = 8, 3
@@ -74,8 +75,11 @@ def _scatter_of_starts(problem: Problem) -> np.ndarray | None:
     """Wide for the coordinates in which modes differ. None where one mode is to be expected."""
     prior = problem.posterior.prior
     scatter = np.full(prior.size, _NARROW)
+    in_both = "alpha" in prior.blocks and problem.sites.designs["kernel"].shape[1] > 1
     if problem.has_one_sign:
-        scatter[prior.slices["gamma"]] = _FOR_GAMMA
+        scatter[prior.slices["gamma"]] = _FOR_SLOPES
+    elif in_both and not problem.has_signs:  # turned copies of Γ would pass for other modes
+        scatter[prior.slices["gamma"]] = scatter[prior.slices["alpha"]] = _FOR_SLOPES
     elif isinstance(prior.blocks.get("psi"), SpectralBaseline):
         scatter[prior.slices["psi"]] = _FOR_EIGENVALUES
     else:

@@ -158,6 +158,21 @@ def test_both_orders_of_the_eigenvalues_are_found(shared):
         assert first[0, 1] < 0 < second[0, 1]
 
 
+def test_modes_are_sought_with_a_covariate_in_variance_and_kernel(shared):
+    stations, terms = (
+        pd.read_csv(shared / "data" / "conus_precip_2018.csv"),
+        "~ elevation + longitude",
+    )
+    model = cr.Model("logPR ~ elevation * longitude", ["longitude", "latitude"], lonlat=True)
+    model = model.replace(variance=terms, nugget=terms, kernel=terms, kernel_form="logarithm")
+    problem = Training.learn(model, stations).problem(cr.Vecchia(10))
+    highest, next_highest = (
+        problem.scaling.report(problem.posterior.prior.params(mode.point.theta)).gamma[::2, 1]
+        for mode in run(find_modes(problem, np.random.default_rng(0)))[:2]
+    )
+    assert highest.max() < 0 < next_highest.min()  # how both ranges follow elevation
+
+
 def test_meuse_converges_in_metres_and_in_kilometres(shared):
     soil, grid = (pd.read_csv(shared / "data" / name) for name in ("meuse.csv", "meuse_grid.csv"))
     model, found = cr.Model("log(zinc) ~ sqrt(dist)", ["x", "y"], kernel="~ dist"), []
