@@ -1,5 +1,6 @@
 """The posterior's mode, and the normal approximation there."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 from operator import itemgetter
@@ -100,6 +101,17 @@ def subsampled(problem: Problem, random: np.random.Generator, times: int = 1) ->
         return problem
     system = problem.posterior.system.subsample(times * _sample_size(problem), random)  # type: ignore[attr-defined]
     return replace(problem, posterior=Posterior(problem.posterior.prior, system))
+
+
+def ladder_of_samples(
+    problem: Problem, random: np.random.Generator
+) -> Iterator[tuple[Problem, float]]:
+    """Ever larger subsamples and last the whole problem, each with its share of the rows."""
+    for times in (1, _LARGER_SAMPLE):
+        if is_large(problem, times):
+            share = times * _sample_size(problem) / len(problem.response)
+            yield subsampled(problem, random, times), share
+    yield problem, 1.0
 
 
 def _sample_size(problem: Problem) -> int:

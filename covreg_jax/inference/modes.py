@@ -12,7 +12,17 @@ import numpy as np
 from covreg_jax.core.prior_blocks import SpectralBaseline
 from covreg_jax.inference.climbing import Point, State
 from covreg_jax.inference.jobs import Call, Job, together
-from covreg_jax.inference.mode import Laplace, approximate, climb, find_mode, is_large, settled
+from covreg_jax.inference.mode import (
+    ROUGH,
+    Laplace,
+    approximate,
+    climb,
+    find_mode,
+    is_large,
+    ladder_of_samples,
+    settled,
+    starting_points,
+)
 from covreg_jax.inference.posterior import Posterior
 from covreg_jax.inference.problem import Problem
 from covreg_jax.solvers.vecchia import Vecchia
@@ -21,11 +31,15 @@ _DEAR_SECONDS = 0.02  # for a likelihood
 _NARROW, _FOR_SLOPES, _FOR_EIGENVALUES = 0.3, 0.8, 1.5  # sds of the starts, in θ
 _STARTS_PER_ELEMENT = 4  # that is scattered widely
 _MOST_STARTS, _FEW_STARTS = 32, 12
+_LARGE_EFFORT = 48  # starts times parameters, since both a sample and a climb grow with these
 _MOST_MODES, _MOST_DEAR_MODES = 8, 3
 _NEGLIGIBLE = 8.0  # below the highest, in log density
 _SCOUT, _SCOUT_ERROR = Vecchia(15), 12.0  # in a gap between modes
 _NEAR = 5e-3  # to a mode, in log density: enough to start chains
+_MOST_SCOUTING = 80  # gradients for a start
 _SAME_MODE = 0.6  # in θ
+# A gap D that is measured on a share p of the rows is about √(pD/2) standard errors.
+_DECISIVE = 40.0  # pD
 
 
 def mirror_of(problem: Problem) -> np.ndarray:
@@ -35,6 +49,16 @@ def mirror_of(problem: Problem) -> np.ndarray:
     if problem.has_signs:
         mirror[prior.slices["gamma"]] = -1
     return mirror
+
+
+def opposite(problem: Problem, theta: np.ndarray) -> np.ndarray:
+    """A start at which variance and range fall together where they rose together."""
+    slices, turned = problem.posterior.prior.slices, theta.copy()
+    turned[np.r_[slices["alpha"], slices["gamma"]]] *= -1
+    if problem.family.form.kind == "linked":  # each row of Γ begins with a level
+        levels = np.r_[slices["gamma"]][:: problem.sites.designs["kernel"].shape[1]]
+        turned[levels] = theta[levels]
+    return turned
 
 
 def find_modes(
@@ -47,7 +71,12 @@ def find_modes(
     soon: tuple[Call, ...] = (),
 ) -> Job[list[Laplace]]:
     """Distinct modes, the highest first. `thorough` takes more starts, where they are cheap."""
-    if (scatter := _scatter_of_starts(problem)) is None or is_large(problem):
+    scatter = _scatter_of_starts(problem)
+    if scatter is not None and is_large(problem) and starts:  # more than the pilot's search
+        best = yield from rough_mode(problem, random, starts)
+        if np.isfinite(best.value):
+            problem, starts = replace(problem, start=best.theta), 1
+    if scatter is None or is_large(problem):
         found = find_mode(problem, random, starts=starts, tolerance=tolerance, soon=soon)
         return [(yield from found)]
     mirror, scout, cheap = mirror_of(problem), _scouting(problem), problem.is_cheap
@@ -55,7 +84,7 @@ def find_modes(
     count = starts or min(_STARTS_PER_ELEMENT * int((scatter > _NARROW).sum()), most)
     thetas = list(random.normal(size=(count, len(mirror))) * scatter)
     thetas[0] = thetas[0] if problem.start is None else problem.start
-    ends = yield from climb(scout, thetas, None, _NEAR, most=80, soon=soon)
+    ends = yield from climb(scout, thetas, None, _NEAR, most=_MOST_SCOUTING, soon=soon)
     margin = _NEGLIGIBLE + _SCOUT_ERROR * (scout is not problem)
     rough = _distinct([end.best for end in ends], mirror, margin)
     points, spent = rough[: _MOST_MODES if cheap else _MOST_DEAR_MODES], 0
@@ -71,18 +100,43 @@ def find_modes(
     return [first._replace(evaluations=first.evaluations + spent), *others]
 
 
+def rough_mode(
+    problem: Problem, random: np.random.Generator, starts: int | None = None
+) -> Job[Point]:
+    """Near the highest mode of large data. More rows judge the modes that a sample cannot."""
+    mirror, scatter = mirror_of(problem), _scatter_of_starts(problem)
+    thetas = starting_points(problem, random, starts if scatter is None else 1)
+    ladder = ladder_of_samples(problem, random)
+    sample, share = next(ladder)
+    points = [end.best for end in (yield from climb(sample, thetas, None, ROUGH))]
+    if scatter is None or not np.isfinite(points[0].value):
+        return max(points, key=lambda point: point.value)
+
+    first = points[0].theta
+    count = starts or max(_LARGE_EFFORT // len(mirror), 2 + problem.has_signs)
+    others = [opposite(problem, first)] * problem.has_opposite
+    others += list(random.normal(size=(count, len(mirror))) * scatter)
+    root = (yield from approximate(sample, points[0])).root
+    ends = yield from climb(sample, [first, *others][:count], root, _NEAR, most=_MOST_SCOUTING)
+    while len(rivals := _distinct([end.best for end in ends], mirror, _DECISIVE / share)) > 1:
+        if sample is problem:
+            break
+        smaller, (sample, share) = sample, next(ladder)
+        ends = yield from together([_polished(smaller, sample, p, ROUGH) for p in rivals[:2]])
+    return rivals[0] if rivals else points[0]
+
+
 def _scatter_of_starts(problem: Problem) -> np.ndarray | None:
     """Wide for the coordinates in which modes differ. None where one mode is to be expected."""
     prior = problem.posterior.prior
     scatter = np.full(prior.size, _NARROW)
-    in_both = "alpha" in prior.blocks and problem.sites.designs["kernel"].shape[1] > 1
     if problem.has_one_sign:
         scatter[prior.slices["gamma"]] = _FOR_SLOPES
-    elif in_both and not problem.has_signs:  # turned copies of Γ would pass for other modes
+    elif problem.has_opposite:
         scatter[prior.slices["gamma"]] = scatter[prior.slices["alpha"]] = _FOR_SLOPES
     elif isinstance(prior.blocks.get("psi"), SpectralBaseline):
         scatter[prior.slices["psi"]] = _FOR_EIGENVALUES
-    else:
+    else:  # turned copies of Γ, for one, would pass for other modes
         return None
     return scatter
 

@@ -4,9 +4,11 @@ import dataclasses
 
 import numpy as np
 
+from covreg_jax.inference.climbing import Point
 from covreg_jax.inference.jobs import Job
 from covreg_jax.inference.laplace import params_at
-from covreg_jax.inference.mode import ROUGH, climb, starting_points, subsampled
+from covreg_jax.inference.mode import ROUGH, climb, is_large, starting_points, subsampled
+from covreg_jax.inference.modes import rough_mode
 from covreg_jax.inference.posterior import Posterior
 from covreg_jax.inference.problem import Problem
 from covreg_jax.solvers.contrasts import sharp_contrasts
@@ -23,13 +25,12 @@ def piloted(problem: Problem, random: np.random.Generator) -> Job[tuple[Problem,
     if not isinstance(solver, Vecchia):
         return problem, ()
     metric = plain = Metric.plain(sites)
-    thetas, theta, contrasts = starting_points(problem, random), None, None
+    theta, contrasts = None, None
     for rounds_left in reversed(range(_MOST_ROUNDS)):
-        ends = yield from climb(subsampled(problem, random), thetas, None, ROUGH)
-        best = max((end.best for end in ends), key=lambda point: point.value)
+        best = yield from _climbed(problem, theta, random)
         if not np.isfinite(best.value):
             break
-        theta, thetas = best.theta, [best.theta]
+        theta = best.theta
         params = (yield from params_at(prior, theta[None])).select(0)
         fitted = Metric.fitted(problem.family, params, sites)
         change = metric.distortion(fitted)
@@ -53,3 +54,11 @@ def piloted(problem: Problem, random: np.random.Generator) -> Job[tuple[Problem,
             "kernels too, and packed into wider cliques."
         )
     return dataclasses.replace(problem, start=theta), tuple(notes)
+
+
+def _climbed(problem: Problem, theta: np.ndarray | None, random: np.random.Generator) -> Job[Point]:
+    if theta is None and is_large(problem):  # the fit itself looks for modes only in smaller data
+        return (yield from rough_mode(problem, random))
+    thetas = starting_points(problem, random) if theta is None else [theta]
+    ends = yield from climb(subsampled(problem, random), thetas, None, ROUGH)
+    return max((end.best for end in ends), key=lambda point: point.value)

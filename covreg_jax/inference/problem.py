@@ -50,6 +50,12 @@ class Problem:
         """Whether Γ and −Γ are the only images of each other."""
         return self.has_signs and self.family.rank == 1 and not self.posterior.prior.periods
 
+    @property
+    def has_opposite(self) -> bool:
+        """Whether covariates are in the variance, and in a kernel that tells Γ from −Γ."""
+        in_kernel = self.sites.designs["kernel"].shape[1] > 1
+        return "alpha" in self.posterior.prior.blocks and in_kernel and not self.has_signs
+
     def aligned(self, params: Params) -> Params:
         """Draws by chain, with every Γ turned the same way."""
         if not self.has_signs:

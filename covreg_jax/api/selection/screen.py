@@ -12,6 +12,7 @@ from covreg_jax.errors import CovregWarning
 from covreg_jax.inference.embedding import ANY_HALF_INTEGER, HALF_INTEGERS, Embedding, embed
 from covreg_jax.inference.evidence import Peak, Weighted, find_peak, importance_sample
 from covreg_jax.inference.jobs import Job
+from covreg_jax.inference.modes import opposite
 from covreg_jax.inference.posterior import Posterior
 from covreg_jax.inference.problem import Problem
 from covreg_jax.solvers.metric import Metric
@@ -74,6 +75,8 @@ class Screen:
             signed, starts = mirror < 0, [theta] * bool(known[mirror < 0].any())
             for _ in range((1 if starts else 2) + problem.is_cheap):
                 starts.append(np.where(signed, random.normal(0, _GAMMA_SD, len(theta)), theta))
+        elif all(self.space.labels(candidate, role) for role in ("variance", "kernel")):
+            starts.append(opposite(problem, theta))
         peak = yield from find_peak(problem, free, mirror, starts, root)
         return peak and Trial(candidate, embedding, mirror, peak)
 
