@@ -1,7 +1,7 @@
 """cr.Select beside the stationary model, GPBoost and PyKrige, on the same held-out rows."""
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,10 @@ SCORES = ["crps", "mspe", "coverage"]
 
 @dataclass
 class Entry:
-    """A data set, from a `file` in the folder `data` or simulated from a `truth`."""
+    """A data set, from a `file` in the folder `data` or simulated from a `truth`.
+
+    A `file` with a * stands for a data set from each file that matches.
+    """
 
     name: str
     model: dict[str, Any]  # whose formulas are the candidates
@@ -37,6 +40,17 @@ class Settings:
     data: str
     peers: list[str]
     entries: list[Entry]
+
+
+def expanded(entry: Entry, config: Settings) -> list[Entry]:
+    if entry.file is None or "*" not in entry.file:
+        return [entry]
+    if not (paths := sorted(Path(config.data).glob(entry.file))):
+        raise cr.CovregError(f"No file in {config.data} matches {entry.file}. See --data.")
+    return [
+        replace(entry, name=f"{entry.name}-{path.stem}", file=str(path.relative_to(config.data)))
+        for path in paths
+    ]
 
 
 def read(entry: Entry, config: Settings) -> pd.DataFrame:
@@ -103,7 +117,8 @@ def standings(scores: pd.DataFrame) -> pd.DataFrame:
 
 
 def study(config: Settings, folder: Path) -> None:
-    played = [play(entry, config, folder / "checkpoints" / entry.name) for entry in config.entries]
+    entries = [each for entry in config.entries for each in expanded(entry, config)]
+    played = [play(entry, config, folder / "checkpoints" / entry.name) for entry in entries]
     scores = pd.concat(played, ignore_index=True)
     cr.write_table(scores, folder / "scores.csv")
     cr.write_table(standings(scores).reset_index(), folder / "league.csv")

@@ -1,11 +1,10 @@
 """A model's options: what they may be, and how they are written down."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, Self
 
 import jax
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 from covreg_jax.core.correlations import CORRELATIONS, TAPERS
 from covreg_jax.core.family import Family
 from covreg_jax.core.kernel_forms import KERNEL_FORMS, KernelForm
-from covreg_jax.core.priors import Priors
+from covreg_jax.core.priors import Priors, is_positive
 from covreg_jax.errors import CovregError
 from covreg_jax.frames.columns import Columns
 from covreg_jax.frames.files.config import from_keywords
@@ -50,6 +49,7 @@ class Specification:
             object.__setattr__(self, "priors", from_keywords(Priors, self.priors, "the priors"))
         self._check_shrink(self.full_priors.shrink)
         self._check_signs(self.family.form)
+        self._check_anisotropy(self.family.form)
 
     def replace(self, **changes: Any) -> Self:
         """The same model with some options changed."""
@@ -106,7 +106,7 @@ class Specification:
         )
         if self.taper is None and self.taper_range is None:
             return family
-        if self.taper is None or not _is_positive(self.taper_range):
+        if self.taper is None or not is_positive(self.taper_range):
             raise CovregError(
                 'A taper needs both a name and a positive range, as in taper="wendland", '
                 "taper_range=100. The range is in the coordinates' units, or km on the globe."
@@ -135,7 +135,7 @@ class Specification:
                 )
             return None
         low, high = correlation.bounds
-        if not (_is_positive(given) and low <= given <= high):
+        if not (is_positive(given) and low <= given <= high):
             raise CovregError(
                 f"The smoothness of the {self.correlation} correlation is a formula, or a positive "
                 f"number from {low:g} to {high:g}, not {given!r}."
@@ -184,6 +184,13 @@ class Specification:
                 'must have the mean 0. To favour a sign, use another form, such as "range".'
             )
 
+    def _check_anisotropy(self, form: KernelForm) -> None:
+        if self.full_priors.anisotropy is not None and form.kind == "linked":
+            raise CovregError(
+                f"anisotropy is a prior for Ψ, which the {self.kernel_form} kernel form does not "
+                'have. Leave it out, or use the "quadratic" or "range" form.'
+            )
+
     def _check_shrink(self, shrink: float | dict[str, float] | None) -> None:
         formulas = [self.columns.formula(role) for role in self.columns.formulas if role != "mean"]
         known = {name for formula in formulas for name in (*formula.terms, *formula.variables)}
@@ -192,7 +199,3 @@ class Specification:
                 f"shrink names {', '.join(map(repr, unknown))}, but the covariance's covariates "
                 f"and terms are: {', '.join(sorted(known)) or 'none'}."
             )
-
-
-def _is_positive(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf

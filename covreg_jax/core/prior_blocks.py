@@ -19,7 +19,7 @@ from covreg_jax.core.laws import Law
 
 _STATIC = {"static": True}
 _SHRINKAGE_DF = 3.0
-_LOG_VARIANCE_SD, _ANISOTROPY_SD = 3.0, 1.0
+_LOG_VARIANCE_SD = 3.0
 
 
 def _standard_normal(u: jax.Array) -> jax.Array:
@@ -131,21 +131,26 @@ class _Baseline:
 class LogNormalBaseline(_Baseline):
     """A normal prior on the matrix logarithm: wide for its level, narrower for anisotropy."""
 
+    anisotropy: Any = 1.0  # its sd in each direction
+
     def root(self, u: jax.Array) -> jax.Array:
-        logarithm = (u[:, None, None] * _log_basis(len(self.ranges))).sum(axis=0)
+        logarithm = ((self._sds() * u)[:, None, None] * _log_basis(len(self.ranges))).sum(axis=0)
         return self.ranges[:, None] * symmetric.exponential(logarithm / 2)
 
     def locate(self, psi: jax.Array) -> jax.Array:
         values, vectors = jnp.linalg.eigh(psi / jnp.outer(self.ranges, self.ranges))
         basis = _log_basis(len(self.ranges))
         logarithm = (vectors * jnp.log(values)) @ vectors.T
-        return (basis * logarithm).sum(axis=(1, 2)) / (basis**2).sum(axis=(1, 2))
+        return (basis * logarithm).sum(axis=(1, 2)) / (basis**2).sum(axis=(1, 2)) / self._sds()
 
     def log_density(self, u: jax.Array) -> jax.Array:
         return _standard_normal(u)
 
     def sample(self, key: jax.Array) -> jax.Array:
         return jax.random.normal(key, (self.size,))
+
+    def _sds(self) -> jax.Array:
+        return jnp.where(np.arange(self.size) == 0, _LOG_VARIANCE_SD, self.anisotropy)
 
 
 def _log_basis(order: int) -> np.ndarray:
@@ -156,8 +161,8 @@ def _log_basis(order: int) -> np.ndarray:
         matrix[i, j] = matrix[j, i] = 1.0
         if i == j:
             matrix[range(i), range(i)] = -1 / i
-        traceless.append(_ANISOTROPY_SD * matrix * np.sqrt(2 / (matrix**2).sum()))
-    return np.stack([_LOG_VARIANCE_SD * np.eye(order), *traceless])
+        traceless.append(matrix * np.sqrt(2 / (matrix**2).sum()))
+    return np.stack([np.eye(order), *traceless])
 
 
 @jax.tree_util.register_dataclass

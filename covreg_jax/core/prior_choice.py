@@ -120,7 +120,7 @@ def _kernel_blocks(
     blocks: dict[str, Block] = {}
     if form.kind != "linked":
         if law is None:
-            blocks["psi"] = prior_blocks.LogNormalBaseline(ranges)
+            blocks["psi"] = _automatic_baseline(ranges, priors.anisotropy)
         elif not terms and len(ranges) == 2:
             blocks["psi"] = prior_blocks.SpectralBaseline(ranges, law)
         else:
@@ -140,6 +140,13 @@ def _kernel_blocks(
         spread = np.tile(ranges, family.rank)
         intercept = (np.zeros(rows), spread)
     return blocks | {"gamma": _coefficients(sites.designs["kernel"], terms, law, spread, intercept)}
+
+
+def _automatic_baseline(ranges: np.ndarray, anisotropy: float | None) -> Block:
+    if anisotropy is None:  # which suits axes in any units
+        return prior_blocks.LogNormalBaseline(ranges, np.float64(1))
+    equal = np.full(len(ranges), np.exp(np.log(ranges).mean()))
+    return prior_blocks.LogNormalBaseline(equal, np.float64(anisotropy))
 
 
 def _typical_ranges(sites: Sites) -> np.ndarray:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from numbers import Real
+from typing import Any
 
 from covreg_jax.core.laws import Law, parse_law
 from covreg_jax.errors import CovregError
@@ -30,6 +31,9 @@ class Priors:
     `shrink` pulls the terms of the variance, kernel, nugget and smoothness toward the stationary
     model, each with a heavy-tailed prior of its own. It is a share of the automatic prior's scale,
     such as 0.25: one number for all terms, or a number for each covariate or term to shrink.
+
+    `anisotropy` pulls psi toward one range in every direction, in the coordinates' units. It is
+    the sd of the log ratio of two ranges at right angles: 0.1 is close to isotropy.
     """
 
     base: str = "auto"
@@ -43,6 +47,7 @@ class Priors:
     zeta: str | None = None
     time_range: str | None = None
     shrink: float | dict[str, float] | None = None
+    anisotropy: float | None = None
 
     def __post_init__(self) -> None:
         if self.base not in ("auto", "paper"):
@@ -52,10 +57,22 @@ class Priors:
             raise CovregError("beta is integrated out, so its prior must be normal(mean, sd).")
         if self.shrink is not None:
             shares = self.shrink.values() if isinstance(self.shrink, dict) else [self.shrink]
-            if not all(isinstance(share, Real) and 0 < float(share) < math.inf for share in shares):
+            if not all(map(is_positive, shares)):
                 raise CovregError(f"shrink must be positive, such as 0.25, not {self.shrink!r}.")
             if self.base == "paper":
                 raise CovregError('shrink scales the automatic priors. Use base="auto".')
+        if self.anisotropy is not None:
+            if not is_positive(self.anisotropy):
+                raise CovregError(
+                    f"anisotropy must be a positive number, such as 0.1, not {self.anisotropy!r}. "
+                    'For no direction at all, use kernel_form="isotropic".'
+                )
+            if laws["psi"]:
+                raise CovregError(
+                    "anisotropy is part of the automatic prior for psi. Leave it out, or use "
+                    'base="auto" with no law for psi.'
+                )
+            object.__setattr__(self, "anisotropy", float(self.anisotropy))
 
     def law(self, parameter: str) -> Law | None:
         """The parameter's law, or None if it is to be taken from the data."""
@@ -63,3 +80,7 @@ class Priors:
         if text is None and self.base == "paper":
             text = _PAPER.get(parameter)
         return None if text is None else parse_law(text, parameter, positive=parameter in _POSITIVE)
+
+
+def is_positive(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf

@@ -110,9 +110,9 @@ def test_a_law_for_the_eigenvalues_with_a_uniform_angle():
     check_independent(block, chart, [plain, plain, stats.uniform(0, np.pi / 2)])
 
 
-@pytest.mark.parametrize("order", [1, 2, 3])
-def test_a_normal_law_for_the_logarithm(order):
-    """Its level has an sd of 3, and its traceless part an sd of 1 along any axis of norm √2."""
+@pytest.mark.parametrize(("order", "sd"), [(1, 1.0), (2, 1.0), (3, 0.2)])
+def test_a_normal_law_for_the_logarithm(order, sd):
+    """Its level has an sd of 3, and its traceless part the given sd along any axis of norm √2."""
     ranges, contrasts = RANGES[:order], linalg.null_space(np.ones((1, order)))
 
     def chart(psi):
@@ -121,8 +121,8 @@ def test_a_normal_law_for_the_logarithm(order):
         diagonal, below = np.diag(logarithm), logarithm[np.tril_indices(order, -1)]
         return np.concatenate([[diagonal.mean() / 3], diagonal @ contrasts / np.sqrt(2), below])
 
-    block = blocks.LogNormalBaseline(ranges)
-    check_independent(block, chart, [stats.norm()] * block.size)
+    block = blocks.LogNormalBaseline(ranges, sd)
+    check_independent(block, chart, [stats.norm(), *[stats.norm(0, sd)] * (block.size - 1)])
 
 
 def test_the_joint_prior_repeats_the_kernel_by_period_and_scales_gamma_by_psi():

@@ -36,6 +36,10 @@ cr.register_kernel_form("scalar", lambda psi, eta: eta[0], ["size"])
         ({"kernel": "~ a", "priors": {"gamma": "student_t(3, 1, 2)"}}, "the mean 0"),
         ({"priors": {"shrink": {"a": 0.2}}}, "shrink names 'a'"),
         ({"priors": {"base": "paper", "shrink": 0.2}}, "automatic priors"),
+        ({"priors": {"anisotropy": 0}}, "anisotropy must be a positive number"),
+        ({"priors": {"anisotropy": True}}, "anisotropy must be a positive number"),
+        ({"priors": {"base": "paper", "anisotropy": 0.1}}, "no law for psi"),
+        ({"priors": {"anisotropy": 0.1}, "kernel_form": "isotropic"}, "form does not have"),
     ],
 )
 def test_invalid_options(options, reason):

@@ -44,7 +44,7 @@ def test_moves_come_in_the_papers_order():
     [
         (prior_blocks.SpectralBaseline(np.array([0.5, 3.0]), LAW), True),
         (prior_blocks.LogNormalBaseline(np.array([2.0])), True),
-        (prior_blocks.LogNormalBaseline(np.array([0.5, 3.0])), False),
+        (prior_blocks.LogNormalBaseline(np.array([0.5, 3.0]), 0.3), False),
         (prior_blocks.CorrelationBaseline(np.array([0.5, 3.0, 1.0]), LAW), False),
     ],
 )

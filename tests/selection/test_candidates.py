@@ -26,9 +26,12 @@ def frame():
 @pytest.mark.parametrize(
     ("options", "candidate"),
     [
-        ({}, Candidate((1, 4), "quadratic", 2.5)),
+        ({}, Candidate((1, 4), "quadratic", 2.5, isotropic=True)),
         ({"priors": "paper"}, Candidate((1,), "quadratic", 0.5)),
-        ({"priors": cr.Priors(shrink={"a": 0.3})}, Candidate((1, 3, 5), "range", 1.5)),
+        (
+            {"priors": cr.Priors(shrink={"a": 0.3})},
+            Candidate((1, 3, 5), "range", 1.5, isotropic=True),
+        ),
     ],
 )
 def test_an_embedded_model_has_the_density_of_the_model_itself(frame, options, candidate):
@@ -55,15 +58,19 @@ def test_a_category_that_would_be_coded_anew_is_not_embedded(frame):
     assert screen.embed(Candidate((1,), "quadratic", 0.5)) is None
 
 
-def test_prior_probabilities_sum_to_one_with_half_on_stationarity():
-    space = Space(cr.Model("z ~ 1", COORDS, variance="~ a + b", kernel="~ a + b", smoothness=1))
+@pytest.mark.parametrize("form", ["quadratic", "logarithm", "isotropic"])
+def test_prior_probabilities_sum_to_one_with_half_on_stationarity(form):
+    formulas = {"variance": "~ a + b", "kernel": "~ a + b"}
+    space = Space(cr.Model("z ~ 1", COORDS, **formulas, smoothness=1, kernel_form=form))
     mass = {
         candidate: np.exp(space.log_prior(candidate))
         for size in range(5)
         for terms in combinations(range(4), size)
         for nu in (0.5, 1.0, 1.5, 2.5)
-        for candidate in space.with_terms(space.stationary._replace(smoothness=nu), terms)
+        for plain in space.with_terms(space.stationary._replace(smoothness=nu), terms)
+        for candidate in space.shapes(plain)
     }
+    assert all(other in mass for candidate in mass for other in space.neighbors(candidate))
     assert sum(mass.values()) == pytest.approx(1)
     assert sum(p for candidate, p in mass.items() if not candidate.terms) == pytest.approx(0.5)
 
@@ -73,3 +80,25 @@ def test_an_interaction_comes_and_goes_with_its_parts():
     whole = space.stationary._replace(terms=(0, 1, 2))
     assert {c.terms for c in space.neighbors(space.stationary)} == {(), (0,), (1,), (0, 1, 2)}
     assert {c.terms for c in space.neighbors(whole)} == {(0, 1, 2), (0,), (1,), (0, 1)}
+
+
+@pytest.mark.parametrize(
+    ("coords", "priors", "wanted"),
+    [
+        (COORDS, "auto", [None, 0.1]),
+        (["x"], "auto", [None]),
+        (COORDS, "paper", [None]),
+        (COORDS, cr.Priors(anisotropy=0.5), [0.5]),
+    ],
+)
+def test_isotropy_is_tried_only_where_the_user_left_the_direction_open(coords, priors, wanted):
+    space = Space(cr.Model("z ~ 1", coords, priors=priors))
+    models = map(space.model_of, space.shapes(space.stationary))
+    assert [model.full_priors.anisotropy for model in models] == wanted
+
+
+def test_the_prior_for_anisotropy_is_about_equal_ranges_whatever_the_regions_shape(frame):
+    model = cr.Model("z ~ 1", COORDS, priors=cr.Priors(anisotropy=0.1))
+    psi = np.asarray(model.sample_prior(frame.assign(x=30 * frame["x"]), 2000).psi)
+    log_ratio = np.log(psi[:, 0, 0] / psi[:, 1, 1]) / 2
+    assert (log_ratio.mean(), log_ratio.std()) == pytest.approx((0, 0.1), abs=0.01)

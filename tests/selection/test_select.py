@@ -1,4 +1,4 @@
-"""cr.Select. Every fit here has one shape, so the search's programs are compiled once."""
+"""cr.Select. The fits here share their shapes, so the search's programs are compiled once."""
 
 import dataclasses
 import warnings
@@ -64,6 +64,19 @@ def test_stationary_data_are_not_called_nonstationary():
         result = cr.Select(MODEL).fit(simulated(seed, 0.0))
         assert not result.nonstationary
         assert "process is nonstationary, " not in result.verdict
+
+
+@pytest.mark.parametrize(("ranges", "isotropic"), [((0.3, 0.3), True), ((1.5, 0.1), False)])
+def test_it_keeps_a_direction_only_where_the_data_have_one(ranges, isotropic):
+    random = np.random.default_rng(0)
+    sites = random.random((ROWS, 2)) * [3, 1]
+    matrix = np.exp(-cdist(sites / ranges, sites / ranges)) + 0.01 * np.eye(ROWS)
+    frame = pd.DataFrame(sites, columns=["x", "y"])
+    frame["z"] = np.linalg.cholesky(matrix) @ random.normal(size=ROWS)
+    result = cr.Select(cr.Model("z ~ 1", ["x", "y"])).fit(frame)
+    chance = result.table.groupby("isotropic")["probability"].sum()
+    assert chance[isotropic] > 0.75
+    assert (result.best.model.full_priors.anisotropy is not None) == isotropic
 
 
 def test_the_evidence_and_the_draws_are_those_of_plain_numpy(frame, selection):

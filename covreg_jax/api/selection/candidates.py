@@ -6,10 +6,12 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from covreg_jax.api.model import Model
+from covreg_jax.core.kernel_forms import KERNEL_FORMS
 from covreg_jax.frames.formula import term_label
 from covreg_jax.inference.embedding import HALF_INTEGERS
 
 ROLES = ("variance", "kernel", "nugget", "smoothness")
+NEAR_ISOTROPY = 0.1  # not zero, so that every parameter keeps a density for the samplers
 
 
 class Term(NamedTuple):
@@ -22,6 +24,7 @@ class Candidate(NamedTuple):
     terms: tuple[int, ...]  # places in the space's terms, in order
     form: str
     smoothness: float | None  # None where it is estimated, or the correlation has none
+    isotropic: bool = False  # whether a prior holds Ψ near isotropy
 
 
 class Space:
@@ -44,6 +47,14 @@ class Space:
         others = [] if isotropic else ["quadratic", "range"]
         self.forms = list(dict.fromkeys([model.kernel_form, *others]))
         self.stationary = Candidate((), self._plain_form, given)
+        priors = model.full_priors
+        stated = priors.law("psi") or priors.anisotropy
+        self._offers_isotropy = len(model.coords) > 1 and not stated
+
+    def shapes(self, candidate: Candidate) -> list[Candidate]:
+        """With any Ψ, and near isotropy: a direction costs accuracy where there is little."""
+        offered = self._offers_isotropy and KERNEL_FORMS[candidate.form].kind != "linked"
+        return [candidate._replace(isotropic=flag) for flag in (False, True)[: 1 + offered]]
 
     def labels(self, candidate: Candidate, role: str) -> list[str]:
         return [self.terms[k].label for k in candidate.terms if self.terms[k].role == role]
@@ -59,10 +70,10 @@ class Space:
         if not self.labels(candidate, "kernel"):
             return [candidate._replace(form=self._plain_form)]
         forms = [base.form] if self.labels(base, "kernel") else self.forms
-        return [candidate._replace(form=form) for form in forms]
+        return [self._in_form(candidate, form) for form in forms]
 
     def neighbors(self, base: Candidate) -> list[Candidate]:
-        """One term more or less, another kernel form, or the next smoothness up or down."""
+        """One term more or less, another form or shape of kernel, or the next smoothness."""
         found, held = [], set(base.terms)
         for k, term in enumerate(self.terms):
             peers = [(j, t.factors) for j, t in enumerate(self.terms) if t.role == term.role]
@@ -71,7 +82,8 @@ class Space:
             else:
                 found += self.with_terms(base, held | {j for j, f in peers if f <= term.factors})
         if self.labels(base, "kernel"):
-            found += [base._replace(form=form) for form in self.forms]
+            found += [self._in_form(base, form) for form in self.forms]
+        found += self.shapes(base)
         ladder = sorted(self.smoothnesses)  # type: ignore[type-var]
         rung = ladder.index(base.smoothness)
         return found + [base._replace(smoothness=nu) for nu in ladder[max(rung - 1, 0) : rung + 2]]
@@ -82,7 +94,7 @@ class Space:
         So offering more terms raises the evidence that each one needs.
         """
         count, size = len(self.terms), len(candidate.terms)
-        ways = 2.0 * len(self.smoothnesses)
+        ways = 2.0 * len(self.smoothnesses) * len(self.shapes(candidate))
         if size:
             ways *= size * sum(1 / k for k in range(1, count + 1))
             ways *= len(self.forms) if self.labels(candidate, "kernel") else 1
@@ -103,13 +115,20 @@ class Space:
             formulas = [columns.formula(role) for role in ROLES if role in columns.formulas]
             known = {name for f in formulas for name in (*f.terms, *f.variables)}
             shrink = {name: share for name, share in priors.shrink.items() if name in known}
-            options["priors"] = dataclasses.replace(priors, shrink=shrink or None)
+            options["priors"] = priors = dataclasses.replace(priors, shrink=shrink or None)
+        if candidate.isotropic:
+            options["priors"] = dataclasses.replace(priors, anisotropy=NEAR_ISOTROPY)
         return self.model.replace(**options)
 
     def widest(self, like: Candidate) -> Model:
         return self.model_of(like._replace(terms=tuple(range(len(self.terms)))))
 
     def describe(self, candidate: Candidate) -> dict[str, Any]:
-        """The candidate's keywords for `Model.replace`."""
+        """The candidate's row in a table."""
         model = self.model_of(candidate)
-        return {name: getattr(model, name) for name in (*ROLES, "kernel_form")}
+        options = {name: getattr(model, name) for name in (*ROLES, "kernel_form")}
+        return options | {"isotropic": candidate.isotropic or candidate.form == "isotropic"}
+
+    def _in_form(self, candidate: Candidate, form: str) -> Candidate:
+        moved = candidate._replace(form=form)
+        return moved if moved in (shapes := self.shapes(moved)) else shapes[0]

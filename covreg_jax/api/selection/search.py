@@ -49,9 +49,12 @@ class Search:
         return {c: w for c, w in weights.items() if w >= _LEAST_WEIGHT or c in always}
 
     def start(self) -> Job[None]:
-        """Fit the stationary model at each smoothness."""
-        stationary = self.space.stationary
-        yield from self._try([stationary._replace(smoothness=nu) for nu in self.space.smoothnesses])
+        """Fit the stationary model in each shape and at each smoothness."""
+        space, stationary = self.space, self.space.stationary
+        shapes = space.shapes(stationary)
+        yield from self._try(
+            [c._replace(smoothness=nu) for c in shapes for nu in space.smoothnesses]
+        )
         if stationary not in self.trials:
             raise CovregError(
                 "The stationary model's covariance matrix has no Cholesky factor. Check that a "
