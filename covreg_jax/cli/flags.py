@@ -39,7 +39,8 @@ class ModelFlags:
         Text, _model("NAME", "matern, gaussian, powered_exponential or rational_quadratic.")
     ] = None
     kernel_form: Annotated[
-        Text, _model("NAME", "quadratic, isotropic, logarithm, spectral or variance_correlation.")
+        Text,
+        _model("NAME", "quadratic, range, isotropic, logarithm, spectral or variance_correlation."),
     ] = None
     rank: Annotated[Count, _model("N", "The rank of the quadratic form.")] = None
     taper: Annotated[Text, _model("NAME", "spherical or wendland.")] = None
