@@ -106,7 +106,7 @@ def test_a_warning_made_an_error_is_not_called_damage(read):
         ('x,y,z\n1,2,"3\n4,5,6\n7,8,9\n', "Line 2 .* never closed"),
         ("x y z\n1 2 3\n4 5\n6 7 8\n7 8 9\n", "Line 3 has fewer values"),
         ("x;z\n1;1,234\n2;950\n", "Line 2 has 1,234 in column 'z'.*Set decimal"),
-        (gzip.compress(CLEAN.encode())[:-12], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut short"),
         (bytes(range(256)), "neither text nor a known format"),
         (b"\xd0\xcf\x11\xe0" + bytes(60), "old .xls"),
     ],
