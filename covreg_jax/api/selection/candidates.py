@@ -53,8 +53,10 @@ class Space:
 
     def shapes(self, candidate: Candidate) -> list[Candidate]:
         """With any Ψ, and near isotropy: a direction costs accuracy where there is little."""
-        offered = self._offers_isotropy and KERNEL_FORMS[candidate.form].kind != "linked"
-        return [candidate._replace(isotropic=flag) for flag in (False, True)[: 1 + offered]]
+        free = candidate._replace(isotropic=False)
+        if self._offers_isotropy and KERNEL_FORMS[candidate.form].kind != "linked":
+            return [free, candidate._replace(isotropic=True)]
+        return [free]
 
     def labels(self, candidate: Candidate, role: str) -> list[str]:
         return [self.terms[k].label for k in candidate.terms if self.terms[k].role == role]

@@ -136,10 +136,17 @@ def _carried_over(
 
 def _places(candidate: Candidate, embedding: Embedding) -> dict[tuple[str, int], int]:
     """The free coordinates, by names that are equal where they mean the same."""
-    places = {}
-    for name, part in embedding.prior.slices.items():
-        for k in filter(range(part.start, part.stop).__contains__, embedding.free.tolist()):
-            tight = name == "psi" and candidate.isotropic and k > part.start  # all but its level
-            meaning = candidate.form if name == "gamma" else "near isotropy" if tight else name
-            places[meaning, k - part.start] = k
-    return places
+    return {
+        _meaning(candidate, name, k - part.start): k
+        for name, part in embedding.prior.slices.items()
+        for k in embedding.free.tolist()
+        if part.start <= k < part.stop
+    }
+
+
+def _meaning(candidate: Candidate, block: str, index: int) -> tuple[str, int]:
+    if block == "gamma":
+        return candidate.form, index
+    if block == "psi" and candidate.isotropic and index > 0:  # its level means the same in both
+        return "near isotropy", index
+    return block, index
