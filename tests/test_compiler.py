@@ -20,7 +20,6 @@ def _default_code_generator(monkeypatch):
     compiling._accepted_cpu_options.cache_clear()
 
 
-@pytest.mark.filterwarnings("ignore::covreg_jax.CovregWarning")
 @pytest.mark.parametrize(
     ("case", "solver"),
     [
