@@ -12,7 +12,6 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
 import covreg_jax as cr
-from covreg_jax.api.selection.averaging import STATIONARY_FLOOR
 
 ROWS = 96
 MODEL = cr.Model("z ~ 1", ["x"], variance="~ a + b")
@@ -45,7 +44,7 @@ def test_it_finds_the_true_term_and_keeps_the_stationary_model(selection):
     assert selection.best.model.variance == "~ b"
     assert "alpha[b]" in selection.summary().index
     weights = {fit.model: weight for weight, fit in selection.components}
-    assert weights[MODEL.replace(variance="~ 1", smoothness=0.5)] >= STATIONARY_FLOOR
+    assert weights[MODEL.replace(variance="~ 1", smoothness=0.5)] >= 0.3
     mixed = selection.table.query("weight > 0 and terms > 0")
     tempered = np.exp(mixed["log_bayes_factor"] * 5 / np.sqrt(ROWS))
     np.testing.assert_allclose(mixed["weight"] / mixed["weight"].sum(), tempered / tempered.sum())
@@ -56,7 +55,7 @@ def test_it_finds_the_true_term_and_keeps_the_stationary_model(selection):
 
 def test_a_hopeless_stationary_model_keeps_its_floor():
     table = cr.Select(MODEL).fit(simulated(3, 3.0)).table
-    assert table.query("terms == 0 and weight > 0")["weight"].tolist() == [STATIONARY_FLOOR]
+    assert table.query("terms == 0 and weight > 0")["weight"].tolist() == [0.3]
 
 
 def test_stationary_data_are_not_called_nonstationary():

@@ -22,7 +22,7 @@ from covreg_jax.solvers.metric import Metric
 from covreg_jax.solvers.protocol import Solver
 from covreg_jax.solvers.vecchia import Vecchia
 
-STATIONARY_FLOOR = 0.15
+STATIONARY_FLOOR = 0.3  # insures against a wrong choice; beyond this the average score suffers
 _FIRM_SUPPORT = 0.75  # once one term is in, the prior hardly opposes the next
 _MOST_DENSE_ROWS = 500  # in a group, for the search
 _SCREENING_NEIGHBORS = 10
