@@ -87,10 +87,11 @@ def _overridden(options: dict[str, Any], flags: ModelFlags) -> dict[str, Any]:
         changes["smoothness"] = typed(flags.smoothness)
     if flags.missing_codes is not None:
         changes["missing_codes"] = [typed(code) for code in items(flags.missing_codes)]
-    if flags.select_method is not None and flags.select is not False:
-        changes["select"] = {"method": flags.select_method}
-    elif flags.select and isinstance(options.get("select"), dict):
-        del changes["select"]  # which would lose the table's options
+    select = given({"method": flags.select_method, "stationary_floor": flags.stationary_floor})
+    if flags.select or (select and flags.select is None):
+        table = options["select"] if isinstance(options.get("select"), dict) else {}
+        same_method = flags.select_method in (None, table.get("method", cr.Select.method))
+        changes["select"] = (table if same_method else {}) | select
     options = options | changes
     if flags.prior:
         priors = options.get("priors", "auto")

@@ -53,6 +53,9 @@ class ModelFlags:
     missing_codes: Annotated[Texts, _model("N,N", "Numbers that mean missing: -9999.")] = None
     select: Annotated[Switch, _model(None, "Let the data choose among these terms.")] = None
     select_method: Annotated[Text, _model("NAME", "evidence (the default) or intervals.")] = None
+    stationary_floor: Annotated[
+        float | None, _model("WEIGHT", "The stationary model's least weight in a selection.")
+    ] = None
     model: Annotated[
         Texts, _model("NAME", "A model of the config; or NAME.KEY=VALUE, one option of a model.")
     ] = None

@@ -95,18 +95,22 @@ def test_single_priors_join_the_configs(given):
 
 
 @pytest.mark.parametrize(
-    ("flags", "more", "method"),
+    ("flags", "more", "options"),
     [
-        ("--select", "", "evidence"),
-        ("--select-method intervals", "", "intervals"),
-        ("--select", 'select = { method = "intervals" }', "intervals"),
-        ("", "select = true", "evidence"),
+        ("--select", "", {}),
+        ("--select-method intervals", "", {"method": "intervals"}),
+        ("--select", 'select = { method = "intervals" }', {"method": "intervals"}),
+        ("", "select = true", {}),
+        ("--stationary-floor 0", "", {"stationary_floor": 0}),
+        ("--stationary-floor .5", "select.stationary_floor = 0.1", {"stationary_floor": 0.5}),
+        ("--select-method evidence", "select.stationary_floor = 0.1", {"stationary_floor": 0.1}),
+        ("--select-method intervals", "select.stationary_floor = 0.1", {"method": "intervals"}),
     ],
 )
-def test_select_wraps_the_model(given, monkeypatch, flags, more, method):
+def test_select_wraps_the_model(given, monkeypatch, flags, more, options):
     monkeypatch.setattr(cr.Select, "fit", cr.Model.fit)
     model = given("--no-select", with_rain(more))[0]
-    assert given(flags, with_rain(more))[0] == cr.Select(model, method=method)
+    assert given(flags, with_rain(more))[0] == cr.Select(model, **options)
 
 
 def test_the_benchmark_gets_its_settings(covreg, refusal, monkeypatch):

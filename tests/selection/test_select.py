@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 from scipy import stats
 from scipy.spatial.distance import cdist
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 import covreg_jax as cr
 
@@ -56,6 +56,31 @@ def test_it_finds_the_true_term_and_keeps_the_stationary_model(selection):
 def test_a_hopeless_stationary_model_keeps_its_floor():
     table = cr.Select(MODEL).fit(simulated(3, 3.0)).table
     assert table.query("terms == 0 and weight > 0")["weight"].tolist() == [0.3]
+
+
+@pytest.mark.parametrize("floor", [0, 0.6])
+def test_another_floor_moves_the_weights_and_nothing_else(frame, selection, floor):
+    table = cr.Select(MODEL, stationary_floor=floor).fit(frame).table
+    others = table.columns.drop("weight")
+    pd.testing.assert_frame_equal(table[others], selection.table[others])
+    mixed = table.query("weight > 0")
+    wanted = softmax(mixed["log_bayes_factor"] * 5 / np.sqrt(ROWS))
+    if floor:
+        plain = mixed["log_bayes_factor"] == 0
+        wanted = np.where(plain, floor, (1 - floor) * wanted / wanted[~plain].sum())
+    np.testing.assert_allclose(mixed["weight"], wanted)
+
+
+def test_a_checkpoint_refuses_another_floor(frame, tmp_path):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        cr.Select(MODEL, stationary_floor=np.float32(0.5)).fit(
+            frame, checkpoint=tmp_path, progress=stop
+        )
+    with pytest.raises(cr.CovregError, match=r"made with other .*stationary_floor"):
+        cr.Select(MODEL).fit(frame, checkpoint=tmp_path)
 
 
 def test_stationary_data_are_not_called_nonstationary():
@@ -154,3 +179,8 @@ def test_bad_options_are_refused():
         cr.Select("z ~ 1")
     with pytest.raises(cr.CovregError, match="evidence, intervals"):
         cr.Select(MODEL, method="best")
+    for floor in (-0.1, 1, 30, np.nan, "0.3", None, False):
+        with pytest.raises(cr.CovregError, match="from 0 to below 1"):
+            cr.Select(MODEL, stationary_floor=floor)
+    with pytest.raises(cr.CovregError, match="has no stationary_floor"):
+        cr.Select(MODEL, method="intervals", stationary_floor=0.1)

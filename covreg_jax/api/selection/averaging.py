@@ -22,7 +22,7 @@ from covreg_jax.solvers.metric import Metric
 from covreg_jax.solvers.protocol import Solver
 from covreg_jax.solvers.vecchia import Vecchia
 
-STATIONARY_FLOOR = 0.3  # insures against a wrong choice; beyond this the average score suffers
+_LEAST_SHARE = 1e-300  # a weight that underflowed would have no logarithm
 _FIRM_SUPPORT = 0.75  # once one term is in, the prior hardly opposes the next
 _MOST_DENSE_ROWS = 500  # in a group, for the search
 _SCREENING_NEIGHBORS = 10
@@ -30,7 +30,14 @@ _TOLERATED_DISTORTION = 1.5
 
 
 def average(
-    space: Space, training: Training, seed: Any, sampler: Any, solver: Any, room: np.ndarray | None
+    space: Space,
+    training: Training,
+    seed: Any,
+    sampler: Any,
+    solver: Any,
+    room: np.ndarray | None,
+    *,
+    floor: float,
 ) -> Job[Selection]:
     random, sizes = methods.generator(seed), training.room if room is None else room
     sampler = methods.resolve(sampler or MAP(), methods.SAMPLERS, "sampler")
@@ -46,7 +53,7 @@ def average(
     if rough == solver and screen.problem(plain.candidate, plain.embedding).is_cheap:
         yield from search.weigh()
 
-    weights = _weights(search)
+    weights = _weights(search, floor)
     if rough != solver:
         screen = Screen(space, training, solver, room, screen.metric)
     fits: list[Fit] = yield from together(
@@ -93,11 +100,11 @@ def _started(screen: Screen, random: np.random.Generator) -> Job[Search]:
     return search
 
 
-def _weights(search: Search) -> dict[Candidate, float]:
+def _weights(search: Search, floor: float) -> dict[Candidate, float]:
     """The leaders' weights, with a floor under the stationary model's. Most probable first."""
     leaders, stationary = search.leaders(), search.space.stationary
     others = sum(weight for candidate, weight in leaders.items() if candidate != stationary)
-    share = max(leaders[stationary] / (leaders[stationary] + others), STATIONARY_FLOOR)
+    share = max(leaders[stationary] / (leaders[stationary] + others), floor, _LEAST_SHARE)
     return {c: share if c == stationary else (1 - share) * w / others for c, w in leaders.items()}
 
 

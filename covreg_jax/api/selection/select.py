@@ -1,6 +1,7 @@
 """`cr.Select`: a model whose formulas are only candidates."""
 
 from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,8 @@ from covreg_jax.api.training import Training
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.jobs import Job, Progress
 
-_METHODS = {"evidence": average, "intervals": drop_by_intervals}
+_METHODS = ("evidence", "intervals")
+_FLOOR = 0.3  # insures against a wrong choice; beyond this the average score suffers
 
 
 @dataclass(frozen=True)
@@ -26,11 +28,14 @@ class Select:
     method: "evidence" searches the terms, the kernel form and the smoothness, and mixes the most
         probable models with the stationary one. "intervals" is the paper's rule: it drops the
         terms whose 95% intervals cover zero.
+    stationary_floor: the stationary model's least weight in the mixture. A lower one predicts
+        better where nonstationarity is strong, and risks more where it is not.
     """
 
     model: Model
     _: KW_ONLY
     method: str = "evidence"
+    stationary_floor: float = _FLOOR
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
@@ -40,9 +45,22 @@ class Select:
             )
         if not (isinstance(self.method, str) and self.method in _METHODS):
             raise CovregError(f"{self.method!r} is no method. Choose from {', '.join(_METHODS)}.")
+        floor = self.stationary_floor
+        if isinstance(floor, bool) or not (isinstance(floor, Real) and 0 <= floor < 1):
+            raise CovregError(
+                f"stationary_floor must be a weight from 0 to below 1, such as {_FLOOR}, not "
+                f"{floor!r}."
+            )
+        if self.method == "intervals" and floor != _FLOOR:
+            raise CovregError(
+                "The method 'intervals' predicts from one model, so it has no stationary_floor. "
+                "Leave that out, or use the method 'evidence'."
+            )
+        object.__setattr__(self, "stationary_floor", float(floor))
 
     def to_dict(self) -> dict[str, Any]:
-        return {"select": self.method, **self.model.to_dict()}
+        own = {"select": self.method, "stationary_floor": self.stationary_floor}
+        return own | self.model.to_dict()
 
     def fit(
         self,
@@ -75,7 +93,11 @@ class Select:
 
     def _selecting(self, training: Training, *options: Any) -> Job[Selection]:
         training.warn_of_paper_priors()
-        result = yield from _METHODS[self.method](Space(self.model), training, *options)
+        space = Space(self.model)
+        if self.method == "intervals":
+            result = yield from drop_by_intervals(space, training, *options)
+        else:
+            result = yield from average(space, training, *options, floor=self.stationary_floor)
         for name, worst in (("min_ess", np.min), ("max_r_hat", np.max)):
             if name in result.best.statistics:
                 values = [fit.statistics[name] for _, fit in result.components]
