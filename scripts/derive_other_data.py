@@ -35,12 +35,18 @@ def table(sites: Any, response: Any, *covariates: Any) -> pd.DataFrame:
     return pd.DataFrame(columns, columns=list("xyzab")).dropna().sample(ROWS, random_state=0)
 
 
-def colorado(library: Path) -> Iterator[tuple[str, pd.DataFrame]]:
+def colorado_records(library: Path) -> tuple[dict[str, Any], np.ndarray, tuple]:
+    """The monthly records, the stations' places, and their elevations and slopes."""
     weather = read(library, "fields", "COmonthlyMet")
     terrain = read(library, "fields", "RMelevation")["RMelevation"]
-    sites, years = weather["CO.loc"][["lon", "lat"]].to_numpy(), list(weather["CO.years"])
+    sites = weather["CO.loc"][["lon", "lat"]].to_numpy()
     cell = nearest(terrain["x"], sites[:, 0]), nearest(terrain["y"], sites[:, 1])
-    covariates = weather["CO.elev"], slope(terrain, *cell)
+    return weather, sites, (weather["CO.elev"], slope(terrain, *cell))
+
+
+def colorado(library: Path) -> Iterator[tuple[str, pd.DataFrame]]:
+    weather, sites, covariates = colorado_records(library)
+    years = list(weather["CO.years"])
     for year in YEARS:
         total = np.asarray(weather["CO.ppt"])[years.index(year)].sum(axis=0)
         yield f"precipitation_{year}", table(sites, np.log(total), *covariates)
