@@ -1,14 +1,20 @@
 """Flags and configs become the models and methods that Python would be given."""
 
 import dataclasses
+import re
 from pathlib import Path
+from typing import get_type_hints
 
 import pandas as pd
 import pytest
 
 import covreg_jax as cr
 from covreg_jax import bench
-from covreg_jax.cli.flags import ModelFlags
+from covreg_jax.api.methods import SAMPLERS, SOLVERS
+from covreg_jax.api.splits import SPLITS
+from covreg_jax.cli.flags import MethodFlags, ModelFlags, SplitFlags
+from covreg_jax.core.correlations import CORRELATIONS, TAPERS
+from covreg_jax.core.kernel_forms import KERNEL_FORMS
 
 FIT = "fit stations.csv --out fit.nc"
 EVERY_OPTION = {
@@ -208,3 +214,21 @@ def test_sheets_and_layers_are_chosen(covreg, refusal):
     for file, flag in (("two.xlsx", "--sheet"), ("two.gpkg", "--layer")):
         assert flag in refusal(f"check {file}")
         assert "Read 20 rows" in covreg(f"check {file} {flag} new").out
+
+
+@pytest.mark.parametrize(
+    ("group", "flag", "choices"),
+    [
+        (ModelFlags, "correlation", CORRELATIONS._built_in),
+        (ModelFlags, "kernel_form", KERNEL_FORMS._built_in),
+        (ModelFlags, "taper", TAPERS._built_in),
+        (MethodFlags, "sampler", SAMPLERS),
+        (MethodFlags, "solver", SOLVERS),
+        (SplitFlags, "split", SPLITS),
+    ],
+)
+def test_help_lists_the_choices_that_exist(group, flag, choices):
+    # Help spells them out, since importing their homes would load JAX.
+    text = get_type_hints(group, include_extras=True)[flag].__metadata__[0].help
+    listed = re.split(r"[;.]", text.replace(" (the default)", ""))[0]
+    assert set(re.split(r", | or ", listed)) == set(choices)
