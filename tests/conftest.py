@@ -4,7 +4,7 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
-pytest.register_assert_rewrite("family.differences")  # so that a failure shows its numbers
+pytest.register_assert_rewrite("support.differences")  # so that a failure shows its numbers
 
 SHARED = Path(__file__).parents[2] / "shared"
 

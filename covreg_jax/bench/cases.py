@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax import datasets
-from covreg_jax.api.model import Model
-from covreg_jax.core.params import Params
+from covreg_jax.covariances.params import Params
 from covreg_jax.errors import CovregError
-from covreg_jax.frames.files.read import read_table
+from covreg_jax.io.read import read_table
+from covreg_jax.model.model import Model
 
 _COLUMNS = ("x", "y", "a", "b", "rain")
 _WAVES = 200

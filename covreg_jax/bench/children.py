@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from covreg_jax.errors import CovregError, CovregWarning
-from covreg_jax.inference.placement import cores
-from covreg_jax.inference.setup import setup
+from covreg_jax.runtime.devices import cores
+from covreg_jax.runtime.setup import setup
 
 Result = TypeVar("Result")
 

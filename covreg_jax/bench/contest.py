@@ -12,7 +12,7 @@ import numpy as np
 from covreg_jax.bench.figures import Figure
 from covreg_jax.bench.settings import Settings
 from covreg_jax.errors import CovregError
-from covreg_jax.inference.placement import planned_bytes
+from covreg_jax.runtime.devices import planned_bytes
 
 _FEWEST_ROUNDS = 3
 

@@ -11,12 +11,12 @@ import pandas as pd
 from jax.sharding import Mesh, PartitionSpec
 from scipy.linalg import lapack
 
-from covreg_jax.api.model import Model
 from covreg_jax.bench import plain
 from covreg_jax.bench.contest import Contestant, compiled, require_equal
-from covreg_jax.core.params import Params
-from covreg_jax.inference.compiling import tuned_jit
-from covreg_jax.inference.placement import lanes_that_fit, over_lanes
+from covreg_jax.covariances.params import Params
+from covreg_jax.model.model import Model
+from covreg_jax.runtime.compilation import tuned_jit
+from covreg_jax.runtime.devices import lanes_that_fit, over_lanes
 
 _STEP = 1e-5
 _VALUE_TOLERANCE, _SLOPE_TOLERANCE = 1e-8, 1e-5  # for each site

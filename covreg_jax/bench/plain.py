@@ -10,7 +10,7 @@ import pandas as pd
 from numpyro import distributions
 from scipy import linalg, special
 
-from covreg_jax.core.params import Params
+from covreg_jax.covariances.params import Params
 
 
 class Arrays(NamedTuple):

@@ -9,15 +9,15 @@ from typing import Any
 
 import msgspec
 
-from covreg_jax.api.experiment import environment
 from covreg_jax.bench import likelihoods, sampling, tasks
 from covreg_jax.bench.chart import draw
 from covreg_jax.bench.children import CAN_PIN, in_child
 from covreg_jax.bench.figures import Figure, Section
 from covreg_jax.bench.settings import Settings
 from covreg_jax.errors import CovregError
-from covreg_jax.frames.files.atomic import check_writable, replacing
-from covreg_jax.inference.jobs import Progress
+from covreg_jax.runtime.jobs import Progress
+from covreg_jax.util.atomic import check_writable, replacing
+from covreg_jax.validation.experiment import environment
 
 # Each section's title, and a generator of its figures and notes.
 MEASURES: dict[str, tuple[str, Callable[[Settings], Iterator[Figure | str]]]] = {

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from numpyro.infer import MCMC, NUTS
 
-from covreg_jax.api.labels import as_params
 from covreg_jax.bench import cases, plain
 from covreg_jax.bench.children import in_child
 from covreg_jax.bench.figures import Figure
 from covreg_jax.bench.settings import Settings
-from covreg_jax.core.alignment import align
-from covreg_jax.core.params import Params
-from covreg_jax.inference.diagnostics import ess, r_hat
-from covreg_jax.inference.placement import cores
+from covreg_jax.covariances.params import Params
+from covreg_jax.inference.identifiability import align
+from covreg_jax.inference.mcmc.convergence import ess, r_hat
+from covreg_jax.model.parameter_names import as_params
+from covreg_jax.runtime.devices import cores
 
 
 class Run(NamedTuple):

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from covreg_jax.errors import CovregError
-from covreg_jax.inference.problem import check_counts
-from covreg_jax.solvers.dense import MAX_DENSE_ROWS
+from covreg_jax.solvers.dense.solver import MAX_DENSE_ROWS
+from covreg_jax.util.counts import check_counts
 
 SECTIONS = (
     "ratios",

@@ -10,16 +10,16 @@ import jax
 import numpy as np
 import pandas as pd
 
-from covreg_jax.api.experiment import peak_memory_mb
-from covreg_jax.api.splits import Holdout
-from covreg_jax.api.validation import cross_validate
 from covreg_jax.bench import cases
 from covreg_jax.bench.children import in_child
 from covreg_jax.bench.figures import Figure, ratio
 from covreg_jax.bench.settings import Settings
+from covreg_jax.design.splits import Holdout
 from covreg_jax.errors import CovregError
-from covreg_jax.inference.adaptive import Adaptive
-from covreg_jax.inference.placement import cores
+from covreg_jax.inference.adaptive.sampler import Adaptive
+from covreg_jax.runtime.devices import cores
+from covreg_jax.validation.cross_validation import cross_validate
+from covreg_jax.validation.experiment import peak_memory_mb
 
 _PAPER_WARMUP_SHARE = 0.05
 

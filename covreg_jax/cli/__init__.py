@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from covreg_jax.cli.commands import app
+from covreg_jax.cli.app import app
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -8,9 +8,9 @@ from typing import Any
 
 import msgspec
 
-from covreg_jax.api.model import Model
 from covreg_jax.errors import CovregError
-from covreg_jax.frames.files.config import read_toml
+from covreg_jax.model.model import Model
+from covreg_jax.util.config import read_toml
 
 MODEL_KEYS = (*(option.name for option in dataclasses.fields(Model)), "select")
 Method = str | dict[str, Any] | None  # a name, or a table with the `name` and its options

@@ -9,14 +9,14 @@ from typing import Any
 import pandas as pd
 
 from covreg_jax.cli.config import Config
+from covreg_jax.cli.flag_parsing import given, pairs
 from covreg_jax.cli.flags import NewRowFlags, ReadingFlags
-from covreg_jax.cli.values import given, pairs
 from covreg_jax.errors import CovregError
-from covreg_jax.frames.files.rasters import add_covariates
-from covreg_jax.frames.files.read import as_frame, read_table
-from covreg_jax.frames.files.systems import WGS84, as_wkt, east_north, is_geographic
-from covreg_jax.frames.geography import wrap_near
-from covreg_jax.frames.names import find_column, has_column, name_key
+from covreg_jax.io.crs import WGS84, as_wkt, east_north, is_geographic
+from covreg_jax.io.raster.extract import add_covariates
+from covreg_jax.io.read import as_frame, read_table
+from covreg_jax.util.lonlat import wrap_near
+from covreg_jax.util.names import find_column, has_column, name_key
 
 _READING = ("decimal", "dates", "missing", "header", "encoding", "sheet", "layer")
 

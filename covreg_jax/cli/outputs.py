@@ -13,8 +13,8 @@ import pandas as pd
 import covreg_jax as cr
 from covreg_jax.cli import terminal
 from covreg_jax.errors import CovregError
-from covreg_jax.frames.files.atomic import check_writable
-from covreg_jax.frames.files.write import SUFFIXES, write_table
+from covreg_jax.io.write import SUFFIXES, write_table
+from covreg_jax.util.atomic import check_writable
 
 Name = str | Path | None
 TABLE_SUFFIXES = tuple(suffix for suffix in SUFFIXES if suffix not in (".tif", ".tiff", ".nc"))

@@ -6,8 +6,8 @@ from pathlib import Path
 from types import ModuleType
 
 from covreg_jax.errors import CovregError
-from covreg_jax.frames.files.source import local_file
-from covreg_jax.inference.placement import float64
+from covreg_jax.io.source import local_file
+from covreg_jax.runtime.devices import float64
 
 
 def run_plugin(path: Path) -> None:

@@ -1,1 +1,1 @@
-"""Samplers, the optimiser, and their placement on devices."""
+"""The posterior density, its optimiser and its samplers."""

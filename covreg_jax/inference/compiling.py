@@ -1,32 +1,5 @@
-"""Compiling outermost programs with the options that suit the back end."""
+"""The released home of `cr.tuned_jit`."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
+from covreg_jax.runtime.compilation import tuned_jit
 
-import jax
-
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    # Each core has a chain of its own, so splitting a small loop over the cores only adds waiting.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
-
-
-def tuned_jit(function: Callable, *, platform: str | None = None) -> Any:
-    """`jax.jit` with this package's compiler options. It cannot be nested in another `jit`."""
-    on_cpu = (platform or jax.default_backend()) == "cpu"
-    return jax.jit(function, compiler_options=_accepted_cpu_options() if on_cpu else None)
-
-
-@functools.cache
-def _accepted_cpu_options() -> dict[str, Any]:
-    """XLA's options come and go between releases."""
-    accepted = {}
-    for name, value in _CPU_OPTIONS.items():
-        try:
-            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
-            accepted[name] = value
-        except jax.errors.JaxRuntimeError:
-            continue
-    return accepted
+__all__ = ["tuned_jit"]

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from covreg_jax.core.params import Params
-from covreg_jax.core.prior import Prior
-from covreg_jax.solvers import cholesky
+from covreg_jax.covariances.params import Params
+from covreg_jax.priors.joint import Prior
+from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.solvers.protocol import System
 
 
@@ -44,7 +44,7 @@ class Posterior:
         size = len(prior.beta_sd)
         root = cholesky.factor(gram + jnp.diag(jnp.ones(size + 1).at[size].set(0)))
         log_det += cholesky.log_determinant(root[:size, :size])
-        constant = jnp.sum(sites.present) * jnp.log(2 * jnp.pi)
+        constant = jnp.sum(sites.mask) * jnp.log(2 * jnp.pi)
         value = -(log_det + root[size, size] ** 2 + constant) / 2
         return value, Conditional(root[:size, :size], root[size, :size])
 

@@ -1,18 +1,18 @@
 """Figures and the report. Each function gives a matplotlib Figure; docs/figures.md lists them."""
 
-from covreg_jax.plot.catalogue import FIGURES, suitable
-from covreg_jax.plot.chains import traces
-from covreg_jax.plot.checks import calibration, errors, leave_one_out, variograms
 from covreg_jax.plot.comparison import scores
-from covreg_jax.plot.correlations import correlation
-from covreg_jax.plot.fields import nugget, ranges, smoothness, variance
-from covreg_jax.plot.influence import effects
-from covreg_jax.plot.inputs import covariates, data, overview, residuals
-from covreg_jax.plot.kernels import cone, ellipses
-from covreg_jax.plot.predictions import exceedance, mean, uncertainty
+from covreg_jax.plot.covariate_effects import effects
+from covreg_jax.plot.diagnostics import calibration, errors, leave_one_out, variograms
+from covreg_jax.plot.html.report import report
+from covreg_jax.plot.maps.correlations import correlation
+from covreg_jax.plot.maps.data import covariates, data, overview, residuals
+from covreg_jax.plot.maps.ellipses import cone, ellipses
+from covreg_jax.plot.maps.local_parameters import nugget, ranges, smoothness, variance
+from covreg_jax.plot.maps.predictions import exceedance, mean, uncertainty
 from covreg_jax.plot.priors import prior, prior_simulations
-from covreg_jax.plot.reporting import report
+from covreg_jax.plot.registry import FIGURES, suitable
 from covreg_jax.plot.saving import FORMATS, save
+from covreg_jax.plot.trace_plots import traces
 
 __all__ = [
     "FIGURES",

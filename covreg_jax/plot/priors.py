@@ -8,15 +8,19 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
-from covreg_jax.api.described import is_stationary, least_squares_residuals
-from covreg_jax.api.model import Model
-from covreg_jax.api.prior_checks import prior_spread, simulated_residuals, with_shrinkage
-from covreg_jax.api.training import Training
+from covreg_jax.diagnostics.accessors import is_stationary, least_squares_residuals
+from covreg_jax.diagnostics.prior_predictive import (
+    prior_spread,
+    simulated_residuals,
+    with_shrinkage,
+)
 from covreg_jax.errors import CovregError
+from covreg_jax.model.model import Model
+from covreg_jax.model.training import Training
 from covreg_jax.plot import style
-from covreg_jax.plot.atlas import side_by_side
-from covreg_jax.plot.painting import Layer
-from covreg_jax.plot.sheet import At, lay_out
+from covreg_jax.plot.maps.facets import At, lay_out
+from covreg_jax.plot.maps.figure import side_by_side
+from covreg_jax.plot.maps.layers import Layer
 
 _EXAMPLE_SHRINK = 0.25
 _LINES = ("-", "--", ":", "-.")

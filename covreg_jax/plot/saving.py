@@ -7,7 +7,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from covreg_jax.errors import CovregError
-from covreg_jax.frames.files.atomic import replacing
+from covreg_jax.util.atomic import replacing
 
 # Without their dates, the same figure gives the same file.
 _METADATA: dict[str, dict[str, Any]] = {

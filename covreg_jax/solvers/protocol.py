@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from covreg_jax.core import local
-from covreg_jax.core.family import Family
-from covreg_jax.core.params import Params
-from covreg_jax.core.sites import Sites
+from covreg_jax.covariances import site_terms
+from covreg_jax.covariances.params import Params
+from covreg_jax.covariances.sites import Sites
+from covreg_jax.covariances.structure import CovarianceStructure
 
 
 class System(Protocol):
@@ -66,28 +66,32 @@ class Kriging(Protocol):
 
 
 class Solver(Protocol):
-    def arrange(
-        self, family: Family, sites: Sites, response: np.ndarray, room: np.ndarray | None = None
+    def prepare(
+        self,
+        structure: CovarianceStructure,
+        sites: Sites,
+        response: np.ndarray,
+        group_sizes: np.ndarray | None = None,
     ) -> System:
         """Arrange the observations.
 
-        `room` is a number of rows for each group. Systems padded to the same room have the same
-        shapes, and so share their compiled programs.
+        `group_sizes` has a number of rows for each group. Systems padded to equal sizes have the
+        same shapes, and so share their compiled programs.
         """
 
     def kriging(
         self,
-        family: Family,
+        structure: CovarianceStructure,
         sites: Sites,
         response: np.ndarray,
         typical: Params,
-        room: np.ndarray | None = None,
+        group_sizes: np.ndarray | None = None,
     ) -> Kriging:
         """Prepare to predict from these observations, with parameters near `typical`."""
 
 
 def log_likelihood(system: System, params: Params) -> jax.Array:
     """log N(z; Xβ, K)."""
-    residual = system.response - local.mean(params, system.sites)
+    residual = system.response - site_terms.mean(params, system.sites)
     log_det, gram = system.gram(params, residual[..., None])
-    return -(log_det + gram[0, 0] + jnp.sum(system.sites.present) * jnp.log(2 * jnp.pi)) / 2
+    return -(log_det + gram[0, 0] + jnp.sum(system.sites.mask) * jnp.log(2 * jnp.pi)) / 2

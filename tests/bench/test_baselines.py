@@ -10,9 +10,9 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import covreg_jax as cr
-from covreg_jax.api import methods
 from covreg_jax.bench import cases, plain, sampling
 from covreg_jax.bench.contestants import Likelihood
+from covreg_jax.model import methods
 
 FRAME = cases.simulated(24, seed=1)
 DATA, PARAMS = plain.Arrays.of(FRAME), cases.typical_params()

@@ -10,11 +10,11 @@ import pytest
 
 import covreg_jax as cr
 from covreg_jax import bench
-from covreg_jax.api.methods import SAMPLERS, SOLVERS
-from covreg_jax.api.splits import SPLITS
 from covreg_jax.cli.flags import MethodFlags, ModelFlags, SplitFlags
-from covreg_jax.core.correlations import CORRELATIONS, TAPERS
-from covreg_jax.core.kernel_forms import KERNEL_FORMS
+from covreg_jax.covariances.correlations import CORRELATIONS, TAPERS
+from covreg_jax.covariances.kernel_forms import KERNEL_FORMS
+from covreg_jax.design.splits import SPLITS
+from covreg_jax.model.methods import SAMPLERS, SOLVERS
 
 FIT = "fit stations.csv --out fit.nc"
 EVERY_OPTION = {

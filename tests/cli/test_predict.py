@@ -8,10 +8,10 @@ import pytest
 import rasterio
 
 import covreg_jax as cr
-from covreg_jax.api.training import Training
 from covreg_jax.cli.config import Config
 from covreg_jax.cli.flags import NewRowFlags
 from covreg_jax.cli.inputs import Source
+from covreg_jax.model.training import Training
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 import warnings
 
 import pytest
-from plot import stand_ins
+from support import stand_ins
 
 
 @pytest.fixture(scope="session")

@@ -1,14 +1,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from plot.stand_ins import days, globe, observed, scattered, stand_in
 from scipy import stats
 from scipy.spatial.distance import cdist, pdist
+from support.stand_ins import days, globe, observed, scattered, stand_in
 
 import covreg_jax as cr
-from covreg_jax.api.calibration import normal_quantiles
-from covreg_jax.api.described import least_squares_residuals
-from covreg_jax.api.strata import splits
+from covreg_jax.diagnostics.accessors import least_squares_residuals
+from covreg_jax.diagnostics.calibration import normal_quantiles
+from covreg_jax.diagnostics.strata import splits
 
 TRUTH = {"beta": np.zeros(1), "psi": np.eye(2) * 0.25, "wobble": 0}
 

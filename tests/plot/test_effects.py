@@ -1,12 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from plot.stand_ins import LEVELS, MARKUP, observed, scattered, stand_in
+from support.stand_ins import LEVELS, MARKUP, observed, scattered, stand_in
 
 import covreg_jax as cr
-from covreg_jax.api.correlation_maps import correlations
-from covreg_jax.api.kernel_shapes import cone_points, cone_surface, outlines
-from covreg_jax.api.local_maps import kernels_of
+from covreg_jax.diagnostics.correlation_maps import correlations
+from covreg_jax.diagnostics.ellipses import cone_points, cone_surface, outlines
+from covreg_jax.model.local_parameters import kernels_of
 
 
 def quadratic_kernels(fit, value):

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from plot import stand_ins
-from plot.stand_ins import LEVELS, MARKUP, lattice, observed, scattered, stand_in
+from support import stand_ins
+from support.stand_ins import LEVELS, MARKUP, lattice, observed, scattered, stand_in
 
 import covreg_jax as cr
 

@@ -1,5 +1,5 @@
 import numpy as np
-from plot.stand_ins import observed, scattered
+from support.stand_ins import observed, scattered
 
 import covreg_jax as cr
 

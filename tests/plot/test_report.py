@@ -7,10 +7,10 @@ import subprocess
 
 import pandas as pd
 import pytest
-from plot.stand_ins import LEVELS, MARKUP
+from support.stand_ins import LEVELS, MARKUP
 
 import covreg_jax as cr
-from covreg_jax.plot import reporting, sections
+from covreg_jax.plot.html import report, sections
 
 # The page forbids scripts, so the browser is asked about it from a page around it.
 PROBE = """<iframe src="report.html" width="420" onload="
@@ -76,7 +76,7 @@ def test_a_browser_shows_the_figures_and_runs_no_markup(page, tmp_path):
 
 
 def test_a_path_that_cannot_be_written_is_found_before_any_work(plane, tmp_path, monkeypatch):
-    monkeypatch.setitem(reporting._SECTIONS, "Data", None)
+    monkeypatch.setitem(report._SECTIONS, "Data", None)
     with pytest.raises(cr.CovregError, match="does not exist"):
         cr.plot.report(plane[0], tmp_path / "absent" / "report.html")
 

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import covreg_jax as cr
-from covreg_jax.api.selection.candidates import Candidate, Space
-from covreg_jax.api.selection.screen import Screen
-from covreg_jax.api.training import Training
+from covreg_jax.model.training import Training
+from covreg_jax.selection.candidate_fits import Screen
+from covreg_jax.selection.candidates import Candidate, Space
 
 COORDS = ["x", "y"]
 

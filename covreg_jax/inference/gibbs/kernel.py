@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from covreg_jax.core.params import Params
-from covreg_jax.inference.chains import key_from
-from covreg_jax.inference.gibbs import latent, proposals
-from covreg_jax.inference.gibbs.noise import Noise, draw_noise
+from covreg_jax.covariances.params import Params
+from covreg_jax.inference.gibbs import conjugate, proposals
 from covreg_jax.inference.gibbs.proposals import VARIANCE_MOVES
+from covreg_jax.inference.gibbs.variates import Variates, draw_variates
+from covreg_jax.inference.mcmc.chains import key_from
 from covreg_jax.inference.posterior import Posterior
-from covreg_jax.solvers import cholesky
+from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.solvers.protocol import log_likelihood
 
 CHUNK = 100
@@ -46,12 +46,12 @@ def init(posterior: Posterior, theta: np.ndarray) -> State:
 
 
 def step(posterior: Posterior, tuning: Tuning, state: State, key: jax.Array) -> tuple[State, Info]:
-    noise = draw_noise(posterior, key)
+    noise = draw_variates(posterior, key)
     state, value = _draw_beta(posterior, state, noise.beta)
     theta, info = _sweep(posterior, tuning, state, value, noise)
     theta, singular = jax.lax.cond(
         tuning.conjugate,
-        lambda: latent.update_variances(posterior, theta, state.beta, noise),
+        lambda: conjugate.update_variances(posterior, theta, state.beta, noise),
         lambda: (theta, jnp.array(True)),
     )
     return State(theta, state.beta, singular), info
@@ -69,7 +69,7 @@ def _draw_beta(posterior: Posterior, state: State, normal: jax.Array) -> tuple[S
 
 
 def _sweep(
-    posterior: Posterior, tuning: Tuning, state: State, value: jax.Array, noise: Noise
+    posterior: Posterior, tuning: Tuning, state: State, value: jax.Array, noise: Variates
 ) -> tuple[jax.Array, Info]:
     """Step 2. Of the proposals evaluated at once, those after the first acceptance are dropped.
 
@@ -79,7 +79,11 @@ def _sweep(
     proposed, hastings = proposals.propose(
         prior, state.theta, steps, tuning.sigma_hat, noise.wishart
     )
-    owners, count, lanes = proposals.owners(prior), len(hastings), jnp.arange(tuning.width)
+    block_index, count, lanes = (
+        proposals.block_index(prior),
+        len(hastings),
+        jnp.arange(tuning.width),
+    )
 
     def log_density(theta: jax.Array) -> jax.Array:
         params = prior.params(theta).replace(beta=state.beta)
@@ -88,7 +92,7 @@ def _sweep(
     def judge(carry: tuple[jax.Array, jax.Array, Info]) -> tuple[jax.Array, jax.Array, Info]:
         first, theta, info = carry
         moves = first + lanes
-        trials = jnp.where(owners == moves[:, None], proposed, theta)
+        trials = jnp.where(block_index == moves[:, None], proposed, theta)
         values = jax.vmap(log_density)(trials) if len(lanes) > 1 else log_density(trials[0])[None]
         ratios = values - info.value + hastings[moves]
         ratios = jnp.where(jnp.isfinite(values) & ~jnp.isnan(ratios), ratios, -jnp.inf)
@@ -132,7 +136,7 @@ def run_chunk(
         rows = tuple(column.at[index].set(x) for column, x in zip(rows, row, strict=True))
         return jnp.where(jnp.isnan(age), root, learned), state, rows
 
-    moves = proposals.owners(prior).max() + 1
+    moves = proposals.block_index(prior).max() + 1
     blank = tuple(
         jnp.zeros((CHUNK, *shape)) for shape in ((prior.size,), state.beta.shape, (moves,), (), ())
     )

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from covreg_jax.core import symmetric
-from covreg_jax.core.prior import Prior
-from covreg_jax.core.prior_blocks import Baseline, SpectralBaseline
-from covreg_jax.inference.gibbs.noise import VARIANCES, WISHART_DF
+from covreg_jax.inference.gibbs.variates import VARIANCES, WISHART_DF
+from covreg_jax.numerics import small_matrices
+from covreg_jax.priors.blocks import Baseline, SpectralBaseline
+from covreg_jax.priors.joint import Prior
 
 VARIANCE_MOVES = len(VARIANCES)  # they come first, and stand in for steps 3 to 5
 _ORDER = (*VARIANCES, "gamma", "psi", "alpha", "zeta", "delta", "time_range")
@@ -22,7 +22,7 @@ _WISHART_SHARE = 0.65
 _TARGET_ACCEPTANCE = 0.3
 
 
-def owners(prior: Prior) -> np.ndarray:
+def block_index(prior: Prior) -> np.ndarray:
     """For each coordinate of θ, the number of its move. Only the elements of a Ψ move together."""
     numbers, count = np.zeros(prior.size, int), 0
     for name in sorted(prior.blocks, key=_ORDER.index):
@@ -40,7 +40,7 @@ def propose(
     Ψ is drawn from the inverse-Wishart if `sigma_hat` is given, by means of `normals`. All else
     takes the `steps`.
     """
-    moves = owners(prior)
+    moves = block_index(prior)
     proposed, hastings = theta + steps, jnp.zeros(moves.max() + 1)
     block: Any = prior.blocks.get("psi")
     # The prior on eigenvalues is infinite at isotropy in any coordinates but its own.
@@ -67,7 +67,7 @@ def adapted(
     This is Vihola's robust adaptive Metropolis. Unlike the covariance of past draws, it learns
     the shape of a conditional distribution, which is what a move of a Gibbs sampler faces.
     """
-    moves = owners(prior)
+    moves = block_index(prior)
     together = moves[:, None] == moves[None, :]
     gain = 3 * (1 + age / 3) ** -0.6
     stretch = jnp.sqrt(1 + gain * jnp.nan_to_num(acceptance[moves] - _TARGET_ACCEPTANCE)) - 1
@@ -78,14 +78,14 @@ def adapted(
 def _walk(block: Baseline, u: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A step in the Cholesky factor, with its diagonal logged and its rows freed of units."""
     order, units = len(block.ranges), jnp.outer(block.ranges, block.ranges)
-    change = jnp.tril(symmetric.matrix_of(step))
+    change = jnp.tril(small_matrices.matrix_of(step))
     root = jnp.linalg.cholesky(block.value(u) / units)
     root = jnp.where(np.eye(order, dtype=bool), root * jnp.exp(change), root + change)
 
     def log_density(psi: jax.Array) -> jax.Array:  # the walk is symmetric: only a Jacobian is left
         return -jnp.log(jnp.diagonal(jnp.linalg.cholesky(psi))) @ (order + 1.0 - np.arange(order))
 
-    return _located(block, u, symmetric.outer(root) * units, log_density)
+    return _located(block, u, small_matrices.outer(root) * units, log_density)
 
 
 def _inverse_wishart(
@@ -95,7 +95,7 @@ def _inverse_wishart(
     root, normal = jnp.linalg.cholesky(scale), normals[:order]
 
     def log_density(psi: jax.Array) -> jax.Array:
-        log_det = jnp.log(symmetric.determinant(psi))
+        log_det = jnp.log(small_matrices.determinant(psi))
         return -((WISHART_DF + order + 1) * log_det + jnp.sum(scale * _inverse(psi))) / 2
 
     return _located(block, u, root @ _inverse(normal @ normal.T) @ root.T, log_density)
@@ -107,7 +107,7 @@ def _located(
     """The coordinates of a proposed Ψ, and the Hastings ratio from a density of its elements."""
 
     def in_coordinates(u: jax.Array) -> jax.Array:
-        jacobian = jax.jacfwd(lambda u: jnp.stack(symmetric.entries_of(block.value(u))))(u)
+        jacobian = jax.jacfwd(lambda u: jnp.stack(small_matrices.entries_of(block.value(u))))(u)
         return log_density(block.value(u)) + jnp.linalg.slogdet(jacobian)[1]
 
     proposed = block.locate(psi)
@@ -116,5 +116,5 @@ def _located(
 
 
 def _inverse(matrix: jax.Array) -> jax.Array:
-    adjugate, determinant = symmetric.adjugate(symmetric.entries_of(matrix))
-    return symmetric.matrix_of([entry / determinant for entry in adjugate])
+    adjugate, determinant = small_matrices.adjugate(small_matrices.entries_of(matrix))
+    return small_matrices.matrix_of([entry / determinant for entry in adjugate])

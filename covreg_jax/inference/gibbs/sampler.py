@@ -5,17 +5,18 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
-from covreg_jax.core.params import Params
-from covreg_jax.core.prior_blocks import Coefficients
+from covreg_jax.covariances.params import Params
 from covreg_jax.errors import CovregError
-from covreg_jax.inference.chains import by_chain, chunk_length, collect, raw_key
 from covreg_jax.inference.gibbs import kernel, proposals
 from covreg_jax.inference.gibbs.proposals import VARIANCE_MOVES
-from covreg_jax.inference.jobs import Job, Step
-from covreg_jax.inference.mode import find_mode, starting_point
-from covreg_jax.inference.problem import Draws, Problem, check_counts
-from covreg_jax.solvers.dense import Dense
+from covreg_jax.inference.mcmc.chains import by_chain, chunk_length, collect, raw_key
+from covreg_jax.inference.optimize.mode import find_mode, starting_point
+from covreg_jax.inference.problem import Draws, Problem
+from covreg_jax.priors.blocks import Coefficients
+from covreg_jax.runtime.jobs import Job, Step
+from covreg_jax.solvers.dense.solver import Dense
 from covreg_jax.solvers.protocol import Solver
+from covreg_jax.util.counts import check_counts
 
 _PSI_PROPOSALS = ("random_walk", "inverse_wishart")
 _WARMUP = 1000
@@ -90,7 +91,7 @@ def stationary_kernel(problem: Problem, random: np.random.Generator) -> Job[np.n
     prior = problem.posterior.prior
     blocks = {name: b for name, b in prior.blocks.items() if name not in ("alpha", "gamma", "zeta")}
     if isinstance(delta := blocks.get("delta"), Coefficients):
-        blocks["delta"] = Coefficients(delta.centre[:1], delta.scale[:1], (), delta.law)
+        blocks["delta"] = Coefficients(delta.centre[:1], delta.scale[:1], (), delta.stated)
     prior = replace(prior, blocks=blocks, periods=0, relative=False)
     stationary = replace(problem, posterior=replace(problem.posterior, prior=prior))
     laplace = yield from find_mode(stationary, random, tolerance=1e-3)
@@ -115,7 +116,7 @@ class _Chains:
         self._problem, self._randoms, self._tunings = problem, randoms, [tuning] * len(randoms)
         starts = [starting_point(problem, random, k) for k, random in enumerate(randoms)]
         self._states = [kernel.init(problem.posterior, theta) for theta in starts]
-        self._owners = proposals.owners(problem.posterior.prior)
+        self._block_index = proposals.block_index(problem.posterior.prior)
         self._acceptances: list[np.ndarray] = []
         self._failures = self._likelihoods = 0
 
@@ -154,12 +155,12 @@ class _Chains:
             "failed_factorisations": self._failures,
         }
         if part := self._problem.posterior.prior.slices.get("psi"):
-            found["psi_acceptance"] = float(chances[:, self._owners[part]].mean())
+            found["psi_acceptance"] = float(chances[:, self._block_index[part]].mean())
         return found
 
     def _run(self, stage: str, done: int, total: int, age: float) -> Job[kernel.Record]:
         problem = self._problem
-        count = min(total - done, chunk_length(problem, self._owners.max() + 2, kernel.CHUNK))
+        count = min(total - done, chunk_length(problem, self._block_index.max() + 2, kernel.CHUNK))
         calls = [
             problem.call(
                 kernel.run_chunk, tuning, state, raw_key(random), np.int64(count), np.float64(age)

@@ -1,1 +1,0 @@
-"""Models, fits, validation and storage."""

@@ -1,0 +1,99 @@
+"""`covreg plot` and `covreg report`."""
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import covreg_jax as cr
+from covreg_jax.cli import outputs, terminal
+from covreg_jax.cli.config import read_config
+from covreg_jax.cli.flags import GridFlags
+from covreg_jax.cli.inputs import Source
+from covreg_jax.errors import CovregError
+from covreg_jax.plot.maps.predictions import MOST_PREDICTED
+
+_OF_PREDICTIONS = {"mean", "uncertainty"}
+
+
+def plot(
+    path: Path,
+    names: list[str],
+    out: Path,
+    kind: str | None,
+    exceed: list[float],
+    config_file: Path | None,
+    reading: GridFlags,
+    plugins: list[Path],
+) -> None:
+    if unknown := [name for name in names if name not in cr.plot.FIGURES]:
+        raise CovregError(
+            f"There is no figure {unknown[0]!r}. Choose from {', '.join(cr.plot.FIGURES)}."
+        )
+    if ("exceedance" in names and not exceed) or (exceed and names and "exceedance" not in names):
+        raise CovregError("The figure exceedance and --exceed VALUE go together. Give both.")
+    fit, grid, inputs = _read(path, config_file, reading)
+    files = _files(names or cr.plot.suitable(fit) + ["exceedance"] * bool(exceed), out, kind)
+    outputs.check_outputs(files.values(), [*inputs, *plugins])
+    rows, predictions = fit.training.frame if grid is None else grid, None
+    # Figures share one prediction. On a large grid each predicts just the cells that it shows.
+    if exceed or (files.keys() & _OF_PREDICTIONS and len(rows) <= MOST_PREDICTED):
+        with terminal.progress() as progress:
+            predictions = fit.predict(rows, exceed=exceed, progress=progress)
+    draw(fit, grid, predictions, files)
+
+
+def draw(
+    fit: Any, grid: pd.DataFrame | None, predictions: pd.DataFrame | None, files: Mapping[str, Path]
+) -> None:
+    with terminal.progress() as progress:
+        for done, (name, file) in enumerate(files.items()):
+            progress("Drawing figures", done, len(files))
+            outputs.write_figure(cr.plot.FIGURES[name](fit, grid, predictions), file)
+
+
+def report(
+    path: Path,
+    out: Path,
+    title: str | None,
+    config_file: Path | None,
+    reading: GridFlags,
+    plugins: list[Path],
+) -> None:
+    outputs.check_suffix(out, (".html", ".htm"), "a report")
+    fit, grid, inputs = _read(path, config_file, reading)
+    outputs.check_outputs([out], [*inputs, *plugins])
+    with terminal.progress() as progress:
+        cr.plot.report(fit, out, grid=grid, title=title, progress=progress)
+    outputs.wrote(out)
+
+
+def _read(path: Path, config_file: Path | None, reading: GridFlags) -> tuple[Any, Any, list]:
+    """The fit, the grid if there is one, and the files that they came from."""
+    config = read_config(config_file)
+    if reading.grid is None:
+        if any(dataclasses.astuple(reading)):
+            raise CovregError("The flags for tables and rasters describe a grid. Give --grid too.")
+        return cr.load(path), None, [path, config_file]
+    source, fit = Source.of(reading.grid, config, reading), cr.load(path)
+    return fit, source.new_rows(fit), [path, config_file, *source.files]
+
+
+def _files(names: list[str], out: Path, kind: str | None) -> dict[str, Path]:
+    kind, ending = kind and kind.lower(), out.suffix.lower().removeprefix(".")
+    if kind not in (None, *cr.plot.FORMATS):
+        raise CovregError(f"--format is one of {', '.join(cr.plot.FORMATS)}, not {kind!r}.")
+    if not ending.isalpha() or out.expanduser().is_dir():
+        outputs.make_folder(out)
+        return {name: out / f"{name}.{kind or 'png'}" for name in names}
+    outputs.check_suffix(
+        out, tuple(f".{k}" for k in cr.plot.FORMATS if kind in (None, k)), "a figure"
+    )
+    if len(names) > 1:
+        raise CovregError(
+            f"{out} can hold one figure, and there are {len(names)}: {', '.join(names)}. "
+            "Name one, or give a folder."
+        )
+    return {names[0]: out}

@@ -1,0 +1,100 @@
+"""`covreg predict`."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import covreg_jax as cr
+from covreg_jax.cli import outputs, terminal
+from covreg_jax.cli.config import read_config
+from covreg_jax.cli.flag_parsing import given, items
+from covreg_jax.cli.flags import NewRowFlags, PredictionFlags
+from covreg_jax.cli.inputs import Source
+from covreg_jax.errors import CovregError, warn
+from covreg_jax.io.write import check_output
+from covreg_jax.util.names import find_column
+
+_OPTIONS = {
+    "plain predictions": {"nugget", "level", "exceed", "draws", "keep"},
+    "joint draws": {"joint", "nugget", "draws", "seed", "keep"},
+    "averages": {"average", "by", "weights", "level", "draws", "seed"},
+}
+
+
+def predict(
+    path: Path,
+    new: Path,
+    out: Path | None,
+    config_file: Path | None,
+    wanted: PredictionFlags,
+    reading: NewRowFlags,
+    plugins: list[Path],
+) -> None:
+    kind, options = _request(wanted)
+    source = Source.of(new, read_config(config_file), reading)
+    outputs.check_outputs([out], [path, *source.files, config_file, *plugins])
+    if kind == "averages":
+        outputs.check_suffix(out, outputs.TABLE_SUFFIXES, "averages")
+    elif out:
+        check_output(out)
+    fit = cr.load(path)
+    frame = source.new_rows(fit)
+    if kind == "averages":
+        with terminal.progress() as progress:
+            averages = fit.average(frame, **options, progress=progress)
+        outputs.write(_beside(averages.index.to_frame(), averages), out)
+    else:
+        write_predictions(fit, frame, out, **options)
+
+
+def write_predictions(
+    fit: Any,
+    frame: pd.DataFrame,
+    out: Path | None,
+    *,
+    joint: bool = False,
+    keep: list[str] | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """A row for each row of `frame`, which starts with the columns that say where it is."""
+    model = fit.training.model
+    names = [*model.coords, *items(keep or ())]
+    if out is None or str(out).lower().endswith(outputs.TABLE_SUFFIXES):
+        names += filter(None, (model.time, model.replicate, model.period))
+    kept = frame[list(dict.fromkeys(find_column(frame, name).name for name in names))]
+    grid: dict[str, Any] = {"coords": model.coords, "lonlat": model.lonlat}
+    if out:
+        check_output(out, frame, **grid)
+    with terminal.progress() as progress:
+        if joint:
+            draws = fit.simulate(frame, **options, progress=progress)
+            results = draws.rename(columns=lambda number: f"draw_{number + 1}")
+        else:
+            results = fit.predict(frame, **options, progress=progress)
+    table = _beside(kept, results)
+    table.attrs = dict(frame.attrs)  # which put a raster's rows back on its own cells
+    outputs.write(table, out, **grid)
+    return results
+
+
+def _request(wanted: PredictionFlags) -> tuple[str, dict[str, Any]]:
+    options = given(dataclasses.asdict(wanted))
+    kind = "joint draws" if wanted.joint else "plain predictions"
+    if wanted.average or wanted.by:
+        kind = "averages"
+    if kind == "averages" and wanted.nugget is False:
+        del options["nugget"]  # they are averages of the surface in any case
+    if unused := sorted(options.keys() - _OPTIONS[kind]):
+        valid = ", ".join(f"--{name}" for name in sorted(_OPTIONS[kind]))
+        raise CovregError(f"--{unused[0]} has no meaning for {kind}, which take: {valid}.")
+    options.pop("average", None)
+    return kind, options
+
+
+def _beside(kept: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
+    renamed = {name: f"input_{name}" for name in kept if name in results}
+    for name, other in renamed.items():
+        warn(f"The column {name!r} has the name of a result, so it is written as {other!r}.")
+    return pd.concat([kept.rename(columns=renamed), results], axis=1)

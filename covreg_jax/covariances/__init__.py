@@ -1,0 +1,1 @@
+"""The covariance function, as pure JAX functions on arrays."""

@@ -1,0 +1,33 @@
+"""Where the rows of a table lie, and their covariates."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+EARTH_RADIUS_KM = 6371.0088
+
+
+class Sites(NamedTuple):
+    """Arrays with a row for each site. Every design but the mean's starts with an intercept."""
+
+    position: Any  # planar coordinates, or three in km for a point on the globe
+    east: Any  # on the globe, the unit vector that points east; otherwise None
+    time: Any  # None without a time axis
+    group: Any  # rows of different groups are independent
+    period: Any
+    error_variance: Any
+    mask: Any  # False in a row that only pads an array to a common shape
+    designs: dict[str, Any]
+
+    def take(self, rows: np.ndarray) -> "Sites":
+        """The given rows, in an array of any shape. Row −1 gives padding."""
+        chosen = jax.tree.map(lambda array: array[rows], self)
+        return chosen._replace(mask=chosen.mask & (rows >= 0))
+
+
+def on_globe(degrees: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Positions in km and eastward unit vectors, from longitudes and latitudes."""
+    lon, lat = np.radians(np.mod(degrees[:, 0], 360)), np.radians(degrees[:, 1])
+    up = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    return EARTH_RADIUS_KM * up, np.column_stack([-np.sin(lon), np.cos(lon), np.zeros_like(lon)])

@@ -1,0 +1,1 @@
+"""From a table and formulas to checked design matrices. No JAX."""

@@ -1,0 +1,1 @@
+"""Mistakes in a table that would spoil a fit or a prediction."""

@@ -1,0 +1,84 @@
+"""The mistakes that people make with coordinates."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from covreg_jax.design.columns import Columns
+from covreg_jax.errors import CovregError, warn
+from covreg_jax.util.lonlat import on_unit_sphere
+from covreg_jax.util.names import name_key, rows_text, values_text
+
+_LONGITUDE = re.compile(r"(^|[\W_]|decimal)(lon|long|lng|longitude)($|[\W_])")
+_LATITUDE = re.compile(r"(^|[\W_]|decimal)(lat|latitude)($|[\W_])")
+_CONTINENT_DEGREES = (20.0, 15.0)  # west to east, south to north
+# Ocean data often go once round from a meridian over land: Argo's run from 20 to 380.
+_WEST, _EAST = -360, 540
+
+
+def check_degrees(rows: pd.DataFrame, columns: Columns) -> None:
+    """Refuse what cannot be a place on the globe."""
+    if not columns.lonlat:
+        return
+    lon, lat = columns.coords
+    for name, what, low, high in ((lat, "latitude", -90, 90), (lon, "longitude", _WEST, _EAST)):
+        column = rows[name]
+        wrong = column[np.isfinite(column) & ~column.between(low, high)]
+        if len(wrong):
+            swapped = rows[lon].abs().max() <= 90 and wrong.between(_WEST, _EAST).all()
+            remedy = (
+                "Longitude and latitude look swapped: longitude comes first."
+                if swapped
+                else "Correct them, or leave out lonlat if the coordinates are not degrees."
+            )
+            raise CovregError(
+                f"Column {name!r} is the {what}, from {low} to {high}, but has "
+                f"{values_text(wrong.unique())} in {rows_text(wrong.index)}. {remedy}"
+            )
+
+
+def check_sites(rows: pd.DataFrame, columns: Columns) -> None:
+    """Check the coordinates of the training rows."""
+    names = columns.coords
+    coords = rows[list(names)].to_numpy()
+    spans = np.ptp(on_unit_sphere(coords) if columns.lonlat else coords, axis=0)
+    if spans.max() <= (1e-14 if columns.lonlat else 0):
+        raise CovregError(
+            f"All sites are at one place: {values_text(names)} never change. "
+            "A spatial model needs several. Check that coords names the right columns."
+        )
+    if not columns.lonlat and spans.min() == 0:
+        warn(
+            f"The coordinate {names[spans.argmin()]!r} is the same at every site, so the data "
+            "say nothing of the range along it. Leave it out of coords."
+        )
+    if len(names) < 2:
+        return
+    swapped = named_as_degrees(names[1], names[0])
+    if swapped:
+        warn(
+            f"Longitude and latitude look swapped: coords has {names[0]!r} before {names[1]!r}. "
+            "Put the longitude first."
+        )
+    lon, lat = (1, 0) if swapped else (0, 1)
+    named = named_as_degrees(names[lon], names[lat])
+    if not columns.lonlat and _spans_continent(coords[:, lon], coords[:, lat], named):
+        warn(
+            f"{names[lon]!r} and {names[lat]!r} look like degrees, and span {spans[lon]:.0f} by "
+            f"{spans[lat]:.0f} of them, but are taken as planar, which distorts distances. "
+            "Use lonlat=True (--lonlat), or project them."
+        )
+
+
+def named_as_degrees(lon: str, lat: str) -> bool:
+    return bool(_LONGITUDE.search(name_key(lon)) and _LATITUDE.search(name_key(lat)))
+
+
+def _spans_continent(lon: np.ndarray, lat: np.ndarray, named: bool) -> bool:
+    if lon.min() < _WEST or lon.max() > _EAST or np.abs(lat).max() > 90:
+        return False
+    # Under other names, 0 to 100 may well be kilometres. Local grids seldom lie where America does.
+    looks_like_degrees = named or lon.max() < -30
+    wide, tall = _CONTINENT_DEGREES
+    return bool(looks_like_degrees and (np.ptp(lon) > wide or np.ptp(lat) > tall))

@@ -1,0 +1,138 @@
+"""Which columns a model reads, and what for."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from covreg_jax.design.formula.factors import Factor
+from covreg_jax.design.formula.parser import Formula, parse_formula
+from covreg_jax.errors import CovregError
+
+_REQUIRED_ROLES = ("mean", "variance", "kernel", "nugget")
+_ROLES = (*_REQUIRED_ROLES, "smoothness")
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A model's formulas by role, and the names of its other columns."""
+
+    formulas: dict[str, str]
+    coords: tuple[str, ...]
+    lonlat: bool = False
+    time: str | None = None
+    replicate: str | None = None
+    period: str | None = None
+    error_sd: str | None = None
+    drop_incomplete: bool = False
+    missing_codes: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "formulas", dict(self.formulas))
+        object.__setattr__(self, "coords", _coordinate_names(self.coords))
+        object.__setattr__(self, "missing_codes", _codes(self.missing_codes))
+        self._check_options()
+        self._check_formulas()
+        # Text from NumPy is a subclass of str, which JSON does not take.
+        object.__setattr__(self, "formulas", {str(r): str(f) for r, f in self.formulas.items()})
+
+    def formula(self, role: str) -> Formula:
+        return parse_formula(self.formulas[role], response=role == "mean")
+
+    @property
+    def response(self) -> Factor:
+        left = self.formula("mean").left
+        assert left is not None
+        return left
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        """The factors of every right side, each once."""
+        return tuple(dict.fromkeys(f for r in self.formulas for f in self.formula(r).factors))
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return _distinct(name for factor in self.factors for name in factor.variables)
+
+    @property
+    def predictors(self) -> tuple[str, ...]:
+        """The columns without which a row cannot be predicted."""
+        return _distinct((*self.coords, self.time, self.replicate, self.period, *self.covariates))
+
+    @property
+    def numbers(self) -> tuple[str, ...]:
+        """The columns that can be neither categories nor dates."""
+        return _distinct((*self.response.variables, *self.coords, self.error_sd))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The columns that training needs."""
+        return _distinct((*self.response.variables, *self.predictors, self.error_sd))
+
+    def _check_options(self) -> None:
+        for option in ("lonlat", "drop_incomplete"):
+            if not isinstance(value := getattr(self, option), bool | np.bool_):
+                raise CovregError(f"{option} must be True or False, not {value!r}.")
+            object.__setattr__(self, option, bool(value))
+        for option in ("time", "replicate", "period", "error_sd"):
+            if (value := getattr(self, option)) is None:
+                continue
+            if not (isinstance(value, str) and value):
+                raise CovregError(f"{option} must be the name of a column, not {value!r}.")
+            if option in ("time", "error_sd") and value in self.coords:
+                raise CovregError(f"{value!r} is both a coordinate and {option}. Choose one.")
+            object.__setattr__(self, option, str(value))
+        if self.time and self.time == self.replicate:
+            raise CovregError(
+                f"{self.time!r} is both time and replicate. Choose time if rows at different "
+                "times are correlated, and replicate if they are independent."
+            )
+        if self.lonlat and len(self.coords) != 2:
+            raise CovregError(
+                f"lonlat needs two coordinates, longitude then latitude, not {list(self.coords)}."
+            )
+
+    def _check_formulas(self) -> None:
+        if not set(_REQUIRED_ROLES) <= self.formulas.keys() <= set(_ROLES):
+            raise CovregError(
+                f"Give formulas for {', '.join(_REQUIRED_ROLES)} and optionally smoothness, "
+                f"not for {list(self.formulas)}."
+            )
+        for role, text in self.formulas.items():
+            if not self.formula(role).intercept and role != "mean":
+                raise CovregError(
+                    f"The {role} formula {text!r} must keep its intercept. Remove the -1 or 0."
+                )
+        if set(self.response.variables) <= set(self.predictors):
+            raise CovregError(
+                f"The response {self.response.name} is also a covariate, coordinate, time or "
+                "group, so nothing could be predicted. Use it only on the left side."
+            )
+
+
+def _distinct(names: Iterable[str | None]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for name in names if name is not None))
+
+
+def _as_tuple(items: Any) -> tuple:
+    return tuple(items) if isinstance(items, Iterable) and not isinstance(items, str) else (items,)
+
+
+def _coordinate_names(coords: Any) -> tuple[str, ...]:
+    names = _as_tuple(coords)
+    named = all(isinstance(name, str) and name for name in names)
+    if not (named and 1 <= len(names) <= 3 and len(set(names)) == len(names)):
+        raise CovregError(
+            f"coords must name one to three different columns, such as ['x', 'y'], not {coords!r}."
+        )
+    return tuple(map(str, names))
+
+
+def _codes(codes: Any) -> tuple[float, ...]:
+    numbers = _as_tuple(codes)
+    if not all(isinstance(code, Real) and math.isfinite(code) for code in numbers):
+        raise CovregError(f"missing_codes must be finite numbers, such as [-9999], not {codes!r}.")
+    return tuple(map(float, numbers))

@@ -1,0 +1,177 @@
+"""A DataFrame in, NumPy arrays out, in the same way for training rows and new ones."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from covreg_jax.design import extract
+from covreg_jax.design.checks import geography, row_checks
+from covreg_jax.design.checks.extrapolation import warn_of_extrapolation
+from covreg_jax.design.checks.row_checks import LeftOut
+from covreg_jax.design.columns import Columns
+from covreg_jax.design.encoder_fit import learn_state, prepare_rows
+from covreg_jax.design.encoder_state import State, damaged, decode_state, encode_state
+from covreg_jax.design.formula import design_matrix
+from covreg_jax.design.formula.design_matrix import Design
+from covreg_jax.design.formula.transforms import Rows
+from covreg_jax.errors import warn
+from covreg_jax.io import coercion
+from covreg_jax.util import limits
+from covreg_jax.util.names import count_text, has_column, rows_text, values_text
+
+__all__ = ["Columns", "Design", "Encoder", "LeftOut", "Table"]
+
+
+class Table(NamedTuple):
+    """A row for each row of a frame. Rows that are not complete hold typical training values."""
+
+    coords: np.ndarray
+    time: np.ndarray | None
+    group: np.ndarray
+    period: np.ndarray
+    error_variance: np.ndarray
+    designs: dict[str, np.ndarray]
+    complete: np.ndarray
+
+
+class Encoder:
+    """What the training rows taught about a model's columns. `learn` or `from_json` makes one."""
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._transforms = {transform.factor: transform for transform in state.transforms}
+        self.columns: Columns = state.columns
+        self.periods: tuple[str, ...] = state.periods
+        self.response_name: str = state.columns.response.name
+        self.transform: str | None = state.columns.formula("mean").transform
+        self.designs: dict[str, Design] = {
+            role: design_matrix.describe(role, blocks, self._transforms)
+            for role, blocks in state.layouts.items()
+        }
+
+    @classmethod
+    def learn(
+        cls, columns: Columns, frame: pd.DataFrame, *, estimable: bool = True
+    ) -> tuple["Encoder", pd.DataFrame, list[LeftOut]]:
+        """Check a training frame. Give the encoder, the clean rows it learned from, the rest.
+
+        With `estimable` off, the rows need not be enough to estimate the parameters from.
+        """
+        state, kept, left_out = learn_state(columns, frame, estimable)
+        return cls(state), kept, left_out
+
+    def to_json(self) -> str:
+        return encode_state(self._state)
+
+    @classmethod
+    def from_json(cls, text: str) -> "Encoder":
+        state = decode_state(text)
+        try:
+            encoder = cls(state)
+            # One blank row meets every stored part, so damage shows now and not in a prediction.
+            encoder.encode(pd.DataFrame(np.nan, index=[0], columns=list(state.variables)))
+        except (LookupError, ValueError, ArithmeticError, StopIteration, RuntimeError) as error:
+            raise damaged(repr(error)) from None
+        return encoder
+
+    def encode(self, frame: pd.DataFrame) -> Table:
+        """The arrays for any rows, each in its place."""
+        extract.check_frame(frame)
+        limits.check_cells(len(frame), sum(len(d.columns) for d in self.designs.values()))
+        state, columns, rows = self._state, self.columns, self._rows(frame)
+        inputs, gaps = self._inputs(rows)
+        designs = design_matrix.build(state.layouts, self._transforms, inputs, len(frame))
+        complete = ~np.any(list(gaps.values()), axis=0)
+        for matrix in designs.values():
+            complete &= np.isfinite(matrix).all(axis=1)
+        for role, matrix in designs.items():
+            matrix[~complete] = np.pad(
+                state.design_means[role], (0, sum(self.designs[role].smooth))
+            )
+        rows.coords[~complete] = [np.mean(state.ranges[name]) for name in columns.coords]
+        time = None
+        if columns.time:
+            time = np.where(complete, rows.numbers[columns.time], state.ranges[columns.time][0])
+        return Table(
+            coords=rows.coords,
+            time=time,
+            group=_codes(rows, columns.replicate, state.replicates, allow_new=True),
+            period=_codes(rows, columns.period, state.periods, allow_new=False),
+            error_variance=np.nan_to_num(self._error_sd(rows)) ** 2,
+            designs=designs,
+            complete=complete,
+        )
+
+    def response(self, frame: pd.DataFrame) -> np.ndarray:
+        """The formula's left side, NaN where it is missing."""
+        cleaned = self._read(frame, self.columns.response.variables)
+        return row_checks.response_of(cleaned, self.columns)
+
+    def check_new(self, frame: pd.DataFrame) -> None:
+        """Raise what `encode` would on any part of these rows, and warn of what it passes over."""
+        state, columns, rows = self._state, self.columns, self._rows(frame)
+        _codes(rows, columns.period, state.periods, allow_new=False)
+        gaps = self._inputs(rows)[1]
+        if (incomplete := np.any(list(gaps.values()), axis=0)).any():
+            causes = [name for name, gap in gaps.items() if gap.any()]
+            warn(
+                f"No prediction in {_count_and_rows(frame, incomplete)}, where a value of "
+                f"{values_text(causes)} is missing, infinite or undefined."
+            )
+        groups = _codes(rows, columns.replicate, state.replicates, allow_new=True)
+        if columns.replicate and (new := groups >= len(state.replicates)).any():
+            warn(
+                f"Column {columns.replicate!r} names a replicate with no training rows in "
+                f"{_count_and_rows(frame, new)}. Replicates are independent, so only the "
+                "covariates inform the predictions there."
+            )
+        if (unknown := np.isnan(self._error_sd(rows)) & ~incomplete).any():
+            warn(
+                f"Column {columns.error_sd!r} is missing in {_count_and_rows(frame, unknown)}, "
+                "which are predicted with no measurement error."
+            )
+        row_checks.warn_of_codes(rows.frame)
+        warn_of_extrapolation(state, rows)
+
+    def _read(self, frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+        return extract.read(frame, names, self._state.variables, self.columns.missing_codes)
+
+    def _rows(self, frame: pd.DataFrame) -> Rows:
+        extract.check_frame(frame)
+        columns = self.columns
+        optional = [columns.error_sd] if columns.error_sd else []
+        names = [*columns.predictors, *(name for name in optional if has_column(frame, name))]
+        cleaned = self._read(frame, names)
+        geography.check_degrees(cleaned, columns)
+        row_checks.check_error_sd(cleaned, columns)
+        return prepare_rows(cleaned, columns, self._state.ranges)
+
+    def _inputs(self, rows: Rows) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """Each factor's inputs, and the rows that each column or factor leaves incomplete."""
+        gaps = {
+            name: ~np.isfinite(rows.numbers[name])
+            if name in rows.numbers
+            else rows.frame[name].isna().to_numpy()
+            for name in self.columns.predictors
+        }
+        present = ~np.any(list(gaps.values()), axis=0)
+        inputs = {label: transform.inputs(rows) for label, transform in self._transforms.items()}
+        for label, array in inputs.items():
+            gaps.setdefault(label, present & ~np.isfinite(array).all(axis=1))
+        return inputs, gaps
+
+    def _error_sd(self, rows: Rows) -> np.ndarray:
+        name = self.columns.error_sd
+        return rows.numbers[name] if name and name in rows.numbers else np.zeros(len(rows.frame))
+
+
+def _codes(rows: Rows, name: str | None, levels: tuple[str, ...], *, allow_new: bool) -> np.ndarray:
+    if name is None:
+        return np.zeros(len(rows.frame), np.int32)
+    return coercion.level_codes(rows.frame[name], levels, allow_new=allow_new).clip(0)
+
+
+def _count_and_rows(frame: pd.DataFrame, chosen: np.ndarray) -> str:
+    return f"{count_text(chosen.sum(), 'row')} ({rows_text(frame.index[chosen])})"

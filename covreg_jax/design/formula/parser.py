@@ -1,0 +1,209 @@
+"""Reading a formula, with no data and without running any of it."""
+
+import ast
+import functools
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode
+
+from covreg_jax.design.formula import expressions
+from covreg_jax.design.formula.factors import Factor, parse_factor
+from covreg_jax.errors import CovregError
+from covreg_jax.util import limits
+from covreg_jax.util.names import shorten
+
+INTERCEPT = "Intercept"
+_TRANSFORMS = ("log", "log10", "log2", "log1p", "sqrt")
+_TERM_OPERATORS = {"+", "-", "*", "/", ":", "**", "^", "%in%", "(", ")"}
+
+Term = tuple[Factor, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    left: Factor | None
+    intercept: bool
+    products: tuple[Term, ...]  # the factors of each term; spatial() comes last
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The labels of the right side's terms, without the intercept. Each parses again."""
+        return tuple(map(term_label, self.products))
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        return tuple(dict.fromkeys(itertools.chain(*self.products)))
+
+    @property
+    def term_variables(self) -> dict[str, frozenset[str]]:
+        return {term_label(term): _variables(term) for term in self.products}
+
+    @property
+    def variables(self) -> frozenset[str]:
+        """Every column that the formula reads, on either side."""
+        return _variables((self.left, *self.factors) if self.left else self.factors)
+
+    @property
+    def response(self) -> str | None:
+        return self.left.label if self.left else None
+
+    @property
+    def transform(self) -> str | None:
+        """The invertible function that wraps the whole left side, if one does."""
+        match self.left.inputs[0] if self.left else None:
+            case ast.Call(ast.Name(function)) if function in _TRANSFORMS:
+                return function
+        return None
+
+
+def term_label(term: Term) -> str:
+    return ":".join(factor.label for factor in term) or INTERCEPT
+
+
+def _variables(factors: Term) -> frozenset[str]:
+    return frozenset(name for factor in factors for name in factor.variables)
+
+
+def parse_formula(text: str, *, response: bool) -> Formula:
+    """Check and expand a formula, which has a left side exactly when `response` is true."""
+    if not isinstance(text, str):
+        raise CovregError(f"A formula is text, such as '~ elevation', not {shorten(repr(text))}.")
+    try:
+        return _parse(text, response)
+    except CovregError as error:
+        raise CovregError(f"In the formula {shorten(text)!r}: {error}") from None
+
+
+@functools.lru_cache(maxsize=256)
+def _parse(text: str, response: bool) -> Formula:
+    _check_length(text)
+    tokens = expressions.tokenize(text)
+    split = tokens.index("~") if "~" in tokens else None
+    left, right = ([], tokens) if split is None else (tokens[:split], tokens[split + 1 :])
+    if response and not left:
+        raise CovregError("The response is missing. Write it on the left, as in 'rain ~ height'.")
+    if left and not response:
+        raise CovregError("Only the mean has a left side. Start this formula with '~'.")
+    if not right:
+        raise CovregError("The right side is empty. Write '~ 1' for a constant.")
+    terms = _expand(right)
+    products = sorted(filter(None, terms), key=lambda t: (t[0].basis == "spatial", len(t)))
+    _check_terms(products)
+    return Formula(text, _left_side(left) if left else None, () in terms, tuple(products))
+
+
+def _left_side(tokens: list[str]) -> Factor:
+    factor = parse_factor(" ".join(tokens))
+    if factor.basis or expressions.count_standardisers(factor.inputs[0]):
+        raise CovregError(
+            f"The left side may hold only arithmetic and {', '.join(expressions.ELEMENTWISE)}."
+        )
+    return factor
+
+
+def _expand(tokens: list[str]) -> list[Term]:
+    """Let formulaic do the algebra of terms, on stand-ins, so that it meets no user's text."""
+    algebra, factors = _replace_factors(tokens)
+    parser = DefaultFormulaParser()
+    try:
+        _count_products(parser.get_ast(algebra))
+        expanded: Any = parser.get_terms(algebra)
+    except (FormulaicError, RecursionError, TypeError):
+        raise CovregError(
+            "The right side cannot be read. Check its brackets and operators, put arithmetic "
+            "inside I(), and put a column name with spaces in back-ticks."
+        ) from None
+    terms = [[factor.expr for factor in term.factors] for term in expanded.root]
+    if any(term != ["1"] and not factors.keys() >= set(term) for term in terms):
+        raise CovregError("A number cannot be part of a term. Put arithmetic inside I().")
+    return [tuple(factors[name] for name in term if name != "1") for term in terms]
+
+
+def _replace_factors(tokens: list[str]) -> tuple[str, dict[str, Factor]]:
+    stand_ins: dict[Factor, str] = {}
+    algebra, start = [], 0
+    while start < len(tokens):
+        token, end = tokens[start], start + 1
+        if expressions.is_name(token):
+            end = _end_of_factor(tokens, start)
+            factor = parse_factor(" ".join(tokens[start:end]))
+            token = stand_ins.setdefault(factor, f"f{len(stand_ins)}")
+        elif token not in _TERM_OPERATORS and not (token.isascii() and token.isdigit()):
+            raise expressions.refuse(token)
+        algebra.append(token)
+        start = end
+    return " ".join(algebra), {name: factor for factor, name in stand_ins.items()}
+
+
+def _end_of_factor(tokens: list[str], start: int) -> int:
+    if tokens[start + 1 : start + 2] != ["("]:
+        return start + 1
+    depth = 0
+    for position in range(start + 1, len(tokens)):
+        depth += (tokens[position] == "(") - (tokens[position] == ")")
+        if depth == 0:
+            return position + 1
+    return len(tokens)
+
+
+def _count_products(node: Any) -> int:
+    """An upper bound on the terms that a node expands to, found without expanding it."""
+    if not isinstance(node, ASTNode):
+        return 1
+    arguments = list(node.args)
+    sizes = list(map(_count_products, arguments))
+    match node.operator.symbol:
+        case "**" | "^":
+            count = sizes[0] ** _order(arguments[1])
+        case "*":
+            count = sizes[0] * sizes[1] + sum(sizes)
+        case ":":
+            count = sizes[0] * sizes[1]
+        case _:
+            count = sum(sizes)
+    if count > limits.MAX_PRODUCTS:
+        raise CovregError(
+            f"It expands past the limit of {limits.MAX_PRODUCTS:,} products. "
+            "List the interactions that you need."
+        )
+    return count
+
+
+def _order(node: Any) -> int:
+    orders = {str(order): order for order in range(1, limits.MAX_INTERACTION_ORDER + 1)}
+    if isinstance(node, ASTNode) or node.token not in orders:
+        raise CovregError(
+            "A power of terms gives their interactions, and must be a whole number from 1 to the "
+            f"limit of {limits.MAX_INTERACTION_ORDER}. For a power of a column, write I(x**2)."
+        )
+    return orders[node.token]
+
+
+def _check_length(text: str) -> None:
+    if len(text) > limits.MAX_FORMULA_CHARACTERS:
+        raise CovregError(
+            f"Written out it has {len(text):,} characters, and the limit is "
+            f"{limits.MAX_FORMULA_CHARACTERS:,}. Use fewer terms or shorter names."
+        )
+
+
+def _check_terms(terms: list[Term]) -> None:
+    if len(terms) > limits.MAX_TERMS:
+        raise CovregError(
+            f"It has {len(terms):,} terms, and the limit is {limits.MAX_TERMS}. Use fewer."
+        )
+    _check_length("~ " + " + ".join(map(term_label, terms)))
+    if any(len(term) > limits.MAX_INTERACTION_ORDER for term in terms):
+        raise CovregError(
+            f"An interaction is past the limit of {limits.MAX_INTERACTION_ORDER} factors."
+        )
+    spatial = [term for term in terms if any(factor.basis == "spatial" for factor in term)]
+    if sum(map(len, spatial)) > 1:
+        raise CovregError("spatial() may appear once, and not in an interaction. Add it with +.")
+    if INTERCEPT in map(term_label, terms):
+        raise CovregError(f"{INTERCEPT!r} names the constant, which is written 1. Rename it.")

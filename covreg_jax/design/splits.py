@@ -1,0 +1,124 @@
+"""Ways to choose the held-out rows. None of them looks at the response."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from covreg_jax.errors import CovregError
+from covreg_jax.util.counts import check_counts
+from covreg_jax.util.names import find_column, rows_text
+
+
+class Split(Protocol):
+    def held_out(
+        self, frame: pd.DataFrame, positions: np.ndarray, random: np.random.Generator
+    ) -> np.ndarray:
+        """True where a row is held out, with a row of the result for each holdout."""
+
+
+@dataclass(frozen=True)
+class Holdout:
+    """`n` random holdouts of a `fraction` of the rows, or those marked 1 in each of `columns`."""
+
+    n: int = 20
+    fraction: float = 0.1
+    columns: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        check_counts(self, n=1)
+        if not (isinstance(self.fraction, Real) and 0 < self.fraction < 1):
+            raise CovregError(f"fraction must lie between 0 and 1, not {self.fraction!r}.")
+        if self.columns is not None:
+            names = (self.columns,) if isinstance(self.columns, str) else tuple(self.columns)
+            if not names:
+                raise CovregError("columns is empty. Name a 0/1 column for each holdout.")
+            object.__setattr__(self, "columns", names)
+
+    def held_out(
+        self, frame: pd.DataFrame, positions: np.ndarray, random: np.random.Generator
+    ) -> np.ndarray:
+        if self.columns is not None:
+            return np.array([_marks(frame, name) for name in self.columns])
+        count = max(round(self.fraction * len(frame)), 1)
+        return np.array([random.permutation(len(frame)) < count for _ in range(self.n)])
+
+
+@dataclass(frozen=True)
+class KFold:
+    """Each row is held out once. With `by`, rows that share that column's value go together."""
+
+    k: int = 10
+    by: str | None = None
+
+    def __post_init__(self) -> None:
+        check_counts(self, k=2)
+
+    def held_out(
+        self, frame: pd.DataFrame, positions: np.ndarray, random: np.random.Generator
+    ) -> np.ndarray:
+        if self.by is None:
+            return _dealt(np.arange(len(frame)), self.k, "rows", random)
+        units = pd.factorize(find_column(frame, self.by), use_na_sentinel=False)[0]
+        return _dealt(units, self.k, f"values of {self.by!r}", random)
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Square blocks of side `size`, dealt into `k` folds. By default each fold gets about five.
+
+    The size is in the coordinates' units, or in km on the globe.
+    """
+
+    k: int = 5
+    size: float | None = None
+
+    def __post_init__(self) -> None:
+        check_counts(self, k=2)
+        if self.size is not None and not (isinstance(self.size, Real) and 0 < self.size < np.inf):
+            raise CovregError(f"The size of a block must be positive, not {self.size!r}.")
+
+    def held_out(
+        self, frame: pd.DataFrame, positions: np.ndarray, random: np.random.Generator
+    ) -> np.ndarray:
+        return _dealt(block_labels(positions, 5 * self.k, self.size), self.k, "blocks", random)
+
+
+def block_labels(positions: np.ndarray, count: int, size: float | None = None) -> np.ndarray:
+    """Each site's block, for blocks of this size, or else the largest that give about `count`."""
+
+    def labels(size: float) -> np.ndarray:
+        cells = np.floor((positions - positions.min(axis=0)) / size)
+        return pd.DataFrame(cells).groupby(list(range(cells.shape[1]))).ngroup().to_numpy()
+
+    if size is not None:
+        return labels(size)
+    extent = np.ptp(positions, axis=0).max() * (1 + 1e-9)
+    for parts in np.unique(np.geomspace(1, 1000 * count, 60).astype(int)):
+        if (found := labels(extent / parts)).max() + 1 >= count:
+            break
+    return found
+
+
+SPLITS: dict[str, Any] = {"holdout": Holdout, "kfold": KFold, "blocks": Blocks}
+
+
+def _dealt(units: np.ndarray, k: int, what: str, random: np.random.Generator) -> np.ndarray:
+    if (count := units.max() + 1) < k:
+        raise CovregError(f"There are only {count} {what} for {k} folds. Ask for fewer folds.")
+    return random.permutation(count)[units] % k == np.arange(k)[:, None]
+
+
+def _marks(frame: pd.DataFrame, name: str) -> np.ndarray:
+    marks = pd.to_numeric(find_column(frame, name), errors="coerce").to_numpy(
+        float, na_value=np.nan
+    )
+    if (wrong := ~np.isin(marks, (0, 1))).any():
+        raise CovregError(
+            f"Column {name!r} must be 1 in held-out rows and 0 in the others, and is neither in "
+            f"{rows_text(frame.index[wrong])}. Correct them."
+        )
+    return marks == 1

@@ -1,0 +1,1 @@
+"""Tables that describe and check a fit. `plot` draws them."""

@@ -1,0 +1,87 @@
+"""What figures and checks ask of a fit or a selection, apart from its covariance."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covreg_jax.errors import CovregError
+from covreg_jax.io import coercion
+from covreg_jax.model.back_transform import response_scale
+from covreg_jax.model.fit import Fit
+from covreg_jax.model.predictive import Predictive
+from covreg_jax.model.specification import Specification
+from covreg_jax.model.training import Training
+from covreg_jax.util.names import find_column
+
+COVARIANCE_ROLES = ("variance", "kernel", "nugget", "smoothness")
+
+
+def training_of(fit: Any) -> Training:
+    if not isinstance(fit, Predictive):
+        raise CovregError(
+            f"This needs a fit, from model.fit(...) or cr.load(...), not a {type(fit).__name__}."
+        )
+    return fit.training
+
+
+def single(fit: Any) -> Fit:
+    """The fit whose parameters are described: of a selection, the best candidate's."""
+    training_of(fit)
+    return fit if isinstance(fit, Fit) else fit.best
+
+
+def varies(model: Specification, role: str) -> bool:
+    """Whether this part of the covariance differs between sites."""
+    has_terms = role in model.columns.formulas and bool(model.columns.formula(role).terms)
+    return has_terms or (role == "kernel" and model.period is not None)
+
+
+def is_stationary(model: Specification) -> bool:
+    return not any(varies(model, role) for role in COVARIANCE_ROLES)
+
+
+def covariates_of(model: Specification, roles: Iterable[str] = COVARIANCE_ROLES) -> list[str]:
+    """The columns that these formulas read, in their order."""
+    columns = model.columns
+    factors = [f for r in roles if r in columns.formulas for f in columns.formula(r).factors]
+    return list(dict.fromkeys(name for factor in factors for name in factor.variables))
+
+
+def is_category(training: Training, name: str) -> bool:
+    coded = [f.variables[0] for f in training.model.columns.factors if f.basis == "C"]
+    grouping = (training.model.replicate, training.model.period)
+    labelled = isinstance(training.frame[name].dtype, pd.CategoricalDtype)
+    return labelled or name in coded or name in grouping
+
+
+def column_of(training: Training, frame: pd.DataFrame, name: str) -> pd.Series:
+    """One of the model's columns in any table, read as it was in training."""
+    kind: coercion.Kind = "date" if training.frame[name].dtype.kind == "M" else "number"
+    if isinstance(training.frame[name].dtype, pd.CategoricalDtype):
+        kind = "category"
+    cleaned = coercion.clean(find_column(frame, name), kind, training.model.missing_codes)
+    return pd.Series(cleaned, name=name)
+
+
+def response_label(training: Training) -> str:
+    """What the `response_` columns of a prediction measure."""
+    scale, name = response_scale(training), training.encoder.response_name
+    if scale is None:
+        return name
+    first = training.model.columns.response.variables[0]
+    column = training.frame[first].to_numpy()
+    if np.allclose(scale.of(training.response), column, atol=1e-8 * np.abs(column).max()):
+        return first
+    return name.partition("(")[2][:-1]
+
+
+def least_squares_residuals(training: Training, response: np.ndarray | None = None) -> np.ndarray:
+    """What ordinary least squares on the mean's formula leaves of the response."""
+    response = training.response if response is None else response
+    design = training.sites.designs["mean"]
+    if training.model.columns.formula("mean").intercept:  # far origins would cost digits
+        design, response = design[:, 1:] - design[:, 1:].mean(axis=0), response - response.mean()
+    design = design / np.linalg.norm(design, axis=0).clip(1e-300)
+    return response - design @ np.linalg.lstsq(design, response)[0]

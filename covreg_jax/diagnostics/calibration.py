@@ -1,0 +1,84 @@
+"""Whether leave-one-out predictions are as uncertain as they should be, group by group."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from covreg_jax.diagnostics.accessors import training_of
+from covreg_jax.diagnostics.strata import splits
+from covreg_jax.errors import CovregError
+from covreg_jax.model.predictive import check_level
+
+_NEEDED = {"observed", "mean", "sd", "crps", "pit"}
+_BY_CHANCE = np.array([0.025, 0.975])
+
+
+def calibration(
+    fit: Any, by: Any = None, *, loo: pd.DataFrame | None = None, level: float = 0.95
+) -> pd.DataFrame:
+    """Leave-one-out errors in each `level` of each split `by` region, covariate or Series.
+
+    With z = (observed − mean)/sd, `bias` is the mean of z and `spread` its root mean square.
+    `coverage` is the share of rows within their interval. Each of the three has a `_lower` and an
+    `_upper`, between which it would lie with 95% chance if the model were right and the errors
+    independent. `loo` saves computing `fit.loo()` again.
+    """
+    check_level(level)
+    groups, loo = splits(training_of(fit), by), checked_loo(fit, loo)
+    rows = [
+        {"by": name, "level": label, **summarise_errors(loo[np.asarray(levels == label)], level)}
+        for name, levels in groups.items()
+        for label in levels.remove_unused_categories().categories
+    ]
+    return pd.DataFrame(rows)
+
+
+def checked_loo(fit: Any, loo: pd.DataFrame | None) -> pd.DataFrame:
+    index = training_of(fit).frame.index
+    if loo is None:
+        return fit.loo()
+    if not (isinstance(loo, pd.DataFrame) and _NEEDED.issubset(loo) and loo.index.equals(index)):
+        raise CovregError("loo must be the whole table that this fit's loo() gave.")
+    return loo
+
+
+def standardised_errors(loo: pd.DataFrame) -> np.ndarray:
+    return ((loo["observed"] - loo["mean"]) / loo["sd"]).to_numpy()
+
+
+def summarise_errors(loo: pd.DataFrame, level: float = 0.95) -> dict[str, float]:
+    count, z = len(loo), standardised_errors(loo)
+    found = {
+        "coverage": (
+            ((loo["pit"] - 0.5).abs() <= level / 2).mean(),
+            stats.binom.ppf(_BY_CHANCE, count, level) / count,
+        ),
+        "bias": (z.mean(), stats.norm.ppf(_BY_CHANCE) / np.sqrt(count)),
+        "spread": (np.sqrt(np.mean(z**2)), np.sqrt(stats.chi2.ppf(_BY_CHANCE, count) / count)),
+    }
+    row = {"rows": count}
+    for name, (value, (lower, upper)) in found.items():
+        row |= {name: value, f"{name}_lower": lower, f"{name}_upper": upper}
+    rmse = np.sqrt(((loo["observed"] - loo["mean"]) ** 2).mean())
+    return row | {"rmse": rmse, "crps": loo["crps"].mean()}
+
+
+def normal_quantiles(loo: pd.DataFrame, most: int = 2000) -> pd.DataFrame:
+    """Each `observed` normal score of the PIT beside that `expected` at its rank, with a 95% band.
+
+    Of many rows, the ranks kept are evenly spaced in score, which keeps both tails.
+    """
+    count = len(loo)
+    ranks = np.arange(1, count + 1)
+    expected = stats.norm.ppf(ranks / (count + 1))
+    if count > most:
+        even = np.linspace(expected[0], expected[-1], most)
+        ranks = np.unique(np.searchsorted(expected, even) + 1)
+    scores = stats.norm.ppf(loo["pit"].to_numpy())
+    # Beyond about 8 sd the PIT rounds to 0 or 1.
+    scores = np.sort(np.where(np.isfinite(scores), scores, standardised_errors(loo)))
+    lower, upper = stats.norm.ppf(stats.beta.ppf(_BY_CHANCE[:, None], ranks, count + 1 - ranks))
+    columns = {"expected": expected[ranks - 1], "observed": scores[ranks - 1]}
+    return pd.DataFrame(columns | {"lower": lower, "upper": upper})

@@ -1,0 +1,58 @@
+"""How the process at a few reference sites is correlated with that everywhere else."""
+
+from functools import partial
+
+import jax
+import numpy as np
+import pandas as pd
+
+from covreg_jax.covariances import nonstationary, site_terms
+from covreg_jax.covariances.params import Params
+from covreg_jax.covariances.sites import Sites
+from covreg_jax.covariances.structure import CovarianceStructure
+from covreg_jax.diagnostics.accessors import least_squares_residuals
+from covreg_jax.inference.optimize.map import MAP
+from covreg_jax.model.fit import Fit
+from covreg_jax.model.local_parameters import blocks
+from covreg_jax.runtime.devices import float64
+
+_DRAWS = 50
+_MOST_REFITTED = 1000
+
+
+def correlations(fit: Fit, frame: pd.DataFrame, references: np.ndarray) -> np.ndarray:
+    """The posterior mean correlation, without the nugget, by reference row and row."""
+    sites, draws = fit.scaled_sites(frame), fit.thinned(min(_DRAWS, fit.size))
+    centres = sites.take(references)
+    with float64():
+        parts = [_mean_correlation(fit.model.structure, draws, centres, b) for b in blocks(sites)]
+        found = np.hstack(parts)[:, : len(frame)]
+    found = np.where(centres.group[:, None] == sites.group, found, 0.0)
+    return np.where(centres.mask[:, None] & sites.mask, found, np.nan)
+
+
+def stationary_beside(fit: Fit) -> Fit:
+    """The stationary model, by MAP. Of many rows, a sample's least-squares residuals are fitted."""
+    model, rows = fit.model.stationary(), fit.data
+    if len(rows) > _MOST_REFITTED:
+        # Whole replicates, since pairs from different ones say nothing of the correlation.
+        random, group = np.random.default_rng(0), fit.training.sites.group
+        order = np.lexsort((random.random(len(rows)), random.permutation(group.max() + 1)[group]))
+        # The mean's own formula would refuse any category that the sample lacks.
+        name = "residual_" + "x" * max(map(len, rows.columns))
+        rows = rows.assign(**{name: least_squares_residuals(fit.training)})
+        rows = rows.iloc[order[:_MOST_REFITTED]]
+        model = model.replace(formula=f"{name} ~ 1", priors="auto")
+    return model.fit(rows, sampler=MAP())
+
+
+@partial(jax.jit, static_argnums=0)
+def _mean_correlation(
+    structure: CovarianceStructure, draws: Params, centres: Sites, sites: Sites
+) -> jax.Array:
+    def one(params: Params) -> jax.Array:
+        unit = params.replace(sigma2=1.0, alpha=None)
+        terms = [site_terms.site_terms_at(structure, unit, each) for each in (centres, sites)]
+        return nonstationary.cross(structure, *terms)
+
+    return jax.lax.map(one, draws).mean(axis=0)

@@ -1,0 +1,146 @@
+"""Variograms of the residuals in groups of rows, beside what the fit expects of the same pairs."""
+
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from covreg_jax.covariances.nonstationary import covariance
+from covreg_jax.covariances.sites import EARTH_RADIUS_KM, Sites
+from covreg_jax.diagnostics.accessors import single
+from covreg_jax.diagnostics.strata import splits
+from covreg_jax.errors import CovregError
+from covreg_jax.model import methods
+from covreg_jax.model.fit import Fit
+from covreg_jax.runtime.devices import float64
+from covreg_jax.solvers.linalg.padding import bucket, padded
+
+_MOST_ROWS, _NEAR = 256, 16  # in a level, and around each seed of a sample
+_DRAWS, _REPEATS = 20, 10
+_FEWEST_PAIRS = 10
+_FARTHEST_SHARE = 0.7  # of the pairs; the rest join opposite edges only
+
+_covariance = jax.jit(covariance, static_argnums=0)
+
+
+class _Pairs(NamedTuple):
+    rows: np.ndarray
+    first: np.ndarray  # positions in `rows`
+    second: np.ndarray
+    distance: np.ndarray
+
+
+def residual_variogram(fit: Any, by: Any = None, *, bins: int = 8, seed: int = 0) -> pd.DataFrame:
+    """Half the mean squared difference of residuals, by `distance`, in each `level` of `by`.
+
+    Residuals are from the mean's formula. `observed` and `expected` are posterior means, and 95%
+    of data sets simulated at the same sites lie between `lower` and `upper`. `rows` counts those
+    used, which are a sample in a large level, and bins with under ten `pairs` are left out.
+    """
+    if isinstance(bins, bool) or not isinstance(bins, Integral) or not 1 <= bins <= 100:
+        raise CovregError(f"bins is a whole number from 1 to 100, not {bins!r}.")
+    best, random, tables = single(fit), methods.generator(seed), []
+    sites = best.conditioning.sites
+    occasion = _occasions(sites)
+    for name, levels in splits(fit.training, by).items():
+        pairs = {
+            label: _pairs(sites, occasion, np.flatnonzero(levels == label), random)
+            for label in levels.categories
+        }
+        pairs = {label: each for label, each in pairs.items() if len(each.distance)}
+        if not pairs:
+            continue
+        # Narrow at short distances, where the nugget and the smoothness show.
+        shares = _FARTHEST_SHARE * (np.arange(1, bins + 1) / bins) ** 1.7
+        edges = np.quantile(np.concatenate([each.distance for each in pairs.values()]), shares)
+        size = bucket(max(len(each.rows) for each in pairs.values()))
+        for label, each in pairs.items():
+            table = _variogram(best, each, edges, size, random)
+            tables.append(table.assign(by=name, level=label, rows=len(each.rows)))
+    columns = ["by", "level", "rows", "distance", "pairs", "observed", "expected", "lower", "upper"]
+    return (
+        pd.concat(tables, ignore_index=True)[columns] if tables else pd.DataFrame(columns=columns)
+    )
+
+
+def _occasions(sites: Sites) -> np.ndarray:
+    """Rows are paired within a replicate, and at one time unless most times have a single row."""
+    if sites.time is None:
+        return sites.group
+    codes = np.unique(np.column_stack([sites.group, sites.time]), axis=0, return_inverse=True)[1]
+    return codes if len(codes) >= 4 * (codes.max() + 1) else sites.group
+
+
+def _pairs(
+    sites: Sites, occasion: np.ndarray, rows: np.ndarray, random: np.random.Generator
+) -> _Pairs:
+    if len(rows) > _MOST_ROWS:
+        rows = _clustered_sample(sites, occasion, rows, random)
+    first, second = np.nonzero(np.triu(occasion[rows, None] == occasion[rows], 1))
+    distance = np.linalg.norm(sites.position[rows[first]] - sites.position[rows[second]], axis=1)
+    if sites.east is not None:
+        distance = 2 * EARTH_RADIUS_KM * np.arcsin((distance / 2 / EARTH_RADIUS_KM).clip(max=1))
+    return _Pairs(rows, first, second, distance)
+
+
+def _clustered_sample(
+    sites: Sites, occasion: np.ndarray, rows: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    """Rows near a few seeds and as many anywhere: a plain sample would have no close pairs."""
+    chosen: dict[int, None] = {}
+    for seed in random.choice(rows, _MOST_ROWS, replace=False):
+        peers = rows[occasion[rows] == occasion[seed]]
+        count = min(_NEAR, len(peers))
+        gaps = np.linalg.norm(sites.position[peers] - sites.position[seed], axis=1)
+        near = peers[np.argpartition(gaps, count - 1)[:count]]
+        chosen |= dict.fromkeys([*near, *random.choice(peers, count, replace=False)])
+        if len(chosen) >= _MOST_ROWS:
+            break
+    return np.array(list(chosen)[:_MOST_ROWS])
+
+
+def _variogram(
+    fit: Fit, pairs: _Pairs, edges: np.ndarray, size: int, random: np.random.Generator
+) -> pd.DataFrame:
+    place = np.searchsorted(edges, pairs.distance * (1 - 1e-12))
+    counts = np.bincount(place, minlength=len(edges) + 1)
+    used = np.flatnonzero(counts[:-1] >= _FEWEST_PAIRS)
+    averaging = csr_array(
+        (1 / counts[place], (place, np.arange(len(place)))), (len(counts), len(place))
+    )[used]
+    first, second, count = pairs.first, pairs.second, len(pairs.rows)
+    sites, draws = fit.conditioning.sites.take(padded(pairs.rows, size)), fit.thinned(_DRAWS)
+
+    def semivariance(columns: np.ndarray) -> np.ndarray:
+        return averaging @ (columns[first] - columns[second]) ** 2 / 2
+
+    expected, simulated = [], []
+    for k in range(_DRAWS):
+        with float64():
+            matrix = np.asarray(_covariance(fit.model.structure, draws.select(k), sites))
+        matrix, own = matrix[:count, :count], np.diag(matrix)
+        expected.append(averaging @ ((own[first] + own[second]) / 2 - matrix[first, second]))
+        simulated.append(semivariance(_root(matrix) @ random.normal(size=(count, _REPEATS))))
+    means = sites.designs["mean"][:count] @ draws.beta.T
+    lower, upper = np.quantile(np.hstack(simulated), [0.025, 0.975], axis=1)
+    return pd.DataFrame(
+        {
+            "distance": averaging @ pairs.distance,
+            "pairs": counts[used],
+            "observed": semivariance(fit.training.response[pairs.rows, None] - means).mean(axis=1),
+            "expected": np.mean(expected, axis=0),
+            "lower": lower,
+            "upper": upper,
+        }
+    )
+
+
+def _root(matrix: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:  # a smooth process with next to no nugget
+        values, vectors = np.linalg.eigh(matrix)
+        return vectors * np.sqrt(values.clip(0))

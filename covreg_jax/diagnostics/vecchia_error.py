@@ -1,0 +1,77 @@
+"""`cr.check_neighbors`: how far Vecchia's approximation is from converged, on the user's data."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covreg_jax.errors import CovregError, warn
+from covreg_jax.inference.optimize.map import MAP
+from covreg_jax.model import parameter_names
+from covreg_jax.model.fit import Fit
+from covreg_jax.runtime.jobs import Progress, run
+from covreg_jax.solvers.vecchia.solver import Vecchia
+
+
+def check_neighbors(
+    fit: Fit,
+    neighbors: Iterable[int] | None = None,
+    *,
+    new: Any = None,
+    progress: Progress | None = None,
+) -> pd.DataFrame:
+    """Fit again by MAP with each number of `neighbors`, and compare with the largest.
+
+    By default they are once, twice and three times the fit's own. `shift` is the largest move of
+    a parameter's mode in posterior sds, and `parameter` names it. With a table of `new` rows,
+    `mean_shift` and `sd_change` are root mean square changes in their predictions, as shares of
+    the predictive sd.
+    """
+    if not isinstance(fit, Fit):
+        raise CovregError(f"Give the fit of one model, not a {type(fit).__name__}.")
+    solvers = _solvers(fit, neighbors)
+    frame = None if new is None else fit.new_rows(new)
+    fits = [_refitted(fit, solver, progress) for solver in solvers]
+    modes = pd.DataFrame([_mode(each) for each in fits])
+    shifts = ((modes - modes.iloc[-1]).abs() / fits[-1].summary()["sd"]).fillna(0.0)
+    table = pd.DataFrame(
+        {
+            "log_posterior": [each.statistics["log_posterior"] for each in fits],
+            "shift": shifts.max(axis=1),
+            "parameter": shifts.idxmax(axis=1).where(shifts.max(axis=1) > 0, ""),
+        }
+    )
+    if frame is not None:
+        *_, best = predictions = [each.predict(frame, draws=1, progress=progress) for each in fits]
+        for name, column in (("mean_shift", "mean"), ("sd_change", "sd")):
+            changes = [(other[column] - best[column]) / best["sd"] for other in predictions]
+            table[name] = [np.sqrt((change**2).mean()) for change in changes]
+    return table.set_axis(pd.Index([solver.neighbors for solver in solvers], name="neighbors"))
+
+
+def _solvers(fit: Fit, neighbors: Iterable[int] | None) -> list[Vecchia]:
+    if neighbors is None:
+        own = fit.solver if isinstance(fit.solver, Vecchia) else Vecchia()
+        neighbors = [times * own.neighbors for times in (1, 2, 3)]
+    solvers = set(map(Vecchia, neighbors)) if isinstance(neighbors, Iterable) else set()
+    if len(solvers) < 2:
+        raise CovregError(
+            f"Give at least two different numbers of neighbours, as in (30, 60), not {neighbors!r}."
+        )
+    return sorted(solvers, key=lambda solver: solver.neighbors)
+
+
+def _refitted(fit: Fit, solver: Vecchia, progress: Progress | None) -> Fit:
+    if fit.solver == solver and fit.mode is not None:
+        return fit
+    again = run(fit.model.fit_job(fit.data, seed=fit.seed, sampler=MAP(), solver=solver), progress)
+    for doubt in again.doubts:
+        warn(f"With {solver.neighbors} neighbours: {doubt}")
+    return again
+
+
+def _mode(fit: Fit) -> dict[str, float]:
+    assert fit.mode is not None
+    dataset = parameter_names.as_dataset(fit.training, fit.mode.select((None, None)))
+    return {name: float(values[0, 0]) for name, values in parameter_names.scalars(dataset)}

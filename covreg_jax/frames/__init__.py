@@ -1,1 +1,0 @@
-"""Files, tables and formulas in; NumPy arrays out. Nothing here imports JAX."""

@@ -1,0 +1,1 @@
+"""What all Markov chains share, and NUTS."""

@@ -1,0 +1,1 @@
+"""Finding the posterior's modes, and Laplace's approximation there."""

@@ -1,0 +1,142 @@
+"""Read layers of points: GeoPackage, GeoJSON, shapefiles and GeoDataFrames."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covreg_jax.errors import CovregError
+from covreg_jax.io.crs import WGS84, as_wkt, is_geographic
+from covreg_jax.io.options import Options
+from covreg_jax.io.source import check_size, require
+from covreg_jax.io.tables.column_types import with_typed_text
+from covreg_jax.io.tables.decoding import inspect_text, open_text
+
+# Parsed JSON takes about ten times its size.
+MAX_GEOJSON_CHARACTERS = 200_000_000
+
+
+def read_layer(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
+    """A GeoPackage's layer or a shapefile."""
+    require("geopandas", "Reading a layer of points")
+    pyogrio = require("pyogrio", "Reading a layer of points")
+    if path.suffix.lower() == ".shp":
+        _check_companions(path)
+    layer = _choose(dict(pyogrio.list_layers(path).tolist()), options.layer)
+    notes.append(f"The layer is {layer!r}.")
+    info = pyogrio.read_info(path, layer=layer, force_feature_count=True)
+    check_size(rows=info["features"], columns=len(info["fields"]))
+    points = pyogrio.read_dataframe(path, layer=layer, encoding=options.encoding)
+    return with_typed_text(from_points(_numbered(points), notes), options, notes)
+
+
+def read_geojson(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
+    """Not through GDAL, which would follow links in the file to other machines."""
+    geopandas = require("geopandas", "Reading GeoJSON")
+    document = _parse_json(path, options.encoding, notes)
+    features = document.get("features") if isinstance(document, dict) else None
+    if not features:
+        raise CovregError("It is JSON with no GeoJSON features. Give a FeatureCollection or a CSV.")
+    properties = set().union(*(feature.get("properties") or () for feature in features))
+    check_size(rows=len(features), columns=len(properties))
+    for number, feature in enumerate(features, start=1):
+        _check_position(feature, number)
+    named = (document.get("crs") or {}).get("properties", {}).get("name")
+    points = geopandas.GeoDataFrame.from_features(features, crs=as_wkt(named) or WGS84)
+    if not named and (points.bounds[["miny", "maxy"]].abs() > 90).any(axis=None):
+        notes.append("The coordinates are not the degrees that GeoJSON prescribes.")
+        points = points.set_crs(None, allow_override=True)
+    return with_typed_text(from_points(_numbered(points), notes), options, notes)
+
+
+def from_points(points: Any, notes: list[str]) -> pd.DataFrame:
+    """A plain table, with the geometry as the two columns that `attrs['coords']` names."""
+    if points.active_geometry_name is None:
+        return pd.DataFrame(points)
+    x, y = _coordinates(points.geometry)
+    frame = pd.DataFrame(points.drop(columns=points.active_geometry_name))
+    crs = points.crs.to_wkt() if points.crs else None
+    names = ["longitude", "latitude"] if is_geographic(crs) else ["x", "y"]
+    taken = {str(column).casefold(): column for column in frame}
+    pairs = list(zip(names, (x, y), strict=True))
+    if all(name in taken and same_values(frame[taken[name]], values) for name, values in pairs):
+        names = [taken[name] for name in names]
+    elif any(name in taken for name in names):
+        names = ["geometry_x", "geometry_y"]
+    frame[names[0]], frame[names[1]] = x, y
+    notes.append(f"The points' coordinates are the columns {names[0]} and {names[1]}.")
+    frame.attrs = {"coords": names} | ({"crs": crs} if crs else {})
+    return frame
+
+
+def same_values(column: pd.Series, values: Any) -> bool:
+    """Whether a column repeats these coordinates, give or take a file's rounding."""
+    numbers = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+    return np.allclose(numbers, values, rtol=1e-7, atol=1e-6, equal_nan=True)
+
+
+def _parse_json(path: Path, encoding: str | None, notes: list[str]) -> Any:
+    encoding, _ = inspect_text(path, encoding, notes, is_table=False)
+    with open_text(path, encoding) as stream:
+        text = stream.read(MAX_GEOJSON_CHARACTERS + 1)
+    if len(text) > MAX_GEOJSON_CHARACTERS:
+        raise CovregError(
+            f"It is over GeoJSON's limit of {MAX_GEOJSON_CHARACTERS:,} characters. "
+            "Save it as a GeoPackage."
+        )
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        raise CovregError(
+            f"Line {error.lineno} is not valid JSON ({error.msg}). Export the layer again."
+        ) from error
+
+
+def _check_position(feature: dict, number: int) -> None:
+    """A point with a null coordinate has no place, like a feature with no geometry."""
+    geometry = feature.setdefault("geometry", None) or {}
+    position = geometry.get("coordinates") if geometry.get("type") == "Point" else None
+    try:
+        if position and np.isnan(np.array(position[:2], float)).any():
+            feature["geometry"] = None
+    except ValueError:
+        raise CovregError(
+            f"Feature {number} has the coordinates {position}. Write numbers, or null if unknown."
+        ) from None
+
+
+def _coordinates(geometry: Any) -> tuple[np.ndarray, np.ndarray]:
+    kinds = geometry.geom_type
+    single = (kinds == "Point") | ((kinds == "MultiPoint") & (geometry.count_geometries() == 1))
+    other = ~(single | kinds.isna() | geometry.is_empty)
+    if other.any():
+        raise CovregError(
+            f"Feature {other.idxmax()} is a {kinds[other].iloc[0]}, and only single points are "
+            "read. Convert the layer to points first, such as its centroids."
+        )
+    bounds = geometry.bounds
+    return bounds["minx"].to_numpy(), bounds["miny"].to_numpy()
+
+
+def _numbered(points: pd.DataFrame) -> pd.DataFrame:
+    points.index = pd.RangeIndex(1, len(points) + 1, name="feature")
+    return points
+
+
+def _check_companions(path: Path) -> None:
+    for suffix in (".shx", ".dbf"):
+        if not any(path.with_suffix(form).exists() for form in (suffix, suffix.upper())):
+            raise CovregError(f"A shapefile needs {path.stem}{suffix} beside it. Copy that too.")
+
+
+def _choose(kinds: dict[str, str | None], wanted: str | None) -> str:
+    if wanted is None:
+        points = [name for name, kind in kinds.items() if kind and "Point" in kind]
+        if len(points or kinds) == 1:
+            return next(iter(points or kinds))
+    for name in kinds:
+        if wanted is not None and name.casefold() == wanted.casefold():
+            return name
+    raise CovregError(f"Set layer to one of its layers: {', '.join(map(repr, kinds))}.")

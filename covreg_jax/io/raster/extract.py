@@ -1,0 +1,179 @@
+"""Covariates from rasters, at any points, and a raster's cells as a prediction grid."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covreg_jax.errors import CovregError, warn
+from covreg_jax.io.coordinates import coordinates, locate
+from covreg_jax.io.crs import (
+    as_wkt,
+    east_north,
+    is_geographic,
+    reproject,
+    system_name,
+)
+from covreg_jax.io.raster import geotiff, netcdf
+from covreg_jax.io.raster.grid import Band, Raster, cell_index, is_ordered
+from covreg_jax.io.read import as_frame
+from covreg_jax.io.source import local_file, reading, signature
+from covreg_jax.util.lonlat import wrap_near
+from covreg_jax.util.names import count_text, has_column, rows_text
+
+_TILE = 1024
+
+
+def add_covariates(
+    frame: pd.DataFrame,
+    coords: Sequence[str],
+    rasters: Mapping[str, str | Path],
+    *,
+    crs: Any = None,
+    slopes: Mapping[str, str] | None = None,
+    slope_cells: int = 10,
+) -> pd.DataFrame:
+    """A copy of `frame` with a column for each raster: the value of the cell that holds the row.
+
+    A raster is "FILE", or "FILE:BAND" with a band's or a variable's name or number. `crs` is the
+    system of the coordinates, by default `frame.attrs["crs"]`. `slopes` maps a new column to one
+    of the rasters: its value `slope_cells` cells to the east minus that as far to the west.
+    """
+    slopes = slopes or {}
+    frame = as_frame(frame, coords, crs)
+    _check_request(frame, rasters, slopes, slope_cells)
+    system = as_wkt(crs) or as_wkt(frame.attrs.get("crs"))
+    x, y = coordinates(frame, coords)
+    added, notes = {}, []
+    for name, source in rasters.items():
+        with _open(source) as (raster, wanted):
+            band = raster.band(wanted)
+            column, row = _cells(raster, x, y, system, name)
+            added[name] = _sample(band, column, row)
+            for slope in (new for new, base in slopes.items() if base == name):
+                east, west = (_shift(raster, column, side * slope_cells) for side in (1, -1))
+                added[slope] = _sample(band, east, row) - _sample(band, west, row)
+        notes.append(f"{name!r} was sampled from {Path(source).name}.")
+    result = frame.copy(deep=False)
+    for name, values in added.items():
+        result[name] = values
+        _warn_of_gaps(name, frame.index[np.isnan(values)], slope_cells if name in slopes else 0)
+    result.attrs["read"] = [*frame.attrs.get("read", []), *notes]
+    return result
+
+
+def raster_grid(
+    path: str | Path, coords: Sequence[str], *, crs: Any = None, around: float = 0.0
+) -> pd.DataFrame:
+    """The centres of a raster's cells, in the system `crs`, under the names `coords`.
+
+    Longitudes are counted within 180 degrees of `around`. While `attrs` stays with the rows,
+    `write_table` gives a file with the raster's own cells and system.
+    """
+    with _open(path) as (raster, _):
+        grid = locate(raster.centres(), coords, as_wkt(crs))
+    if is_geographic(grid.attrs.get("crs")):
+        east = east_north(coords)[0]
+        grid[east] = wrap_near(grid[east].to_numpy(), around)
+    return grid
+
+
+@contextmanager
+def _open(source: str | Path) -> Iterator[tuple[Raster, str | None]]:
+    """The raster, and the band that follows a colon if the whole text is not a file's name."""
+    before, _, band = str(source).rpartition(":")
+    named = not os.path.exists(source) and os.path.isfile(os.path.expanduser(before))
+    path = local_file(before if named else source)
+    with reading(path):
+        if signature(path).startswith(geotiff.SIGNATURES):
+            opener = geotiff.open_geotiff
+        elif signature(path).startswith(netcdf.SIGNATURES):
+            opener = netcdf.open_netcdf
+        else:
+            raise CovregError("It is neither GeoTIFF nor NetCDF. Convert it with gdal_translate.")
+        with opener(path) as raster:
+            yield raster, band if named else None
+
+
+def _check_request(
+    frame: pd.DataFrame, rasters: Mapping[str, Any], slopes: Mapping[str, str], cells: int
+) -> None:
+    for name in (*rasters, *slopes):
+        if has_column(frame, name) or (name in rasters and name in slopes):
+            raise CovregError(f"There is already a column {name!r}. Give the raster another name.")
+    for name, base in slopes.items():
+        if base not in rasters:
+            raise CovregError(
+                f"The slope {name!r} needs a raster named {base!r}. The rasters: {list(rasters)}."
+            )
+    if not isinstance(cells, int | np.integer) or cells < 1:
+        raise CovregError(f"slope_cells must be a whole number from 1 up, not {cells!r}.")
+
+
+def _cells(
+    raster: Raster, x: np.ndarray, y: np.ndarray, crs: str | None, name: str
+) -> tuple[np.ndarray, np.ndarray]:
+    if min(raster.x.size, raster.y.size) < 2:
+        raise CovregError("It is only one cell wide or high. Give a raster that covers the area.")
+    if not (is_ordered(raster.x) and is_ordered(raster.y)):
+        raise CovregError("Its axes are out of order or repeat a value. Sort the grid by them.")
+    east, north = reproject(x, y, crs, raster.crs)
+    # Metres in an unknown system would wrap round to some longitude too.
+    if is_geographic(raster.crs) and not (np.abs(east) > 360).any():
+        east = wrap_near(east, (raster.x[0] + raster.x[-1]) / 2)
+    column, row = cell_index(raster.x, east), cell_index(raster.y, north)
+    known = np.isfinite(x) & np.isfinite(y)
+    if known.any() and not ((column >= 0) & (row >= 0)).any():
+        system = system_name(raster.crs) if raster.crs else "no stated system"
+        raise CovregError(
+            f"No row lies on it. It spans {_span(raster.x)} and {_span(raster.y)} ({system}), "
+            f"and the rows span {_span(x[known])} and {_span(y[known])}. Set crs to the rows' "
+            "coordinate system, such as 'EPSG:4326', and give the east coordinate first."
+        )
+    if raster.crs and not crs and not is_geographic(raster.crs):
+        warn(
+            f"The rows have no coordinate system, so they are taken to be in that of {name!r}, "
+            f"{system_name(raster.crs)}. Set crs to confirm or change that."
+        )
+    if crs and not raster.crs:
+        warn(f"The raster {name!r} has no coordinate system, so it is taken to be in the rows'.")
+    return column, row
+
+
+def _span(values: np.ndarray) -> str:
+    return f"{values.min():.7g} to {values.max():.7g}"
+
+
+def _shift(raster: Raster, column: np.ndarray, eastward: int) -> np.ndarray:
+    """The columns that many cells to the east, or -1 beyond the edge."""
+    size, step = raster.x.size, raster.x[1] - raster.x[0]
+    moved = column + (eastward if step > 0 else -eastward)
+    if is_geographic(raster.crs) and abs(size * abs(step) - 360) < abs(step) / 2:
+        moved %= size
+    return np.where((column >= 0) & (moved >= 0) & (moved < size), moved, -1)
+
+
+def _sample(band: Band, column: np.ndarray, row: np.ndarray) -> np.ndarray:
+    """Read tile by tile, so that memory does not grow with the raster."""
+    values = np.full(column.size, np.nan)
+    inside = np.flatnonzero((column >= 0) & (row >= 0))
+    tiles = pd.Series(inside).groupby([row[inside] // _TILE, column[inside] // _TILE])
+    for _, members in tiles:
+        rows, columns = row[members], column[members]
+        top, left = rows.min(), columns.min()
+        window = band(slice(top, rows.max() + 1), slice(left, columns.max() + 1))
+        values[members] = window[rows - top, columns - left]
+    return values
+
+
+def _warn_of_gaps(name: str, rows: pd.Index, slope_cells: int) -> None:
+    if len(rows):
+        place = f"the cell {slope_cells} to the east or west is" if slope_cells else "the point is"
+        warn(
+            f"{name!r} is missing in {count_text(len(rows), 'row')} ({rows_text(rows)}), "
+            f"where {place} outside the raster or has no data."
+        )

@@ -1,0 +1,1 @@
+"""Text files, spreadsheets and Parquet."""

@@ -1,0 +1,117 @@
+"""Write a table in the format that the file's name asks for."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from covreg_jax.errors import CovregError, warn
+from covreg_jax.io.coordinates import coordinate_columns
+from covreg_jax.io.crs import WGS84, as_wkt, is_geographic
+from covreg_jax.io.raster.cf import write_netcdf
+from covreg_jax.io.raster.geotiff import write_geotiff
+from covreg_jax.io.raster.rasterize import Placement, place
+from covreg_jax.io.source import require
+from covreg_jax.io.tables.delimited import write_delimited
+from covreg_jax.util.atomic import check_writable, replacing
+
+_TEXT = {".csv": ",", ".tsv": "\t", ".csv.gz": ",", ".tsv.gz": "\t"}
+_GRIDS = {".tif": write_geotiff, ".tiff": write_geotiff, ".nc": write_netcdf}
+SUFFIXES = (*_TEXT, ".parquet", *_GRIDS)
+
+
+def write_table(
+    frame: pd.DataFrame,
+    path: str | Path,
+    *,
+    coords: Sequence[str] | None = None,
+    crs: Any = None,
+    lonlat: bool = False,
+    units: Mapping[str, str] | None = None,
+) -> None:
+    """Write the columns, not the index, as CSV, TSV, Parquet, GeoTIFF or NetCDF.
+
+    The last two need `coords`, the names of the coordinate columns. Their system is `crs`, else
+    `frame.attrs["crs"]`, else WGS 84 if `lonlat`. `units` maps a column's name to its unit.
+    """
+    suffix = _suffix(path)
+    system = _system(frame, crs, lonlat)
+    names = frame.columns.map(str)
+    if names.has_duplicates:
+        raise CovregError(
+            f"Cannot write {path}: two columns are called {names[names.duplicated()][0]!r}. "
+            "Rename one."
+        )
+    with replacing(path) as temporary:
+        if suffix in _TEXT:
+            write_delimited(frame, temporary, _TEXT[suffix], suffix.endswith(".gz"))
+        elif suffix in _GRIDS:
+            placement = _placement(frame, coords, system, suffix)
+            _GRIDS[suffix](_bands(frame, coords), temporary, placement, units or {})
+        else:
+            _write_parquet(frame, temporary, system, units)
+
+
+def check_output(
+    path: str | Path,
+    frame: pd.DataFrame | None = None,
+    coords: Sequence[str] | None = None,
+    *,
+    crs: Any = None,
+    lonlat: bool = False,
+) -> None:
+    """Raise now what `write_table` would raise after the long work, for results on these rows."""
+    suffix = _suffix(path)
+    check_writable(path)
+    if _GRIDS.get(suffix) is write_geotiff:
+        require("rasterio", "Writing GeoTIFF")
+    if suffix in _GRIDS and frame is not None:
+        _placement(frame, coords, _system(frame, crs, lonlat), suffix)
+
+
+def _suffix(path: str | Path) -> str:
+    for suffix in SUFFIXES:
+        if str(path).lower().endswith(suffix):
+            return suffix
+    raise CovregError(
+        f"Cannot tell which format to write from the name {path}. "
+        f"End it with one of: {', '.join(SUFFIXES)}."
+    )
+
+
+def _system(frame: pd.DataFrame, crs: Any, lonlat: bool) -> str | None:
+    return as_wkt(crs) or as_wkt(frame.attrs.get("crs")) or (WGS84 if lonlat else None)
+
+
+def _placement(
+    frame: pd.DataFrame, coords: Sequence[str] | None, crs: str | None, suffix: str
+) -> Placement:
+    placement = place(frame, coords, crs)
+    if suffix == ".nc" and placement.crs and not is_geographic(placement.crs):
+        require("pyproj", "Writing a projected grid")
+    return placement
+
+
+def _bands(frame: pd.DataFrame, coords: Sequence[str] | None) -> pd.DataFrame:
+    values = frame.drop(columns=[column.name for column in coordinate_columns(frame, coords)])
+    numeric = values.select_dtypes(["number", "bool"], exclude="timedelta")
+    if numeric.columns.empty:
+        raise CovregError("A grid file needs a column of numbers besides the coordinates.")
+    if others := [str(name) for name in values if name not in numeric]:
+        warn(f"A grid file holds only numbers, so it lacks: {', '.join(others)}.")
+    return numeric
+
+
+def _write_parquet(
+    frame: pd.DataFrame, path: Path, crs: str | None, units: Mapping[str, str] | None
+) -> None:
+    # Parquet has one type to a column.
+    mixed = [
+        name
+        for name, column in frame.items()
+        if pd.api.types.infer_dtype(column).startswith("mixed")
+    ]
+    table = frame.astype(dict.fromkeys(mixed, "string")).rename(columns=str)
+    table.attrs = ({"crs": crs} if crs else {}) | ({"units": dict(units)} if units else {})
+    table.to_parquet(path, index=False)

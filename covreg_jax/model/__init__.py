@@ -1,0 +1,1 @@
+"""`cr.Model` and `cr.Fit`."""

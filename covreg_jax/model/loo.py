@@ -1,0 +1,187 @@
+"""Leave-one-out and leave-block-out predictions from one fit, by importance sampling."""
+
+import warnings
+from contextlib import suppress
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp, softmax
+
+from covreg_jax.covariances.params import Params
+from covreg_jax.design.splits import block_labels
+from covreg_jax.errors import CovregError, warn
+from covreg_jax.model.predictive import Predictive, by_rows
+from covreg_jax.model.training import Training
+from covreg_jax.prediction.normal_mixture import Mixture
+from covreg_jax.prediction.scoring_rules import crps
+from covreg_jax.runtime.jobs import Call, Job, Progress, Step, run, together
+from covreg_jax.solvers.dense.solver import Dense
+from covreg_jax.solvers.loo import ExactLoo, LooPredictive, NeighborLoo, staying_neighbors
+from covreg_jax.solvers.vecchia.metric import Metric
+from covreg_jax.util.names import count_text, find_column, rows_text
+
+if TYPE_CHECKING:
+    from covreg_jax.model.fit import Fit
+
+LARGEST_K = 0.7
+_FEWEST_TO_REWEIGHT = 50  # draws; fewer have no tail to smooth
+_DRAWS_BY_ROWS = ((1000, 400), (5000, 100), (20_000, 50), (np.inf, 16))
+_DRAWS_IN_A_CALL = 25
+
+
+def leave_out(
+    result: Predictive, blocks: Any, draws: int | None, progress: Progress | None
+) -> pd.DataFrame:
+    training = result.training
+    block, rows = _blocks(training, blocks), len(training.response)
+    if draws is None:
+        draws = next(count for most, count in _DRAWS_BY_ROWS if rows <= most)
+    columns, notes, uneven = run(_leaving(result, block, result.draws_to_mix(draws)), progress)
+    table = pd.DataFrame(columns, training.frame.index)
+    if block is not None:
+        table["block"] = block
+    table.attrs["notes"] = notes
+    # The estimate of k ignores scale, so it is often large by chance where weights hardly vary.
+    if (doubtful := uneven & (columns["pareto_k"] > LARGEST_K)).any():
+        warn(
+            f"Pareto's k is above {LARGEST_K} in {count_text(doubtful.sum(), 'row')} "
+            f"({rows_text(table.index[doubtful])}). The fit depends so much on them that their "
+            "scores are probably too good. cr.cross_validate refits without them."
+        )
+    return table
+
+
+def _blocks(training: Training, blocks: Any) -> np.ndarray | None:
+    if blocks is None:
+        return None
+    frame = training.frame
+    if isinstance(blocks, Integral):
+        labels = block_labels(training.sites.position, int(blocks)) if int(blocks) > 1 else [0]
+    elif isinstance(blocks, str):
+        labels = find_column(frame, blocks)
+    elif isinstance(blocks, pd.Series) and blocks.index.is_unique:
+        labels = blocks.reindex(frame.index)
+    else:
+        labels = blocks
+    codes = pd.factorize(pd.Series(labels))[0] if np.ndim(labels) == 1 else np.zeros(0)
+    if len(codes) != len(frame) or codes.min() < 0 or codes.max() < 1:
+        raise CovregError(
+            "blocks must give two or more blocks: a number of squares, the name of a column that "
+            f"the model reads, or a label for each of the {len(frame):,} fitted rows."
+        )
+    return codes
+
+
+def _leaving(
+    result: Predictive, block: np.ndarray | None, draws: int
+) -> Job[tuple[dict[str, np.ndarray], list[str], np.ndarray]]:
+    observed, components = result.training.response, result.components
+    least = min(draws, _FEWEST_TO_REWEIGHT)
+    counts = [min(max(2 * round(w * draws / 2), least), fit.size) for w, fit in components]
+    parts = yield from together(
+        [_omitting(fit, block, count) for (_, fit), count in zip(components, counts, strict=True)]
+    )
+    exact = isinstance(components[0][1].solver, Dense)
+    reweight = min(counts) >= _FEWEST_TO_REWEIGHT and (exact or block is None)
+    log_weights, pareto_k = [], []
+    for (weight, _), part in zip(components, parts, strict=True):
+        if not np.isfinite(part.log_density).all():
+            raise CovregError(
+                "Some draws give a covariance matrix with no Cholesky factor, so rows cannot be "
+                "left out. Fit with cr.Adaptive, whose draws all have one."
+            )
+        own, k = _smoothed(part.log_density, block) if reweight else _equal(part.log_density)
+        log_weights.append(own + np.log(weight))
+        pareto_k.append(k)
+    weights = softmax(np.concatenate(log_weights), axis=0)
+    shares = softmax([logsumexp(own, axis=0) for own in log_weights], axis=0)
+    means, variances, _ = (np.concatenate(values) for values in zip(*parts, strict=True))
+    per_row = np.column_stack([observed, weights.T])
+    scores = yield from by_rows(_scores, Mixture(None, means, variances), None, per_row=per_row)
+    columns = {name: scores[name] for name in ("mean", "sd", "log_density", "crps", "pit")}
+    columns = {"observed": observed, **columns, "pareto_k": (shares * pareto_k).sum(axis=0)}
+    evenness = [1 / (softmax(own, axis=0) ** 2).sum(axis=0) / len(own) for own in log_weights]
+    notes = _notes(components[0][1], reweight)
+    notes += ["The models and their weights were chosen with every row."] * (len(components) > 1)
+    return columns, notes, (shares * evenness).sum(axis=0) < 0.5
+
+
+def _notes(fit: "Fit", reweighted: bool) -> list[str]:
+    notes = []
+    if not isinstance(fit.solver, Dense):
+        notes.append(f"Each row is predicted from the {_neighbors(fit)} nearest rows that stay.")
+    if fit.scaled_mode is not None and "importance_ess" not in fit.statistics:
+        notes.append("The draws are Laplace's, and stand in for the posterior.")
+    if not reweighted:
+        notes.append("The draws are not reweighted, so the parameters have seen every row.")
+    return notes
+
+
+def _neighbors(fit: "Fit") -> int:
+    return min(fit.solver.neighbors, int(fit.training.group_sizes.max()) - 1)  # type: ignore[attr-defined]
+
+
+def _omitting(fit: "Fit", block: np.ndarray | None, count: int) -> Job[LooPredictive]:
+    """Arrays by draw and row."""
+    known = fit.conditioning
+    data: ExactLoo | NeighborLoo
+    if isinstance(fit.solver, Dense):
+        prior = fit.training.prior()[1]
+        beta_prior = (prior.beta_mean, prior.beta_sd)
+        data = ExactLoo.of(known.structure, known.sites, known.response, block, beta_prior)
+    else:
+        points = Metric.fitted(known.structure, known.typical, known.sites).points(known.sites)
+        neighbors = staying_neighbors(points, known.sites.group, block, max(_neighbors(fit), 1))
+        data = NeighborLoo.of(known.structure, known.sites, known.response, neighbors)
+    params, size = fit.thinned(count), min(-(-count // 2), _DRAWS_IN_A_CALL)
+    batches = [np.arange(k, k + size).clip(max=count - 1) for k in range(0, count, size)]
+    calls = [Call(_omit, data, (params.select(batch),)) for batch in batches]
+    results = yield Step(calls, "Leaving out", recorded=False)
+    return jax.tree.map(lambda *values: np.concatenate(values)[:count], *results)
+
+
+def _omit(data: ExactLoo | NeighborLoo, batch: Params) -> LooPredictive:
+    return jax.lax.map(data.omit, batch)
+
+
+def _smoothed(log_density: np.ndarray, block: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """Normalised log weights by draw and row, and each row's Pareto k."""
+    labels = np.arange(log_density.shape[1]) if block is None else block
+    _, first, unit = np.unique(labels, return_index=True, return_inverse=True)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # of large k, which is reported by row instead
+        log_weights, k = map(np.array, zip(*map(_pareto, log_density.T[first]), strict=True))
+    return (log_weights - logsumexp(log_weights, axis=1, keepdims=True))[unit].T, k[unit]
+
+
+def _pareto(log_density: np.ndarray) -> tuple[np.ndarray, float]:
+    from arviz_stats.base import array_stats  # slow to import
+
+    with suppress(ValueError):
+        log_weights, k = array_stats.psislw(log_density)
+        if np.isfinite(log_weights).all():
+            return log_weights, k
+    return -log_density, np.inf  # repeated draws fill the tail: there is nothing to smooth or trust
+
+
+def _equal(log_density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    draws, rows = log_density.shape
+    return np.full((draws, rows), -np.log(draws)), np.full(rows, np.nan)
+
+
+def _scores(mixture: Mixture, per_row: jax.Array, _: None) -> dict[str, jax.Array]:
+    def one(row: Mixture, observed: jax.Array) -> dict[str, jax.Array]:
+        densities = jax.scipy.stats.norm.logpdf(observed, row.means, row.sds())
+        return {
+            "mean": row.mean(),
+            "sd": row.sd(),
+            "log_density": jax.nn.logsumexp(densities, b=row.weights),
+            "crps": crps(row, observed),
+            "pit": row.cdf(observed),
+        }
+
+    rows = mixture._replace(weights=per_row[:, 1:].T)
+    return jax.vmap(one, in_axes=(1, 0))(rows, per_row[:, 0])

@@ -1,0 +1,251 @@
+"""Prediction from a weighted set of fits. A single fit is a set of one."""
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from covreg_jax.covariances.sites import Sites
+from covreg_jax.errors import CovregError, warn
+from covreg_jax.io.read import as_frame
+from covreg_jax.model import methods
+from covreg_jax.model.back_transform import ResponseScale, response_scale
+from covreg_jax.model.training import Training
+from covreg_jax.prediction.normal_mixture import Mixture
+from covreg_jax.prediction.regions import region_weights, summarise_regions
+from covreg_jax.runtime.jobs import Call, Job, Progress, Step, reporting, run, together
+from covreg_jax.solvers.linalg.padding import bucket
+
+if TYPE_CHECKING:
+    from covreg_jax.model.fit import Fit
+
+_BLOCK_CELLS = 2**22  # draws × rows held at once
+_SUMMARY_ROWS = 1024
+_MOST_SIMULATED = 500_000_000
+
+
+class Predictive:
+    training: Training  # of a model that reads every column that any component reads
+
+    @property
+    def components(self) -> Sequence[tuple[float, "Fit"]]:
+        raise NotImplementedError
+
+    def predict(
+        self,
+        frame: Any,
+        *,
+        nugget: bool = True,
+        level: float = 0.95,
+        exceed: float | Sequence[float] = (),
+        draws: int | None = None,
+        progress: Progress | None = None,
+    ) -> pd.DataFrame:
+        """The posterior predictive at each row: its `mean`, `sd`, `lower` and `upper`.
+
+        nugget: for a new observation, or if false for m'β + Y without the noise.
+        level: the probability between `lower` and `upper`, which are exact for the mixture.
+        exceed: thresholds, in the response's own units, for columns such as `exceeds_500`.
+        draws: how many posterior draws to mix; by default 200, and fewer for large data.
+        """
+        thresholds = [exceed] if isinstance(exceed, Real | str) else list(exceed)  # type: ignore[arg-type]
+        if not all(isinstance(value, Real) and np.isfinite(float(value)) for value in thresholds):
+            raise CovregError(f"exceed takes finite numbers, not {exceed!r}.")
+        check_level(level)
+        frame = self.new_rows(frame)
+        job = self._predicting(frame, nugget, level, thresholds, self.draws_to_mix(draws))
+        result = pd.DataFrame(run(job, progress), frame.index, copy=False)
+        result.attrs = dict(frame.attrs)
+        return result
+
+    def simulate(
+        self,
+        frame: Any,
+        draws: int = 100,
+        *,
+        nugget: bool = False,
+        seed: int = 0,
+        progress: Progress | None = None,
+    ) -> pd.DataFrame:
+        """Joint draws of the surface, a column each, on the scale of the formula's left side."""
+        frame, count = self.new_rows(frame), self.draws_to_mix(draws)
+        if count * len(frame) > _MOST_SIMULATED:
+            raise CovregError(
+                f"{count:,} draws at {len(frame):,} rows are more than the limit of "
+                f"{_MOST_SIMULATED:,} numbers. Ask for fewer at a time, with different seeds."
+            )
+        values = run(self._simulating(frame, count, nugget, methods.generator(seed)), progress)
+        return pd.DataFrame(values.T, frame.index, pd.RangeIndex(count, name="draw"), copy=False)
+
+    def average(
+        self,
+        frame: Any,
+        by: str | None = None,
+        *,
+        weights: str | None = None,
+        level: float = 0.95,
+        draws: int = 200,
+        seed: int = 0,
+        progress: Progress | None = None,
+    ) -> pd.DataFrame:
+        """The surface's average over each region in the column `by`, from joint draws.
+
+        `weights` names a column such as the cells' areas. The `response_` columns average in the
+        response's own units, where the nugget adds to what a cell is expected to hold.
+        """
+        check_level(level)
+        frame = self.new_rows(frame, check=False)
+        regions = region_weights(frame, by, weights)
+        frame, scale = frame.iloc[regions.rows], response_scale(self.training)
+        surfaces = self.simulate(frame, draws, seed=seed, progress=progress).to_numpy()
+        responses = None
+        if scale is not None:
+            noise = sum(w * fit.local(frame, check=False)["nugget"] for w, fit in self.components)
+            variances = np.asarray(noise)[None, :]
+            responses = np.column_stack(
+                [scale.mean(np.ones(1), surface[None], variances) for surface in surfaces.T]
+            )
+        return summarise_regions(regions, surfaces, responses, level)
+
+    def loo(
+        self, blocks: Any = None, *, draws: int | None = None, progress: Progress | None = None
+    ) -> pd.DataFrame:
+        """Each fitted row as the others predict it, with no refit.
+
+        The columns are `observed, mean, sd, log_density, crps, pit, pareto_k`, and
+        `attrs["notes"]` says what was approximated. `blocks` leaves rows out together: a number
+        of square blocks, the name of a column that the model reads, or a label for each row.
+        """
+        from covreg_jax.model.loo import leave_out  # which needs this class
+
+        return leave_out(self, blocks, draws, progress)
+
+    def new_rows(self, data: Any, *, check: bool = True) -> pd.DataFrame:
+        """Any kind of table as a DataFrame in the training coordinates."""
+        frame = as_frame(data, self.training.model.coords, self.training.frame.attrs.get("crs"))
+        if check:
+            self.training.encoder.check_new(frame)
+        return frame
+
+    def draws_to_mix(self, draws: int | None) -> int:
+        if draws is None:
+            return min(fit.default_draws for _, fit in self.components)
+        if isinstance(draws, bool) or not isinstance(draws, Integral) or draws < 1:
+            raise CovregError(f"draws must be a whole number from 1, not {draws!r}.")
+        return int(draws)
+
+    def mixture_job(
+        self, frame: pd.DataFrame, *, nugget: bool, draws: int
+    ) -> Job[tuple[Mixture, np.ndarray]]:
+        """Each row's mixture of normals, and whether the row has all that it needs."""
+        shares = self._shares(draws)
+        sites = [fit.scaled_sites(frame) for _, fit, _ in shares]
+        moments = yield from together(
+            [
+                fit.conditioning.moments(fit.thinned(count), new, nugget)
+                for (_, fit, count), new in zip(shares, sites, strict=True)
+            ]
+        )
+        weights = np.concatenate([np.full(count, w / count) for w, _, count in shares])
+        means, variances = (np.concatenate(parts) for parts in zip(*moments, strict=True))
+        return Mixture(weights, means, variances), self._complete(frame, sites)
+
+    def log_density_job(self, frame: pd.DataFrame, draws: int, size: int) -> Job[float]:
+        """The joint log density of these rows' responses, padded to `size` to share programs."""
+        rows = np.pad(np.arange(len(frame)), (0, size - len(frame)), constant_values=-1)
+        values, shares = self.training.encoder.response(frame)[rows], self._shares(draws)
+        densities = yield from together(
+            [
+                fit.conditioning.log_densities(
+                    fit.thinned(count), fit.scaled_sites(frame).take(rows), values
+                )
+                for _, fit, count in shares
+            ]
+        )
+        parts = [d + np.log(w / count) for d, (w, _, count) in zip(densities, shares, strict=True)]
+        return float(logsumexp(np.concatenate(parts)))
+
+    def _shares(self, draws: int) -> list[tuple[float, "Fit", int]]:
+        """Each component with the number of its draws to mix."""
+        each = -(-draws // len(self.components))
+        return [(w, fit, min(each + each % 2 * (each > 1), fit.size)) for w, fit in self.components]
+
+    def _complete(self, frame: pd.DataFrame, sites: list[Sites]) -> np.ndarray:
+        if self.components[0][1].training is self.training:
+            return sites[0].mask
+        return self.training.new_sites(frame).mask
+
+    def _predicting(
+        self, frame: pd.DataFrame, nugget: bool, level: float, thresholds: list, draws: int
+    ) -> Job[dict[str, np.ndarray]]:
+        scale, names = response_scale(self.training), ["mean", "sd", "lower", "upper"]
+        if scale is not None:
+            names += [f"response_{name}" for name in ("mean", "median", "lower", "upper")]
+        names += [f"exceeds_{value:.15g}" for value in thresholds]
+        limits = np.array([scale.threshold(t) if scale else t for t in thresholds], float)
+        table = np.full((len(names), len(frame)), np.nan)
+        size, failed = min(max(bucket(_BLOCK_CELLS // draws) // 2, _SUMMARY_ROWS), 65_536), 0
+        for start in range(0, len(frame), size):
+            block, stage = frame.iloc[start : start + size], ("Predicting", start, len(frame))
+            mixture, complete = yield from reporting(
+                self.mixture_job(block, nugget=nugget, draws=draws), *stage
+            )
+            columns = yield from reporting(_summarising(mixture, level, limits, scale), *stage)
+            table[:, start : start + size] = np.where(complete, columns, np.nan)
+            failed += int((complete & ~np.isfinite(columns[:2]).all(axis=0)).sum())
+        if failed:
+            warn(
+                f"No prediction in {failed:,} rows, where the covariance is undefined for some "
+                "draws. Their covariates are probably far outside the training range."
+            )
+        return dict(zip(names, table, strict=True))
+
+    def _simulating(
+        self, frame: pd.DataFrame, count: int, nugget: bool, random: np.random.Generator
+    ) -> Job[np.ndarray]:
+        values = np.full((count, len(frame)), np.nan)
+        rows = np.flatnonzero(self.training.new_sites(frame).mask)
+        owner = random.choice(len(self.components), count, p=[w for w, _ in self.components])
+        for k, (_, fit) in enumerate(self.components):
+            if len(draws := np.flatnonzero(owner == k)) and len(rows):
+                new = fit.scaled_sites(frame).take(rows)
+                job = fit.conditioning.surfaces(fit.thinned(len(draws)), new, nugget, random)
+                values[np.ix_(draws, rows)] = yield from job
+        return values
+
+
+def by_rows(program: Any, mixture: Mixture, arguments: Any, *, per_row: Any = None) -> Job[Any]:
+    """Run `program(mixture, per_row, arguments)` on equal slices of the rows, and join them."""
+    count = mixture.means.shape[1]
+    size, calls = min(bucket(count), _SUMMARY_ROWS), []
+    for start in range(0, count, size):
+        rows = np.arange(start, start + size).clip(max=count - 1)
+        part = Mixture(mixture.weights, mixture.means[:, rows], mixture.variances[:, rows])
+        calls.append(Call(program, part, (None if per_row is None else per_row[rows], arguments)))
+    results = yield Step(calls, "Summarising", recorded=False)
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *results)
+
+
+def _summarising(
+    mixture: Mixture, level: float, limits: np.ndarray, scale: ResponseScale | None
+) -> Job[np.ndarray]:
+    probabilities = np.array([(1 - level) / 2, (1 + level) / 2, 0.5][: 2 + (scale is not None)])
+    moments, quantiles, chances = yield from by_rows(_summary, mixture, (probabilities, limits))
+    back = [] if scale is None else [scale.mean(*mixture), scale.of(quantiles[[2, 0, 1]])]
+    return np.vstack([moments, quantiles[:2], *back, chances])
+
+
+def _summary(mixture: Mixture, _: None, arguments: tuple) -> tuple[jax.Array, ...]:
+    quantiles = jax.lax.map(mixture.quantile, arguments[0])
+    chances = jax.lax.map(mixture.exceedance, arguments[1])
+    return jnp.stack([mixture.mean(), mixture.sd()]), quantiles, chances
+
+
+def check_level(level: float) -> None:
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise CovregError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")

@@ -1,0 +1,104 @@
+"""Drawing parameters from the prior, and data from the model."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from covreg_jax.covariances.params import Params
+from covreg_jax.errors import CovregError
+from covreg_jax.inference.mcmc.chains import key_from, raw_key
+from covreg_jax.io.read import as_frame
+from covreg_jax.model import methods
+from covreg_jax.model.bound import checked_params, shapes_of
+from covreg_jax.model.specification import Specification
+from covreg_jax.model.training import Training
+from covreg_jax.prediction.conditioning import Conditioning
+from covreg_jax.priors.joint import Prior
+from covreg_jax.priors.standardisation import Scaling
+from covreg_jax.runtime.devices import float64
+from covreg_jax.runtime.jobs import Call, Job, Step, run
+from covreg_jax.util.names import has_column
+
+
+def simulate(
+    model: Specification, data: Any, params: Params | None, seed: int, nugget: bool, solver: Any
+) -> pd.Series:
+    frame, random = as_frame(data, model.coords), methods.generator(seed)
+    if params is None:
+        training = _for_prior(model, frame)
+        scaling, prior = training.prior()
+        params = run(_drawing(prior, 1, random)).select(0)
+        sites = scaling.apply(training.new_sites(frame))
+    else:
+        training = Training.learn(model, _with_stand_in(model, frame), estimable=False)
+        with float64():
+            params = jax.device_get(checked_params(params, shapes_of(training)))
+        _check_symmetric(params.psi)
+        sites = training.new_sites(frame)
+    assert params is not None
+    chosen = None if solver is None else methods.resolve(solver, methods.SOLVERS, "solver")
+    nothing = Conditioning(model.structure, sites.take(np.array([-1])), np.zeros(1), chosen, params)
+    (values,) = run(nothing.surfaces(params.select(None), sites, nugget, random))
+    if not np.isfinite(values[sites.mask]).all():
+        raise CovregError(
+            "These parameters give no valid covariance. Variances must be positive, and psi "
+            "positive definite."
+        )
+    name = training.encoder.response_name
+    return pd.Series(np.where(sites.mask, values, np.nan), frame.index, name=name)
+
+
+def prior_draws(model: Specification, data: Any, draws: int, seed: int) -> Params:
+    _, scaling, scaled = scaled_prior_draws(model, data, draws, seed)
+    return scaling.report(scaled)
+
+
+def scaled_prior_draws(
+    model: Specification, data: Any, draws: int, seed: int
+) -> tuple[Training, Scaling, Params]:
+    if not (isinstance(draws, int | np.integer) and draws >= 1):
+        raise CovregError(f"draws must be a whole number from 1, not {draws!r}.")
+    training = _for_prior(model, as_frame(data, model.coords))
+    scaling, prior = training.prior()
+    return training, scaling, run(_drawing(prior, draws, methods.generator(seed)))
+
+
+def _check_symmetric(psi: np.ndarray | None) -> None:
+    if psi is None:
+        return
+    sizes = np.sqrt(np.abs(np.diagonal(psi, axis1=-2, axis2=-1)))
+    gaps = np.abs(psi - np.swapaxes(psi, -1, -2))
+    if (gaps > 1e-8 * sizes[..., :, None] * sizes[..., None, :]).any():
+        raise CovregError(f"psi must be symmetric, but it is {psi.tolist()}.")
+
+
+def _for_prior(model: Specification, frame: pd.DataFrame) -> Training:
+    if all(model.full_priors.stated(name) for name in ("beta", "sigma2", "tau2")):
+        return Training.learn(model, _with_stand_in(model, frame))
+    if lacking := [n for n in model.columns.response.variables if not has_column(frame, n)]:
+        raise CovregError(
+            f"Automatic priors take their scale from the response, and there is no column "
+            f"{lacking[0]!r}. Add it, give params, or state priors for beta, sigma2 and tau2."
+        )
+    return Training.learn(model, frame)
+
+
+def _with_stand_in(model: Specification, frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with any response, where nothing is learned from it."""
+    names = [
+        name for name in model.columns.response.variables if name not in model.columns.predictors
+    ]
+    values = np.linspace(2.0, 3.0, len(frame))
+    return frame.assign(**{name: values ** (k + 1) for k, name in enumerate(reversed(names))})
+
+
+def _drawing(prior: Prior, count: int, random: np.random.Generator) -> Job[Params]:
+    keys = np.stack([raw_key(random) for _ in range(count)])
+    return (yield Step([Call(_draw, prior, (keys,))], "Drawing"))[0]
+
+
+def _draw(prior: Prior, raw_keys: jax.Array) -> Params:
+    theta, beta = jax.vmap(prior.sample)(key_from(raw_keys))
+    return jax.vmap(prior.params)(theta).replace(beta=beta)

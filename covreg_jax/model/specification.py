@@ -1,0 +1,201 @@
+"""A model's options: what they may be, and how they are written down."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from numbers import Integral
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from covreg_jax.covariances.correlations import CORRELATIONS, TAPERS
+from covreg_jax.covariances.kernel_forms import KERNEL_FORMS, KernelForm
+from covreg_jax.covariances.structure import CovarianceStructure
+from covreg_jax.design.columns import Columns
+from covreg_jax.errors import CovregError
+from covreg_jax.priors.specification import Priors, is_positive
+from covreg_jax.util.config import from_keywords
+
+
+@dataclass(frozen=True)
+class Specification:
+    formula: str
+    coords: Sequence[str]
+    _: KW_ONLY
+    variance: str = "~ 1"
+    kernel: str = "~ 1"
+    smoothness: float | str | None = None
+    nugget: str = "~ 1"
+    priors: str | Priors = "auto"
+    lonlat: bool = False
+    correlation: str = "matern"
+    kernel_form: str = "quadratic"
+    rank: int = 1
+    taper: str | None = None
+    taper_range: float | None = None
+    time: str | None = None
+    replicate: str | None = None
+    period: str | None = None
+    error_sd: str | None = None
+    drop_incomplete: bool = False
+    missing_codes: Sequence[float] = ()
+
+    def __post_init__(self) -> None:
+        for name in ("coords", "missing_codes", "lonlat", "drop_incomplete"):
+            object.__setattr__(self, name, getattr(self.columns, name))
+        if isinstance(self.priors, dict):
+            object.__setattr__(self, "priors", from_keywords(Priors, self.priors, "the priors"))
+        self._check_shrink(self.full_priors.shrink)
+        self._check_signs(self.structure.form)
+        self._check_anisotropy(self.structure.form)
+
+    def replace(self, **changes: Any) -> Self:
+        """The same model with some options changed."""
+        return from_keywords(type(self), self._options() | changes, "a model")
+
+    def stationary(self) -> Self:
+        """The same mean, correlation and grouping, with one covariance everywhere."""
+        smoothness = "~ 1" if isinstance(self.smoothness, str) else self.smoothness
+        plain = dict.fromkeys(("variance", "kernel", "nugget"), "~ 1")
+        priors = dataclasses.replace(self.full_priors, shrink=None)
+        return self.replace(
+            **plain,
+            smoothness=smoothness,
+            priors=priors,
+            kernel_form="quadratic",
+            rank=1,
+            period=None,
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, which `from_dict` reads back."""
+        options = self._options()
+        if isinstance(self.priors, Priors):
+            given = dataclasses.asdict(self.priors).items()
+            options["priors"] = {name: value for name, value in given if value is not None}
+        if not isinstance(self.smoothness, str | None):
+            options["smoothness"] = float(self.smoothness)
+        options["rank"] = int(self.rank)
+        options["taper_range"] = self.taper_range and float(self.taper_range)
+        return options | {"coords": list(self.coords), "missing_codes": list(self.missing_codes)}
+
+    @classmethod
+    def from_dict(cls, options: dict[str, Any]) -> Self:
+        return from_keywords(cls, options, "a model")
+
+    @cached_property
+    def columns(self) -> Columns:
+        formulas = {"mean": self.formula}
+        formulas |= {role: getattr(self, role) for role in ("variance", "kernel", "nugget")}
+        if isinstance(self.smoothness, str):
+            formulas["smoothness"] = self.smoothness
+        others = ("coords", "lonlat", "time", "replicate", "period", "error_sd")
+        options = (*others, "drop_incomplete", "missing_codes")
+        return Columns(formulas, **{name: getattr(self, name) for name in options})
+
+    @cached_property
+    def full_priors(self) -> Priors:
+        return self.priors if isinstance(self.priors, Priors) else Priors(base=self.priors)
+
+    @cached_property
+    def structure(self) -> CovarianceStructure:
+        structure = CovarianceStructure(
+            CORRELATIONS[self.correlation], self._fixed_smoothness(), self._form(), self._rank()
+        )
+        if self.taper is None and self.taper_range is None:
+            return structure
+        if self.taper is None or not is_positive(self.taper_range):
+            raise CovregError(
+                'A taper needs both a name and a positive range, as in taper="wendland", '
+                "taper_range=100. The range is in the coordinates' units, or km on the globe."
+            )
+        assert self.taper_range is not None
+        return dataclasses.replace(
+            structure, taper=TAPERS[self.taper], taper_range=float(self.taper_range)
+        )
+
+    def _options(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def _fixed_smoothness(self) -> float | None:
+        correlation, given = CORRELATIONS[self.correlation], self.smoothness
+        if given is None:
+            return correlation.default
+        if correlation.default is None:
+            raise CovregError(
+                f"The {self.correlation} correlation has no smoothness. Leave it out."
+            )
+        if isinstance(given, str):
+            if self.columns.formula("smoothness").terms and correlation.varying is None:
+                raise CovregError(
+                    "Only the Matérn stays positive definite when its smoothness varies. For the "
+                    f'{self.correlation} correlation give a number, or "~ 1" to estimate one.'
+                )
+            return None
+        low, high = correlation.bounds
+        if not (is_positive(given) and low <= given <= high):
+            raise CovregError(
+                f"The smoothness of the {self.correlation} correlation is a formula, or a positive "
+                f"number from {low:g} to {high:g}, not {given!r}."
+            )
+        return float(given)
+
+    def _form(self) -> KernelForm:
+        form, order = KERNEL_FORMS[self.kernel_form], len(self.coords)
+        if order not in form.dimensions:
+            raise CovregError(
+                f"The {self.kernel_form} kernel form is positive definite for two coordinates "
+                f'only, and there are {order}. kernel_form="logarithm" serves any number.'
+            )
+        if form.kind == "free":
+            eta = jnp.zeros(len(form.labels(self.coords)))
+            shape = getattr(jax.eval_shape(form.function, jnp.eye(order), eta), "shape", None)
+            if shape != (order, order):
+                raise CovregError(
+                    f"The kernel form {self.kernel_form!r} must give a {order}×{order} matrix "
+                    f"for {order} coordinates, but its result has the shape {shape}."
+                )
+        if not self.columns.formula("kernel").terms and self.kernel_form != "isotropic":
+            return KERNEL_FORMS["quadratic"]  # with no covariates, each of these is just Ψ
+        return form
+
+    def _rank(self) -> int:
+        if not (isinstance(self.rank, Integral) and 1 <= self.rank <= len(self.coords)):
+            raise CovregError(
+                f"rank is a whole number from 1 to the {len(self.coords)} coordinates, "
+                f"not {self.rank!r}."
+            )
+        has_gamma = self.kernel_form == "quadratic" and self.columns.formula("kernel").terms
+        if self.rank > 1 and not has_gamma:
+            raise CovregError(
+                "rank counts the terms Γxx'Γ' of the quadratic kernel form, so it needs that form "
+                "and a kernel formula with covariates. Leave it out."
+            )
+        return int(self.rank)
+
+    def _check_signs(self, form: KernelForm) -> None:
+        stated = self.full_priors.stated("gamma")
+        sign_unidentified = form.kind == "quadratic" and self.columns.formula("kernel").terms
+        if sign_unidentified and stated is not None and stated.arguments[-2] != 0:
+            raise CovregError(
+                "In the quadratic kernel form Γ and −Γ are the same model, so the prior for gamma "
+                'must have the mean 0. To favour a sign, use another form, such as "range".'
+            )
+
+    def _check_anisotropy(self, form: KernelForm) -> None:
+        if self.full_priors.anisotropy is not None and form.kind == "linked":
+            raise CovregError(
+                f"anisotropy is a prior for Ψ, which the {self.kernel_form} kernel form does not "
+                'have. Leave it out, or use the "quadratic" or "range" form.'
+            )
+
+    def _check_shrink(self, shrink: float | dict[str, float] | None) -> None:
+        formulas = [self.columns.formula(role) for role in self.columns.formulas if role != "mean"]
+        known = {name for formula in formulas for name in (*formula.terms, *formula.variables)}
+        if isinstance(shrink, dict) and (unknown := sorted(shrink.keys() - known)):
+            raise CovregError(
+                f"shrink names {', '.join(map(repr, unknown))}, but the covariance's covariates "
+                f"and terms are: {', '.join(sorted(known)) or 'none'}."
+            )

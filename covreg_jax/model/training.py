@@ -1,0 +1,135 @@
+"""A model with its rows: what was learned from them, and their arrays."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covreg_jax.covariances.sites import Sites, on_globe
+from covreg_jax.design.encoder import Encoder, LeftOut, Table
+from covreg_jax.design.formula.parser import INTERCEPT
+from covreg_jax.errors import warn
+from covreg_jax.inference.posterior import Posterior
+from covreg_jax.inference.problem import Problem
+from covreg_jax.io.read import as_frame
+from covreg_jax.model.specification import Specification
+from covreg_jax.priors.defaults import Term, choose_prior
+from covreg_jax.priors.joint import Prior
+from covreg_jax.priors.standardisation import Scaling
+from covreg_jax.solvers.protocol import Solver
+
+_NEAR_POLE = 85.0
+_PAPER_SCALES = (0.02, 50.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    model: Specification
+    encoder: Encoder
+    frame: pd.DataFrame  # the rows and columns that are used
+    left_out: tuple[LeftOut, ...] = ()
+
+    @classmethod
+    def learn(cls, model: Specification, data: Any, *, estimable: bool = True) -> "Training":
+        frame = as_frame(data, model.coords)
+        encoder, kept, left_out = Encoder.learn(model.columns, frame, estimable=estimable)
+        kept.attrs = {"crs": frame.attrs["crs"]} if frame.attrs.get("crs") else {}
+        training = cls(model, encoder, kept, tuple(left_out))
+        training._warn_of_poles()
+        return training
+
+    @cached_property
+    def response(self) -> np.ndarray:
+        return self.encoder.response(self.frame)
+
+    @cached_property
+    def sites(self) -> Sites:
+        """With the covariates as given."""
+        return self._sites_of(self._table)
+
+    def new_sites(self, frame: pd.DataFrame) -> Sites:
+        """A site for every row. Those that lack a value are not `mask`."""
+        return self._sites_of(self.encoder.encode(frame))
+
+    @property
+    def group_sizes(self) -> np.ndarray:
+        """The number of rows in each independent group."""
+        return np.bincount(self.sites.group)
+
+    def prior(self) -> tuple[Scaling, Prior]:
+        model, periods = self.model, len(self.encoder.periods)
+        terms = {role: self.terms(role) for role in self.encoder.designs}
+        return choose_prior(
+            model.full_priors, model.structure, self.sites, self.response, terms, periods
+        )
+
+    def problem(self, solver: Solver, group_sizes: np.ndarray | None = None) -> Problem:
+        self.warn_of_paper_priors()
+        (scaling, prior), structure = self.prior(), self.model.structure
+        sites = scaling.apply(self.sites)
+        system = solver.prepare(structure, sites, self.response, group_sizes)
+        posterior = Posterior(prior, system)
+        return Problem(posterior, structure, solver, sites, self.response, scaling, group_sizes)
+
+    def terms(self, role: str) -> list[Term]:
+        design, shrink = self.encoder.designs[role], self.model.full_priors.shrink
+        terms = []
+        for label, variables in self.model.columns.formula(role).term_variables.items():
+            columns = tuple(k for k, term in enumerate(design.terms) if term == label != INTERCEPT)
+            share = shrink
+            if isinstance(shrink, dict):
+                named = [shrink[name] for name in variables if name in shrink]
+                share = shrink.get(label, min(named, default=None))
+            if columns:
+                terms.append(Term(columns, design.smooth[columns[0]], share))  # type: ignore[arg-type]
+        return terms
+
+    @cached_property
+    def _table(self) -> Table:
+        return self.encoder.encode(self.frame)
+
+    def _sites_of(self, table: Table) -> Sites:
+        # Coordinates in the millions would otherwise lose their last digits when they are scaled.
+        if self.model.lonlat:
+            position, east = on_globe(table.coords)
+        else:
+            position, east = table.coords - _middle(self._table.coords), None
+        time = None if table.time is None else table.time - _middle(self._table.time)
+        extras = (table.group, table.period, table.error_variance, table.complete)
+        return Sites(position, east, time, *extras, table.designs)
+
+    def _warn_of_poles(self) -> None:
+        model = self.model
+        if model.lonlat and model.kernel_form != "isotropic":
+            latitudes = self._table.coords[:, 1]
+            if count := int((np.abs(latitudes) > _NEAR_POLE).sum()):
+                warn(
+                    f"{count:,} sites lie within {90 - _NEAR_POLE:g} degrees of a pole, where east "
+                    "and north turn quickly, and an anisotropic kernel turns with them. "
+                    'kernel_form="isotropic" has no direction.'
+                )
+
+    def warn_of_paper_priors(self) -> None:
+        if self.model.full_priors.base != "paper":
+            return
+        designs = self.sites.designs
+        covariates = np.hstack([designs["variance"][:, 1:], designs["kernel"][:, 1:]])
+        scales = {
+            "coordinates": np.std(self.sites.position, axis=0).max(keepdims=True),
+            "covariates": np.sqrt(np.mean(covariates**2, axis=0)),
+            "response": np.std(self.response, keepdims=True),
+        }
+        low, high = _PAPER_SCALES
+        if odd := [
+            name for name, sizes in scales.items() if ((sizes < low) | (sizes > high)).any()
+        ]:
+            warn(
+                "The paper's priors suit degrees, standardised covariates and a logged response, "
+                f'and not the scale of your {" or ".join(odd)}. priors="auto" adapts to the data.'
+            )
+
+
+def _middle(values: Any) -> np.ndarray:
+    return (values.min(axis=0) + values.max(axis=0)) / 2

@@ -1,0 +1,1 @@
+"""Elementwise functions and small matrices, written so that XLA compiles them well."""

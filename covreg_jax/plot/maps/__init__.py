@@ -1,0 +1,1 @@
+"""Figures with a map in them."""

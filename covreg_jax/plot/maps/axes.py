@@ -1,0 +1,125 @@
+"""The axes of a map: their labels, units and aspect."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from covreg_jax.design.checks.geography import named_as_degrees
+from covreg_jax.diagnostics.accessors import column_of
+from covreg_jax.io.crs import is_geographic
+from covreg_jax.model.training import Training
+from covreg_jax.plot.style import brief, number
+from covreg_jax.util.lonlat import shortest_arc, wrap_near
+
+_MOST_OBLONG = 8.0
+_HIGHEST_LATITUDE = 80.0
+_SHORT_UNITS = {"metre": "m", "meter": "m", "kilometre": "km", "foot": "ft"}
+
+
+@dataclass(frozen=True)
+class Plane:
+    """The first two coordinates. With only one, the second is always zero."""
+
+    training: Training
+    degrees: bool
+    middle: float | None  # on the globe, the meridian that longitudes are counted around
+
+    @classmethod
+    def of(cls, training: Training, frame: pd.DataFrame) -> "Plane":
+        plane = cls(training, in_degrees(training), None)
+        if not training.model.lonlat:
+            return plane
+        longitudes = plane.points(frame)[:, 0]
+        longitudes = longitudes[np.isfinite(longitudes)]
+        if not len(longitudes):
+            return plane
+        west, east = shortest_arc(longitudes)
+        if east - west > 340 and np.ptp(longitudes) <= 360:  # all round: keep the user's seam
+            west, east = longitudes.min(), longitudes.max()
+        return cls(training, True, (west + east) / 2)
+
+    @property
+    def is_line(self) -> bool:
+        return len(self.training.model.coords) == 1
+
+    def points(self, frame: pd.DataFrame) -> np.ndarray:
+        points = np.zeros((len(frame), 2))
+        for k, name in enumerate(self.training.model.coords[:2]):
+            points[:, k] = column_of(self.training, frame, name)
+        return self.wrapped(points)
+
+    def wrapped(self, points: np.ndarray) -> np.ndarray:
+        if self.middle is None:
+            return points
+        return np.column_stack([wrap_near(points[:, 0], self.middle), points[:, 1]])
+
+    def aspect(self, box: np.ndarray) -> float:
+        """The length on paper of a unit of y, in units of x. `box` has the two far corners."""
+        latitude = min(abs(box[:, 1].mean()), _HIGHEST_LATITUDE)
+        true = 1 / np.cos(np.radians(latitude)) if self.degrees else 1.0
+        width, height = np.ptp(box, axis=0)
+        return true if self.is_true_to_scale(box) else 0.6 * width / height
+
+    def is_true_to_scale(self, box: np.ndarray) -> bool:
+        width, height = np.ptp(box, axis=0)
+        return bool(1 / _MOST_OBLONG <= height / width <= _MOST_OBLONG)
+
+    def dress(self, axes: Axes, box: np.ndarray, inches: float) -> None:
+        """Set limits, labels and ticks on axes of about this width."""
+        unit = None if self.degrees else _projected_unit(self.training)
+        labels = [brief(name + f" ({unit})" * bool(unit)) for name in self.training.model.coords]
+        axes.set(xlim=box[:, 0], xlabel=labels[0])
+        crowded = np.abs(box).max() >= 1e5
+        steps = [1, 1.5, 3, 6, 10] if self.degrees and np.ptp(box[:, 0]) > 50 else [1, 2, 5, 10]
+        count = max(int(inches * (1.2 if crowded else 1.6)), 3)
+        axes.xaxis.set_major_locator(MaxNLocator(count, steps=steps))
+        axes.xaxis.set_major_formatter(FuncFormatter(_longitude if self.degrees else _plain))
+        if self.is_line:
+            return
+        axes.set(ylim=box[:, 1], ylabel=labels[1], aspect=self.aspect(box))
+        axes.spines[:].set_visible(True)
+        axes.yaxis.set_major_locator(MaxNLocator(6, steps=steps))
+        axes.yaxis.set_major_formatter(FuncFormatter(_latitude if self.degrees else _plain))
+
+
+def in_degrees(training: Training) -> bool:
+    """Whether the first two coordinates are longitude and latitude, even if fitted as planar."""
+    names = training.model.coords
+    if len(names) < 2 or training.model.lonlat:
+        return training.model.lonlat
+    named = named_as_degrees(*names[:2]) or is_geographic(training.frame.attrs.get("crs"))
+    return named and bool((training.frame[list(names[:2])].abs().max() <= [540, 90]).all())
+
+
+def distance_unit(training: Training) -> str:
+    names = training.model.coords
+    if training.model.lonlat:
+        return "km"
+    if in_degrees(training) and len(names) == 2:
+        return "degrees"
+    return _projected_unit(training) or f"units of {', '.join(names)}"
+
+
+def _projected_unit(training: Training) -> str | None:
+    crs = training.frame.attrs.get("crs") or ""
+    # In either version of WKT the last unit is that of the axes.
+    units = re.findall(r'UNIT\["([^"]+)"', crs) if crs.startswith("PROJ") else []
+    return _SHORT_UNITS.get(units[-1].lower(), units[-1]) if units else None
+
+
+def _plain(value: float, _: int) -> str:
+    return number(value, 10) if value % 1 or abs(value) >= 1e9 else number(value, 1)
+
+
+def _longitude(value: float, _: int) -> str:
+    east = round((value + 180) % 360 - 180, 8)
+    return f"{abs(east):.10g}°" + ("" if east in (0, -180) else "E" if east > 0 else "W")
+
+
+def _latitude(value: float, _: int) -> str:
+    north = round(value, 8)
+    return f"{abs(north):.10g}°" + ("" if north == 0 else "N" if north > 0 else "S")

@@ -1,0 +1,117 @@
+"""The correlation around a few reference sites, for a stationary model and a nonstationary one."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from covreg_jax.diagnostics.accessors import is_stationary, single
+from covreg_jax.diagnostics.correlation_maps import correlations, stationary_beside
+from covreg_jax.errors import CovregError
+from covreg_jax.plot import style
+from covreg_jax.plot.maps.facets import At, Facets, Panel, lay_out, sites_to_map
+from covreg_jax.plot.maps.layers import Layer, colour_bar, map_panels, paint
+
+_MOST_ROWS, _MOST_POINTS = 30_000, 8
+_CONTOURS = (0.25, 0.5, 0.75)
+# As shares of the map's width and height.
+_DEFAULT_PLACES = np.array([[0.25, 0.72], [0.75, 0.72], [0.25, 0.28], [0.75, 0.28]])
+
+
+def correlation(
+    fit: Any,
+    grid: Any = None,
+    *,
+    stationary: Any = True,
+    points: Any = None,
+    names: Sequence[str] = ("Stationary", "Nonstationary"),
+    at: At = None,
+) -> Figure:
+    """The process's correlation with each of `points`, which move to the nearest row.
+
+    `stationary` is a fit to draw above this one. If true, a selection's stationary candidate is
+    used, or else that model is fitted now by MAP. If false, it is left out.
+    """
+    best = single(fit)
+    if isinstance(names, str) or len(names) != 2:
+        raise CovregError("names takes two: the stationary fit's, and then this one's.")
+    sheet = lay_out(fit.training, sites_to_map(fit, grid), at, panels=1, most=_MOST_ROWS)
+    panel = sheet.panels[0]
+    references = _nearest(sheet, best.scaled_sites(sheet.frame).mask, points)
+    other, note = _stationary(fit, stationary)
+    fits = [best] if other is None else [other, best]
+    count = len(references)
+    across = count if len(fits) > 1 else 2
+    figure, axes = map_panels(sheet, len(fits) * count, across, not sheet.plane.is_line)
+    notes = ["Posterior mean, without the nugget.", note, style.whose(fit), *sheet.notes]
+    for row, each in enumerate(fits):
+        for k, values in enumerate(correlations(each, sheet.frame, references)):
+            layer = Layer(values, "Correlation", "YlGnBu", "share")
+            here = axes[row * count + k]
+            notes += paint(here, sheet, panel, layer)
+            notes.append(_mark(here, sheet, panel, values, references[k]))
+            site = f"{names[row]}, site {k + 1}" if len(fits) > 1 else f"Site {k + 1}"
+            here.set_title(style.brief(site, 28))
+    if not sheet.plane.is_line:
+        colour_bar(figure, axes, layer)
+    title = ", ".join(filter(None, ("Correlation with the marked site", panel.title)))
+    return style.finish(figure, title, notes)
+
+
+def _stationary(fit: Any, given: Any) -> tuple[Any, str]:
+    best = single(fit)
+    if given is not True:
+        return single(given) if given else None, ""
+    if is_stationary(best.model):
+        return None, "The model is stationary."
+    for _, candidate in fit.components:
+        if is_stationary(candidate.model):
+            return candidate, ""
+    other = stationary_beside(best)
+    sample = f" to the residuals of {len(other.data):,} rows" * (len(other.data) < len(best.data))
+    return other, f"The stationary model was fitted by MAP{sample}."
+
+
+def _nearest(sheet: Facets, mask: np.ndarray, points: Any) -> np.ndarray:
+    box, order = sheet.box, 2 - sheet.plane.is_line
+    if not mask.any():
+        raise CovregError("No row has all its covariates, so there is no correlation to draw.")
+    if points is None:
+        shares = np.c_[[0.2, 0.4, 0.6, 0.8], [0.5] * 4] if order == 1 else _DEFAULT_PLACES
+        wanted = box[0] + shares * np.ptp(box, axis=0)
+    else:
+        wanted = sheet.plane.wrapped(np.pad(_checked(points, order), ((0, 0), (0, 2 - order))))
+        if ((wanted < box[0]) | (wanted > box[1])).any():
+            raise CovregError(
+                f"The points must lie on the map, from {box[0, :order].round(4).tolist()} to "
+                f"{box[1, :order].round(4).tolist()}. Give them in the order of coords."
+            )
+    offsets = (sheet.panels[0].points - wanted[:, None]) * [1, sheet.plane.aspect(box)]
+    return np.where(mask, np.linalg.norm(offsets, axis=2), np.inf).argmin(axis=1)
+
+
+def _checked(points: Any, order: int) -> np.ndarray:
+    try:
+        array = np.array(points, float, ndmin=2)
+    except (TypeError, ValueError):
+        array = np.full((1, order), np.nan)
+    array = array.reshape(-1, 1) if order == 1 else array
+    fits = array.shape[1:] == (order,) and 0 < len(array) <= _MOST_POINTS
+    if not (fits and np.isfinite(array).all()):
+        kind = "numbers" if order == 1 else "pairs, as in [(-105.5, 39.0)]"
+        raise CovregError(f"points takes from 1 to {_MOST_POINTS} {kind}.")
+    return array
+
+
+def _mark(axes: Axes, sheet: Facets, panel: Panel, values: np.ndarray, reference: int) -> str:
+    if sheet.plane.is_line:
+        axes.axvline(panel.points[reference, 0], color=style.RED, lw=0.8)
+        axes.set_ylim(0, 1.03)
+        return ""
+    axes.plot(*panel.points[reference], "o", color=style.RED, mec="white", mew=0.7, ms=5)
+    if (grid := panel.lattice) is None:
+        return ""
+    axes.contour(grid.x, grid.y, grid.spread(values), _CONTOURS, colors=style.INK, linewidths=0.35)
+    return "Contours are at 0.25, 0.5 and 0.75."

@@ -1,0 +1,145 @@
+"""Maps of what a fit predicts."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from covreg_jax.diagnostics.accessors import column_of, response_label, training_of
+from covreg_jax.errors import CovregError
+from covreg_jax.plot import style
+from covreg_jax.plot.maps.facets import At, Facets, Panel, lay_out, sites_to_map
+from covreg_jax.plot.maps.figure import Overlay, one_quantity, side_by_side
+from covreg_jax.plot.maps.layers import Layer
+from covreg_jax.util.names import values_text
+
+MOST_PREDICTED = 40_000
+_MOST_MARKED = 2000
+_EXCEEDS = "exceeds_"
+
+
+def mean(
+    fit: Any,
+    grid: Any = None,
+    predictions: pd.DataFrame | None = None,
+    *,
+    transformed: bool = False,
+    at: At = None,
+) -> Figure:
+    """The predictive mean in the response's own units, or if `transformed` as in the formula."""
+    sheet, table = predicted(fit, grid, predictions, at)
+    prefix = "response_" if "response_mean" in table and not transformed else ""
+    label = response_label(fit.training) if prefix else fit.training.encoder.response_name
+    layer = Layer(_column(table, prefix + "mean"), label, scale="positive" if prefix else "linear")
+
+    def interval(axes: Axes, panel: Panel) -> str:
+        order = np.argsort(panel.points[:, 0])
+        ends = [_column(table, prefix + end)[panel.rows[order]] for end in ("lower", "upper")]
+        axes.fill_between(panel.points[order, 0], *ends, color=style.BLUE, alpha=0.2, lw=0)
+        data, rows = fit.training.frame, _training_rows(sheet, panel)
+        observed = data[label].to_numpy() if label in data else fit.training.response
+        if len(rows) > _MOST_MARKED or (prefix and label not in data):
+            return "The band is the prediction interval."
+        axes.plot(sheet.plane.points(data)[rows, 0], observed[rows], ".", c=style.INK, ms=3)
+        return "The band is the prediction interval, and dots are the data."
+
+    overlay = interval if sheet.plane.is_line else None
+    return one_quantity(sheet, layer, f"Predictive mean of {label}", overlay=overlay)
+
+
+def uncertainty(
+    fit: Any, grid: Any = None, predictions: pd.DataFrame | None = None, *, at: At = None
+) -> Figure:
+    """The predictive standard deviation on the formula's scale, with the observed sites."""
+    sheet, table = predicted(fit, grid, predictions, at)
+    name = fit.training.encoder.response_name
+    layer = Layer(_column(table, "sd"), f"sd of {name}", "magma_r", "positive")
+    title = f"Predictive standard deviation of {name}"
+    return one_quantity(sheet, layer, title, overlay=_observed_sites(sheet))
+
+
+def exceedance(
+    fit: Any,
+    grid: Any = None,
+    predictions: pd.DataFrame | None = None,
+    *,
+    threshold: float | None = None,
+    at: At = None,
+) -> Figure:
+    """The chance of exceeding `threshold`, or else each one that `predictions` was asked for."""
+    names = thresholds_in(predictions)
+    if threshold is None and not names:
+        raise CovregError(
+            "A map of exceedance needs a threshold: give threshold=500, or predictions from "
+            "fit.predict(grid, exceed=500) (--exceed 500)."
+        )
+    given = predictions if threshold is None else None
+    panels = 1 if threshold is None and len(names) > 1 else 4
+    sheet, table = predicted(fit, grid, given, at, panels, () if threshold is None else threshold)
+    label, layers = response_label(fit.training), []
+    for name in thresholds_in(table):
+        event = f"{label} > {name.removeprefix(_EXCEEDS)}"
+        layers.append(Layer(_column(table, name), "Probability", "cividis", "share", title=event))
+    if len(layers) > 1:
+        return side_by_side([(sheet, layer) for layer in layers], "Probability of exceedance")
+    return one_quantity(sheet, layers[0], f"Probability that {layers[0].title}")
+
+
+def thresholds_in(predictions: pd.DataFrame | None) -> list[str]:
+    return [] if predictions is None else [c for c in predictions if str(c).startswith(_EXCEEDS)]
+
+
+def predicted(
+    fit: Any, grid: Any, predictions: Any, at: At, panels: int = 4, exceed: Any = ()
+) -> tuple[Facets, pd.DataFrame]:
+    """The rows to show, and their predictions: the ones given, or else new ones."""
+    training = training_of(fit)
+    if predictions is None:
+        sheet = lay_out(training, sites_to_map(fit, grid), at, panels=panels, most=MOST_PREDICTED)
+        return sheet, fit.predict(sheet.frame, exceed=exceed)
+    frame = training.frame if grid is None else sites_to_map(fit, grid)
+    if not (isinstance(predictions, pd.DataFrame) and predictions.index.equals(frame.index)):
+        raise CovregError(
+            f"The predictions must be the table that fit.predict gave for these {len(frame):,} "
+            "rows, with their index and in their order. Pass the grid that was predicted."
+        )
+    sheet = lay_out(training, frame, at, panels=panels)
+    return sheet, predictions.iloc[sheet.source_rows]
+
+
+def _column(table: pd.DataFrame, name: str) -> np.ndarray:
+    if name not in table:
+        raise CovregError(
+            f"The predictions have no column {name!r}, only {values_text(list(table), 12)}. "
+            "Pass what fit.predict gave."
+        )
+    return table[name].to_numpy(float)
+
+
+def _training_rows(sheet: Facets, panel: Panel) -> np.ndarray:
+    """The fitted rows at the panel's time and in its replicate."""
+    training = sheet.plane.training
+    model, chosen = training.model, np.ones(len(training.frame), bool)
+    for name in filter(None, (model.replicate, model.time, *model.coords[2:])):
+        shown = column_of(training, sheet.frame.iloc[panel.rows], name)
+        chosen &= training.frame[name].isin(shown.unique()).to_numpy()
+    return np.flatnonzero(chosen)
+
+
+def _observed_sites(sheet: Facets) -> Overlay:
+    def mark(axes: Axes, panel: Panel) -> str:
+        if panel.lattice is None:
+            return ""
+        rows = _training_rows(sheet, panel)
+        points = np.unique(sheet.plane.points(sheet.plane.training.frame)[rows], axis=0)
+        if not 0 < len(points) <= _MOST_MARKED:
+            return ""
+        area = np.clip(1500 / len(points), 1.5, 8)
+        axes.scatter(
+            points[:, 0], points[:, 1], area, "white", edgecolors=style.INK, linewidths=0.35
+        )
+        return "Circles mark the observed sites."
+
+    return mark

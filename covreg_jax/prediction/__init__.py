@@ -1,0 +1,1 @@
+"""Kriging for many draws, the mixture that results, and its scores."""

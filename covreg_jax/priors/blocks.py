@@ -1,0 +1,245 @@
+"""One parameter each: its value and its prior density, from unconstrained coordinates u.
+
+u = 0 is a sensible start in every block. Scales that come from the data are arrays, not static
+fields, so that the folds of a sweep share one compiled program.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+
+from covreg_jax.covariances.kernel_forms import rotated
+from covreg_jax.numerics import small_matrices
+from covreg_jax.priors.distributions import Distribution
+
+_STATIC = {"static": True}
+_SHRINKAGE_DF = 3.0
+_LOG_VARIANCE_SD = 3.0
+
+
+def _standard_normal(u: jax.Array) -> jax.Array:
+    return -jnp.sum(u**2 + math.log(2 * math.pi)) / 2
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Positive:
+    """typical · exp(spread · u), where u is standard normal unless a law is given."""
+
+    typical: Any
+    spread: float = field(metadata=_STATIC)
+    stated: Distribution | None = field(metadata=_STATIC)
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def value(self, u: jax.Array) -> jax.Array:
+        return self.typical * jnp.exp(self.spread * u[0])
+
+    def locate(self, value: jax.Array) -> jax.Array:
+        return jnp.log(value / self.typical)[None] / self.spread
+
+    def log_density(self, u: jax.Array) -> jax.Array:
+        if self.stated is None:
+            return _standard_normal(u)
+        value = self.value(u)
+        return self.stated.distribution.log_prob(value) + jnp.log(self.spread * value)
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        if self.stated is None:
+            return jax.random.normal(key, (1,))
+        return self.locate(self.stated.distribution.sample(key))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Coefficients:
+    """centre + scale · u, with a column for each column of a design.
+
+    The columns of a shrunken term are jointly Student's t, which is a normal with a scale of its
+    own integrated out. The others follow the law, or else u is standard normal.
+    """
+
+    centre: Any
+    scale: Any
+    shrunken: tuple[tuple[int, ...], ...] = field(metadata=_STATIC)
+    stated: Distribution | None = field(metadata=_STATIC)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.scale.shape)
+
+    def value(self, u: jax.Array) -> jax.Array:
+        return self.centre + self.scale * u.reshape(self.scale.shape)
+
+    def log_density(self, u: jax.Array) -> jax.Array:
+        u, plain = u.reshape(self.scale.shape), self._plain()
+        if self.stated is None:
+            total = _standard_normal(u * plain) + (~plain).sum() * math.log(2 * math.pi) / 2
+        else:
+            each = self.stated.distribution.log_prob(self.value(u)) + jnp.log(self.scale)
+            total = jnp.sum(jnp.where(plain, each, 0.0))
+        return total + sum(_student(u[..., np.array(columns)]) for columns in self.shrunken)
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        keys = jax.random.split(key, 2 + len(self.shrunken))
+        u = jax.random.normal(keys[0], self.scale.shape)
+        if self.stated is not None:
+            value = self.stated.distribution.sample(keys[1], self.scale.shape)
+            u = jnp.where(self._plain(), (value - self.centre) / self.scale, u)
+        for key, columns in zip(keys[2:], self.shrunken, strict=True):
+            width = jnp.sqrt(_SHRINKAGE_DF / jax.random.chisquare(key, _SHRINKAGE_DF))
+            u = u.at[..., np.array(columns)].multiply(width)
+        return u.ravel()
+
+    def _plain(self) -> np.ndarray:
+        columns = np.isin(np.arange(self.scale.shape[-1]), sum(self.shrunken, ()), invert=True)
+        return np.broadcast_to(columns, self.scale.shape)
+
+
+def _student(u: jax.Array) -> jax.Array:
+    df, size = _SHRINKAGE_DF, u.size
+    constant = gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * math.log(df * math.pi)
+    return constant - (df + size) / 2 * jnp.log1p(jnp.sum(u**2) / df)
+
+
+@dataclass(frozen=True)
+class _Baseline:
+    """Ψ = root · root', near the diagonal matrix of the squared `ranges`."""
+
+    ranges: Any
+
+    @property
+    def size(self) -> int:
+        return len(small_matrices.places(len(self.ranges)))
+
+    def value(self, u: jax.Array) -> jax.Array:
+        return small_matrices.outer(self.root(u))
+
+    def root(self, u: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LogNormalBaseline(_Baseline):
+    """A normal prior on the matrix logarithm: wide for its level, narrower for anisotropy."""
+
+    anisotropy: Any = 1.0  # its sd in each direction
+
+    def root(self, u: jax.Array) -> jax.Array:
+        logarithm = ((self._sds() * u)[:, None, None] * _log_basis(len(self.ranges))).sum(axis=0)
+        return self.ranges[:, None] * small_matrices.exponential(logarithm / 2)
+
+    def locate(self, psi: jax.Array) -> jax.Array:
+        values, vectors = jnp.linalg.eigh(psi / jnp.outer(self.ranges, self.ranges))
+        basis = _log_basis(len(self.ranges))
+        logarithm = (vectors * jnp.log(values)) @ vectors.T
+        return (basis * logarithm).sum(axis=(1, 2)) / (basis**2).sum(axis=(1, 2)) / self._sds()
+
+    def log_density(self, u: jax.Array) -> jax.Array:
+        return _standard_normal(u)
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        return jax.random.normal(key, (self.size,))
+
+    def _sds(self) -> jax.Array:
+        return jnp.where(np.arange(self.size) == 0, _LOG_VARIANCE_SD, self.anisotropy)
+
+
+def _log_basis(order: int) -> np.ndarray:
+    """The identity, then orthogonal traceless matrices of equal norm: no direction is special."""
+    traceless = []
+    for i, j in small_matrices.places(order)[1:]:
+        matrix = np.zeros((order, order))
+        matrix[i, j] = matrix[j, i] = 1.0
+        if i == j:
+            matrix[range(i), range(i)] = -1 / i
+        traceless.append(matrix * np.sqrt(2 / (matrix**2).sum()))
+    return np.stack([np.eye(order), *traceless])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CorrelationBaseline(_Baseline):
+    """A law for the diagonal and a uniform correlation matrix, by its partial correlations."""
+
+    stated: Distribution = field(metadata=_STATIC)
+
+    def root(self, u: jax.Array) -> jax.Array:
+        order, partial = len(self.ranges), iter(jnp.tanh(u[len(self.ranges) :]))
+        rows = []
+        for i in range(order):
+            row, left = [], self.ranges[i] * jnp.exp(u[i] / 2)
+            for _ in range(i):
+                row.append(left * (rho := next(partial)))
+                left = left * jnp.sqrt(1 - rho**2)
+            rows.append(jnp.stack([*row, left, *[0 * left] * (order - i - 1)]))
+        return jnp.stack(rows)
+
+    def locate(self, psi: jax.Array) -> jax.Array:
+        root = jnp.linalg.cholesky(psi)
+        partial = [root[i, j] / jnp.linalg.norm(root[i, j:]) for i, j in self._below()]
+        variances = jnp.log(jnp.diagonal(psi) / self.ranges**2)
+        return jnp.concatenate([variances, jnp.arctanh(jnp.array(partial))])
+
+    def log_density(self, u: jax.Array) -> jax.Array:
+        order, shapes = len(self.ranges), self._shapes()
+        variances = self.ranges**2 * jnp.exp(u[:order])
+        logistic = jax.nn.log_sigmoid(2 * u[order:]) + jax.nn.log_sigmoid(-2 * u[order:])
+        constant = sum(math.log(2) + math.lgamma(2 * a) - 2 * math.lgamma(a) for a in shapes)
+        diagonal = self.stated.distribution.log_prob(variances) + jnp.log(variances)
+        return jnp.sum(diagonal) + jnp.sum(shapes * logistic) + constant
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        first, second = jax.random.split(key)
+        variances = self.stated.distribution.sample(first, self.ranges.shape) / self.ranges**2
+        shares = jax.random.beta(second, self._shapes(), self._shapes())
+        return jnp.concatenate([jnp.log(variances), jnp.arctanh(2 * shares - 1)])
+
+    def _below(self) -> list[tuple[int, int]]:
+        return [(i, j) for i, j in small_matrices.places(len(self.ranges)) if j < i]
+
+    def _shapes(self) -> np.ndarray:
+        """Beta laws with these shapes make the correlation matrix uniform."""
+        return np.array([(len(self.ranges) - j) / 2 for _, j in self._below()])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SpectralBaseline(_Baseline):
+    """A law for the two eigenvalues, and an angle that is uniform from 0 to π/2."""
+
+    stated: Distribution = field(metadata=_STATIC)
+
+    def root(self, u: jax.Array) -> jax.Array:
+        lengths = self.ranges * jnp.exp(u[:2] / 2)
+        return rotated(lengths[0], lengths[1], jnp.pi / 2 * jax.nn.sigmoid(u[2]))
+
+    def locate(self, psi: jax.Array) -> jax.Array:
+        # The first axis lies in the first quadrant, so it is the longer one if ψ12 is positive.
+        sign, difference = jnp.where(psi[0, 1] < 0, -1.0, 1.0), psi[0, 0] - psi[1, 1]
+        gap = sign * jnp.hypot(difference, 2 * psi[0, 1])
+        values = (jnp.trace(psi) + jnp.stack([gap, -gap])) / 2
+        share = jnp.arctan2(2 * sign * psi[0, 1], sign * difference) / jnp.pi
+        return jnp.append(jnp.log(values / self.ranges**2), jnp.log(share / (1 - share)))
+
+    def log_density(self, u: jax.Array) -> jax.Array:
+        values = self.ranges**2 * jnp.exp(u[:2])
+        eigenvalues = jnp.sum(self.stated.distribution.log_prob(values) + jnp.log(values))
+        return eigenvalues + jax.nn.log_sigmoid(u[2]) + jax.nn.log_sigmoid(-u[2])
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        first, second = jax.random.split(key)
+        values = self.stated.distribution.sample(first, (2,))
+        return jnp.append(jnp.log(values / self.ranges**2), jax.random.logistic(second))
+
+
+Baseline = LogNormalBaseline | CorrelationBaseline | SpectralBaseline
+Block = Positive | Coefficients | Baseline

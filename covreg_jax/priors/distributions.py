@@ -1,0 +1,49 @@
+"""Distributions that users write as text, so that they fit in a config and in a saved fit."""
+
+import math
+import re
+from dataclasses import dataclass
+
+from numpyro import distributions
+
+from covreg_jax.errors import CovregError
+
+# Each law's class, the names of its arguments, and whether it is on the positive numbers.
+_DISTRIBUTIONS = {
+    "normal": (distributions.Normal, ("mean", "sd"), False),
+    "student_t": (distributions.StudentT, ("df", "mean", "scale"), False),
+    "cauchy": (distributions.Cauchy, ("mean", "scale"), False),
+    "log_normal": (distributions.LogNormal, ("mean", "sd"), True),
+    "inverse_gamma": (distributions.InverseGamma, ("shape", "scale"), True),
+    "gamma": (distributions.Gamma, ("shape", "rate"), True),
+    "half_normal": (distributions.HalfNormal, ("sd",), True),
+    "half_cauchy": (distributions.HalfCauchy, ("scale",), True),
+}
+
+
+@dataclass(frozen=True)
+class Distribution:
+    name: str
+    arguments: tuple[float, ...]
+
+    @property
+    def distribution(self) -> distributions.Distribution:
+        return _DISTRIBUTIONS[self.name][0](*self.arguments, validate_args=False)
+
+
+def parse_distribution(text: str, parameter: str, *, positive: bool) -> Distribution:
+    """Read text such as "inverse_gamma(2, 0.05)"."""
+    allowed = {name: names for name, (_, names, sign) in _DISTRIBUTIONS.items() if sign == positive}
+    match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text) if isinstance(text, str) else None
+    if match and match[1] in allowed:
+        try:
+            values = dict(zip(allowed[match[1]], map(float, match[2].split(",")), strict=True))
+        except ValueError:
+            values = {}
+        if values and all(math.isfinite(v) and (v > 0 or k == "mean") for k, v in values.items()):
+            return Distribution(match[1], tuple(values.values()))
+    choices = ", ".join(f"{name}({', '.join(names)})" for name, names in allowed.items())
+    raise CovregError(
+        f"{text!r} is no prior for {parameter}. Write one of {choices}, with numbers that are "
+        "positive apart from a mean."
+    )

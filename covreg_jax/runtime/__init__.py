@@ -1,0 +1,1 @@
+"""Running pure programs on devices: jobs, batches, compilation and several processes."""

@@ -1,0 +1,159 @@
+"""Fitting candidates inside the widest model of their kernel form, whose programs they share."""
+
+import dataclasses
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from covreg_jax.errors import CovregWarning
+from covreg_jax.inference.optimize.multistart import opposite
+from covreg_jax.inference.posterior import Posterior
+from covreg_jax.inference.problem import Problem
+from covreg_jax.model.training import Training
+from covreg_jax.runtime.jobs import Job
+from covreg_jax.selection.candidates import Candidate, Space
+from covreg_jax.selection.marginal_likelihood import (
+    ModeEvidence,
+    Weighted,
+    find_peak,
+    importance_sample,
+)
+from covreg_jax.selection.nested_models import ANY_HALF_INTEGER, HALF_INTEGERS, Embedding, embed
+from covreg_jax.solvers.protocol import Solver
+from covreg_jax.solvers.vecchia.metric import Metric
+from covreg_jax.solvers.vecchia.solver import Vecchia
+
+_NEW_SD = 0.3  # a guess at the posterior sd of a coordinate that no earlier fit had
+_GAMMA_SD = 0.7  # of a random start
+
+
+class Trial(NamedTuple):
+    """A candidate that has been fitted."""
+
+    candidate: Candidate
+    embedding: Embedding
+    sign_flip: np.ndarray
+    peak: ModeEvidence
+    weighted: Weighted | None = None
+
+    @property
+    def log_evidence(self) -> float:
+        return (self.weighted or self.peak).log_evidence - self.embedding.excess
+
+
+class Screen:
+    def __init__(
+        self,
+        space: Space,
+        training: Training,
+        solver: Solver,
+        group_sizes: np.ndarray | None,
+        metric: Metric | None = None,
+    ) -> None:
+        self.space, self.training, self.solver = space, training, solver
+        self.group_sizes, self.metric = group_sizes, metric
+        self._hosts: dict[tuple[str, bool], Problem] = {}
+
+    def learn(self, candidate: Candidate) -> Training:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", CovregWarning)  # given once, for the whole model
+            return Training.learn(self.space.model_of(candidate), self.training.frame)
+
+    def problem(self, candidate: Candidate, embedding: Embedding) -> Problem:
+        host = self._host(candidate)
+        posterior = Posterior(embedding.prior, host.posterior.system)
+        return dataclasses.replace(host, posterior=posterior)
+
+    def fit(
+        self, candidate: Candidate, near: Trial | None, random: np.random.Generator
+    ) -> Job[Trial | None]:
+        """Climb from the mode of a similar candidate. None if this one cannot be fitted."""
+        if (embedding := self.embed(candidate)) is None:
+            return None
+        problem, free = self.problem(candidate, embedding), embedding.free
+        theta, root, known = _carried_over(candidate, embedding, near)
+        sign_flip, starts = np.ones(len(theta)), [theta]
+        if problem.sign_unidentified and self.space.labels(candidate, "kernel"):
+            # Γ = 0 has no gradient, and each way that Γ can point may hold a mode.
+            sign_flip[np.intersect1d(free, np.r_[embedding.prior.slices["gamma"]])] = -1
+            signed, starts = sign_flip < 0, [theta] * bool(known[sign_flip < 0].any())
+            for _ in range((1 if starts else 2) + problem.is_inexpensive):
+                starts.append(np.where(signed, random.normal(0, _GAMMA_SD, len(theta)), theta))
+        elif all(self.space.labels(candidate, role) for role in ("variance", "kernel")):
+            starts.append(opposite(problem, theta))
+        peak = yield from find_peak(problem, free, sign_flip, starts, root)
+        return peak and Trial(candidate, embedding, sign_flip, peak)
+
+    def weigh(self, trial: Trial, random: np.random.Generator) -> Job[Trial]:
+        problem, free = self.problem(trial.candidate, trial.embedding), trial.embedding.free
+        weighted = yield from importance_sample(problem, free, trial.sign_flip, trial.peak, random)
+        return trial._replace(weighted=weighted)
+
+    def _switches(self, candidate: Candidate) -> bool:
+        return self.space.model.correlation == "matern" and candidate.smoothness in HALF_INTEGERS
+
+    def _host(self, candidate: Candidate) -> Problem:
+        key = (candidate.form, self._switches(candidate))
+        if key not in self._hosts:
+            training = dataclasses.replace(self.training, model=self.space.widest(candidate))
+            (scaling, prior), structure = training.prior(), training.model.structure
+            if self._switches(candidate):
+                structure = dataclasses.replace(
+                    structure, correlation=ANY_HALF_INTEGER, smoothness=None
+                )
+            sites, response = scaling.apply(self.training.sites), self.training.response
+            options: dict[str, Any] = {}
+            if isinstance(self.solver, Vecchia):
+                options["metric"] = self.metric
+            system = self.solver.prepare(structure, sites, response, self.group_sizes, **options)
+            posterior = Posterior(prior, system)
+            self._hosts[key] = Problem(
+                posterior, structure, self.solver, sites, response, scaling, self.group_sizes
+            )
+        return self._hosts[key]
+
+    def embed(self, candidate: Candidate) -> Embedding | None:
+        narrow, host, columns = self.learn(candidate), self._host(candidate), {}
+        for role, design in narrow.encoder.designs.items():
+            names = self.training.encoder.designs[role].columns
+            if not set(design.columns) <= set(names):  # its categories are coded in another way
+                return None
+            columns[role] = np.array([names.index(name) for name in design.columns], int)
+        smoothness = candidate.smoothness if self._switches(candidate) else None
+        return embed(narrow.prior(), (host.scaling, host.posterior.prior), columns, smoothness)
+
+
+def _carried_over(
+    candidate: Candidate, embedding: Embedding, near: Trial | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A start, the root of a guess at the covariance, and which coordinates `near` supplied."""
+    size, free = embedding.prior.size, embedding.free
+    theta, covariance, known = np.zeros(size), _NEW_SD**2 * np.eye(size), np.zeros(size, bool)
+    if near is not None:
+        ours, theirs = _places(candidate, embedding), _places(near.candidate, near.embedding)
+        here, there = np.array([(k, theirs[name]) for name, k in ours.items() if name in theirs]).T
+        laplace = near.peak.laplace
+        theta[here], known[here] = laplace.point.theta[there], True
+        covariance[np.ix_(here, here)] = laplace.root[there] @ laplace.root[there].T
+    root = np.zeros((size, size))
+    root[np.ix_(free, free)] = np.linalg.cholesky(covariance[np.ix_(free, free)])
+    return theta, root, known
+
+
+def _places(candidate: Candidate, embedding: Embedding) -> dict[tuple[str, int], int]:
+    """The free coordinates, by names that are equal where they mean the same."""
+    return {
+        _meaning(candidate, name, k - part.start): k
+        for name, part in embedding.prior.slices.items()
+        for k in embedding.free.tolist()
+        if part.start <= k < part.stop
+    }
+
+
+def _meaning(candidate: Candidate, block: str, index: int) -> tuple[str, int]:
+    if block == "gamma":
+        return candidate.form, index
+    if block == "psi" and candidate.isotropic and index > 0:  # its level means the same in both
+        return "near isotropy", index
+    return block, index

@@ -1,0 +1,151 @@
+"""The default method: a search, and a weighted mixture of its leaders."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covreg_jax.errors import warn
+from covreg_jax.inference.optimize.map import MAP, params_at
+from covreg_jax.model import methods
+from covreg_jax.model.fit import Fit
+from covreg_jax.model.training import Training
+from covreg_jax.runtime.jobs import Job, together
+from covreg_jax.selection import verdicts
+from covreg_jax.selection.candidate_fits import Screen
+from covreg_jax.selection.candidates import Candidate, Space
+from covreg_jax.selection.refit import component
+from covreg_jax.selection.result import Selection
+from covreg_jax.selection.stepwise import Search
+from covreg_jax.solvers.dense.solver import Dense
+from covreg_jax.solvers.protocol import Solver
+from covreg_jax.solvers.vecchia.metric import Metric
+from covreg_jax.solvers.vecchia.solver import Vecchia
+
+_LEAST_SHARE = 1e-300  # a weight that underflowed would have no logarithm
+_FIRM_SUPPORT = 0.75  # once one term is in, the prior hardly opposes the next
+_MOST_DENSE_ROWS = 500  # in a group, for the search
+_SCREENING_NEIGHBORS = 10
+_TOLERATED_DISTORTION = 1.5
+
+
+def average(
+    space: Space,
+    training: Training,
+    seed: Any,
+    sampler: Any,
+    solver: Any,
+    group_sizes: np.ndarray | None,
+    *,
+    floor: float,
+) -> Job[Selection]:
+    random, sizes = (
+        methods.generator(seed),
+        training.group_sizes if group_sizes is None else group_sizes,
+    )
+    sampler = methods.resolve(sampler or MAP(), methods.SAMPLERS, "sampler")
+    solver, notes = methods.choose_solver(solver, sizes)
+    if isinstance(solver, Dense):
+        solver.check(int(sizes.max()))
+    elif notes:
+        warn(" ".join(notes))  # an approximation that the user did not ask for
+    rough = _screening_solver(solver, sizes)
+    search = yield from _started(Screen(space, training, rough, group_sizes), random)
+    yield from search.explore()
+    screen, plain = search.screen, search.trials[space.stationary]
+    if rough == solver and screen.problem(plain.candidate, plain.embedding).is_inexpensive:
+        yield from search.weigh()
+
+    weights = _weights(search, floor)
+    if rough != solver:
+        screen = Screen(space, training, solver, group_sizes, screen.metric)
+    fits: list[Fit] = yield from together(
+        [
+            component(screen, search.trials[candidate], rough, sampler, seed, stream)
+            for candidate, stream in zip(weights, random.spawn(len(weights)), strict=True)
+        ]
+    )
+    table, terms = _tables(search, weights)
+    probability = sum(p for candidate, p in search.probabilities().items() if candidate.terms)
+    statistics = {"probability_nonstationary": float(probability), "candidates": len(table)}
+    return Selection(
+        training,
+        "evidence",
+        list(zip(weights.values(), fits, strict=True)),
+        table,
+        terms,
+        *verdicts.by_evidence(table, terms, probability),
+        statistics,
+        (*notes, *_notes(search, solver)),
+    )
+
+
+def _screening_solver(solver: Solver, sizes: np.ndarray) -> Solver:
+    if sizes.max() <= _MOST_DENSE_ROWS:
+        return solver
+    return Vecchia(min(_SCREENING_NEIGHBORS, getattr(solver, "neighbors", _SCREENING_NEIGHBORS)))
+
+
+def _started(screen: Screen, random: np.random.Generator) -> Job[Search]:
+    """With the stationary fits made, and any neighbours chosen in the metric that they show."""
+    search = Search(screen, random)
+    yield from search.start()
+    if isinstance(screen.solver, Dense):
+        return search
+    trial = search.trials[screen.space.stationary]
+    problem = screen.problem(trial.candidate, trial.embedding)
+    params = yield from params_at(trial.embedding.prior, trial.peak.laplace.point.theta[None])
+    metric = Metric.fitted(problem.structure, params.select(0), problem.sites)
+    if Metric.plain(problem.sites).distortion(metric) > _TOLERATED_DISTORTION:
+        screen = Screen(screen.space, screen.training, screen.solver, screen.group_sizes, metric)
+        search = Search(screen, random)
+        yield from search.start()
+    return search
+
+
+def _weights(search: Search, floor: float) -> dict[Candidate, float]:
+    """The leaders' weights, with a floor under the stationary model's. Most probable first."""
+    leaders, stationary = search.leaders(), search.space.stationary
+    others = sum(weight for candidate, weight in leaders.items() if candidate != stationary)
+    share = max(leaders[stationary] / (leaders[stationary] + others), floor, _LEAST_SHARE)
+    return {c: share if c == stationary else (1 - share) * w / others for c, w in leaders.items()}
+
+
+def _tables(search: Search, weights: dict[Candidate, float]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    space, probabilities = search.space, search.probabilities()
+    baseline = search.trials[space.stationary].log_evidence
+    rows = [
+        space.describe(candidate)
+        | {
+            "terms": len(candidate.terms),
+            "log_bayes_factor": search.trials[candidate].log_evidence - baseline,
+            "evidence_by": "sampling" if search.trials[candidate].weighted else "laplace",
+            "probability": probabilities[candidate],
+            "weight": weights.get(candidate, 0.0),
+        }
+        for candidate in dict.fromkeys([*weights, *probabilities])
+    ]
+    support = [
+        min(sum(p for candidate, p in probabilities.items() if k in candidate.terms), 1.0)
+        for k in range(len(space.terms))
+    ]
+    return pd.DataFrame(rows), verdicts.term_table(space, support, _FIRM_SUPPORT)
+
+
+def _notes(search: Search, solver: Solver) -> list[str]:
+    notes, rough, model = [], search.screen.solver, search.space.model
+    if rough != solver:
+        notes.append(
+            f"The search and the weights used {rough!r}, an approximation. The models of the "
+            f"mixture were then fitted with {solver!r}."
+        )
+    if search.failed:
+        notes.append(
+            f"{len(search.failed)} candidates were passed over: their covariance had no Cholesky "
+            "factor, or they would code a category differently from the whole model."
+        )
+    if model.rank > 1:
+        notes.append("The candidates' kernels have rank 1.")
+    if model.period:
+        notes.append("Every candidate, the stationary one too, has a kernel for each period.")
+    return notes

@@ -1,0 +1,93 @@
+"""From a candidate that was screened to an ordinary `Fit` of its own model."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from covreg_jax.inference.optimize.map import MAP, laplace_draws
+from covreg_jax.inference.optimize.mode import climb
+from covreg_jax.inference.posterior import Posterior
+from covreg_jax.inference.problem import Draws, Problem, Sampler
+from covreg_jax.model.fit import Fit
+from covreg_jax.runtime.jobs import Job
+from covreg_jax.selection.candidate_fits import Screen, Trial
+from covreg_jax.selection.marginal_likelihood import ENOUGH_WEIGHT, TOLERANCE, Weighted
+from covreg_jax.solvers.protocol import Solver
+
+_MOST_POLISHING = 30  # gradients
+
+
+def component(
+    screen: Screen,
+    trial: Trial,
+    searched_with: Solver,
+    sampler: Sampler,
+    seed: Any,
+    random: np.random.Generator,
+) -> Job[Fit]:
+    """For `cr.MAP` the search has done the work. Any other sampler fits the model anew."""
+    training, embedding = screen.learn(trial.candidate), trial.embedding
+    if not isinstance(sampler, MAP):
+        options: dict[str, Any] = {
+            "sampler": sampler,
+            "solver": screen.solver,
+            "group_sizes": screen.group_sizes,
+        }
+        model = screen.space.model_of(trial.candidate)
+        return (yield from model.fit_job(training.frame, seed=seed, **options))
+    host = screen.problem(trial.candidate, embedding)
+    if trial.weighted is not None:
+        draws = _resampled(trial.weighted, sampler.draws, random)
+    else:
+        draws = yield from _normal(host, trial, searched_with, sampler.draws, random)
+    assert draws.mode is not None
+    draws = draws._replace(
+        params=embedding.narrowed(draws.params),
+        mode=embedding.narrowed(draws.mode),
+        statistics=draws.statistics | {"log_evidence": trial.log_evidence},
+    )
+    scaling, prior = training.prior()
+    own = dataclasses.replace(
+        host,
+        posterior=Posterior(prior, host.posterior.system),
+        structure=training.model.structure,
+        sites=scaling.apply(training.sites),
+        scaling=scaling,
+    )
+    return Fit.of(training, own, draws, sampler=sampler, seed=seed, group_sizes=screen.group_sizes)
+
+
+def _resampled(weighted: Weighted, count: int, random: np.random.Generator) -> Draws:
+    places = (np.arange(count) + 1 - random.random()) / count
+    totals = np.cumsum(weighted.weights)
+    chosen = random.permutation(np.searchsorted(totals / totals[-1], places))
+    note = (
+        f"The draws were resampled from {len(totals) - 1:,} weighted ones, which are worth "
+        f"{weighted.effective:.0f} independent draws. A sampler gives finer intervals."
+    )
+    return Draws(
+        weighted.params.select(chosen[None]),
+        {"importance_ess": weighted.effective},
+        (note,),
+        weighted.params.select(0),
+        (note,) * (weighted.effective < ENOUGH_WEIGHT / 5),
+    )
+
+
+def _normal(
+    host: Problem, trial: Trial, searched_with: Solver, count: int, random: np.random.Generator
+) -> Job[Draws]:
+    laplace, notes = trial.peak.laplace, []
+    if host.solver != searched_with:
+        start = [laplace.point.theta]
+        (end,) = yield from climb(host, start, laplace.root, 10 * TOLERANCE, most=_MOST_POLISHING)
+        if np.isfinite(end.best.value):
+            laplace = laplace._replace(point=end.best)
+            notes.append(f"The curvature at the mode is that of {searched_with!r}.")
+        else:
+            notes.append(f"The mode is that of {searched_with!r}: the solver failed there.")
+    posterior = Posterior(trial.embedding.prior.unmapped(), host.posterior.system)
+    unmapped = dataclasses.replace(host, posterior=posterior)
+    draws = yield from laplace_draws(unmapped, laplace, count, random)
+    return draws._replace(statistics={}, notes=tuple(notes))

@@ -1,0 +1,79 @@
+"""`cr.Selection`: a weighted mixture of fits, with the evidence for its terms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from covreg_jax.model.fit import Fit
+from covreg_jax.model.predictive import Predictive
+from covreg_jax.model.training import Training
+
+
+@dataclass(eq=False, repr=False)
+class Selection(Predictive):
+    """What `Select.fit` gives. It predicts, simulates and leaves rows out as a `Fit` does.
+
+    `table` has a row for each candidate that was tried, those of the mixture first and in its
+    order. `terms` has each term's support, and `verdict` says in words what `nonstationary` does.
+    """
+
+    training: Training
+    method: str
+    mixture: list[tuple[float, Fit]]  # the most probable first
+    table: pd.DataFrame
+    terms: pd.DataFrame
+    nonstationary: bool
+    verdict: str
+    statistics: dict[str, float]
+    notes: tuple[str, ...] = ()
+
+    @property
+    def components(self) -> Sequence[tuple[float, Fit]]:
+        return self.mixture
+
+    @property
+    def best(self) -> Fit:
+        """The most probable fit. Its intervals take no account of its having been chosen."""
+        return self.mixture[0][1]
+
+    @property
+    def model(self) -> Any:
+        """The model whose terms were the candidates."""
+        return self.training.model
+
+    @property
+    def data(self) -> pd.DataFrame:
+        return self.training.frame
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        return tuple(
+            f"In row {row} of the selection's table, with weight {weight:.2f}: {doubt}"
+            for row, (weight, fit) in enumerate(self.mixture)
+            for doubt in fit.doubts
+        )
+
+    def summary(self) -> pd.DataFrame:
+        """The parameters of `best`."""
+        return self.best.summary()
+
+    def save(self, path: str | Path) -> None:
+        """Write one NetCDF file for `cr.load`. To ArviZ it is the posterior of `best`."""
+        from covreg_jax.selection.storage import save  # which needs this class
+
+        save(self, path)
+
+    def _shares(self, draws: int) -> list[tuple[float, Fit, int]]:
+        """More draws for more weight, in a few sizes so that folds share their programs."""
+        shares = []
+        for weight, fit in self.mixture:
+            count = -(-draws // (1 if weight >= 0.5 else 2 if weight >= 0.2 else 8))
+            shares.append((weight, fit, min(count + count % 2 * (draws > 1), fit.size)))
+        return shares
+
+    def __repr__(self) -> str:
+        counts = f"{len(self.mixture)} of {len(self.table)} models"
+        return f"<Selection of {counts} for {len(self.data):,} rows. {self.verdict}>"

@@ -1,0 +1,105 @@
+"""`cr.Select`: a model whose formulas are only candidates."""
+
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covreg_jax.errors import CovregError
+from covreg_jax.model.model import Model, run_fit
+from covreg_jax.model.training import Training
+from covreg_jax.runtime.jobs import Job, Progress
+from covreg_jax.selection.candidates import Space
+from covreg_jax.selection.interval_rule import drop_by_intervals
+from covreg_jax.selection.model_averaging import average
+from covreg_jax.selection.result import Selection
+
+_METHODS = ("evidence", "intervals")
+_FLOOR = 0.3  # insures against a wrong choice; beyond this the average score suffers
+
+
+@dataclass(frozen=True)
+class Select:
+    """Lets the data choose among a model's covariance terms. docs/selection.md has the details.
+
+    method: "evidence" searches the terms, the kernel form and the smoothness, and mixes the most
+        probable models with the stationary one. "intervals" is the paper's rule: it drops the
+        terms whose 95% intervals cover zero.
+    stationary_floor: the stationary model's least weight in the mixture. A lower one predicts
+        better where nonstationarity is strong, and risks more where it is not.
+    """
+
+    model: Model
+    _: KW_ONLY
+    method: str = "evidence"
+    stationary_floor: float = _FLOOR
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, Model):
+            raise CovregError(
+                f"Select takes a cr.Model, not a {type(self.model).__name__}. The model's "
+                "formulas are the candidates."
+            )
+        if not (isinstance(self.method, str) and self.method in _METHODS):
+            raise CovregError(f"{self.method!r} is no method. Choose from {', '.join(_METHODS)}.")
+        floor = self.stationary_floor
+        if isinstance(floor, bool) or not (isinstance(floor, Real) and 0 <= floor < 1):
+            raise CovregError(
+                f"stationary_floor must be a weight from 0 to below 1, such as {_FLOOR}, not "
+                f"{floor!r}."
+            )
+        if self.method == "intervals" and floor != _FLOOR:
+            raise CovregError(
+                "The method 'intervals' predicts from one model, so it has no stationary_floor. "
+                "Leave that out, or use the method 'evidence'."
+            )
+        object.__setattr__(self, "stationary_floor", float(floor))
+
+    def to_dict(self) -> dict[str, Any]:
+        own = {"select": self.method, "stationary_floor": self.stationary_floor}
+        return own | self.model.to_dict()
+
+    def fit(
+        self,
+        frame: Any,
+        *,
+        seed: int = 0,
+        sampler: Any = None,
+        solver: Any = None,
+        checkpoint: str | Path | None = None,
+        progress: Progress | None = None,
+    ) -> Selection:
+        """As `Model.fit`. The sampler and the solver are those of the models that are chosen."""
+        training = Training.learn(self.model, frame)
+        job = self._selecting(training, seed, sampler, solver, None)
+        settings = (training.frame, self.to_dict(), seed, sampler, solver)
+        return run_fit(job, settings, checkpoint, progress)
+
+    def fit_job(
+        self,
+        frame: pd.DataFrame,
+        *,
+        seed: Any,
+        sampler: Any = None,
+        solver: Any = None,
+        group_sizes: np.ndarray | None = None,
+    ) -> Job[Selection]:
+        """`fit` as a job, as for `Model.fit_job`."""
+        training = Training.learn(self.model, frame)
+        return (yield from self._selecting(training, seed, sampler, solver, group_sizes))
+
+    def _selecting(self, training: Training, *options: Any) -> Job[Selection]:
+        training.warn_of_paper_priors()
+        space = Space(self.model)
+        if self.method == "intervals":
+            result = yield from drop_by_intervals(space, training, *options)
+        else:
+            result = yield from average(space, training, *options, floor=self.stationary_floor)
+        for name, worst in (("min_ess", np.min), ("max_r_hat", np.max)):
+            if name in result.best.statistics:
+                values = [fit.statistics[name] for _, fit in result.components]
+                result.statistics[name] = float(worst(values))
+        return result

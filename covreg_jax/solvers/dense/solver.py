@@ -1,0 +1,100 @@
+"""The exact solver: one Cholesky factor for each independent group of rows."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from covreg_jax.covariances.params import Params
+from covreg_jax.covariances.site_terms import site_terms_at
+from covreg_jax.covariances.sites import Sites
+from covreg_jax.covariances.structure import CovarianceStructure
+from covreg_jax.errors import CovregError
+from covreg_jax.solvers.dense.kriging import DenseKriging
+from covreg_jax.solvers.linalg import cholesky
+from covreg_jax.solvers.linalg.padding import padded, padded_size, rows_by_group
+
+DENSE_ROWS = 3000  # dependent rows, beyond which an exact posterior takes hours
+MAX_DENSE_ROWS = 10_000
+
+
+@dataclass(frozen=True)
+class Dense:
+    """The exact likelihood. Time grows with the cube of a group's rows, memory with the square."""
+
+    def prepare(
+        self,
+        structure: CovarianceStructure,
+        sites: Sites,
+        response: np.ndarray,
+        group_sizes: np.ndarray | None = None,
+    ) -> "DenseSystem":
+        group_sizes = np.bincount(sites.group) if group_sizes is None else group_sizes
+        self.check(int(group_sizes.max()))
+        size, groups = (
+            padded_size(int(group_sizes.max())),
+            list(rows_by_group(sites.group).values()),
+        )
+        groups += [np.arange(0)] * (len(group_sizes) - len(groups))
+        rows = np.concatenate([padded(group, size) for group in groups])
+        return DenseSystem(sites.take(rows), response[rows], structure, len(groups))
+
+    def kriging(
+        self,
+        structure: CovarianceStructure,
+        sites: Sites,
+        response: np.ndarray,
+        typical: Params,
+        group_sizes: np.ndarray | None = None,
+    ) -> DenseKriging:
+        return DenseKriging(
+            structure, sites, response, None if group_sizes is None else int(group_sizes.max())
+        )
+
+    def check(self, rows: int) -> None:
+        if rows > MAX_DENSE_ROWS:
+            raise CovregError(
+                f"The dense solver would need about {80 * rows**2 / 1e9:,.0f} GB for {rows:,} "
+                f"dependent rows, and its limit is {MAX_DENSE_ROWS:,} rows. Use "
+                "solver=cr.Vecchia(), or leave the solver out."
+            )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class DenseSystem:
+    """Groups of equal size, one after another."""
+
+    sites: Sites
+    response: Any
+    structure: CovarianceStructure = field(metadata={"static": True})
+    groups: int = field(metadata={"static": True})
+
+    @property
+    def seconds(self) -> float:
+        size = self.response.shape[-1] / self.groups
+        return 5e-5 + self.groups * (6e-9 * size**2 + 1e-11 * size**3)
+
+    @property
+    def spread(self) -> bool:
+        return False
+
+    def gram(self, params: Params, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
+        local = site_terms_at(self.structure, params, self.sites)
+        columns = jnp.where(self.sites.mask[:, None], columns, 0.0)
+        if self.groups == 1:
+            return cholesky.gram(self.structure, local, columns)
+
+        def one_group(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return cholesky.gram(self.structure, local.at(rows), columns[rows])
+
+        rows = jnp.arange(len(columns)).reshape(self.groups, -1)
+        # A CPU is quicker with small factors one by one, and a GPU with all at once.
+        log_dets, grams = jax.lax.platform_dependent(
+            rows,
+            cpu=lambda rows: jax.lax.map(jax.checkpoint(one_group), rows),
+            default=jax.vmap(one_group),
+        )
+        return log_dets.sum(), grams.sum(axis=0)

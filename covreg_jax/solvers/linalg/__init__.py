@@ -1,0 +1,1 @@
+"""Cholesky factors, padding and batches, which both solvers use."""

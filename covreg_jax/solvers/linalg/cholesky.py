@@ -1,0 +1,140 @@
+"""The dense Gaussian density's two ingredients, with a derivative written by hand."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from covreg_jax.covariances import nonstationary
+from covreg_jax.covariances.site_terms import SiteTerms
+from covreg_jax.covariances.structure import CovarianceStructure
+from covreg_jax.solvers.linalg.lapack import factor_in_place, triangle
+
+_WHOLE_ROWS, _TILE_ROWS = 400, 8
+
+
+def factor(matrix: jax.Array) -> jax.Array:
+    """The lower Cholesky factor of a symmetric matrix, or NaN. Above the diagonal is rubbish.
+
+    Clearing that triangle would triple the time inside a loop, where XLA lays the mask out badly.
+    """
+    # LAPACK wants columns, and the transpose of a symmetric matrix has them with no copy.
+    return lax.linalg.cholesky_p.bind(jnp.swapaxes(matrix, -1, -2))
+
+
+def whiten(root: jax.Array, columns: jax.Array, *, transpose: bool = False) -> jax.Array:
+    """L⁻¹B, or L'⁻¹B."""
+    return lax.linalg.triangular_solve(
+        root, columns, left_side=True, lower=True, transpose_a=transpose
+    )
+
+
+def log_determinant(root: jax.Array) -> jax.Array:
+    return 2 * jnp.log(jnp.diagonal(root, axis1=-2, axis2=-1)).sum(axis=-1)
+
+
+def inverse(root: jax.Array) -> jax.Array:
+    """K⁻¹ from its factor, grown block by block from the last corner.
+
+    That takes a third of the operations of two triangular solves, and nearly all in products.
+    """
+    size = len(root)
+    blocks = int(np.clip(size // 40, 1, 5 if size < 1000 else 8))
+    edges = [*(8 * (size * np.arange(blocks) // (8 * blocks))), size]
+    corner = jnp.zeros((0, 0), root.dtype)
+    for start, stop in reversed(list(pairwise(edges))):
+        identity = _after(corner, jnp.eye(stop - start, dtype=root.dtype))
+        pivot = whiten(root[start:stop, start:stop], identity)
+        carried = root[stop:, start:stop] @ pivot
+        side = corner @ -carried
+        top = _transposed(pivot) @ pivot - _transposed(carried) @ side
+        corner = jnp.block([[top, side.T], [side, corner]])
+    return corner
+
+
+def _after(earlier: jax.Array, matrix: jax.Array) -> jax.Array:
+    """The same matrix, but not before `earlier` is known, so that solves run one at a time.
+
+    Under `vmap` each LAPACK call waits on JAX's thread pool, and several at once can deadlock it.
+    """
+    return matrix + 0 * lax.stop_gradient(earlier[:1, :1].sum())
+
+
+def _transposed(matrix: jax.Array) -> jax.Array:
+    """Left to XLA, the transpose is folded into a product that runs three times slower."""
+    return lax.optimization_barrier(matrix.T)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def gram(
+    structure: CovarianceStructure, local: SiteTerms, columns: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """log |K| and B'K⁻¹B for one group of sites."""
+
+    def with_factor(factorise: Callable, local: SiteTerms, columns: jax.Array) -> tuple:
+        root, flag = factorise(local)
+        white = whiten(root, columns)
+        return log_determinant(root) + flag, white.T @ white + flag
+
+    return lax.platform_dependent(
+        local,
+        columns,
+        cpu=partial(with_factor, lambda local: factor_in_place(triangle(structure, local))),
+        default=partial(
+            with_factor, lambda local: (factor(nonstationary.observed(structure, local)), 0)
+        ),
+    )
+
+
+@gram.defjvp
+def _gram_change(
+    structure: CovarianceStructure, primals: tuple, changes: tuple
+) -> tuple[tuple, tuple]:
+    """d log|K| = tr(K⁻¹ dK) and d(B'K⁻¹B) = −A' dK A + ..., with A = K⁻¹B.
+
+    The rule is linear in dK, so it gives forward mode, reverse mode and higher orders.
+    """
+    (local, columns), (dlocal, dcolumns) = primals, changes
+    root = factor(nonstationary.observed(structure, local))
+    precision = inverse(root)
+    white = whiten(root, _after(precision, columns))
+    solved = whiten(root, white, transpose=True)
+
+    def change(
+        rows: SiteTerms, drows: SiteTerms, weights: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        # In reverse mode these outer products become BLAS calls, which beat XLA's sums over rows.
+        ones = lax.optimization_barrier(jnp.ones(len(root), root.dtype))
+        spread = jax.tree.map(lambda d: lax.dot_general(d, ones, (((), ()), ((), ()))), drows)
+        half = nonstationary.one_sided_change(
+            structure, rows.at(nonstationary.AS_COLUMN), local.at(nonstationary.AS_ROW), spread
+        )
+        return jnp.sum(weights * half), half @ solved
+
+    if len(root) <= _WHOLE_ROWS or len(root) % _TILE_ROWS:
+        trace, moved = change(local, dlocal, precision)
+    else:
+        trace, moved = lax.platform_dependent(
+            local, dlocal, precision, cpu=partial(_by_tiles, change), default=change
+        )
+    dlog_det = 2 * trace + jnp.diagonal(precision) @ dlocal.noise
+    dgram = solved.T @ (dcolumns - moved - dlocal.noise[:, None] * solved / 2)
+    return (log_determinant(root), white.T @ white), (dlog_det, dgram + dgram.T)
+
+
+def _by_tiles(change: Callable, *whole: Any) -> tuple[jax.Array, jax.Array]:
+    """A few rows at a time, so that the pairs' terms stay in the cache. It halves the memory."""
+    tiles = len(whole[-1]) // _TILE_ROWS
+
+    def tiled(array: jax.Array) -> jax.Array:
+        if array.ndim == 0:
+            return jnp.full(tiles, array)
+        return array.reshape(tiles, _TILE_ROWS, *array.shape[1:])
+
+    traces, moved = lax.map(jax.checkpoint(lambda tile: change(*tile)), jax.tree.map(tiled, whole))
+    return traces.sum(), moved.reshape(-1, moved.shape[-1])

@@ -1,0 +1,58 @@
+"""The likelihood's value on a CPU, where each pass over the matrix shows. It has no derivative."""
+
+from itertools import pairwise
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxlib import lapack
+
+from covreg_jax.covariances import nonstationary
+from covreg_jax.covariances.site_terms import SiteTerms
+from covreg_jax.covariances.structure import CovarianceStructure
+from covreg_jax.numerics.fusion import unfused
+
+_STRIPS = 4
+_STRIP_SIZES = range(128, 800)  # below, the calls cost more than they save; above, the copies do
+
+
+def triangle(structure: CovarianceStructure, local: SiteTerms) -> jax.Array:
+    """The observations' covariance matrix on and above the diagonal. Below, much is left out."""
+    size = len(local.noise)
+    if size in _STRIP_SIZES:
+        edges = [*(8 * (size * np.arange(_STRIPS) // (8 * _STRIPS))), size]
+        strips = [
+            nonstationary.cross(
+                structure, local.at(slice(start, stop)), local.at(slice(start, None))
+            )
+            for start, stop in pairwise(edges)
+        ]
+        matrix = unfused(_stacked, strips)
+    else:
+        matrix = nonstationary.cross(structure, local, local)
+    diagonal = np.arange(size)
+    return matrix.at[diagonal, diagonal].add(
+        local.noise, indices_are_sorted=True, unique_indices=True, mode="promise_in_bounds"
+    )
+
+
+def _stacked(strips: list[jax.Array]) -> jax.Array:
+    size = strips[0].shape[1]
+    return jnp.vstack([jnp.hstack([jnp.zeros((len(s), size - s.shape[1])), s]) for s in strips])
+
+
+def factor_in_place(upper: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The lower Cholesky factor, and 0, or NaN if there is none.
+
+    JAX's own Cholesky calls the same routine, and then rewrites the matrix to mark a failure.
+    """
+    results = (jax.ShapeDtypeStruct(upper.shape, upper.dtype), jax.ShapeDtypeStruct((), jnp.int32))
+    routine = jax.ffi.ffi_call(
+        lapack.prepare_lapack_call("potrf_ffi", upper.dtype),
+        results,
+        input_output_aliases={0: 0},
+        vmap_method="sequential",
+    )
+    # LAPACK reads by columns, so our upper triangle is its lower one.
+    root, status = routine(upper, uplo=np.uint8(ord("L")))
+    return root.T, jnp.where(status == 0, 0.0, jnp.nan)

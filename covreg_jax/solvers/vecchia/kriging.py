@@ -1,0 +1,132 @@
+"""Prediction and simulation from each new site's neighbours, given the parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from covreg_jax.covariances import nonstationary, site_terms
+from covreg_jax.covariances.params import Params
+from covreg_jax.covariances.sites import Sites
+from covreg_jax.covariances.structure import CovarianceStructure
+from covreg_jax.numerics.fusion import materialise
+from covreg_jax.solvers.linalg import cholesky
+from covreg_jax.solvers.linalg.batches import each, gather
+
+_REDUNDANT = 1e-10  # the share of a variance left unexplained, below which it is rounding
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class VecchiaPredictor:
+    sites: Sites  # the new sites, then the observations, then padding
+    response: Any
+    members: Any  # (block, batch, width) rows: observations, `earlier` new sites, and the site
+    blocks: Any  # how many are in use
+    structure: CovarianceStructure = field(metadata={"static": True})
+    earlier: int = field(metadata={"static": True})
+
+    @property
+    def new(self) -> Sites:
+        return jax.tree.map(lambda array: array[: self._size], self.sites)
+
+    def moments(self, params: Params) -> tuple[jax.Array, jax.Array]:
+        terms, residual = self._prepared(params, None)
+        unexpected, variance = self._by_site(partial(self._block, _given_all, terms, residual))
+        return site_terms.mean(params, self.new) - unexpected, jnp.maximum(variance, 0.0)
+
+    def draw(self, params: Params, key: jax.Array) -> jax.Array:
+        terms, residual = self._prepared(params, None)
+        variances = materialise(site_terms.variance(params, self.sites))
+
+        def block(members: jax.Array) -> tuple:
+            given = partial(_given_observations, self.earlier + 1)
+            scales = gather(variances, members[:, -self.earlier - 1 :])
+            return _given_earlier(self._block(given, terms, residual, members), scales)
+
+        weights, variance, unexpected = self._by_site(block)
+        normal = jax.random.normal(key, variance.shape)
+        shocks = jnp.sqrt(jnp.maximum(variance, 0.0)) * normal - unexpected
+        parents = jnp.asarray(self.members).reshape(self._size, -1)[:, -self.earlier - 1 : -1]
+
+        def add_parents(row: jax.Array, field: jax.Array) -> jax.Array:
+            return field.at[row].add(weights[row] @ gather(field, parents[row]))
+
+        field = jnp.pad(shocks, (0, len(self.response) - self._size))
+        field = lax.fori_loop(0, self.blocks * self.members.shape[1], add_parents, field)
+        return site_terms.mean(params, self.new) + field[: self._size]
+
+    def log_density(self, params: Params, values: jax.Array) -> jax.Array:
+        terms, residual = self._prepared(params, values)
+        left, variance = self._by_site(partial(self._block, _given_all, terms, residual))
+        parts = jnp.log(2 * jnp.pi * variance) + left**2 / variance
+        return -jnp.sum(jnp.where(self.new.mask, parts, 0.0)) / 2
+
+    @property
+    def _size(self) -> int:
+        return self.members.shape[0] * self.members.shape[1]
+
+    def _prepared(self, params: Params, values: Any) -> tuple[site_terms.SiteTerms, jax.Array]:
+        """Each row's terms and residual. With no `values`, new sites have no noise or residual."""
+        terms, new = site_terms.site_terms_at(self.structure, params, self.sites), slice(self._size)
+        mean = site_terms.mean(params, self.sites)
+        response = jnp.asarray(self.response).at[new].set(mean[new] if values is None else values)
+        if values is None:
+            terms = terms._replace(noise=terms.noise.at[new].set(0.0))
+        return terms, jnp.where(self.sites.mask, response - mean, 0.0)
+
+    def _block(
+        self, one: Callable, terms: site_terms.SiteTerms, residual: jax.Array, members: Any
+    ) -> Any:
+        matrices = nonstationary.observed(self.structure, materialise(gather(terms, members)))
+        return each(one, matrices, gather(residual, members))
+
+    def _by_site(self, block: Callable[[jax.Array], tuple]) -> tuple:
+        members, block = jnp.asarray(self.members), jax.jit(block)
+
+        def fill(number: jax.Array, results: tuple) -> tuple:
+            found = block(members[number])
+            return tuple(all.at[number].set(one) for all, one in zip(results, found, strict=True))
+
+        shapes = jax.eval_shape(block, members[0])
+        blank = tuple(jnp.zeros((len(members), *x.shape)) for x in shapes)
+        results = lax.fori_loop(0, self.blocks, fill, blank)
+        return tuple(x.reshape(self._size, *x.shape[2:]) for x in results)
+
+
+def _given_all(matrix: jax.Array, side: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The last member's residual and variance, given the rest."""
+    rest = _given_observations(1, matrix, side)
+    return rest[0, 1], rest[0, 0]
+
+
+def _given_observations(count: int, matrix: jax.Array, side: jax.Array) -> jax.Array:
+    """The covariance of the last `count` members given the rest, and their residuals beside it."""
+    both = jnp.concatenate([matrix[-count:], side[None]]).T
+    if count == len(matrix):
+        return both
+    white = cholesky.whiten(cholesky.factor(matrix[:-count, :-count]), both[:-count])
+    return both[-count:] - white[:, :-1].T @ white
+
+
+def _given_earlier(matrices: jax.Array, scales: jax.Array) -> tuple[jax.Array, ...]:
+    """The last site's weights on the others, variance and residual, by Gauss-Jordan elimination.
+
+    The process at repeated or very close sites has no Cholesky factor, and gets no jitter: a site
+    that the ones before it determine is given no weight.
+    """
+    last = matrices.shape[1] - 1
+
+    def eliminate(step: jax.Array, rest: jax.Array) -> jax.Array:
+        k = last - 1 - step  # the nearest first
+        row, column, scale = materialise((rest[:, k], rest[:, :, k], scales[:, k]))
+        pivot = row[:, k]
+        row = materialise(row * jnp.where(pivot <= _REDUNDANT * scale, 0.0, 1 / pivot)[:, None])
+        return (rest - column[:, :, None] * row[:, None]).at[:, k].set(row)
+
+    rest = lax.fori_loop(0, last, eliminate, matrices)
+    return rest[:, :last, last], rest[:, last, last], rest[:, last, -1]

@@ -1,0 +1,160 @@
+"""The sum of cliques' terms in Vecchia's likelihood, with a derivative written by hand."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from covreg_jax.covariances import nonstationary
+from covreg_jax.covariances.site_terms import SiteTerms
+from covreg_jax.covariances.structure import CovarianceStructure
+from covreg_jax.numerics.fusion import materialise, unfused
+from covreg_jax.solvers.linalg import cholesky
+from covreg_jax.solvers.linalg.batches import gather
+from covreg_jax.solvers.linalg.lapack import factor_in_place, triangle
+
+
+class Blocks(NamedTuple):
+    """What `packing.pack` gives, and which of those to visit."""
+
+    members: Any  # (clique, width) rows
+    own: Any  # (clique, own) places among the members, or −1
+    visits: Any  # (turn, batch) cliques
+    weights: Any  # (turn, batch): 1, but 0 for padding and more in a subsample
+    turns: Any  # how many are in use
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def gram(
+    structure: CovarianceStructure, local: SiteTerms, columns: jax.Array, group: Any, blocks: Blocks
+) -> tuple[jax.Array, jax.Array]:
+    """log |K| and B'K⁻¹B under the approximation. `group` is None where there is only one."""
+
+    def terms(members: jax.Array, own: jax.Array, weight: jax.Array) -> tuple:
+        root, flag = _factor(
+            structure, materialise(gather(local, members)), _linked(group, members)
+        )
+        shares = weight * _picker(own, members).sum(axis=0)
+        white = cholesky.whiten(root, gather(columns, members))
+        log_det = 2 * shares @ jnp.log(jnp.diagonal(root))
+        return log_det + flag, (shares[:, None] * white).T @ white + flag
+
+    def add(totals: tuple, _: jax.Array, found: tuple) -> tuple:
+        return tuple(total + part.sum(axis=0) for total, part in zip(totals, found, strict=True))
+
+    return _visit(terms, add, blocks, (jnp.zeros(()), jnp.zeros((columns.shape[1],) * 2)))
+
+
+def _forward(structure: CovarianceStructure, *arguments: Any) -> tuple[tuple, tuple]:
+    return gram(structure, *arguments), arguments
+
+
+def _backward(structure: CovarianceStructure, saved: tuple, slopes: tuple) -> tuple:
+    """With a_j the rows of L⁻¹ and W = L⁻¹B: d log L_jj² = a_j' dK a_j, and
+
+    dW_j = a_j' dB − Σ_i φ a_j' dK a_i W_i, where φ is 1 for i < j, ½ for i = j, and otherwise 0.
+    Factoring again keeps memory linear in the rows.
+    """
+    (local, columns, group, blocks), (by_log_det, by_gram) = saved, slopes
+    by_gram = by_gram + by_gram.T
+
+    def terms(members: jax.Array, own: jax.Array, weight: jax.Array) -> tuple:
+        near, linked = materialise(gather(local, members)), _linked(group, members)
+        root, flag = _factor(structure, near, linked)
+        white, picker = cholesky.whiten(root, gather(columns, members)), _picker(own, members)
+        by_white = weight * picker.sum(axis=0)[:, None] * (white @ by_gram) + flag
+        share = (jnp.arange(len(members)) <= own[:, None]) - picker / 2
+        mixed = weight * by_log_det * picker - share * (by_white[jnp.maximum(own, 0)] @ white.T)
+        sides = jnp.concatenate(materialise([picker, mixed, by_white.T]))
+        solved = cholesky.whiten(root, sides.T, transpose=True).T
+        rows, pulled, by_columns = jnp.split(solved, [len(own), 2 * len(own)])
+        by_matrix = materialise(rows.T) @ pulled
+        by_pairs = materialise(by_matrix + by_matrix.T)
+        by_pairs = by_pairs if linked is None else jnp.where(linked, by_pairs, 0.0)
+        return _pulled_back(structure, near, by_pairs), by_columns.T
+
+    def add(totals: tuple, members: jax.Array, found: tuple) -> tuple:
+        return jax.tree.map(partial(_scatter, members), totals, found)
+
+    blank = jax.tree.map(jnp.zeros_like, (local._replace(position=()), columns))
+    by_local, by_columns = _visit(terms, add, blocks, blank)
+    fixed = tuple(map(jnp.zeros_like, local.position))
+    return by_local._replace(position=fixed), by_columns, None, None
+
+
+gram.defvjp(_forward, _backward)
+
+
+def _visit(terms: Callable, add: Callable, blocks: Blocks, totals: tuple) -> tuple:
+    def turn(number: jax.Array, totals: tuple) -> tuple:
+        members, own = gather((blocks.members, blocks.own), blocks.visits[number])
+        weights = blocks.weights[number]
+        if len(weights) > 1:
+            return add(totals, members, jax.vmap(terms)(members, own, weights))
+        found = terms(members[0], own[0], weights[0])  # a CPU's loops are best with no batch axis
+        return add(totals, members, jax.tree.map(lambda x: x[None], found))
+
+    return lax.fori_loop(0, blocks.turns, turn, totals)
+
+
+def _picker(own: jax.Array, members: jax.Array) -> jax.Array:
+    return jnp.where(own[:, None] == jnp.arange(len(members)), 1.0, 0.0)
+
+
+def _linked(group: Any, members: jax.Array) -> jax.Array | None:
+    if group is None:
+        return None
+    labels = gather(group, members)
+    return labels[:, None] == labels
+
+
+def _factor(
+    structure: CovarianceStructure, near: SiteTerms, linked: jax.Array | None
+) -> tuple[jax.Array, Any]:
+    def cut(matrix: jax.Array) -> jax.Array:
+        return matrix if linked is None else jnp.where(linked, matrix, 0.0)
+
+    def transposed(root: jax.Array, flag: Any) -> tuple:
+        return root.T, flag  # which leaves the branch as LAPACK laid it out
+
+    upper, flag = lax.platform_dependent(
+        cpu=lambda: transposed(*factor_in_place(cut(triangle(structure, near)))),
+        default=lambda: transposed(
+            cholesky.factor(cut(nonstationary.observed(structure, near))), 0.0
+        ),
+    )
+    return upper.T, flag
+
+
+def _scatter(members: jax.Array, total: jax.Array, values: jax.Array) -> jax.Array:
+    if total.ndim == 0:
+        return total + values.sum()
+    return total.at[members].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _pulled_back(structure: CovarianceStructure, near: SiteTerms, by_pairs: jax.Array) -> SiteTerms:
+    """The gradient in each member's terms, from the sum of the gradient in K and its transpose."""
+    # With partners along the first axis, the sums over them are one product for BLAS.
+    partners = near.at(nonstationary.AS_COLUMN)
+    blank = jax.tree.map(lambda _: jnp.zeros_like(by_pairs), near._replace(position=()))
+    change = partial(nonstationary.one_sided_change, _held_apart(structure), near, partners)
+    (slopes,) = jax.vjp(change, blank)[1](by_pairs)
+    ones = lax.optimization_barrier(jnp.ones(len(by_pairs)))
+    summed = jax.tree.map(lambda slope: ones @ slope, materialise(slopes._replace(noise=None)))
+    return summed._replace(noise=jnp.diagonal(by_pairs) / 2)
+
+
+def _held_apart(structure: CovarianceStructure) -> CovarianceStructure:
+    """Left to XLA, the correlation is computed again for each term of the gradient."""
+    function = structure.correlation.function
+
+    def once(r: jax.Array, smoothness: Any) -> jax.Array:
+        return unfused(lambda r: function(r, smoothness), r)
+
+    return dataclasses.replace(
+        structure, correlation=dataclasses.replace(structure.correlation, function=once)
+    )

@@ -1,0 +1,114 @@
+"""Choosing, on the host, what each new site is conditioned on."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from covreg_jax.covariances.params import Params
+from covreg_jax.covariances.sites import Sites
+from covreg_jax.covariances.structure import CovarianceStructure
+from covreg_jax.solvers.linalg.batches import batch_size, in_blocks, widened
+from covreg_jax.solvers.linalg.padding import bucket, padded
+from covreg_jax.solvers.vecchia.kriging import VecchiaPredictor
+from covreg_jax.solvers.vecchia.metric import Metric
+from covreg_jax.solvers.vecchia.neighbors import PredictionNeighbors, previous_neighbors
+from covreg_jax.solvers.vecchia.ordering import maxmin_order, order_by_place
+
+_PART_ROWS = 4096
+_FEW_OBSERVATIONS = 32_768  # room for so many costs less than a second shape to compile
+
+
+class VecchiaKriging:
+    def __init__(
+        self,
+        structure: CovarianceStructure,
+        sites: Sites,
+        response: np.ndarray,
+        typical: Params,
+        width: int,
+        earlier: int,
+        group_sizes: np.ndarray | None = None,
+    ) -> None:
+        rows = np.flatnonzero(sites.mask)
+        self._structure, self._typical, self._earlier = structure, typical, earlier
+        self._room = len(rows) if group_sizes is None else int(group_sizes.sum())
+        self._width = width if len(rows) else 0
+        self._metric = self._surroundings = None
+        if len(rows):
+            used = sites.take(rows)
+            self._metric = Metric.fitted(structure, typical, used)
+            points = self._metric.points(used)
+            order = maxmin_order(points, used.group)
+            self._surroundings = PredictionNeighbors(points[order], width, used.group[order])
+            rows = rows[order]
+        self._sites, self._response = sites.take(rows), response[rows]
+
+    def apart(self, new: Sites) -> Iterator[tuple[np.ndarray, VecchiaPredictor]]:
+        """Compact patches of new sites, each with only the observations that it needs."""
+        rows, points = self._located(new)
+        order = order_by_place(points, new.group[rows])
+        size = min(bucket(len(new.mask)), _PART_ROWS)
+        observed = self._observed(points[order], new.group[rows[order]])
+        rows, observed = _with_absent(new, rows[order], observed)
+        for start in range(0, len(rows), size):
+            part = slice(start, start + size)
+            none = np.empty((len(rows[part]), 0), np.int32)
+            yield rows[part], self._predictor(new, rows[part], size, observed[part], none)
+
+    def together(self, new: Sites) -> Iterator[tuple[np.ndarray, VecchiaPredictor]]:
+        """One sequence, in which each new site is also conditioned on earlier new sites."""
+        rows, points = self._located(new)
+        order = maxmin_order(points, new.group[rows])
+        rows, points, group = rows[order], points[order], new.group[rows[order]]
+        size = min(bucket(len(new.mask)), -(-len(new.mask) // _PART_ROWS) * _PART_ROWS)
+        earlier = previous_neighbors(points, min(self._earlier, size - 1), group)[:, ::-1]
+        rows, observed, earlier = _with_absent(new, rows, self._observed(points, group), earlier)
+        yield rows, self._predictor(new, rows, size, observed, earlier)
+
+    def _located(self, new: Sites) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.flatnonzero(new.mask)
+        metric = self._metric or Metric.fitted(self._structure, self._typical, new)
+        return rows, metric.points(new.take(rows))
+
+    def _observed(self, points: np.ndarray, group: np.ndarray) -> np.ndarray:
+        chosen = np.full((len(points), self._width), -1, np.int32)
+        if self._surroundings is not None:
+            chosen[:, : self._surroundings.width] = self._surroundings.query(points, group)
+        return chosen
+
+    def _predictor(
+        self, new: Sites, rows: np.ndarray, size: int, observed: np.ndarray, earlier: np.ndarray
+    ) -> VecchiaPredictor:
+        """Its rows are the new sites, then the observations in use, then padding."""
+        wanted = np.zeros(len(self._response) + 1, bool)
+        wanted[observed] = True
+        used = np.flatnonzero(wanted[:-1])
+        group_sizes = min(max(bucket(len(used)), _FEW_OBSERVATIONS), self._room) + 1
+        padding = size + group_sizes - 1
+        place = np.full(len(wanted), padding, np.int32)
+        place[used] = size + np.arange(len(used))
+        own = np.where(new.mask[rows], np.arange(len(rows), dtype=np.int32), padding)
+        members = np.column_stack([place[observed], np.where(earlier < 0, padding, earlier), own])
+
+        # Padding copies a complete row, since a NaN would spread even with no weight.
+        filler = np.full(size + group_sizes, rows[0])
+        filler[: len(rows)] = np.where(new.mask[rows], rows, rows[0])
+        sites, response = new.take(filler), np.zeros(size + group_sizes)
+        sites.mask[:] = False
+        sites.mask[:size] = new.take(padded(rows, size)).mask
+        old = slice(size, size + len(used))
+        jax.tree.map(lambda mine, all: mine.__setitem__(old, all[used]), sites, self._sites)
+        response[old] = self._response[used]
+        members = widened(members, padding)
+        batch = batch_size(members.shape[1], size)
+        blocks = in_blocks(members, size // batch, batch, padding)
+        count = np.int32(-(-len(rows) // batch))
+        return VecchiaPredictor(sites, response, blocks, count, self._structure, earlier.shape[1])
+
+
+def _with_absent(new: Sites, rows: np.ndarray, *neighbors: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Append the rows that are not present, with no neighbours."""
+    absent = np.flatnonzero(~new.mask)
+    longer = (np.pad(n, ((0, len(absent)), (0, 0)), constant_values=-1) for n in neighbors)
+    return np.concatenate([rows, absent]), *longer

@@ -1,0 +1,66 @@
+"""`cr.compare`: fits ranked by their predictions of rows that were left out."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covreg_jax.errors import CovregError
+from covreg_jax.model.loo import LARGEST_K
+from covreg_jax.model.predictive import Predictive
+
+
+def compare(fits: Any, *, blocks: Any = None, draws: int | None = None) -> pd.DataFrame:
+    """Leave-one-out scores of fits to the same rows, best first by `elpd`.
+
+    `elpd` is the sum of the log densities, and `crps` a mean. Each `_difference` is from the best
+    fit, row by row, and each `_se` is a standard error. With `blocks`, as in `Fit.loo`, whole
+    blocks are left out, and the standard errors take the blocks as the independent units.
+    """
+    tables = {name: fit.loo(blocks, draws=draws) for name, fit in _named(fits).items()}
+    order = sorted(tables, key=lambda name: -tables[name]["log_density"].sum())
+    best, rows = tables[order[0]], []
+    count = len(best)
+    unit = best["block"].to_numpy() if "block" in best else np.arange(count)
+    for table in map(tables.__getitem__, order):
+        row = {}
+        for name, column, scale in (("elpd", "log_density", count), ("crps", "crps", 1)):
+            own = table[column].to_numpy()
+            for label, values in ((name, own), (f"{name}_difference", own - best[column].values)):
+                row[label], row[f"{label}_se"] = scale * values.mean(), scale * _se(values, unit)
+        row["rmse"] = np.sqrt(np.mean((table["observed"] - table["mean"]) ** 2))
+        row["coverage"] = table["pit"].between(0.025, 0.975).mean()
+        rows.append(row | {"large_k": int((table["pareto_k"] > LARGEST_K).sum())})
+    return pd.DataFrame(rows, pd.Index(order, name="model"))
+
+
+def _se(values: np.ndarray, unit: np.ndarray) -> float:
+    """Of the mean, where only different units are independent."""
+    totals = np.bincount(unit, values - values.mean())
+    return float(np.sqrt(len(totals)) * totals.std(ddof=1) / len(values))
+
+
+def _named(fits: Any) -> dict[str, Predictive]:
+    if isinstance(fits, list | tuple):
+        fits = {f"fit {number}": fit for number, fit in enumerate(fits, start=1)}
+    if not (isinstance(fits, Mapping) and fits) or not all(
+        isinstance(fit, Predictive) for fit in fits.values()
+    ):
+        raise CovregError(
+            'Give fits by name, as in {"stationary": fit, "other": other}. For models that are '
+            "not fitted yet, use cr.cross_validate."
+        )
+    (first, reference), *others = ((name, fit.training) for name, fit in fits.items())
+    for name, training in others:
+        if not training.frame.index.equals(reference.frame.index):
+            raise CovregError(
+                f"{name!r} and {first!r} were fitted to different rows, so their scores do not "
+                "compare. Fit them to the same rows, in the same order."
+            )
+        if not np.allclose(training.response, reference.response, rtol=1e-9, atol=0):
+            raise CovregError(
+                f"{name!r} and {first!r} have different responses, so their scores do not "
+                "compare. Give their formulas the same left side and the same data."
+            )
+    return dict(fits)

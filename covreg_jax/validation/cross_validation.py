@@ -1,0 +1,202 @@
+"""Scoring models on held-out rows, with all the folds sharing the devices."""
+
+import dataclasses
+import hashlib
+import warnings
+from collections.abc import Mapping
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covreg_jax.design.splits import SPLITS, Holdout
+from covreg_jax.errors import CovregError, CovregWarning, warn
+from covreg_jax.inference.mcmc.convergence import ENOUGH_ESS, LARGEST_R_HAT
+from covreg_jax.io.read import as_frame
+from covreg_jax.model import methods
+from covreg_jax.model.training import Training
+from covreg_jax.runtime import distributed
+from covreg_jax.runtime.jobs import Progress, run_all
+from covreg_jax.solvers.dense.solver import Dense
+from covreg_jax.storage.checkpoint import Checkpoint, digest_of_frame, fit_settings
+from covreg_jax.util.names import values_text
+from covreg_jax.validation.folds import SCORES, Fold, score_fold
+
+
+def cross_validate(
+    models: Any,
+    frame: Any,
+    split: Any = None,
+    *,
+    sampler: Any = None,
+    solver: Any = None,
+    seed: int = 0,
+    checkpoint: str | Path | None = None,
+    predictions: bool = False,
+    progress: Progress | None = None,
+) -> Any:
+    """Fit each model without each holdout, and score its predictions there.
+
+    `models` maps names to a `cr.Model` or `cr.Select`. `split` is a `cr.Holdout` (the default),
+    `cr.KFold` or `cr.Blocks`. The result has a row for each model and holdout; one whose fit failed
+    has no scores and says why in `error`. With `predictions`, a second table holds every one.
+    """
+    models = _named(models)
+    split = methods.resolve(Holdout() if split is None else split, SPLITS, "split")
+    frame, trainings = _usable(models, frame)
+    masks = split.held_out(
+        frame, next(iter(trainings.values())).sites.position, methods.generator(seed)
+    )
+    _check_masks(masks)
+    folds = [
+        fold
+        for name, model in models.items()
+        for fold in _folds(name, model, trainings[name], masks, seed, sampler, solver)
+    ]
+    journal = None
+    if checkpoint is not None:
+        described = {name: model.to_dict() for name, model in models.items()}
+        settings = fit_settings(frame.iloc[:, :0], described, seed, sampler, solver) | {
+            "data": [digest_of_frame(training.frame) for training in trainings.values()],
+            "order of models": list(models),
+            "holdouts": hashlib.sha256(masks.tobytes()).hexdigest(),
+        }
+        journal = Checkpoint(checkpoint, settings)
+    results = _run(folds, journal, progress)
+    scores = pd.DataFrame(
+        [
+            {"model": f.name, "holdout": f.holdout, **r["row"]}
+            for f, r in zip(folds, results, strict=True)
+        ],
+        columns=["model", "holdout", *SCORES, "held_out", "min_ess", "max_r_hat", "error"],
+    ).astype({"min_ess": float, "max_r_hat": float})
+    _report(scores, results)
+    return (scores, _predictions(folds, results, frame.index)) if predictions else scores
+
+
+def paired_differences(scores: pd.DataFrame) -> pd.DataFrame:
+    """For each pair of models and each score: the mean of `model` − `other` over the holdouts.
+
+    `se` is its standard error. Random holdouts overlap, so that understates the uncertainty about
+    new data; it does tell whether more holdouts would change the order.
+    """
+    rows = []
+    for score in filter(scores.__contains__, SCORES):
+        table = scores.pivot(index="holdout", columns="model", values=score)
+        for other, model in combinations(scores["model"].unique(), 2):
+            gaps = (table[model] - table[other]).dropna()
+            rows.append((model, other, score, gaps.mean(), gaps.sem(), len(gaps)))
+    return pd.DataFrame(rows, columns=["model", "other", "score", "difference", "se", "holdouts"])
+
+
+def _named(models: Any) -> dict[str, Any]:
+    models = {"model": models} if hasattr(models, "fit_job") else models
+    if not (isinstance(models, Mapping) and models) or not all(
+        isinstance(name, str) and hasattr(model, "fit_job") for name, model in models.items()
+    ):
+        raise CovregError('Give the models by name, as in {"stationary": model, "other": other}.')
+    return dict(models)
+
+
+def _usable(models: dict[str, Any], data: Any) -> tuple[pd.DataFrame, dict[str, Training]]:
+    """The rows that every model can use. Only their checks are kept: each fold learns anew."""
+    widest = {name: getattr(model, "model", model) for name, model in models.items()}
+    frame = as_frame(data, next(iter(widest.values())).coords)
+    numbered = frame if frame.index.is_unique else frame.reset_index(drop=True)
+    trainings = {name: Training.learn(model, numbered) for name, model in widest.items()}
+    if len(responses := {t.encoder.response_name for t in trainings.values()}) > 1:
+        warn(f"The models predict {values_text(sorted(responses))}, whose scores do not compare.")
+    usable = np.all([numbered.index.isin(t.frame.index) for t in trainings.values()], axis=0)
+    kept = numbered.index[usable]
+    trainings = {n: dataclasses.replace(t, frame=t.frame.loc[kept]) for n, t in trainings.items()}
+    return frame[usable], trainings
+
+
+def _check_masks(masks: np.ndarray) -> None:
+    for number, mask in enumerate(masks, start=1):
+        if mask.all() or not mask.any():
+            raise CovregError(
+                f"Holdout {number} holds out {'every' if mask.any() else 'no'} usable row. "
+                "Each needs rows to fit and rows to score."
+            )
+
+
+def _folds(
+    name: str,
+    model: Any,
+    training: Training,
+    masks: np.ndarray,
+    seed: int,
+    sampler: Any,
+    solver: Any,
+) -> list[Fold]:
+    """Folds of one shape, whatever their sizes, so that they share their compiled programs."""
+    group = training.sites.group
+    group_sizes = np.max(
+        [np.bincount(group[~mask], minlength=group.max() + 1) for mask in masks], axis=0
+    )
+    chosen, notes = methods.choose_solver(solver, group_sizes)
+    notes += methods.choose_sampler(sampler, chosen, group_sizes)[
+        1
+    ]  # which refuses a bad one early
+    if isinstance(chosen, Dense):
+        chosen.check(int(group_sizes.max()))
+    shared = {"sampler": sampler, "solver": solver, "group_sizes": group_sizes}
+    largest = int(masks.sum(axis=1).max())
+    return [
+        Fold(name, number, model, training.frame, mask, largest, shared | {"seed": (seed, number)})
+        for number, mask in enumerate(masks, start=1)
+    ]
+
+
+def _run(folds: list[Fold], journal: Checkpoint | None, progress: Progress | None) -> list[dict]:
+    mine = [number for number in range(len(folds)) if distributed.is_mine(number)]
+    results = {n: found for n in mine if journal and (found := journal.finished(n))}
+    jobs = {number: score_fold(folds[number]) for number in mine if number not in results}
+    report = progress or (lambda *_: None)
+    report("Validating", len(results), len(mine))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", CovregWarning)
+        for number, result in run_all(jobs, journal=journal):
+            if isinstance(result, Exception):
+                cause = result if isinstance(result, CovregError) else repr(result)
+                result = {"row": {"error": str(cause)}}
+            elif journal:
+                journal.finish(number, result)
+            results[number] = result
+            report("Validating", len(results), len(mine))
+    for category, message in dict.fromkeys((w.category, str(w.message)) for w in caught):
+        if issubclass(category, CovregWarning):
+            warn(message)
+        else:
+            warnings.warn(message, category, stacklevel=3)
+    everyone = dict(pair for pairs in distributed.exchange(list(results.items())) for pair in pairs)
+    return [everyone[number] for number in range(len(folds))]
+
+
+def _report(scores: pd.DataFrame, results: list[dict]) -> None:
+    if len(failed := scores[scores["error"].notna()]):
+        which = [f"{row.model} {row.holdout}" for row in failed.itertuples()]
+        warn(
+            f"{len(failed)} of {len(scores)} fits failed and have no scores: {values_text(which)}. "
+            f"The column 'error' has each cause. The first: {failed['error'].iloc[0]}"
+        )
+    if doubtful := sum(result.get("doubtful", False) for result in results):
+        warn(
+            f"{doubtful} of {len(scores)} fits have not clearly converged: an ESS is below "
+            f"{ENOUGH_ESS}, an R-hat above {LARGEST_R_HAT}, or a mode unclear. See the columns "
+            "'min_ess' and 'max_r_hat'. Scores settle much sooner than parameters do."
+        )
+
+
+def _predictions(folds: list[Fold], results: list[dict], index: pd.Index) -> pd.DataFrame:
+    tables = [
+        pd.DataFrame(
+            {"model": fold.name, "holdout": fold.holdout, **result["predictions"]}, index[fold.mask]
+        )
+        for fold, result in zip(folds, results, strict=True)
+        if "predictions" in result
+    ]
+    return pd.concat(tables) if tables else pd.DataFrame()

@@ -1,0 +1,117 @@
+"""The frame of a study: a TOML file in, and a folder of results that says how they were made."""
+
+import argparse
+import dataclasses
+import json
+import platform
+import sys
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+import msgspec
+
+from covreg_jax import __version__
+from covreg_jax.errors import CovregError
+from covreg_jax.runtime.devices import cores
+from covreg_jax.runtime.setup import setup
+from covreg_jax.util.atomic import replacing
+from covreg_jax.util.config import check_keywords, read_toml
+
+_PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "numpyro", "optax")
+_PEERS = ("gpboost", "pykrige", "tinygp")
+
+
+def run_experiment(
+    settings: type,
+    study: Callable[[Any, Path], None],
+    *,
+    cache: bool = True,
+    arguments: Sequence[str] | None = None,
+) -> None:
+    """Be a script's main function: read its config into the dataclass `settings`, and run it.
+
+    `study(config, folder)` writes the results. `run.json` beside them records the config, versions,
+    devices, time and memory. A study that times compilation should turn the `cache` off.
+    """
+    options = _parser(study).parse_args(arguments)
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    try:
+        config = _read(settings, options)
+        joining = {name: getattr(options, name) for name in ("coordinator", "processes", "process")}
+        setup(cpu_devices=options.devices, cache=cache, distributed=options.distributed, **joining)
+        folder = options.out or Path("results") / options.config.stem
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise CovregError(f"Cannot make the folder {folder}: {error.strerror}.") from None
+        start = time.perf_counter()
+        study(config, folder)
+        record = {"config": dataclasses.asdict(config), **environment()}
+        record |= {"seconds": time.perf_counter() - start, "peak_memory_mb": peak_memory_mb()}
+        with replacing(folder / "run.json") as temporary:
+            temporary.write_text(json.dumps(record, indent=2, default=str) + "\n", "utf-8")
+    except CovregError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+
+
+def environment() -> dict[str, Any]:
+    """The versions and the hardware."""
+    versions = {"python": platform.python_version(), "covreg-jax": __version__}
+    versions |= {name: metadata.version(name) for name in _PACKAGES}
+    versions |= {name: metadata.version(name) for name in _PEERS if name in sys.modules}
+    return {
+        "versions": versions,
+        "devices": [device.device_kind for device in jax.devices()],
+        "processes": jax.process_count(),
+        "processor": _processor(),
+        "cores": cores(),
+    }
+
+
+def peak_memory_mb() -> float:
+    """The most memory that this process has held. NaN on Windows, which has no such count."""
+    if sys.platform == "win32":
+        return float("nan")
+    status = Path("/proc/self/status")  # on Linux, getrusage would count a parent's peak too
+    for line in status.read_text().splitlines() if status.exists() else []:
+        if line.startswith("VmHWM:"):
+            return int(line.split()[1]) * 1024 / 1e6
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return names[0] if names else platform.processor() or platform.machine()
+
+
+def _parser(study: Callable) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=sys.modules[study.__module__].__doc__)
+    parser.add_argument("config", type=Path, help="a TOML file")
+    parser.add_argument("--data", help="a path, in place of the config's key `data`")
+    parser.add_argument("--out", type=Path, help="the results' folder; by default results/CONFIG")
+    parser.add_argument("--devices", type=int, help="CPU devices; by default one for each core")
+    parser.add_argument("--distributed", action="store_true", help="join a cluster job's processes")
+    parser.add_argument("--coordinator", help="HOST:PORT of process 0, outside a cluster job")
+    parser.add_argument("--processes", type=int, help="their number, with --coordinator")
+    parser.add_argument("--process", type=int, help="this one's place, from 0")
+    return parser
+
+
+def _read(settings: type, options: argparse.Namespace) -> Any:
+    table = read_toml(options.config) | ({"data": options.data} if options.data else {})
+    check_keywords(settings, table, f"the config {options.config}")
+    try:
+        return msgspec.convert(table, settings)
+    except msgspec.ValidationError as error:
+        raise CovregError(f"In the config {options.config}: {error}.") from None

@@ -1,0 +1,27 @@
+"""How often each model has the best score."""
+
+import pandas as pd
+
+from covreg_jax.errors import CovregError
+from covreg_jax.validation.folds import SCORES
+
+
+def win_counts(scores: pd.DataFrame) -> pd.DataFrame:
+    """From `cr.cross_validate`'s table: by model and score, the holdouts in which it is the best.
+
+    Only holdouts that every model has a score for count. A tie is shared.
+    """
+    has_keys = isinstance(scores, pd.DataFrame) and {"model", "holdout"} <= set(scores.columns)
+    if not has_keys or scores.duplicated(["model", "holdout"]).any():
+        raise CovregError(
+            "Give the table of scores from cr.cross_validate, which has one row for each "
+            "'model' and 'holdout'."
+        )
+    wins = {}
+    for score in filter(scores.__contains__, SCORES):
+        table = scores.pivot(index="holdout", columns="model", values=score).dropna()
+        if score == "coverage":
+            table = (table - 0.95).abs().round(12)
+        best = table.eq(table.max(axis=1) if score == "log_score" else table.min(axis=1), axis=0)
+        wins[score] = best.div(best.sum(axis=1), axis=0).sum()
+    return pd.DataFrame(wins, pd.Index(scores["model"].unique(), name="model"), dtype=float)

@@ -1,0 +1,28 @@
+"""Cliques lose no row and no neighbour, whatever the rows are like."""
+
+import numpy as np
+import pytest
+
+from covreg_jax.solvers.vecchia.blocking import BlockShape, pack
+from covreg_jax.solvers.vecchia.neighbors import previous_neighbors
+
+
+@pytest.mark.parametrize(
+    ("rows", "dimensions", "groups", "neighbors"),
+    [(1, 2, 1, 1), (40, 2, 1, 39), (2500, 2, 1, 30), (1025, 12, 1, 7), (3000, 1, 900, 3)],
+)
+@pytest.mark.parametrize("wide", [False, True])
+def test_each_row_is_in_one_clique_behind_its_neighbors(rows, dimensions, groups, neighbors, wide):
+    random = np.random.default_rng(0)
+    points, group = random.random((rows, dimensions)), random.integers(groups, size=rows)
+    earlier = previous_neighbors(points, neighbors, group)
+    packing = BlockShape.of(rows, neighbors, wide=wide)
+    members, own = pack(points, group, earlier, packing)
+    assert len(members) <= packing.blocks
+    owned = []
+    for clique, places in zip(members, own, strict=True):
+        assert (np.diff(clique[clique >= 0]) > 0).all()
+        for place in places[places >= 0]:
+            owned.append(clique[place])
+            assert set(earlier[clique[place]]) - {-1} <= set(clique[:place])
+    assert sorted(owned) == list(range(rows))

@@ -1,0 +1,187 @@
+"""Fits and predictions through the public interface, on data simulated from the model."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.spatial.distance import cdist
+
+import covreg_jax as cr
+from covreg_jax.inference.optimize import mode
+from covreg_jax.model import methods
+from covreg_jax.model.training import Training
+from covreg_jax.prediction.conditioning import Conditioning
+from covreg_jax.runtime.jobs import run
+
+MODEL = cr.Model("z ~ w", coords=["x", "y"], variance="~ w")
+PSI = np.array([[100.0, 18.0], [18.0, 4.0]])
+TRUTH = cr.Params(beta=np.array([3.0, 1.0]), sigma2=1.0, tau2=0.1, psi=PSI, alpha=np.array([0.5]))
+SOLVER = cr.Vecchia(7)
+
+
+def landscape(rows):
+    x, y = np.random.default_rng(0).uniform(0, np.sqrt(rows), (2, rows))
+    return pd.DataFrame({"x": x, "y": y, "w": np.sin(x / 9) * np.cos(y / 7)})
+
+
+@pytest.fixture(scope="module")
+def frame():
+    frame = landscape(12_000)
+    with pytest.warns(cr.CovregWarning, match="12,000 new sites is Vecchia's approximation"):
+        return frame.assign(z=MODEL.simulate(frame, TRUTH))
+
+
+@pytest.fixture(scope="module")
+def fit(frame):
+    with pytest.warns(cr.CovregWarning, match="Chose cr.MAP"):
+        return MODEL.fit(frame, solver=SOLVER)
+
+
+def test_the_true_parameters_are_recovered_in_a_few_passes(fit):
+    truth = [*TRUTH.beta, TRUTH.sigma2, TRUTH.tau2, PSI[0, 0], PSI[1, 1], PSI[0, 1], *TRUTH.alpha]
+    table = fit.summary()
+    assert (np.abs(table["mean"] - truth) < 3.5 * table["sd"]).all()
+    assert (table["sd"] < 0.2 * np.abs(truth)).all()
+    assert fit.statistics["gradients"] < 20 and not fit.doubts
+
+
+def test_the_notes_say_what_was_chosen_and_approximated(fit):
+    notes = " ".join(fit.notes)
+    assert "Chose cr.MAP" in notes and "with 7 neighbours, chosen in the fitted metric" in notes
+
+
+def test_a_saved_fit_predicts_the_same_and_marks_incomplete_rows(fit, frame, tmp_path):
+    new = frame.iloc[:5000].assign(x=lambda f: f["x"] * 0.99)  # more than one part
+    new.loc[[0, 77], "w"] = np.nan
+    fit.save(tmp_path / "fit.nc")
+    loaded = cr.load(tmp_path / "fit.nc")
+    with pytest.warns(cr.CovregWarning):
+        first, second = fit.predict(new, draws=1), loaded.predict(new[::-1], draws=1)
+    pd.testing.assert_frame_equal(first, second[::-1])
+    assert loaded.solver == SOLVER and list(first.index[first["mean"].isna()]) == [0, 77]
+
+
+@pytest.fixture(scope="module")
+def problem(frame):
+    return Training.learn(MODEL, frame).problem(SOLVER)
+
+
+def test_a_subsample_weighs_as_much_as_all_rows(problem):
+    sample = problem.posterior.system.subsample(1500, np.random.default_rng(0))
+    visits, weights = sample.blocks.visits.ravel(), sample.blocks.weights.ravel()
+    assert 1300 < sample.counts[visits] @ (weights > 0) < 1700
+    assert sample.counts[visits] @ weights == pytest.approx(12_000, rel=0.03)
+    assert not weights[sample.blocks.turns[0] :].any()
+
+
+def test_curvature_with_a_subsample_is_near_the_exact_one(problem, monkeypatch):
+    monkeypatch.setattr(mode, "_LARGER_SAMPLE", 1)
+    cheap = run(mode.find_mode(problem, np.random.default_rng(0)))
+    exact = run(mode.approximate(problem, cheap.point))
+    assert "subsample" in cheap.notes[0] and exact.at_peak
+    ratios = np.linalg.svd(np.linalg.solve(exact.root, cheap.root), compute_uv=False)
+    np.testing.assert_allclose(ratios, 1, atol=0.12)
+
+
+def test_markov_chains_agree_with_laplace(frame):
+    small = frame[(frame["x"] < 25) & (frame["y"] < 25)]
+    model = cr.Model("z ~ w", coords=["x", "y"], kernel_form="isotropic")
+    laplace, chains = (model.fit(small, sampler=s, solver=SOLVER) for s in ("map", "adaptive"))
+    assert not chains.doubts
+    gap = (laplace.summary()["mean"] - chains.summary()["mean"]) / chains.summary()["sd"]
+    assert gap.abs().max() < 0.5
+
+    table = cr.check_neighbors(laplace, (7, 1), new=small.assign(x=small["x"] * 0.97))
+    other = model.fit(small, sampler="map", solver=cr.Vecchia(1))
+    assert list(table.index) == [1, 7] and table.loc[7, "shift"] == table.loc[7, "mean_shift"] == 0
+    assert table.loc[1, "log_posterior"] == pytest.approx(other.statistics["log_posterior"])
+    assert table.loc[1, "log_posterior"] < table.loc[7, "log_posterior"] - 10
+    before, after = (
+        np.hstack([m.beta, m.sigma2, m.tau2, m.gamma.ravel()]) for m in (other.mode, laplace.mode)
+    )
+    moved = (np.abs(before - after) / laplace.summary()["sd"]).max()
+    assert table.loc[1, "shift"] == pytest.approx(moved) and moved > 0.1
+    assert table.loc[1, "mean_shift"] > 0.05
+
+
+def test_mean_and_uncertainty_are_right_inside_a_large_gap():
+    random = np.random.default_rng(0)
+    points = np.indices((60, 60)).reshape(2, -1).T + random.uniform(-0.3, 0.3, (3600, 2))
+    matrix = np.exp(-cdist(points, points) / 30) + 0.01 * np.eye(3600)
+    z = np.linalg.cholesky(matrix) @ random.normal(size=3600)
+    radius = np.linalg.norm(points - 30, axis=1)
+    old, new = np.flatnonzero(radius > 18), np.flatnonzero(radius < 15)
+    weights = np.linalg.solve(matrix[np.ix_(old, old)], matrix[np.ix_(old, new)])
+    mean, sd = z[old] @ weights, np.sqrt(1.01 - np.sum(weights * matrix[np.ix_(old, new)], axis=0))
+
+    frame = pd.DataFrame(points, columns=["x", "y"]).assign(z=z)
+    training = Training.learn(cr.Model("z ~ 1", coords=["x", "y"]), frame)
+    params = cr.Params(beta=np.zeros(1), sigma2=np.array(1.0), tau2=np.array(0.01))
+    params, sites = params.replace(psi=900 * np.eye(2)), training.sites
+    given = Conditioning(training.model.structure, sites.take(old), z[old], cr.Vecchia(), params)
+    (means,), (variances,) = run(given.moments(params.select(None), sites.take(new), True))
+    error = np.sqrt(np.mean(((means - mean) / sd) ** 2))
+    ratios = np.sqrt(variances) / sd
+    # An error of a fifth of an sd adds 2% to the RMSE. Fewer observations never lessen the sd.
+    assert error < 0.2 and ratios.min() >= 1 and ratios.max() < 1.03
+
+    nearest = old[np.argsort(cdist(points[new], points[old]))[:, :60]]
+    one_sided = [
+        matrix[i, k] @ np.linalg.solve(matrix[np.ix_(k, k)], z[k])
+        for i, k in zip(new, nearest, strict=True)
+    ]
+    assert np.sqrt(np.mean(((one_sided - mean) / sd) ** 2)) > 2 * error
+
+
+def test_a_very_smooth_process_is_simulated_without_jitter():
+    frame = pd.DataFrame(np.indices((40, 40)).reshape(2, -1).T / 1.0, columns=["x", "y"])
+    model = cr.Model("z ~ 1", coords=["x", "y"], correlation="gaussian")
+    params = cr.Params(beta=np.zeros(1), sigma2=1.0, tau2=1.0, psi=400 * np.eye(2))
+    field = model.simulate(frame, params, nugget=False, solver=cr.Vecchia()).to_numpy()
+    # The sd of a second difference of this process is √12/400.
+    assert 0.1 < np.diff(field.reshape(40, 40), 2).std() / (np.sqrt(12) / 400) < 3
+
+
+@pytest.mark.parametrize(
+    ("group_sizes", "solver", "sampler"),
+    [
+        ([3000], cr.Dense, cr.Adaptive),
+        ([3001], cr.Vecchia, cr.MAP),
+        ([150] * 90, cr.Dense, cr.Adaptive),
+        ([2500] * 10, cr.Vecchia, cr.MAP),
+    ],
+)
+def test_solver_and_sampler_follow_the_size_and_are_named(group_sizes, solver, sampler):
+    chosen, (of_solver,) = methods.choose_solver(None, np.array(group_sizes))
+    method, (of_sampler,) = methods.choose_sampler(None, chosen, np.array(group_sizes))
+    assert (type(chosen), type(method)) == (solver, sampler)
+    assert solver.__name__.lower() in of_solver.lower()
+    assert sampler.__name__.lower() in of_sampler.lower()
+
+
+def test_what_cannot_be_done_is_refused_with_the_remedy(fit, frame):
+    refusals = {
+        "Use solver=cr.Vecchia": lambda: MODEL.fit(frame, solver=cr.Dense(), sampler="map"),
+        "limit is 10,000 rows": lambda: MODEL.simulate(frame, TRUTH, solver=cr.Dense()),
+        "more than the limit of 500": lambda: MODEL.bind(frame, solver=cr.Vecchia(501)),
+        "Sampler 4|Gibbs": lambda: MODEL.fit(frame, solver=SOLVER, sampler="gibbs"),
+        "neighbors must be a whole number": lambda: cr.Vecchia(2.5),
+        "surroundings must be a whole number": lambda: dataclasses.replace(SOLVER, surroundings=0),
+        "at least two different": lambda: cr.check_neighbors(fit, 30),
+        "fit of one model": lambda: cr.check_neighbors(MODEL),
+    }
+    for message, attempt in refusals.items():
+        with pytest.raises(cr.CovregError, match=message):
+            attempt()
+
+
+def test_the_search_finds_the_higher_mode_of_the_us_stations(shared):
+    """The exact modes are at 394.2 and 389.4, and most starts climb to the lower."""
+    frame = pd.read_csv(shared / "data" / "conus_precip_2018.csv")
+    coords, terms = ["longitude", "latitude"], "~ elevation"
+    model = cr.Model("logPR ~ elevation", coords, variance=terms, kernel=terms)
+    with pytest.warns(cr.CovregWarning, match="look like degrees"):
+        fit = model.fit(frame, sampler=cr.MAP(), solver=cr.Dense())
+    assert fit.statistics["log_posterior"] == pytest.approx(394.24, abs=0.01)
+    assert "only the highest of 2 modes. The next is 4.8 lower" in " ".join(fit.notes)
