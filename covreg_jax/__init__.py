@@ -11,7 +11,7 @@ _HOMES = {
     "CovregWarning": "errors",
     "Model": "model.model",
     "Fit": "model.fit",
-    "load": "storage.fits",
+    "load": "loading",
     "Params": "covariances.params",
     "Priors": "priors.specification",
     "register_correlation": "covariances.correlations",

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from covreg_jax.errors import CovregError, CovregWarning
-from covreg_jax.runtime.devices import cores
+from covreg_jax.runtime.machine import cores
 from covreg_jax.runtime.setup import setup
 
 Result = TypeVar("Result")

@@ -12,7 +12,6 @@ import numpy as np
 from covreg_jax.bench.figures import Figure
 from covreg_jax.bench.settings import Settings
 from covreg_jax.errors import CovregError
-from covreg_jax.runtime.devices import planned_bytes
 
 _FEWEST_ROUNDS = 3
 
@@ -34,7 +33,8 @@ def compiled(
     jax.clear_caches()  # or it would gain from what was traced for the others
     start = time.perf_counter()
     program = jitted.lower(*arguments).compile()
-    seconds, held = time.perf_counter() - start, planned_bytes(program)
+    seconds, memory = time.perf_counter() - start, program.memory_analysis()
+    held = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
     arguments = jax.device_put(arguments, program.input_shardings[0])
 
     def call() -> Any:

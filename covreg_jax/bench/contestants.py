@@ -16,7 +16,8 @@ from covreg_jax.bench.contest import Contestant, compiled, require_equal
 from covreg_jax.covariances.params import Params
 from covreg_jax.model.model import Model
 from covreg_jax.runtime.compilation import tuned_jit
-from covreg_jax.runtime.devices import lanes_that_fit, over_lanes
+from covreg_jax.runtime.machine import batch_bytes, is_batched
+from covreg_jax.runtime.batches import WIDTHS
 
 _STEP = 1e-5
 _VALUE_TOLERANCE, _SLOPE_TOLERANCE = 1e-8, 1e-5  # for each site
@@ -38,19 +39,19 @@ class Likelihood:
 
     def looped(self, *, gradient: bool = False) -> Contestant:
         """One after another within a program, as a sampler runs them."""
-        count = int(np.clip(0.05 / self._bound.system.seconds, 2, _LONGEST_LOOP))
+        count = int(np.clip(0.05 / self._bound.solver.seconds(np.array([self._size])), 2, _LONGEST_LOOP))
         return self._many(partial(jax.lax.map, self._function(gradient)), count)
 
     def batched(self, *, gradient: bool = False) -> Contestant:
-        """Divided among all the devices as a sweep is: `vmap` on a GPU, and a loop on a CPU."""
+        """Divided among all the devices: under `vmap` on the batched path, and else in a loop."""
         devices, entries, function = jax.local_devices(), self._size**2, self._function(gradient)
-        if devices[0].platform != "cpu":
-            lanes = lanes_that_fit(8 * _MATRICES_PER_LANE * entries, devices)
-            return self._many(over_lanes(function, devices, batched=True), lanes * len(devices))
-        # Batched LAPACK calls wait on JAX's thread pool, and hang when the devices have filled it.
-        lanes = int(np.clip(_CPU_BATCH_ENTRIES // entries, 1, _LARGEST_CPU_BATCH))
+        if is_batched():
+            lanes = int(np.clip(batch_bytes() // (8 * _MATRICES_PER_LANE * entries), 1, WIDTHS[-1]))
+            each = jax.vmap(function)
+        else:
+            lanes = int(np.clip(_CPU_BATCH_ENTRIES // entries, 1, _LARGEST_CPU_BATCH))
+            each = partial(jax.lax.map, function)
         mesh, split = Mesh(np.array(devices), ("lanes",)), PartitionSpec("lanes")
-        each = partial(jax.lax.map, function)
         program = jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
         return self._many(program, lanes * len(devices))
 

@@ -17,7 +17,7 @@ from covreg_jax.covariances.params import Params
 from covreg_jax.inference.identifiability import align
 from covreg_jax.inference.mcmc.convergence import ess, r_hat
 from covreg_jax.model.parameter_names import as_params
-from covreg_jax.runtime.devices import cores
+from covreg_jax.runtime.machine import cores
 
 
 class Run(NamedTuple):

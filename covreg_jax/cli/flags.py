@@ -148,6 +148,9 @@ class ProcessFlags(QuietFlag):
         list[Path] | None, _process("FILE", "Run this Python file, which registers your own forms.")
     ] = None
     devices: Annotated[Count, _process("N", "CPU devices; by default one for each core.")] = None
+    batched: Annotated[
+        Switch, _process(None, "Take an accelerator's path; by default on all but a CPU.")
+    ] = None
     cache: Annotated[Path | None, _process("DIR", "Where to keep compiled programs.")] = None
     no_cache: Annotated[bool, _process(None, "Do not keep them.", "--no-cache")] = False
 

@@ -7,7 +7,7 @@ from types import ModuleType
 
 from covreg_jax.errors import CovregError
 from covreg_jax.io.source import local_file
-from covreg_jax.runtime.devices import float64
+from covreg_jax.runtime.machine import float64
 
 
 def run_plugin(path: Path) -> None:

@@ -67,7 +67,12 @@ def _prepare(flags: ProcessFlags) -> None:
             raise CovregError("--processes and --process need --coordinator HOST:PORT.")
     if flags.cache and flags.no_cache:
         raise CovregError("Give --cache or --no-cache, not both.")
-    cr.setup(cpu_devices=flags.devices, cache=flags.cache or not flags.no_cache, **joining)
+    cr.setup(
+        cpu_devices=flags.devices,
+        batched=flags.batched,
+        cache=flags.cache or not flags.no_cache,
+        **joining,
+    )
     if flags.plugin:
         from covreg_jax.cli.plugins import run_plugin
 

@@ -80,16 +80,7 @@ def progress() -> Iterator[Callable[[str, float, float], None]]:
         )
 
 
-@contextmanager
-def native_output_aside() -> Iterator[None]:
-    """Send what compiled libraries print to standard error."""
-    results = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        yield
-    finally:
-        os.dup2(results, 1)
-        os.close(results)
+
 
 
 class _Lines:

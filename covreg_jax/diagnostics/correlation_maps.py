@@ -14,7 +14,7 @@ from covreg_jax.diagnostics.accessors import least_squares_residuals
 from covreg_jax.inference.optimize.map import MAP
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.local_parameters import blocks
-from covreg_jax.runtime.devices import float64
+from covreg_jax.runtime.machine import float64
 
 _DRAWS = 50
 _MOST_REFITTED = 1000

@@ -15,7 +15,7 @@ from covreg_jax.diagnostics.strata import splits
 from covreg_jax.errors import CovregError
 from covreg_jax.model import methods
 from covreg_jax.model.fit import Fit
-from covreg_jax.runtime.devices import float64
+from covreg_jax.runtime.machine import float64
 from covreg_jax.solvers.linalg.padding import bucket, padded
 
 _MOST_ROWS, _NEAR = 256, 16  # in a level, and around each seed of a sample

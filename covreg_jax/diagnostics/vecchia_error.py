@@ -10,7 +10,9 @@ from covreg_jax.errors import CovregError, warn
 from covreg_jax.inference.optimize.map import MAP
 from covreg_jax.model import parameter_names
 from covreg_jax.model.fit import Fit
-from covreg_jax.runtime.jobs import Progress, run
+from covreg_jax.model.fitting import FitOptions, fitting
+from covreg_jax.runtime.jobs import Progress
+from covreg_jax.runtime.scheduler import run
 from covreg_jax.solvers.vecchia.solver import Vecchia
 
 
@@ -52,8 +54,8 @@ def check_neighbors(
 
 def _solvers(fit: Fit, neighbors: Iterable[int] | None) -> list[Vecchia]:
     if neighbors is None:
-        own = fit.solver if isinstance(fit.solver, Vecchia) else Vecchia()
-        neighbors = [times * own.neighbors for times in (1, 2, 3)]
+        own = getattr(fit.solver, "neighbors", Vecchia().neighbors)
+        neighbors = [times * own for times in (1, 2, 3)]
     solvers = set(map(Vecchia, neighbors)) if isinstance(neighbors, Iterable) else set()
     if len(solvers) < 2:
         raise CovregError(
@@ -65,7 +67,9 @@ def _solvers(fit: Fit, neighbors: Iterable[int] | None) -> list[Vecchia]:
 def _refitted(fit: Fit, solver: Vecchia, progress: Progress | None) -> Fit:
     if fit.solver == solver and fit.mode is not None:
         return fit
-    again = run(fit.model.fit_job(fit.data, seed=fit.seed, sampler=MAP(), solver=solver), progress)
+    again = run(
+        fitting(fit.training, FitOptions(seed=fit.seed, sampler=MAP(), solver=solver)), progress
+    )
     for doubt in again.doubts:
         warn(f"With {solver.neighbors} neighbours: {doubt}")
     return again

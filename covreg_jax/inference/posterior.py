@@ -18,7 +18,7 @@ class Conditional(NamedTuple):
     With b = (β − prior mean)/prior sd, the precision of b is LL' and its mean is L'⁻¹ shift.
     """
 
-    root: Any
+    chol: Any
     shift: Any
 
 
@@ -51,7 +51,7 @@ class Posterior:
     def beta(self, conditional: Conditional, normal: jax.Array) -> jax.Array:
         """A draw of β from standard normals, or its mean from zeros."""
         moved = (conditional.shift + normal)[:, None]
-        scaled = cholesky.whiten(conditional.root, moved, transpose=True)[:, 0]
+        scaled = cholesky.whiten(conditional.chol, moved, transpose=True)[:, 0]
         return self.prior.beta_mean + self.prior.beta_sd * scaled
 
     def draw(self, theta: jax.Array, conditional: Conditional, key: jax.Array) -> Params:

@@ -2,12 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from covreg_jax.covariances import nonstationary, site_terms
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import CovregError
 from covreg_jax.model.parameter_names import dimensions
 from covreg_jax.model.training import Training
+from covreg_jax.runtime.residency import placed
 from covreg_jax.solvers.dense.solver import Dense
 from covreg_jax.solvers.protocol import Solver, log_likelihood
 
@@ -28,7 +30,8 @@ class BoundModel:
         self.shapes = shapes_of(training)
         self.structure, self.sites = training.model.structure, training.sites
         self.system = solver.prepare(self.structure, self.sites, self.response)
-        self._on_device = jax.device_put(self.system) if not self.system.spread else self.system
+        mesh = self.system.shards and self.system.shards.mesh
+        self._on_device = jax.tree.map(lambda array: placed(array, mesh), self.system)
 
     def log_likelihood(self, params: Params) -> jax.Array:
         """log N(z; Xβ, K), constant included. NaN where K has no Cholesky factor."""
@@ -36,7 +39,7 @@ class BoundModel:
 
     def covariance(self, params: Params) -> jax.Array:
         """The exact n×n covariance of the observations, nugget included."""
-        Dense().check(len(self.response))
+        Dense().check(np.array([len(self.response)]))
         return _covariance(self.structure, self._checked(params, spare="beta"), self.sites)
 
     def mean(self, params: Params) -> jax.Array:

@@ -1,7 +1,6 @@
 """What a fit says about the covariance at each site."""
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -12,28 +11,29 @@ from covreg_jax.covariances import site_terms
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
+from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.numerics import small_matrices
-from covreg_jax.runtime.devices import float64
+from covreg_jax.runtime.machine import float64
 from covreg_jax.solvers.linalg.padding import bucket, padded
-
-if TYPE_CHECKING:
-    from covreg_jax.model.fit import Fit
 
 _DRAWS = 200
 _BLOCK_ROWS = 16_384
 
 
-def local_table(fit: "Fit", frame: pd.DataFrame) -> pd.DataFrame:
+def local_table(fit: PosteriorDraws, frame: pd.DataFrame) -> pd.DataFrame:
     """Posterior means, and the axes of the mean kernel.
 
     `range_major` and `range_minor` are the roots of its extreme eigenvalues, and `range` is the
     geometric mean of all the roots. In the plane, `angle` is the major axis's, in degrees
     anticlockwise from the first coordinate.
     """
-    sites, axes = fit.scaled_sites(frame), fit.model.coords
+    sites, axes = fit.scaled_sites(frame), fit.training.model.coords
     draws = fit.thinned(min(_DRAWS, fit.size))
     with float64():
-        parts = [jax.device_get(_means(fit.model.structure, draws, part)) for part in blocks(sites)]
+        parts = [
+            jax.device_get(_means(fit.training.model.structure, draws, part))
+            for part in blocks(sites)
+        ]
     found = jax.tree.map(lambda *each: np.concatenate(each)[: len(frame)], *parts)
     kernels = found.pop("kernel")
     columns = {name: found[name] for name in ("variance", "nugget", "smoothness")}

@@ -1,9 +1,9 @@
 """Leave-one-out and leave-block-out predictions from one fit, by importance sampling."""
 
-import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,33 +13,26 @@ from scipy.special import logsumexp, softmax
 from covreg_jax.covariances.params import Params
 from covreg_jax.design.splits import block_labels
 from covreg_jax.errors import CovregError, warn
-from covreg_jax.model.predictive import Predictive, by_rows
+from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.model.training import Training
 from covreg_jax.prediction.normal_mixture import Mixture
 from covreg_jax.prediction.scoring_rules import crps
-from covreg_jax.runtime.jobs import Call, Job, Progress, Step, run, together
-from covreg_jax.solvers.dense.solver import Dense
-from covreg_jax.solvers.loo import ExactLoo, LooPredictive, NeighborLoo, staying_neighbors
-from covreg_jax.solvers.vecchia.metric import Metric
+from covreg_jax.prediction.summaries import by_rows
+from covreg_jax.runtime.jobs import Call, Job, Progress, Step
+from covreg_jax.runtime.scheduler import run
+from covreg_jax.solvers.protocol import LeaveOut, LooPredictive
 from covreg_jax.util.names import count_text, find_column, rows_text
-
-if TYPE_CHECKING:
-    from covreg_jax.model.fit import Fit
 
 LARGEST_K = 0.7
 _FEWEST_TO_REWEIGHT = 50  # draws; fewer have no tail to smooth
-_DRAWS_BY_ROWS = ((1000, 400), (5000, 100), (20_000, 50), (np.inf, 16))
-_DRAWS_IN_A_CALL = 25
+Components = Sequence[tuple[float, PosteriorDraws]]
 
 
 def leave_out(
-    result: Predictive, blocks: Any, draws: int | None, progress: Progress | None
+    training: Training, components: Components, blocks: Any, draws: int, progress: Progress | None
 ) -> pd.DataFrame:
-    training = result.training
-    block, rows = _blocks(training, blocks), len(training.response)
-    if draws is None:
-        draws = next(count for most, count in _DRAWS_BY_ROWS if rows <= most)
-    columns, notes, uneven = run(_leaving(result, block, result.draws_to_mix(draws)), progress)
+    block = _blocks(training, blocks)
+    columns, notes, uneven = run(_leaving(training.response, components, block, draws), progress)
     table = pd.DataFrame(columns, training.frame.index)
     if block is not None:
         table["block"] = block
@@ -76,15 +69,17 @@ def _blocks(training: Training, blocks: Any) -> np.ndarray | None:
 
 
 def _leaving(
-    result: Predictive, block: np.ndarray | None, draws: int
+    observed: np.ndarray, components: Components, block: np.ndarray | None, draws: int
 ) -> Job[tuple[dict[str, np.ndarray], list[str], np.ndarray]]:
-    observed, components = result.training.response, result.components
     least = min(draws, _FEWEST_TO_REWEIGHT)
     counts = [min(max(2 * round(w * draws / 2), least), fit.size) for w, fit in components]
-    parts = yield from together(
-        [_omitting(fit, block, count) for (_, fit), count in zip(components, counts, strict=True)]
-    )
-    exact = isinstance(components[0][1].solver, Dense)
+    prepared = [_prepared(fit, block) for _, fit in components]
+    calls = [
+        Call(_omit, rows, fit.thinned(count))
+        for rows, (_, fit), count in zip(prepared, components, counts, strict=True)
+    ]
+    parts = yield Step(calls, "Leaving out", recorded=False)
+    exact = components[0][1].solver.exact
     reweight = min(counts) >= _FEWEST_TO_REWEIGHT and (exact or block is None)
     log_weights, pareto_k = [], []
     for (weight, _), part in zip(components, parts, strict=True):
@@ -104,55 +99,31 @@ def _leaving(
     columns = {name: scores[name] for name in ("mean", "sd", "log_density", "crps", "pit")}
     columns = {"observed": observed, **columns, "pareto_k": (shares * pareto_k).sum(axis=0)}
     evenness = [1 / (softmax(own, axis=0) ** 2).sum(axis=0) / len(own) for own in log_weights]
-    notes = _notes(components[0][1], reweight)
-    notes += ["The models and their weights were chosen with every row."] * (len(components) > 1)
+    first, notes = components[0][1], prepared[0].notes
+    if first.scaled_mode is not None and "importance_ess" not in first.statistics:
+        notes.append("The draws are Laplace's, and stand in for the posterior.")
+    if not reweight:
+        notes.append("The draws are not reweighted, so the parameters have seen every row.")
+    if len(components) > 1:
+        notes.append("The models and their weights were chosen with every row.")
     return columns, notes, (shares * evenness).sum(axis=0) < 0.5
 
 
-def _notes(fit: "Fit", reweighted: bool) -> list[str]:
-    notes = []
-    if not isinstance(fit.solver, Dense):
-        notes.append(f"Each row is predicted from the {_neighbors(fit)} nearest rows that stay.")
-    if fit.scaled_mode is not None and "importance_ess" not in fit.statistics:
-        notes.append("The draws are Laplace's, and stand in for the posterior.")
-    if not reweighted:
-        notes.append("The draws are not reweighted, so the parameters have seen every row.")
-    return notes
+def _prepared(fit: PosteriorDraws, block: np.ndarray | None) -> LeaveOut:
+    known, prior = fit.conditioning, fit.training.prior()[1]
+    observations = (known.structure, known.sites, known.response, known.typical)
+    return fit.solver.loo(*observations, block, (prior.beta_mean, prior.beta_sd))
 
 
-def _neighbors(fit: "Fit") -> int:
-    return min(fit.solver.neighbors, int(fit.training.group_sizes.max()) - 1)  # type: ignore[attr-defined]
-
-
-def _omitting(fit: "Fit", block: np.ndarray | None, count: int) -> Job[LooPredictive]:
-    """Arrays by draw and row."""
-    known = fit.conditioning
-    data: ExactLoo | NeighborLoo
-    if isinstance(fit.solver, Dense):
-        prior = fit.training.prior()[1]
-        beta_prior = (prior.beta_mean, prior.beta_sd)
-        data = ExactLoo.of(known.structure, known.sites, known.response, block, beta_prior)
-    else:
-        points = Metric.fitted(known.structure, known.typical, known.sites).points(known.sites)
-        neighbors = staying_neighbors(points, known.sites.group, block, max(_neighbors(fit), 1))
-        data = NeighborLoo.of(known.structure, known.sites, known.response, neighbors)
-    params, size = fit.thinned(count), min(-(-count // 2), _DRAWS_IN_A_CALL)
-    batches = [np.arange(k, k + size).clip(max=count - 1) for k in range(0, count, size)]
-    calls = [Call(_omit, data, (params.select(batch),)) for batch in batches]
-    results = yield Step(calls, "Leaving out", recorded=False)
-    return jax.tree.map(lambda *values: np.concatenate(values)[:count], *results)
-
-
-def _omit(data: ExactLoo | NeighborLoo, batch: Params) -> LooPredictive:
-    return jax.lax.map(data.omit, batch)
+def _omit(rows: LeaveOut, params: Params) -> LooPredictive:
+    return rows.omit(params)
 
 
 def _smoothed(log_density: np.ndarray, block: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """Normalised log weights by draw and row, and each row's Pareto k."""
     labels = np.arange(log_density.shape[1]) if block is None else block
     _, first, unit = np.unique(labels, return_index=True, return_inverse=True)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # of large k, which is reported by row instead
+    with np.errstate(all="ignore"):
         log_weights, k = map(np.array, zip(*map(_pareto, log_density.T[first]), strict=True))
     return (log_weights - logsumexp(log_weights, axis=1, keepdims=True))[unit].T, k[unit]
 

@@ -1,4 +1,4 @@
-"""Samplers and solvers by name, and the choice of them when the user makes none."""
+"""Samplers and solvers by name."""
 
 import dataclasses
 from numbers import Integral
@@ -12,42 +12,21 @@ from covreg_jax.inference.gibbs.sampler import Gibbs
 from covreg_jax.inference.mcmc.nuts import NUTS
 from covreg_jax.inference.optimize.map import MAP
 from covreg_jax.inference.problem import Sampler
-from covreg_jax.solvers.dense.solver import DENSE_ROWS, Dense
+from covreg_jax.solvers.dense.solver import Dense
 from covreg_jax.solvers.protocol import Solver
 from covreg_jax.solvers.vecchia.solver import Vecchia
 from covreg_jax.util.config import from_keywords
 
 SAMPLERS: dict[str, Any] = {"adaptive": Adaptive, "gibbs": Gibbs, "nuts": NUTS, "map": MAP}
 SOLVERS: dict[str, Any] = {"dense": Dense, "vecchia": Vecchia}
-_SMALL_GROUP = 200
 
 
-def choose_solver(solver: Any, group_sizes: np.ndarray) -> tuple[Solver, list[str]]:
-    """The solver for groups of these sizes, and a note if it was chosen here."""
-    if solver is not None:
-        return resolve(solver, SOLVERS, "solver"), []
-    rows = f"{int(group_sizes.sum()):,} rows"
-    # Many groups cost as much as one larger group, unless each is as small as a conditional.
-    if (
-        group_sizes.max() <= _SMALL_GROUP
-        or len(group_sizes) * float(group_sizes.max()) ** 3 <= DENSE_ROWS**3
-    ):
-        return Dense(), [f"Chose the exact dense solver for {rows}."]
-    return Vecchia(), [f"Chose Vecchia's approximation, {Vecchia()!r}, for {rows}."]
+def as_solver(solver: Any) -> Solver:
+    return resolve(solver, SOLVERS, "solver")
 
 
-def choose_sampler(
-    sampler: Any, solver: Solver, group_sizes: np.ndarray
-) -> tuple[Sampler, list[str]]:
-    if sampler is not None:
-        if isinstance(chosen := resolve(sampler, SAMPLERS, "sampler"), Gibbs):
-            chosen.check_solver(solver)  # before the work of arranging large data
-        return chosen, []
-    if group_sizes.sum() > DENSE_ROWS and (
-        isinstance(solver, Vecchia) or group_sizes.max() > DENSE_ROWS
-    ):
-        return MAP(), ["Chose cr.MAP, whose intervals are Laplace's approximation, for this size."]
-    return Adaptive(), ["Chose the adaptive sampler."]
+def as_sampler(sampler: Any) -> Sampler:
+    return resolve(sampler, SAMPLERS, "sampler")
 
 
 def resolve(method: Any, known: dict[str, Any], what: str) -> Any:

@@ -1,6 +1,7 @@
 """`cr.Model`: formulas in, a fit out."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
@@ -10,16 +11,16 @@ import pandas as pd
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import CovregError, warn
-from covreg_jax.inference.optimize.pilot import piloted
-from covreg_jax.model import methods
 from covreg_jax.model.bound import BoundModel
 from covreg_jax.model.fit import Fit
+from covreg_jax.model.fitting import FitOptions, fitting, run_fit
+from covreg_jax.model.policy import choose_solver
 from covreg_jax.model.simulation import prior_draws, simulate
 from covreg_jax.model.specification import Specification
 from covreg_jax.model.training import Training
-from covreg_jax.runtime.jobs import Job, Progress, Result, run, run_all
-from covreg_jax.solvers.dense.solver import Dense
-from covreg_jax.storage.checkpoint import Checkpoint, fit_settings
+from covreg_jax.runtime.jobs import Job, Progress
+from covreg_jax.runtime.scheduler import run_all
+from covreg_jax.runtime.usage import Usage
 
 
 class Model(Specification):
@@ -47,10 +48,9 @@ class Model(Specification):
         progress: Progress | None = None,
     ) -> Fit:
         """Fit the rows of a table. With a `checkpoint` folder, a stopped fit can be resumed."""
+        options = FitOptions(seed=seed, sampler=sampler, solver=solver)
         training = Training.learn(self, frame)
-        settings = (training.frame, self.to_dict(), seed, sampler, solver)
-        job = self._fitting(training, seed, sampler, solver, None)
-        return run_fit(job, settings, checkpoint, progress)
+        return run_fit(fitting, training, options, self.to_dict(), checkpoint, progress)
 
     def fit_many(
         self,
@@ -73,43 +73,31 @@ class Model(Specification):
         group_sizes = np.max(
             list(zip_longest(*(t.group_sizes for t in trainings), fillvalue=0)), axis=1
         )
-        jobs = {
-            k: self._fitting(t, (seed, k), sampler, solver, group_sizes)
-            for k, t in enumerate(trainings)
-        }
-        fits = {}
-        for number, result in run_all(jobs, progress):
+        options = FitOptions(seed=seed, sampler=sampler, solver=solver, group_sizes=group_sizes)
+        jobs = {k: fitting(t, replace(options, seed=(seed, k))) for k, t in enumerate(trainings)}
+        fits, usages = {}, {number: Usage() for number in jobs}
+        most = trainings[0].plan(solver, sampler, group_sizes).fits_at_once
+        for number, result in run_all(jobs, progress, usages=usages, most_at_once=most):
             if isinstance(result, CovregError):
                 raise CovregError(f"In table {number}: {result}") from None
             if isinstance(result, Exception):
                 raise result
+            result.statistics |= usages[number].statistics()
             fits[number] = result
         if doubted := sorted(number for number, fit in fits.items() if fit.doubts):
             first = f"Of table {doubted[0]}: {fits[doubted[0]].doubts[0]}"
             warn(f"{len(doubted)} of the {len(fits)} fits have `doubts`. {first}")
         return [fits[number] for number in jobs]
 
-    def fit_job(
-        self,
-        frame: pd.DataFrame,
-        *,
-        seed: Any,
-        sampler: Any = None,
-        solver: Any = None,
-        group_sizes: np.ndarray | None = None,
-    ) -> Job[Fit]:
-        """`fit` as a job. Rows are padded to `group_sizes`, so that many fits share programs."""
-        return (
-            yield from self._fitting(
-                Training.learn(self, frame), seed, sampler, solver, group_sizes
-            )
-        )
+    def fit_job(self, frame: pd.DataFrame, **options: Any) -> Job[Fit]:
+        """`fit` as a job, with the fields of `FitOptions`."""
+        return (yield from fitting(Training.learn(self, frame), FitOptions(**options)))
 
     def bind(self, frame: Any, *, solver: Any = None) -> BoundModel:
         """The model on these rows, as pure JAX functions of the parameters."""
         training = Training.learn(self, frame, estimable=False)
-        chosen, notes = methods.choose_solver(solver, training.group_sizes)
-        if notes and not isinstance(chosen, Dense):
+        chosen, notes = choose_solver(solver, training.group_sizes)
+        if notes and not chosen.exact:
             warn(notes[0])
         return BoundModel(training, chosen)
 
@@ -128,44 +116,3 @@ class Model(Specification):
     def sample_prior(self, frame: Any, draws: int = 1, *, seed: int = 0) -> Params:
         """Parameters from the prior, along a leading axis. `.select(k)` gives one draw."""
         return prior_draws(self, frame, draws, seed)
-
-    def _fitting(
-        self,
-        training: Training,
-        seed: Any,
-        sampler: Any,
-        solver: Any,
-        group_sizes: np.ndarray | None,
-    ) -> Job[Fit]:
-        random, sizes = (
-            methods.generator(seed),
-            training.group_sizes if group_sizes is None else group_sizes,
-        )
-        solver, of_solver = methods.choose_solver(solver, sizes)
-        sampler, of_sampler = methods.choose_sampler(sampler, solver, sizes)
-        chosen = (*of_solver, *of_sampler)
-        if chosen and not isinstance(solver, Dense):
-            warn(" ".join(chosen))  # an approximation that the user did not ask for
-        problem, approximations = yield from piloted(training.problem(solver, group_sizes), random)
-        chosen += approximations
-        draws = yield from sampler.sample(problem, random)
-        return Fit.of(
-            training,
-            problem,
-            draws,
-            sampler=sampler,
-            seed=seed,
-            notes=chosen,
-            group_sizes=group_sizes,
-        )
-
-
-def run_fit(
-    job: Job[Result], settings: tuple, checkpoint: str | Path | None, progress: Progress | None
-) -> Result:
-    """Run a fit and warn of its doubts. `settings` are the arguments of `fit_settings`."""
-    journal = None if checkpoint is None else Checkpoint(checkpoint, fit_settings(*settings))
-    fit = run(job, progress, journal)
-    for doubt in fit.doubts:  # type: ignore[attr-defined]
-        warn(doubt)
-    return fit

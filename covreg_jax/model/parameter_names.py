@@ -7,6 +7,7 @@ import xarray as xr
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.model.training import Training
+from covreg_jax.runtime.machine import float64
 
 _ORDER = ("beta", "sigma2", "tau2", "psi", "alpha", "gamma", "zeta", "delta", "nu", "time_range")
 
@@ -44,7 +45,8 @@ def as_dataset(training: Training, params: Params) -> xr.Dataset:
     variables = {n: (("chain", "draw", *axes), getattr(params, n)) for n, axes in found.items()}
     if "delta" in found and params.delta.shape[-1] == 1:
         link = training.model.structure.correlation.link
-        variables["nu"] = (("chain", "draw"), np.asarray(link(params.delta[..., 0])))
+        with float64():
+            variables["nu"] = (("chain", "draw"), np.asarray(link(params.delta[..., 0])))
     labels = {name: values for axes in found.values() for name, values in axes.items()}
     return xr.Dataset(variables, {"chain": np.arange(chains), "draw": np.arange(draws), **labels})
 

@@ -1,28 +1,30 @@
 """Prediction from a weighted set of fits. A single fit is a set of one."""
 
 from collections.abc import Sequence
-from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from numbers import Real
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp
 
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.io.read import as_frame
 from covreg_jax.model import methods
 from covreg_jax.model.back_transform import ResponseScale, response_scale
+from covreg_jax.model.draws import PosteriorDraws
+from covreg_jax.model.local_parameters import local_table
+from covreg_jax.model.loo import leave_out
 from covreg_jax.model.training import Training
 from covreg_jax.prediction.normal_mixture import Mixture
 from covreg_jax.prediction.regions import region_weights, summarise_regions
-from covreg_jax.runtime.jobs import Call, Job, Progress, Step, reporting, run, together
+from covreg_jax.prediction.summaries import by_rows
+from covreg_jax.runtime.jobs import Job, Progress, reporting, together
+from covreg_jax.runtime.scheduler import run
 from covreg_jax.solvers.linalg.padding import bucket
-
-if TYPE_CHECKING:
-    from covreg_jax.model.fit import Fit
+from covreg_jax.util.counts import check_count
 
 _BLOCK_CELLS = 2**22  # draws × rows held at once
 _SUMMARY_ROWS = 1024
@@ -33,7 +35,7 @@ class Predictive:
     training: Training  # of a model that reads every column that any component reads
 
     @property
-    def components(self) -> Sequence[tuple[float, "Fit"]]:
+    def components(self) -> Sequence[tuple[float, PosteriorDraws]]:
         raise NotImplementedError
 
     def predict(
@@ -105,7 +107,7 @@ class Predictive:
         surfaces = self.simulate(frame, draws, seed=seed, progress=progress).to_numpy()
         responses = None
         if scale is not None:
-            noise = sum(w * fit.local(frame, check=False)["nugget"] for w, fit in self.components)
+            noise = sum(w * local_table(fit, frame)["nugget"] for w, fit in self.components)
             variances = np.asarray(noise)[None, :]
             responses = np.column_stack(
                 [scale.mean(np.ones(1), surface[None], variances) for surface in surfaces.T]
@@ -121,9 +123,9 @@ class Predictive:
         `attrs["notes"]` says what was approximated. `blocks` leaves rows out together: a number
         of square blocks, the name of a column that the model reads, or a label for each row.
         """
-        from covreg_jax.model.loo import leave_out  # which needs this class
-
-        return leave_out(self, blocks, draws, progress)
+        if draws is None:
+            draws = self.components[0][1].plan.loo_draws
+        return leave_out(self.training, self.components, blocks, self.draws_to_mix(draws), progress)
 
     def new_rows(self, data: Any, *, check: bool = True) -> pd.DataFrame:
         """Any kind of table as a DataFrame in the training coordinates."""
@@ -134,16 +136,14 @@ class Predictive:
 
     def draws_to_mix(self, draws: int | None) -> int:
         if draws is None:
-            return min(fit.default_draws for _, fit in self.components)
-        if isinstance(draws, bool) or not isinstance(draws, Integral) or draws < 1:
-            raise CovregError(f"draws must be a whole number from 1, not {draws!r}.")
-        return int(draws)
+            return min(fit.plan.prediction_draws for _, fit in self.components)
+        return check_count("draws", draws)
 
     def mixture_job(
         self, frame: pd.DataFrame, *, nugget: bool, draws: int
     ) -> Job[tuple[Mixture, np.ndarray]]:
         """Each row's mixture of normals, and whether the row has all that it needs."""
-        shares = self._shares(draws)
+        shares = self.shares(draws)
         sites = [fit.scaled_sites(frame) for _, fit, _ in shares]
         moments = yield from together(
             [
@@ -151,14 +151,15 @@ class Predictive:
                 for (_, fit, count), new in zip(shares, sites, strict=True)
             ]
         )
-        weights = np.concatenate([np.full(count, w / count) for w, _, count in shares])
         means, variances = (np.concatenate(parts) for parts in zip(*moments, strict=True))
-        return Mixture(weights, means, variances), self._complete(frame, sites)
+        return Mixture(_weights(shares), means, variances), self._complete(frame, sites)
 
-    def log_density_job(self, frame: pd.DataFrame, draws: int, size: int) -> Job[float]:
-        """The joint log density of these rows' responses, padded to `size` to share programs."""
+    def log_densities_job(
+        self, frame: pd.DataFrame, draws: int, size: int
+    ) -> Job[tuple[np.ndarray, np.ndarray]]:
+        """By draw: its weight, and the responses' joint log density, padded to `size` rows."""
         rows = np.pad(np.arange(len(frame)), (0, size - len(frame)), constant_values=-1)
-        values, shares = self.training.encoder.response(frame)[rows], self._shares(draws)
+        values, shares = self.training.encoder.response(frame)[rows], self.shares(draws)
         densities = yield from together(
             [
                 fit.conditioning.log_densities(
@@ -167,10 +168,9 @@ class Predictive:
                 for _, fit, count in shares
             ]
         )
-        parts = [d + np.log(w / count) for d, (w, _, count) in zip(densities, shares, strict=True)]
-        return float(logsumexp(np.concatenate(parts)))
+        return _weights(shares), np.concatenate(densities)
 
-    def _shares(self, draws: int) -> list[tuple[float, "Fit", int]]:
+    def shares(self, draws: int) -> list[tuple[float, PosteriorDraws, int]]:
         """Each component with the number of its draws to mix."""
         each = -(-draws // len(self.components))
         return [(w, fit, min(each + each % 2 * (each > 1), fit.size)) for w, fit in self.components]
@@ -219,16 +219,8 @@ class Predictive:
         return values
 
 
-def by_rows(program: Any, mixture: Mixture, arguments: Any, *, per_row: Any = None) -> Job[Any]:
-    """Run `program(mixture, per_row, arguments)` on equal slices of the rows, and join them."""
-    count = mixture.means.shape[1]
-    size, calls = min(bucket(count), _SUMMARY_ROWS), []
-    for start in range(0, count, size):
-        rows = np.arange(start, start + size).clip(max=count - 1)
-        part = Mixture(mixture.weights, mixture.means[:, rows], mixture.variances[:, rows])
-        calls.append(Call(program, part, (None if per_row is None else per_row[rows], arguments)))
-    results = yield Step(calls, "Summarising", recorded=False)
-    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *results)
+def _weights(shares: list[tuple[float, PosteriorDraws, int]]) -> np.ndarray:
+    return np.concatenate([np.full(count, weight / count) for weight, _, count in shares])
 
 
 def _summarising(

@@ -8,17 +8,20 @@ import pandas as pd
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import CovregError
-from covreg_jax.inference.mcmc.chains import key_from, raw_key
+from covreg_jax.inference.mcmc.chains import key_from
 from covreg_jax.io.read import as_frame
 from covreg_jax.model import methods
 from covreg_jax.model.bound import checked_params, shapes_of
+from covreg_jax.model.policy import DENSE_ROWS
 from covreg_jax.model.specification import Specification
 from covreg_jax.model.training import Training
 from covreg_jax.prediction.conditioning import Conditioning
 from covreg_jax.priors.joint import Prior
 from covreg_jax.priors.standardisation import Scaling
-from covreg_jax.runtime.devices import float64
-from covreg_jax.runtime.jobs import Call, Job, Step, run
+from covreg_jax.runtime.jobs import Call, Job, calling
+from covreg_jax.runtime.machine import float64
+from covreg_jax.runtime.scheduler import run
+from covreg_jax.util.counts import check_count
 from covreg_jax.util.names import has_column
 
 
@@ -38,8 +41,9 @@ def simulate(
         _check_symmetric(params.psi)
         sites = training.new_sites(frame)
     assert params is not None
-    chosen = None if solver is None else methods.resolve(solver, methods.SOLVERS, "solver")
-    nothing = Conditioning(model.structure, sites.take(np.array([-1])), np.zeros(1), chosen, params)
+    chosen = None if solver is None else methods.as_solver(solver)
+    no_rows = (sites.take(np.array([-1])), np.zeros(1))
+    nothing = Conditioning(model.structure, *no_rows, chosen, params, DENSE_ROWS)
     (values,) = run(nothing.surfaces(params.select(None), sites, nugget, random))
     if not np.isfinite(values[sites.mask]).all():
         raise CovregError(
@@ -58,8 +62,7 @@ def prior_draws(model: Specification, data: Any, draws: int, seed: int) -> Param
 def scaled_prior_draws(
     model: Specification, data: Any, draws: int, seed: int
 ) -> tuple[Training, Scaling, Params]:
-    if not (isinstance(draws, int | np.integer) and draws >= 1):
-        raise CovregError(f"draws must be a whole number from 1, not {draws!r}.")
+    draws = check_count("draws", draws)
     training = _for_prior(model, as_frame(data, model.coords))
     scaling, prior = training.prior()
     return training, scaling, run(_drawing(prior, draws, methods.generator(seed)))
@@ -95,10 +98,10 @@ def _with_stand_in(model: Specification, frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _drawing(prior: Prior, count: int, random: np.random.Generator) -> Job[Params]:
-    keys = np.stack([raw_key(random) for _ in range(count)])
-    return (yield Step([Call(_draw, prior, (keys,))], "Drawing"))[0]
+    keys = random.integers(2**32, size=(count, 2), dtype=np.uint32)
+    return calling(Call(_draw, prior, keys), "Drawing")
 
 
-def _draw(prior: Prior, raw_keys: jax.Array) -> Params:
-    theta, beta = jax.vmap(prior.sample)(key_from(raw_keys))
-    return jax.vmap(prior.params)(theta).replace(beta=beta)
+def _draw(prior: Prior, raw_key: jax.Array) -> Params:
+    theta, beta = prior.sample(key_from(raw_key))
+    return prior.params(theta).replace(beta=beta)

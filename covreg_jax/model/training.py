@@ -10,15 +10,16 @@ import pandas as pd
 from covreg_jax.covariances.sites import Sites, on_globe
 from covreg_jax.design.encoder import Encoder, LeftOut, Table
 from covreg_jax.design.formula.parser import INTERCEPT
-from covreg_jax.errors import warn
+from covreg_jax.errors import collected_warnings, warn
+from covreg_jax.inference.plan import Plan
 from covreg_jax.inference.posterior import Posterior
 from covreg_jax.inference.problem import Problem
 from covreg_jax.io.read import as_frame
+from covreg_jax.model.policy import make_plan
 from covreg_jax.model.specification import Specification
 from covreg_jax.priors.defaults import Term, choose_prior
 from covreg_jax.priors.joint import Prior
 from covreg_jax.priors.standardisation import Scaling
-from covreg_jax.solvers.protocol import Solver
 
 _NEAR_POLE = 85.0
 _PAPER_SCALES = (0.02, 50.0)
@@ -40,6 +41,11 @@ class Training:
         training._warn_of_poles()
         return training
 
+    def for_model(self, model: Specification) -> "Training":
+        """Another model of the same rows, whose warnings have been given already."""
+        with collected_warnings():
+            return Training.learn(model, self.frame)
+
     @cached_property
     def response(self) -> np.ndarray:
         return self.encoder.response(self.frame)
@@ -59,19 +65,29 @@ class Training:
         return np.bincount(self.sites.group)
 
     def prior(self) -> tuple[Scaling, Prior]:
+        return self._prior
+
+    @cached_property
+    def _prior(self) -> tuple[Scaling, Prior]:
         model, periods = self.model, len(self.encoder.periods)
         terms = {role: self.terms(role) for role in self.encoder.designs}
         return choose_prior(
             model.full_priors, model.structure, self.sites, self.response, terms, periods
         )
 
-    def problem(self, solver: Solver, group_sizes: np.ndarray | None = None) -> Problem:
+    def plan(self, solver: Any, sampler: Any, group_sizes: np.ndarray | None = None) -> Plan:
+        sizes = self.group_sizes if group_sizes is None else group_sizes
+        return make_plan(sizes, self.prior()[1].size, solver, sampler)
+
+    def problem(
+        self, solver: Any = None, sampler: Any = None, group_sizes: np.ndarray | None = None
+    ) -> Problem:
         self.warn_of_paper_priors()
         (scaling, prior), structure = self.prior(), self.model.structure
-        sites = scaling.apply(self.sites)
-        system = solver.prepare(structure, sites, self.response, group_sizes)
+        plan, sites = self.plan(solver, sampler, group_sizes), scaling.apply(self.sites)
+        system = plan.solver.prepare(structure, sites, self.response, group_sizes)
         posterior = Posterior(prior, system)
-        return Problem(posterior, structure, solver, sites, self.response, scaling, group_sizes)
+        return Problem(posterior, plan, structure, sites, self.response, scaling, group_sizes)
 
     def terms(self, role: str) -> list[Term]:
         design, shrink = self.encoder.designs[role], self.model.full_priors.shrink

@@ -15,12 +15,10 @@ from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.errors import warn
 from covreg_jax.inference.mcmc.chains import key_from, raw_key
-from covreg_jax.runtime.jobs import Call, Job, Step
-from covreg_jax.solvers.dense.solver import DENSE_ROWS, Dense
+from covreg_jax.runtime.jobs import Call, Job, Step, stacked
+from covreg_jax.solvers.dense.solver import Dense
 from covreg_jax.solvers.protocol import JointPredictor, Kriging, Predictor, Solver
 from covreg_jax.solvers.vecchia.solver import Vecchia
-
-_MOST_IN_A_CALL = 25  # draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +28,7 @@ class Conditioning:
     response: np.ndarray
     solver: Solver | None
     typical: Params
+    joint_rows: int  # the most new sites whose joint distribution is exact
     group_sizes: np.ndarray | None = None
 
     def moments(
@@ -38,8 +37,9 @@ class Conditioning:
         """Means and variances by draw and new site."""
         results = np.empty((len(params.sigma2), 2, len(new.mask)))
         parts = self._kriging.apart(new)
-        for draws, rows, values in (yield from _map(_moments, parts, params, lambda _: nugget)):
-            results[draws, :, rows] = values[..., : len(rows)]
+        items = (params, np.full(len(results), bool(nugget)))
+        for rows, values in (yield from _map(_moments, parts, lambda: items)):
+            results[:, :, rows] = values[..., : len(rows)]
         return results[:, 0], results[:, 1]
 
     def surfaces(
@@ -47,27 +47,27 @@ class Conditioning:
     ) -> Job[np.ndarray]:
         """A joint draw at the new sites for each draw of the parameters."""
         results = np.empty((len(params.sigma2), len(new.mask)))
-        parts = self._jointly(new).together(new)
-        for draws, rows, values in (
-            yield from _map(_surfaces, parts, params, lambda _: (raw_key(random), nugget))
-        ):
-            results[draws, rows] = values[:, : len(rows)]
+
+        def items() -> tuple:
+            return params, *stacked([(raw_key(random), bool(nugget)) for _ in results])
+
+        for rows, values in (yield from _map(_surface, self._jointly(new).together(new), items)):
+            results[:, rows] = values[:, : len(rows)]
         return results
 
     def log_densities(self, params: Params, new: Sites, values: np.ndarray) -> Job[np.ndarray]:
         """The joint log density of new observations, for each draw."""
-        parts = list(self._jointly(new).together(new))
-        size, results = len(parts[0][1].new.mask), np.zeros(len(params.sigma2))
-        for draws, _, densities in (
-            yield from _map(
-                _log_densities,
-                parts,
-                params,
-                lambda rows: np.pad(values[rows], (0, size - len(rows))),
+        parts = [
+            (
+                rows,
+                _Observed(
+                    predictor, np.pad(values[rows], (0, len(predictor.new.mask) - len(rows)))
+                ),
             )
-        ):
-            results[draws] += densities
-        return results
+            for rows, predictor in self._jointly(new).together(new)
+        ]
+        found = yield from _map(_log_density, parts, lambda: params)
+        return np.sum([densities for _, densities in found], axis=0)
 
     @cached_property
     def _kriging(self) -> Kriging:
@@ -75,15 +75,15 @@ class Conditioning:
 
     def _jointly(self, new: Sites) -> Kriging:
         """A dense joint distribution is as limited in new sites as a dense fit is in rows."""
-        largest = int(np.unique(new.group, return_counts=True)[1].max())
-        if isinstance(self.solver, Vecchia) or largest <= DENSE_ROWS:
+        sizes = np.unique(new.group, return_counts=True)[1]
+        if not (self.solver or Dense()).exact or sizes.max() <= self.joint_rows:
             return self._kriging
         if self.solver is not None and not self.sites.mask.any():  # asked for by name
-            Dense().check(largest)
+            self.solver.check(sizes)
             return self._kriging
         warn(
-            f"The joint distribution of {largest:,} new sites is Vecchia's approximation with "
-            f"{Vecchia().neighbors} neighbours. Up to {DENSE_ROWS:,} at a time are exact."
+            f"The joint distribution of {sizes.max():,} new sites is Vecchia's approximation with "
+            f"{Vecchia().neighbors} neighbours. Up to {self.joint_rows:,} at a time are exact."
         )
         return self._with(Vecchia())
 
@@ -93,46 +93,36 @@ class Conditioning:
         )
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Observed:
+    predictor: JointPredictor
+    values: Any
+
+
 def _map(
-    program: Callable,
-    parts: Iterable[tuple[np.ndarray, Any]],
-    params: Params,
-    argument: Callable[[np.ndarray], Any],
-) -> Job[list[tuple[slice, np.ndarray, np.ndarray]]]:
-    """Run a program on each part and batch of draws. Give the draws, rows and result of each."""
-    count = len(params.sigma2)
-    size = min(-(-count // 4), _MOST_IN_A_CALL)
-    starts = range(0, count, size)
-    batches = [params.select(np.arange(k, k + size).clip(max=count - 1)) for k in starts]
-    calls, places = [], []
-    for rows, predictor in parts:
-        calls += [Call(program, predictor, (batch, argument(rows))) for batch in batches]
-        places += [(start, rows) for start in starts]
+    program: Callable, parts: Iterable[tuple[np.ndarray, Any]], items: Callable[[], Any]
+) -> Job[list[tuple[np.ndarray, np.ndarray]]]:
+    """Run a program on each part of the new sites, with a lane for each draw."""
+    parts = list(parts)
+    calls = [Call(program, predictor, items()) for _, predictor in parts]
     results = yield Step(calls, "Predicting", recorded=False)
-    return [
-        (slice(start, start + size), rows, result[: count - start])
-        for (start, rows), result in zip(places, results, strict=True)
-    ]
+    return [(rows, result) for (rows, _), result in zip(parts, results, strict=True)]
 
 
-def _moments(predictor: Predictor, batch: Params, nugget: Any) -> jax.Array:
-    def one(params: Params) -> jax.Array:
-        mean, variance = predictor.moments(params)
-        return jnp.stack(
-            [mean, variance + jnp.where(nugget, site_terms.noise(params, predictor.new), 0)]
-        )
-
-    return jax.lax.map(one, batch)
+def _moments(predictor: Predictor, item: tuple[Params, Any]) -> jax.Array:
+    params, nugget = item
+    mean, variance = predictor.moments(params)
+    noise = jnp.where(nugget, site_terms.noise(params, predictor.new), 0)
+    return jnp.stack([mean, variance + noise])
 
 
-def _surfaces(predictor: JointPredictor, batch: Params, options: tuple[Any, Any]) -> jax.Array:
-    def one(draw: tuple[Params, jax.Array]) -> jax.Array:
-        params, (first, second) = draw[0], jax.random.split(draw[1])
-        sd = jnp.sqrt(jnp.where(options[1], site_terms.noise(params, predictor.new), 0))
-        return predictor.draw(params, first) + sd * jax.random.normal(second, sd.shape)
-
-    return jax.lax.map(one, (batch, jax.random.split(key_from(options[0]), len(batch.sigma2))))
+def _surface(predictor: JointPredictor, item: tuple[Params, Any, Any]) -> jax.Array:
+    params, raw, nugget = item
+    first, second = jax.random.split(key_from(raw))
+    sd = jnp.sqrt(jnp.where(nugget, site_terms.noise(params, predictor.new), 0))
+    return predictor.draw(params, first) + sd * jax.random.normal(second, sd.shape)
 
 
-def _log_densities(predictor: JointPredictor, batch: Params, values: jax.Array) -> jax.Array:
-    return jax.lax.map(lambda params: predictor.log_density(params, values), batch)
+def _log_density(observed: _Observed, params: Params) -> jax.Array:
+    return observed.predictor.log_density(params, observed.values)

@@ -10,17 +10,27 @@ from covreg_jax.prediction.normal_mixture import Mixture, normal_cdf, normal_den
 _TAIL = 0.025
 
 
-def site_scores(mixture: Mixture, values: Any) -> dict[str, jax.Array]:
+def site_scores(mixture: Mixture, values: Any) -> tuple[dict[str, jax.Array], dict[str, jax.Array]]:
+    """Scores by site, and each component's influence on them: the derivative in its weight."""
     lower, upper = jax.lax.map(mixture.quantile, jnp.array([_TAIL, 1 - _TAIL]))
-    error = values - mixture.mean()
-    return {
+    error, each = values - mixture.mean(), gaussian_crps(mixture.means, mixture.sds(), values)
+    to_value, to_others = _distances(mixture, values)
+    scores = {
         "mspe": error**2,
         "mae": jnp.abs(error),
-        "crps_per_draw": mixture.weights @ gaussian_crps(mixture.means, mixture.sds(), values),
-        "crps": crps(mixture, values),
+        "crps_per_draw": mixture.weights @ each,
+        "crps": mixture.weights @ (to_value - to_others / 2),
         "coverage": ((lower <= values) & (values <= upper)).astype(error.dtype),
         "interval": interval_score(lower, upper, values),
     }
+    shifts = mixture.means - mixture.mean()
+    influences = {
+        "mspe": -2 * error * shifts,
+        "mae": -jnp.sign(error) * shifts,
+        "crps_per_draw": each,
+        "crps": to_value - to_others,
+    }
+    return scores, influences
 
 
 def gaussian_crps(mean: Any, sd: Any, values: Any) -> jax.Array:
@@ -29,13 +39,18 @@ def gaussian_crps(mean: Any, sd: Any, values: Any) -> jax.Array:
 
 def crps(mixture: Mixture, values: Any) -> jax.Array:
     """E|X − y| − ½ E|X − X'|, exactly."""
+    to_value, to_others = _distances(mixture, values)
+    return mixture.weights @ (to_value - to_others / 2)
+
+
+def _distances(mixture: Mixture, values: Any) -> tuple[jax.Array, jax.Array]:
+    """For each component X_k and site: E|X_k − y|, and E|X_k − X'| for X' from the mixture."""
     weights, means, variances = mixture.weights, mixture.means, mixture.sds() ** 2
 
     def against(component: tuple[jax.Array, jax.Array]) -> jax.Array:
         return weights @ mean_distance(means - component[0], jnp.sqrt(variances + component[1]))
 
-    spread = weights @ jax.lax.map(against, (means, variances))
-    return weights @ mean_distance(values - means, mixture.sds()) - spread / 2
+    return mean_distance(values - means, mixture.sds()), jax.lax.map(against, (means, variances))
 
 
 def interval_score(lower: Any, upper: Any, values: Any) -> jax.Array:

@@ -110,7 +110,7 @@ def _student(u: jax.Array) -> jax.Array:
 
 
 @dataclass(frozen=True)
-class _Baseline:
+class _Psi:
     """Ψ = root · root', near the diagonal matrix of the squared `ranges`."""
 
     ranges: Any
@@ -128,7 +128,7 @@ class _Baseline:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class LogNormalBaseline(_Baseline):
+class LogNormalPsi(_Psi):
     """A normal prior on the matrix logarithm: wide for its level, narrower for anisotropy."""
 
     anisotropy: Any = 1.0  # its sd in each direction
@@ -167,7 +167,7 @@ def _log_basis(order: int) -> np.ndarray:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class CorrelationBaseline(_Baseline):
+class CorrelationPsi(_Psi):
     """A law for the diagonal and a uniform correlation matrix, by its partial correlations."""
 
     stated: Distribution = field(metadata=_STATIC)
@@ -213,7 +213,7 @@ class CorrelationBaseline(_Baseline):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class SpectralBaseline(_Baseline):
+class SpectralPsi(_Psi):
     """A law for the two eigenvalues, and an angle that is uniform from 0 to π/2."""
 
     stated: Distribution = field(metadata=_STATIC)
@@ -241,5 +241,5 @@ class SpectralBaseline(_Baseline):
         return jnp.append(jnp.log(values / self.ranges**2), jax.random.logistic(second))
 
 
-Baseline = LogNormalBaseline | CorrelationBaseline | SpectralBaseline
-Block = Positive | Coefficients | Baseline
+PsiBlock = LogNormalPsi | CorrelationPsi | SpectralPsi
+Block = Positive | Coefficients | PsiBlock

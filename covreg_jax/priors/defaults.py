@@ -128,11 +128,11 @@ def _kernel_blocks(
     blocks: dict[str, Block] = {}
     if form.kind != "linked":
         if stated is None:
-            blocks["psi"] = _automatic_baseline(ranges, priors.anisotropy)
+            blocks["psi"] = _automatic_psi(ranges, priors.anisotropy)
         elif not terms and len(ranges) == 2:
-            blocks["psi"] = prior_blocks.SpectralBaseline(ranges, stated)
+            blocks["psi"] = prior_blocks.SpectralPsi(ranges, stated)
         else:
-            blocks["psi"] = prior_blocks.CorrelationBaseline(ranges, stated)
+            blocks["psi"] = prior_blocks.CorrelationPsi(ranges, stated)
         if not terms:
             return blocks
     rows = len(structure.predictors(["axis"] * len(ranges)))
@@ -152,11 +152,11 @@ def _kernel_blocks(
     }
 
 
-def _automatic_baseline(ranges: np.ndarray, anisotropy: float | None) -> Block:
+def _automatic_psi(ranges: np.ndarray, anisotropy: float | None) -> Block:
     if anisotropy is None:  # which suits axes in any units
-        return prior_blocks.LogNormalBaseline(ranges, np.float64(1))
+        return prior_blocks.LogNormalPsi(ranges, np.float64(1))
     equal = np.full(len(ranges), np.exp(np.log(ranges).mean()))
-    return prior_blocks.LogNormalBaseline(equal, np.float64(anisotropy))
+    return prior_blocks.LogNormalPsi(equal, np.float64(anisotropy))
 
 
 def _typical_ranges(sites: Sites) -> np.ndarray:

@@ -1,14 +1,72 @@
-"""Sharing a sweep among the processes that `jax.distributed` has joined."""
+"""Joining several processes, sharing a sweep among them, and stopping when one of them is lost."""
 
 import json
-from typing import Any
+import os
+import sys
+import threading
+from typing import Any, NoReturn
 
 import jax
-import numpy as np
-from jax.experimental import multihost_utils
+from jax._src.distributed import global_state
 
-_PATIENCE_MS = 7 * 24 * 3600 * 1000
-_exchanges = 0
+from covreg_jax.errors import CovregError
+from covreg_jax.runtime import lifeline
+
+_PATIENCE_MS = 7 * 24 * 3600 * 1000  # folds can differ by hours
+_NO_CHECKPOINT = "With a checkpoint on a shared disk, a later run could go on from where it was."
+
+_exchanges, _remedy, _stopping = 0, _NO_CHECKPOINT, threading.Lock()
+
+
+def join(coordinator: str | None, processes: int | None, process: int | None) -> None:
+    from unittest import mock
+
+    from jaxlib import _jax
+
+    if coordinator is not None and not (processes and process is not None and process < processes):
+        raise CovregError(
+            "With a coordinator, give the number of processes and this one's place, from 0."
+        )
+    jax.config.update("jax_cpu_collectives_implementation", "gloo")
+    jax.config.update("jax_enable_preemption_service", False)  # which would swallow SIGTERM
+    # A coordinator on loopback should not listen to the network.
+    local = coordinator is not None and coordinator.startswith(("127.", "localhost:"))
+    try:
+        # `initialize` has no argument for a service that is already running.
+        with mock.patch.object(_jax, "get_distributed_runtime_service", lifeline.Service):
+            jax.distributed.initialize(
+                coordinator,
+                processes,
+                process,
+                local_device_ids=local_device_ids(),
+                coordinator_bind_address=coordinator if local else None,
+            )
+        lifeline.watch(global_state, loopback=local, on_loss=stop_for_lost_peer)
+    except (OSError, RuntimeError, ValueError) as error:
+        raise CovregError(
+            f"Could not join the other processes: {error} Outside a cluster job, give "
+            "coordinator, processes and process."
+        ) from None
+
+
+def local_device_ids() -> list[int] | None:
+    """Under Slurm JAX gives each task one GPU. An empty list lets a node's only task have all."""
+    tasks, nodes = (os.environ.get(f"SLURM_STEP_NUM_{name}") for name in ("TASKS", "NODES"))
+    return [] if tasks and tasks == nodes and "JAX_LOCAL_DEVICE_IDS" not in os.environ else None
+
+
+def remember(remedy: str | None) -> None:
+    """What to advise if a peer is lost from now on."""
+    global _remedy
+    _remedy = remedy or _NO_CHECKPOINT
+
+
+def stop_for_lost_peer() -> NoReturn:
+    """End the process from any thread: the main one may be waiting for the peer for ever."""
+    _stopping.acquire()  # one message is enough
+    message = f"Another process of this run has died or cannot be reached. {_remedy}"
+    print(f"\nError: {message}", file=sys.stderr, flush=True)
+    os._exit(2)
 
 
 def is_mine(number: int) -> bool:
@@ -19,18 +77,11 @@ def exchange(mine: Any) -> list[Any]:
     """Every process's value, in order. Each must call this, with something that JSON can hold."""
     if jax.process_count() == 1:
         return [mine]
-    _wait_for_all()
-    text = np.frombuffer(json.dumps(mine).encode(), np.uint8)
-    sizes = multihost_utils.process_allgather(np.int32(len(text)))
-    texts = multihost_utils.process_allgather(np.pad(text, (0, sizes.max() - len(text))))
-    return [json.loads(text[:size].tobytes()) for text, size in zip(texts, sizes, strict=True)]
-
-
-def _wait_for_all() -> None:
-    """A collective gives up on a late process within a minute, and folds can differ by hours."""
-    from jax._src.distributed import global_state  # JAX has no public barrier that waits
-
     global _exchanges
     _exchanges += 1
-    assert global_state.client is not None
-    global_state.client.wait_at_barrier(f"covreg-{_exchanges}", _PATIENCE_MS)
+    client, key = global_state.client, f"covreg/{_exchanges}"
+    assert client is not None
+    client.key_value_set(f"{key}/{jax.process_index()}", json.dumps(mine))
+    # JAX's collectives give up on a late process within a minute.
+    keys = [f"{key}/{process}" for process in range(jax.process_count())]
+    return [json.loads(client.blocking_key_value_get(key, _PATIENCE_MS)) for key in keys]

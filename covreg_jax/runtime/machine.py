@@ -1,7 +1,74 @@
-"""What this process may use of the machine."""
+"""What this process may use of the machine, and which of the two paths it takes there."""
 
 import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import Any
+
+import jax
+import scipy.linalg  # noqa: F401  (JAX factors with SciPy's BLAS, which must be loaded to be limited)
+from threadpoolctl import threadpool_limits
+
+_REHEARSAL_BYTES = 2**27  # of a CPU device that stands in for a GPU: wider batches leave the cache
+_ASSUMED_BYTES = 2**32  # of a GPU whose allocator does not say
+_MEMORY_SHARE = 0.25
+
+_batched: bool | None = None
+_blas_lock, _blas_limit, _blas_users = threading.Lock(), ExitStack(), 0
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def float64() -> AbstractContextManager:
+    """Turn float64 on in this thread, whatever the user's setting."""
+    return jax.enable_x64(True)
+
+
+def set_batched(batched: bool | None) -> None:
+    global _batched
+    if batched != _batched:
+        _batched = batched
+        jax.clear_caches()  # what was traced holds the other path's kernels
+
+
+def is_batched() -> bool:
+    """Whether work goes to the devices in wide batches, as suits an accelerator."""
+    return jax.default_backend() != "cpu" if _batched is None else _batched
+
+
+def by_path(*arguments: Any, serial: Callable, batched: Callable) -> Any:
+    """One of two kernels for the same result: a CPU's, or an accelerator's."""
+    if _batched:
+        return batched(*arguments)
+    return jax.lax.platform_dependent(*arguments, cpu=serial, default=batched)
+
+
+def batch_bytes() -> int:
+    """The memory that one batch may take on the smallest device."""
+    if jax.default_backend() == "cpu":
+        return _REHEARSAL_BYTES
+    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in jax.local_devices()]
+    return int(_MEMORY_SHARE * min(limit or _ASSUMED_BYTES for limit in limits))
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Threaded BLAS beside busy cores can be a thousand times slower.
+
+    The limit holds for the whole process, so the last thread to leave lifts it.
+    """
+    global _blas_users
+    with _blas_lock:
+        if not _blas_users:
+            _blas_limit.enter_context(threadpool_limits(1, user_api="blas"))
+        _blas_users += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users -= 1
+            if not _blas_users:
+                _blas_limit.close()

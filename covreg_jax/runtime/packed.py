@@ -1,41 +1,44 @@
-"""A pytree as one flat array for each type.
+"""A pytree as one vector of float64, which also holds booleans and integers below 2⁵³ exactly.
 
-Sending an array to several devices has a fixed cost, and a call has dozens of small ones.
+Sending an array to a device has a fixed cost, and a call has dozens of small ones.
 """
 
 import math
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Parcel:
-    flat: dict[str, Any]
-    structure: Any = field(metadata={"static": True})
-    contents: tuple[tuple[str, tuple[int, ...]], ...] = field(metadata={"static": True})
+class Packing(NamedTuple):
+    tree: Any
+    leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]  # each one's shape and type
 
     @classmethod
-    def of(cls, tree: Any, xp: Any = np) -> "Parcel":
-        leaves, structure = jax.tree.flatten(tree)
-        arrays = [xp.asarray(leaf) for leaf in leaves]
-        flat = {
-            kind: xp.concatenate([x.ravel() for x in arrays if x.dtype.char == kind])
-            for kind in {x.dtype.char for x in arrays}
-        }
-        return cls(flat, structure, tuple((x.dtype.char, x.shape) for x in arrays))
+    def of(cls, tree: Any, leading_axes: int = 0) -> "Packing":
+        leaves, definition = jax.tree.flatten(tree)
+        arrays = (leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves)
+        return cls(definition, tuple((x.shape[leading_axes:], np.dtype(x.dtype)) for x in arrays))
 
-    def opened(self) -> Any:
-        leaves, ends = [], dict.fromkeys(self.flat, 0)
-        for kind, shape in self.contents:
-            start, ends[kind] = ends[kind], ends[kind] + math.prod(shape)
-            leaves.append(self.flat[kind][start : ends[kind]].reshape(shape))
-        return jax.tree.unflatten(self.structure, leaves)
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape, _ in self.leaves)
 
+    def pack(self, tree: Any, lanes: tuple[int, ...] = (), xp: Any = np) -> Any:
+        """An array of shape (*lanes, size), from leaves that lead with the axes `lanes`."""
+        parts = [
+            xp.asarray(leaf, np.float64).reshape(*lanes, math.prod(shape))
+            for leaf, (shape, _) in zip(jax.tree.leaves(tree), self.leaves, strict=True)
+        ]
+        return xp.concatenate(parts, axis=-1) if parts else xp.zeros((*lanes, 0))
 
-def through_parcels(program: Any, parcel: Parcel) -> Parcel:
-    return Parcel.of(program(*parcel.opened()), jnp)
+    def unpack(self, vectors: Any) -> Any:
+        leaves, stop = [], 0
+        for shape, dtype in self.leaves:
+            start, stop = stop, stop + math.prod(shape)
+            leaf = vectors[..., start:stop].reshape((*vectors.shape[:-1], *shape))
+            leaves.append(leaf if leaf.dtype == dtype else leaf.astype(dtype))
+        return jax.tree.unflatten(self.tree, leaves)
+
+    def abstract(self) -> Any:
+        return jax.tree.unflatten(self.tree, [jax.ShapeDtypeStruct(*leaf) for leaf in self.leaves])

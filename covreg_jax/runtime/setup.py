@@ -6,12 +6,14 @@ from pathlib import Path
 import jax
 
 from covreg_jax.errors import CovregError
-from covreg_jax.runtime.devices import cores
+from covreg_jax.runtime.distributed import join
+from covreg_jax.runtime.machine import cores, set_batched
 
 
 def setup(
     *,
     cpu_devices: int | None = None,
+    batched: bool | None = None,
     cache: bool | str | Path = True,
     distributed: bool = False,
     coordinator: str | None = None,
@@ -20,11 +22,22 @@ def setup(
 ) -> None:
     """Prepare JAX. Call this first, before anything makes an array.
 
-    cpu_devices: by default one for each core, unless JAX has been given a number already.
-    cache: keep compiled programs on disk, in this folder or else in the user's cache folder.
-    distributed: join the other processes of a cluster job, such as Slurm's. Elsewhere give the
-        first process's `coordinator` address, the number of `processes`, and this `process`.
+    Args:
+        cpu_devices: By default one for each core, unless JAX has been given a number already.
+        batched: Whether to take an accelerator's path, with wide batches under `vmap`. By default
+            it is taken on anything but a CPU. On CPU devices it is a rehearsal, and slower.
+        cache: Keep compiled programs on disk, in this folder or else in the user's cache folder.
+        distributed: Join the other processes of a cluster job, such as Slurm's.
+        coordinator: Outside a cluster job, the first process's "host:port".
+        processes: Their number, with `coordinator`.
+        process: This one's place among them, from 0.
+
+    Example:
+        >>> cr.setup(batched=True, cpu_devices=4)  # doctest: +SKIP
     """
+    if not isinstance(batched, bool | None):
+        raise CovregError(f"batched is True, False or None, not {batched!r}.")
+    set_batched(batched)
     if cache:
         _keep_compiled(cache)
     flagged = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
@@ -41,7 +54,7 @@ def setup(
                 "Call cr.setup before anything else."
             ) from None
     if distributed or coordinator is not None:
-        _join(coordinator, processes, process)
+        join(coordinator, processes, process)
 
 
 def _keep_compiled(cache: bool | str | Path) -> None:
@@ -56,22 +69,3 @@ def _keep_compiled(cache: bool | str | Path) -> None:
         raise CovregError(f"Cannot keep a cache in {folder}: {error.strerror}.") from None
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-
-
-def _join(coordinator: str | None, processes: int | None, process: int | None) -> None:
-    if coordinator is not None and not (processes and process is not None and process < processes):
-        raise CovregError(
-            "With a coordinator, give the number of processes and this one's place, from 0."
-        )
-    jax.config.update("jax_cpu_collectives_implementation", "gloo")
-    # A coordinator on loopback should not listen to the network.
-    local = coordinator is not None and coordinator.startswith(("127.", "localhost:"))
-    try:
-        jax.distributed.initialize(
-            coordinator, processes, process, coordinator_bind_address=coordinator if local else None
-        )
-    except (RuntimeError, ValueError) as error:
-        raise CovregError(
-            f"Could not join the other processes: {error} Outside a cluster job, give "
-            "coordinator, processes and process."
-        ) from None

@@ -1,13 +1,11 @@
 """Fitting candidates inside the widest model of their kernel form, whose programs they share."""
 
 import dataclasses
-import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from covreg_jax.errors import CovregWarning
-from covreg_jax.inference.optimize.multistart import opposite
+from covreg_jax.inference.optimize.map import MAP
 from covreg_jax.inference.posterior import Posterior
 from covreg_jax.inference.problem import Problem
 from covreg_jax.model.training import Training
@@ -20,9 +18,7 @@ from covreg_jax.selection.marginal_likelihood import (
     importance_sample,
 )
 from covreg_jax.selection.nested_models import ANY_HALF_INTEGER, HALF_INTEGERS, Embedding, embed
-from covreg_jax.solvers.protocol import Solver
-from covreg_jax.solvers.vecchia.metric import Metric
-from covreg_jax.solvers.vecchia.solver import Vecchia
+from covreg_jax.solvers.protocol import Geometry, Solver
 
 _NEW_SD = 0.3  # a guess at the posterior sd of a coordinate that no earlier fit had
 _GAMMA_SD = 0.7  # of a random start
@@ -49,16 +45,14 @@ class Screen:
         training: Training,
         solver: Solver,
         group_sizes: np.ndarray | None,
-        metric: Metric | None = None,
+        geometry: Geometry | None = None,
     ) -> None:
         self.space, self.training, self.solver = space, training, solver
-        self.group_sizes, self.metric = group_sizes, metric
+        self.group_sizes, self.geometry = group_sizes, geometry
         self._hosts: dict[tuple[str, bool], Problem] = {}
 
     def learn(self, candidate: Candidate) -> Training:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", CovregWarning)  # given once, for the whole model
-            return Training.learn(self.space.model_of(candidate), self.training.frame)
+        return self.training.for_model(self.space.model_of(candidate))
 
     def problem(self, candidate: Candidate, embedding: Embedding) -> Problem:
         host = self._host(candidate)
@@ -68,20 +62,20 @@ class Screen:
     def fit(
         self, candidate: Candidate, near: Trial | None, random: np.random.Generator
     ) -> Job[Trial | None]:
-        """Climb from the mode of a similar candidate. None if this one cannot be fitted."""
+        """Optimise from the mode of a similar candidate. None if this one cannot be fitted."""
         if (embedding := self.embed(candidate)) is None:
             return None
         problem, free = self.problem(candidate, embedding), embedding.free
         theta, root, known = _carried_over(candidate, embedding, near)
         sign_flip, starts = np.ones(len(theta)), [theta]
-        if problem.sign_unidentified and self.space.labels(candidate, "kernel"):
+        if problem.symmetry.sign_unidentified and self.space.labels(candidate, "kernel"):
             # Γ = 0 has no gradient, and each way that Γ can point may hold a mode.
             sign_flip[np.intersect1d(free, np.r_[embedding.prior.slices["gamma"]])] = -1
-            signed, starts = sign_flip < 0, [theta] * bool(known[sign_flip < 0].any())
-            for _ in range((1 if starts else 2) + problem.is_inexpensive):
+            signed, starts = sign_flip < 0, [theta] if known[sign_flip < 0].any() else []
+            for _ in range((1 if starts else 2) + int(problem.plan.inexpensive)):
                 starts.append(np.where(signed, random.normal(0, _GAMMA_SD, len(theta)), theta))
         elif all(self.space.labels(candidate, role) for role in ("variance", "kernel")):
-            starts.append(opposite(problem, theta))
+            starts.append(problem.symmetry.reflected(theta))
         peak = yield from find_peak(problem, free, sign_flip, starts, root)
         return peak and Trial(candidate, embedding, sign_flip, peak)
 
@@ -103,14 +97,10 @@ class Screen:
                     structure, correlation=ANY_HALF_INTEGER, smoothness=None
                 )
             sites, response = scaling.apply(self.training.sites), self.training.response
-            options: dict[str, Any] = {}
-            if isinstance(self.solver, Vecchia):
-                options["metric"] = self.metric
-            system = self.solver.prepare(structure, sites, response, self.group_sizes, **options)
+            sizes, plan = self.group_sizes, training.plan(self.solver, MAP(), self.group_sizes)
+            system = self.solver.prepare(structure, sites, response, sizes, self.geometry)
             posterior = Posterior(prior, system)
-            self._hosts[key] = Problem(
-                posterior, structure, self.solver, sites, response, scaling, self.group_sizes
-            )
+            self._hosts[key] = Problem(posterior, plan, structure, sites, response, scaling, sizes)
         return self._hosts[key]
 
     def embed(self, candidate: Candidate) -> Embedding | None:

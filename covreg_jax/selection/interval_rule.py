@@ -1,11 +1,10 @@
 """The paper's rule: fit every term, drop those whose 95% intervals all cover zero, and refit."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from covreg_jax.model.fit import Fit
+from covreg_jax.model.fitting import FitOptions, fitting
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.jobs import Job
 from covreg_jax.selection import verdicts
@@ -16,24 +15,16 @@ from covreg_jax.selection.result import Selection
 _LEVEL = 0.95
 
 
-def drop_by_intervals(
-    space: Space,
-    training: Training,
-    seed: Any,
-    sampler: Any,
-    solver: Any,
-    group_sizes: np.ndarray | None,
-) -> Job[Selection]:
-    options = {"seed": seed, "sampler": sampler, "solver": solver, "group_sizes": group_sizes}
+def drop_by_intervals(space: Space, training: Training, options: FitOptions) -> Job[Selection]:
     model = space.model
-    fit = full = yield from model.fit_job(training.frame, **options)
+    fit = full = yield from fitting(training, options)
     terms = verdicts.term_table(space, [_support(full, term) for term in space.terms], _LEVEL)
     whole = Candidate(tuple(range(len(terms))), model.kernel_form, model.structure.smoothness)
     (kept,) = space.with_terms(whole, np.flatnonzero(terms["selected"]).tolist())[:1]
     weights = {kept: 1.0}
     if kept.terms != whole.terms:
         rank = model.rank if space.labels(kept, "kernel") else 1
-        fit = yield from space.model_of(kept, rank).fit_job(training.frame, **options)
+        fit = yield from fitting(training.for_model(space.model_of(kept, rank)), options)
         weights[whole] = 0.0
     rows = [space.describe(c) | {"terms": len(c.terms), "weight": w} for c, w in weights.items()]
     return Selection(

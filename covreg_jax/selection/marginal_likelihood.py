@@ -3,23 +3,23 @@
 Only the `free` coordinates of θ move. The others stay at zero.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import gammaln, logsumexp, softmax
+from scipy.special import logsumexp, softmax
 
 from covreg_jax.covariances.params import Params
-from covreg_jax.inference.adaptive.t_mixture import Mixture
-from covreg_jax.inference.optimize.lbfgs import Point
-from covreg_jax.inference.optimize.mode import Laplace, climb, evaluate
-from covreg_jax.inference.posterior import Posterior
+from covreg_jax.inference import evaluation
+from covreg_jax.inference.adaptive.t_mixture import TMixture
+from covreg_jax.inference.evaluation import Density, Point
+from covreg_jax.inference.optimize.bfgs import maximise
+from covreg_jax.inference.optimize.laplace import Laplace, differences
 from covreg_jax.inference.problem import Problem
-from covreg_jax.runtime.jobs import Job, Step
+from covreg_jax.runtime.jobs import Job, taken
 
 TOLERANCE = 5e-3
 _MOST_EVALUATIONS = 150
-_DIFFERENCE = 1e-5
 _FLATTEST = 0.5  # curvature in θ, where a prior alone gives about 1
 _DF = 8.0
 _ROUND, _MOST_ROUNDS = 250, 10
@@ -47,26 +47,25 @@ def find_peak(
     root: np.ndarray,
 ) -> Job[ModeEvidence | None]:
     """None if the covariance is undefined at every start."""
-    ends = yield from climb(problem, starts, root, TOLERANCE, most=_MOST_EVALUATIONS)
-    end, *others = sorted(ends, key=lambda end: -end.best.value)
-    point, size = end.best, len(root)
-    steps = list(point.theta + _DIFFERENCE * np.eye(size)[free])
-    near = yield from evaluate(problem, steps, "Measuring curvature")
-    if not np.isfinite([point.value, *(other.value for other in near)]).all():
+    ends = yield from maximise(problem, starts, root, TOLERANCE, most=_MOST_EVALUATIONS)
+    end, *others = sorted(ends, key=lambda end: -end.point.value)
+    point, size = end.point, len(root)
+    if not np.isfinite(point.value):
         return None
-    hessian = np.array([(point.gradient - other.gradient)[free] for other in near]) / _DIFFERENCE
+    rows, free_slopes = yield from differences(problem, point, np.eye(size)[free])
+    if not (hessian := rows[:, free]).any(axis=1).all():
+        return None
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
     variances = 1 / np.maximum(np.abs(curvatures), _FLATTEST)
     root, slopes = np.zeros((size, size)), np.zeros((len(point.beta), size))
     root[np.ix_(free, free)] = (axes * np.sqrt(variances)) @ axes.T
-    slopes[:, free] = np.array([other.beta - point.beta for other in near]).T / _DIFFERENCE
-
+    slopes[:, free] = free_slopes
     # The mirror image is a second mode, unless the two overlap.
     apart = np.sum((axes.T @ (point.theta * (1 - sign_flip))[free]) ** 2 / variances)
     volume = np.log(2 * np.pi * variances).sum() / 2 + np.log(2 / (1 + np.exp(-apart / 2)))
-    spent = len(near) + sum(int(end.evaluations) for end in ends)
-    laplace = Laplace(point, root, slopes, bool(end.converged), spent)
-    return ModeEvidence(laplace, [other.best for other in others], float(point.value + volume))
+    spent = len(free) + sum(end.evaluations for end in ends)
+    laplace = Laplace(point, root, slopes, end.converged, spent)
+    return ModeEvidence(laplace, [other.point for other in others], float(point.value + volume))
 
 
 def importance_sample(
@@ -83,39 +82,29 @@ def importance_sample(
     point, root = peak.laplace.point, peak.laplace.root[np.ix_(free, free)]
     ends = [point, *(other for other in peak.others if other.value > point.value - 4)]
     centres = np.array([end.theta[free] for end in (*ends, point)])
-    spreads = np.array([root @ root] * len(ends) + [2 * root @ root])
-    mixtures = [Mixture(_DF, sign_flip[free], np.ones(len(centres)), centres, spreads)]
+    scales = np.array([root @ root] * len(ends) + [2 * root @ root])
+    mixtures = [TMixture(_DF, sign_flip[free], np.ones(len(centres)), centres, scales)]
     points, values, parts = np.zeros((0, len(free))), np.zeros(0), []
     for done in range(_MOST_ROUNDS):
-        thetas = np.zeros((_ROUND + 1, len(sign_flip)))
-        thetas[0], thetas[1:, free] = point.theta, _draws(mixtures[-1], random)
-        normals = random.standard_normal((len(thetas), len(point.beta)))
-        normals[0] = 0
-        call = problem.call(_densities, thetas, normals)
-        ((found, params),) = yield Step([call], "Weighing", done, _MOST_ROUNDS)
-        parts.append(params.select(slice(min(done, 1), None)))
-        points = np.vstack([points, thetas[1:, free]])
-        values = np.append(values, np.where(np.isfinite(found[1:]), found[1:], -np.inf))
+        thetas = np.zeros((_ROUND, len(sign_flip)))
+        thetas[:, free] = mixtures[-1].draws(_ROUND, random)
+        parts.append(
+            (yield from evaluation.densities(problem, thetas, "Weighing", done, _MOST_ROUNDS))
+        )
+        points, values = np.vstack([points, thetas[:, free]]), np.append(values, parts[-1].value)
         proposed = logsumexp([mixture.log_density(points) for mixture in mixtures], axis=0)
-        ratios = values - proposed - _log_constant(len(free)) + np.log(len(mixtures))
+        ratios = values - proposed - mixtures[0].log_constant + np.log(len(mixtures))
         if _effective(ratios) >= ENOUGH_WEIGHT:
             break
         mixtures.append(mixtures[-1].improved(points, _tempered(ratios, 4 * len(free)), 4))
-    params = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+    mode = taken(Density(point.theta, np.array(point.value), point.conditional), None)
+    thetas, _, conditional = jax.tree.map(lambda *x: np.concatenate(x), mode, *parts)
+    normal = random.standard_normal(conditional.shift.shape)
+    normal[0], prior = 0, problem.posterior.prior
+    params = yield from evaluation.params_at(prior.unmapped(), thetas)  # type: ignore[attr-defined]
+    params = params.replace(beta=evaluation.betas(prior, conditional, normal))
     log_evidence = float(logsumexp(ratios) - np.log(len(ratios)))
     return Weighted(log_evidence, _effective(ratios), params, np.append(0, softmax(ratios)))
-
-
-def _draws(mixture: Mixture, random: np.random.Generator) -> np.ndarray:
-    """From one side of the mirror. The weights are the same on the other."""
-    chosen = random.choice(len(mixture.weights), _ROUND, p=mixture.weights / mixture.weights.sum())
-    normal = random.standard_normal((_ROUND, len(mixture.sign_flip), 1))
-    offsets = (np.linalg.cholesky(mixture.spreads)[chosen] @ normal)[..., 0]
-    return mixture.centres[chosen] + offsets * np.sqrt(_DF / random.chisquare(_DF, (_ROUND, 1)))
-
-
-def _log_constant(size: int) -> float:
-    return gammaln((_DF + size) / 2) - gammaln(_DF / 2) - size / 2 * np.log(_DF * np.pi)
 
 
 def _effective(log_weights: np.ndarray) -> float:
@@ -128,13 +117,3 @@ def _tempered(log_weights: np.ndarray, least: float) -> np.ndarray:
         if _effective(power * log_weights) >= least:
             break
     return softmax(power * log_weights)
-
-
-def _densities(posterior: Posterior, thetas: jax.Array, normals: jax.Array) -> tuple[Any, Params]:
-    own = posterior.prior.unmapped()  # type: ignore[attr-defined]
-
-    def one(draw: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, Params]:
-        value, conditional = posterior.log_density(draw[0])
-        return value, own.params(draw[0]).replace(beta=posterior.beta(conditional, draw[1]))
-
-    return jax.lax.map(one, (thetas, normals))

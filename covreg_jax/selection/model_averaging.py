@@ -1,14 +1,16 @@
 """The default method: a search, and a weighted mixture of its leaders."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from covreg_jax.errors import warn
-from covreg_jax.inference.optimize.map import MAP, params_at
+from covreg_jax.inference.evaluation import params_at
+from covreg_jax.inference.optimize.map import MAP
 from covreg_jax.model import methods
 from covreg_jax.model.fit import Fit
+from covreg_jax.model.fitting import FitOptions
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.jobs import Job, together
 from covreg_jax.selection import verdicts
@@ -17,51 +19,35 @@ from covreg_jax.selection.candidates import Candidate, Space
 from covreg_jax.selection.refit import component
 from covreg_jax.selection.result import Selection
 from covreg_jax.selection.stepwise import Search
-from covreg_jax.solvers.dense.solver import Dense
 from covreg_jax.solvers.protocol import Solver
-from covreg_jax.solvers.vecchia.metric import Metric
-from covreg_jax.solvers.vecchia.solver import Vecchia
 
 _LEAST_SHARE = 1e-300  # a weight that underflowed would have no logarithm
 _FIRM_SUPPORT = 0.75  # once one term is in, the prior hardly opposes the next
-_MOST_DENSE_ROWS = 500  # in a group, for the search
-_SCREENING_NEIGHBORS = 10
-_TOLERATED_DISTORTION = 1.5
 
 
 def average(
-    space: Space,
-    training: Training,
-    seed: Any,
-    sampler: Any,
-    solver: Any,
-    group_sizes: np.ndarray | None,
-    *,
-    floor: float,
+    space: Space, training: Training, options: FitOptions, *, floor: float
 ) -> Job[Selection]:
-    random, sizes = (
-        methods.generator(seed),
-        training.group_sizes if group_sizes is None else group_sizes,
-    )
-    sampler = methods.resolve(sampler or MAP(), methods.SAMPLERS, "sampler")
-    solver, notes = methods.choose_solver(solver, sizes)
-    if isinstance(solver, Dense):
-        solver.check(int(sizes.max()))
-    elif notes:
+    random = methods.generator(options.seed)
+    plan = training.plan(options.solver, options.sampler or MAP(), options.group_sizes)
+    solver, rough, notes = plan.solver, plan.screening_solver, plan.notes
+    group_sizes = options.group_sizes
+    options = replace(options, solver=solver, sampler=plan.sampler)
+    solver.check(training.group_sizes)
+    if notes and not solver.exact:
         warn(" ".join(notes))  # an approximation that the user did not ask for
-    rough = _screening_solver(solver, sizes)
     search = yield from _started(Screen(space, training, rough, group_sizes), random)
     yield from search.explore()
-    screen, plain = search.screen, search.trials[space.stationary]
-    if rough == solver and screen.problem(plain.candidate, plain.embedding).is_inexpensive:
+    screen = search.screen
+    if rough == solver and plan.inexpensive:
         yield from search.weigh()
 
     weights = _weights(search, floor)
     if rough != solver:
-        screen = Screen(space, training, solver, group_sizes, screen.metric)
+        screen = Screen(space, training, solver, group_sizes, screen.geometry)
     fits: list[Fit] = yield from together(
         [
-            component(screen, search.trials[candidate], rough, sampler, seed, stream)
+            component(screen, search.trials[candidate], rough, options, stream)
             for candidate, stream in zip(weights, random.spawn(len(weights)), strict=True)
         ]
     )
@@ -80,24 +66,18 @@ def average(
     )
 
 
-def _screening_solver(solver: Solver, sizes: np.ndarray) -> Solver:
-    if sizes.max() <= _MOST_DENSE_ROWS:
-        return solver
-    return Vecchia(min(_SCREENING_NEIGHBORS, getattr(solver, "neighbors", _SCREENING_NEIGHBORS)))
-
-
 def _started(screen: Screen, random: np.random.Generator) -> Job[Search]:
     """With the stationary fits made, and any neighbours chosen in the metric that they show."""
     search = Search(screen, random)
     yield from search.start()
-    if isinstance(screen.solver, Dense):
-        return search
     trial = search.trials[screen.space.stationary]
     problem = screen.problem(trial.candidate, trial.embedding)
-    params = yield from params_at(trial.embedding.prior, trial.peak.laplace.point.theta[None])
-    metric = Metric.fitted(problem.structure, params.select(0), problem.sites)
-    if Metric.plain(problem.sites).distortion(metric) > _TOLERATED_DISTORTION:
-        screen = Screen(screen.space, screen.training, screen.solver, screen.group_sizes, metric)
+    if (geometry := screen.solver.geometry(problem.sites)) is None:
+        return search
+    params = yield from params_at(trial.embedding.prior, trial.peak.laplace.point.theta)
+    refitted, _ = geometry.refitted(problem.structure, params, problem.sites, last=True)
+    if refitted is not geometry:
+        screen = Screen(screen.space, screen.training, screen.solver, screen.group_sizes, refitted)
         search = Search(screen, random)
         yield from search.start()
     return search

@@ -1,41 +1,35 @@
 """From a candidate that was screened to an ordinary `Fit` of its own model."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
-from covreg_jax.inference.optimize.map import MAP, laplace_draws
-from covreg_jax.inference.optimize.mode import climb
+from covreg_jax.inference.optimize.bfgs import maximise
+from covreg_jax.inference.optimize.laplace import laplace_draws
+from covreg_jax.inference.optimize.map import MAP
 from covreg_jax.inference.posterior import Posterior
-from covreg_jax.inference.problem import Draws, Problem, Sampler
+from covreg_jax.inference.problem import Draws, Problem
 from covreg_jax.model.fit import Fit
+from covreg_jax.model.fitting import FitOptions, fitting
 from covreg_jax.runtime.jobs import Job
 from covreg_jax.selection.candidate_fits import Screen, Trial
 from covreg_jax.selection.marginal_likelihood import ENOUGH_WEIGHT, TOLERANCE, Weighted
 from covreg_jax.solvers.protocol import Solver
 
-_MOST_POLISHING = 30  # gradients
+_MOST_REFINING = 30  # gradients
 
 
 def component(
     screen: Screen,
     trial: Trial,
     searched_with: Solver,
-    sampler: Sampler,
-    seed: Any,
+    options: FitOptions,
     random: np.random.Generator,
 ) -> Job[Fit]:
     """For `cr.MAP` the search has done the work. Any other sampler fits the model anew."""
     training, embedding = screen.learn(trial.candidate), trial.embedding
-    if not isinstance(sampler, MAP):
-        options: dict[str, Any] = {
-            "sampler": sampler,
-            "solver": screen.solver,
-            "group_sizes": screen.group_sizes,
-        }
-        model = screen.space.model_of(trial.candidate)
-        return (yield from model.fit_job(training.frame, seed=seed, **options))
+    if not isinstance(sampler := options.sampler, MAP):
+        return (yield from fitting(training, options))
     host = screen.problem(trial.candidate, embedding)
     if trial.weighted is not None:
         draws = _resampled(trial.weighted, sampler.draws, random)
@@ -54,8 +48,9 @@ def component(
         structure=training.model.structure,
         sites=scaling.apply(training.sites),
         scaling=scaling,
+        plan=training.plan(options.solver, sampler, options.group_sizes),
     )
-    return Fit.of(training, own, draws, sampler=sampler, seed=seed, group_sizes=screen.group_sizes)
+    return Fit.of(training, own, draws, seed=options.seed)
 
 
 def _resampled(weighted: Weighted, count: int, random: np.random.Generator) -> Draws:
@@ -71,7 +66,7 @@ def _resampled(weighted: Weighted, count: int, random: np.random.Generator) -> D
         {"importance_ess": weighted.effective},
         (note,),
         weighted.params.select(0),
-        (note,) * (weighted.effective < ENOUGH_WEIGHT / 5),
+        (note,) if weighted.effective < ENOUGH_WEIGHT / 5 else (),
     )
 
 
@@ -79,11 +74,11 @@ def _normal(
     host: Problem, trial: Trial, searched_with: Solver, count: int, random: np.random.Generator
 ) -> Job[Draws]:
     laplace, notes = trial.peak.laplace, []
-    if host.solver != searched_with:
+    if host.plan.solver != searched_with:
         start = [laplace.point.theta]
-        (end,) = yield from climb(host, start, laplace.root, 10 * TOLERANCE, most=_MOST_POLISHING)
-        if np.isfinite(end.best.value):
-            laplace = laplace._replace(point=end.best)
+        (end,) = yield from maximise(host, start, laplace.root, 10 * TOLERANCE, most=_MOST_REFINING)
+        if np.isfinite(end.point.value):
+            laplace = laplace._replace(point=end.point)
             notes.append(f"The curvature at the mode is that of {searched_with!r}.")
         else:
             notes.append(f"The mode is that of {searched_with!r}: the solver failed there.")

@@ -6,10 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.predictive import Predictive
+from covreg_jax.model.saving import groups_of, training_groups
 from covreg_jax.model.training import Training
+from covreg_jax.storage.netcdf import write_groups
 
 
 @dataclass(eq=False, repr=False)
@@ -62,11 +65,19 @@ class Selection(Predictive):
 
     def save(self, path: str | Path) -> None:
         """Write one NetCDF file for `cr.load`. To ArviZ it is the posterior of `best`."""
-        from covreg_jax.selection.storage import save  # which needs this class
+        record: dict[str, Any] = {
+            name: getattr(self, name)
+            for name in ("method", "nonstationary", "verdict", "statistics", "notes")
+        }
+        record["weights"] = [weight for weight, _ in self.mixture]
+        record |= {name: getattr(self, name).to_dict("list") for name in ("table", "terms")}
+        groups = groups_of(self.best)
+        groups |= _under("selection", training_groups(self.training, record))
+        for number, (_, fit) in enumerate(self.mixture[1:], start=1):
+            groups |= _under(f"selection/component_{number}", groups_of(fit))
+        write_groups(groups, path)
 
-        save(self, path)
-
-    def _shares(self, draws: int) -> list[tuple[float, Fit, int]]:
+    def shares(self, draws: int) -> list[tuple[float, Any, int]]:
         """More draws for more weight, in a few sizes so that folds share their programs."""
         shares = []
         for weight, fit in self.mixture:
@@ -77,3 +88,7 @@ class Selection(Predictive):
     def __repr__(self) -> str:
         counts = f"{len(self.mixture)} of {len(self.table)} models"
         return f"<Selection of {counts} for {len(self.data):,} rows. {self.verdict}>"
+
+
+def _under(parent: str, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    return {f"{parent}/{name}".rstrip("/"): group for name, group in groups.items()}

@@ -1,6 +1,6 @@
 """`cr.Select`: a model whose formulas are only candidates."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.errors import CovregError
-from covreg_jax.model.model import Model, run_fit
+from covreg_jax.model.fitting import FitOptions, run_fit
+from covreg_jax.model.model import Model
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.jobs import Job, Progress
 from covreg_jax.selection.candidates import Space
@@ -73,31 +74,23 @@ class Select:
         progress: Progress | None = None,
     ) -> Selection:
         """As `Model.fit`. The sampler and the solver are those of the models that are chosen."""
+        options = FitOptions(seed=seed, sampler=sampler, solver=solver)
         training = Training.learn(self.model, frame)
-        job = self._selecting(training, seed, sampler, solver, None)
-        settings = (training.frame, self.to_dict(), seed, sampler, solver)
-        return run_fit(job, settings, checkpoint, progress)
+        return run_fit(self._selecting, training, options, self.to_dict(), checkpoint, progress)
 
-    def fit_job(
-        self,
-        frame: pd.DataFrame,
-        *,
-        seed: Any,
-        sampler: Any = None,
-        solver: Any = None,
-        group_sizes: np.ndarray | None = None,
-    ) -> Job[Selection]:
+    def fit_job(self, frame: pd.DataFrame, **options: Any) -> Job[Selection]:
         """`fit` as a job, as for `Model.fit_job`."""
         training = Training.learn(self.model, frame)
-        return (yield from self._selecting(training, seed, sampler, solver, group_sizes))
+        return (yield from self._selecting(training, FitOptions(**options)))
 
-    def _selecting(self, training: Training, *options: Any) -> Job[Selection]:
+    def _selecting(self, training: Training, options: FitOptions) -> Job[Selection]:
         training.warn_of_paper_priors()
+        options = replace(options, draws_needed=None, start=None)  # which are about one model
         space = Space(self.model)
         if self.method == "intervals":
-            result = yield from drop_by_intervals(space, training, *options)
+            result = yield from drop_by_intervals(space, training, options)
         else:
-            result = yield from average(space, training, *options, floor=self.stationary_floor)
+            result = yield from average(space, training, options, floor=self.stationary_floor)
         for name, worst in (("min_ess", np.min), ("max_r_hat", np.max)):
             if name in result.best.statistics:
                 values = [fit.statistics[name] for _, fit in result.components]

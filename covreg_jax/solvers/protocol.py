@@ -1,7 +1,7 @@
 """What a solver offers. Hosts arrange the rows once; the pytrees that result are pure JAX."""
 
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from covreg_jax.covariances import site_terms
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
+from covreg_jax.runtime.jobs import Shards
 
 
 class System(Protocol):
@@ -23,12 +24,8 @@ class System(Protocol):
     def response(self) -> Any: ...
 
     @property
-    def seconds(self) -> float:
-        """Roughly what one likelihood takes on one core, from the shapes alone."""
-
-    @property
-    def spread(self) -> bool:
-        """Whether `gram` divides its own work among the devices."""
+    def shards(self) -> Shards | None:
+        """How `gram` divides its own work among the devices, if it does."""
 
     def gram(self, params: Params, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
         """log |K| and B'K⁻¹B, for columns B with a row for each of `sites`."""
@@ -65,19 +62,67 @@ class Kriging(Protocol):
     def together(self, new: Sites) -> Iterator[tuple[np.ndarray, JointPredictor]]: ...
 
 
+class LooPredictive(NamedTuple):
+    """By row: the normal distribution of its response, and the log density of all that left."""
+
+    mean: Any
+    variance: Any
+    log_density: Any
+
+
+class LeaveOut(Protocol):
+    """Observations prepared for leaving rows out: a pytree."""
+
+    @property
+    def notes(self) -> list[str]:
+        """What is approximated."""
+
+    def omit(self, params: Params) -> LooPredictive: ...
+
+
+class Geometry(Protocol):
+    """What an approximation learns from a pilot fit, such as the metric of its neighbours."""
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What is approximated."""
+
+    def refitted(
+        self, structure: CovarianceStructure, params: Params, sites: Sites, *, last: bool
+    ) -> tuple["Geometry", bool]:
+        """One that suits these parameters, or itself; and whether no more rounds are needed."""
+
+
 class Solver(Protocol):
+    """`sizes` and `group_sizes` have a number of rows for each independent group.
+
+    Systems that are padded to equal sizes have the same shapes, and share their compiled programs.
+    """
+
+    exact: ClassVar[bool]
+    subsamples: ClassVar[bool]  # whether its systems have a `subsample(rows, random)`
+
+    def check(self, sizes: np.ndarray) -> None:
+        """Refuse data that are too large."""
+
+    def seconds(self, sizes: np.ndarray) -> float:
+        """Roughly what one likelihood takes on one core."""
+
+    def memory(self, sizes: np.ndarray, cores: int) -> float:
+        """Roughly the bytes that a fit takes."""
+
+    def geometry(self, sites: Sites) -> Geometry | None:
+        """The one to start from. None if there is nothing to learn, and so no pilot fit."""
+
     def prepare(
         self,
         structure: CovarianceStructure,
         sites: Sites,
         response: np.ndarray,
         group_sizes: np.ndarray | None = None,
+        geometry: Any = None,
     ) -> System:
-        """Arrange the observations.
-
-        `group_sizes` has a number of rows for each group. Systems padded to equal sizes have the
-        same shapes, and so share their compiled programs.
-        """
+        """Order and pad the observations for the likelihood."""
 
     def kriging(
         self,
@@ -88,6 +133,17 @@ class Solver(Protocol):
         group_sizes: np.ndarray | None = None,
     ) -> Kriging:
         """Prepare to predict from these observations, with parameters near `typical`."""
+
+    def loo(
+        self,
+        structure: CovarianceStructure,
+        sites: Sites,
+        response: np.ndarray,
+        typical: Params,
+        block: np.ndarray | None,
+        beta_prior: tuple[np.ndarray, np.ndarray],
+    ) -> LeaveOut:
+        """Prepare to leave out each row, or each `block` of rows."""
 
 
 def log_likelihood(system: System, params: Params) -> jax.Array:

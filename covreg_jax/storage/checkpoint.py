@@ -7,35 +7,20 @@ folds. Every file appears whole or not at all, so a kill at any moment loses one
 import hashlib
 import json
 import shutil
-import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from covreg_jax.errors import CovregError, warn
-from covreg_jax.model import methods
-from covreg_jax.runtime.devices import result_structure
-from covreg_jax.runtime.jobs import Call
+from covreg_jax.runtime.launches import Request
+from covreg_jax.storage import format1
 from covreg_jax.util.atomic import replacing
 
-FORMAT = 1
+FORMAT = 2
 _MANIFEST = "checkpoint.json"
-
-
-def fit_settings(frame: pd.DataFrame, model: Any, seed: Any, sampler: Any, solver: Any) -> dict:
-    """What must be the same for a checkpoint to be taken up."""
-    methods.generator(seed)
-    return {
-        "data": digest_of_frame(frame),
-        "model": model,
-        "seed": int(seed),
-        "sampler": sampler
-        and methods.describe(methods.resolve(sampler, methods.SAMPLERS, "sampler")),
-        "solver": solver and methods.describe(methods.resolve(solver, methods.SOLVERS, "solver")),
-    }
 
 
 def digest_of_frame(frame: pd.DataFrame) -> str:
@@ -69,37 +54,40 @@ class Checkpoint:
         else:
             self._write(self._folder / _MANIFEST, {"format": FORMAT, "settings": settings})
 
-    def recall(self, job: int, number: int, calls: list[Call]) -> list[Any] | None:
-        path = self._steps(job) / f"{number}.npz"
-        if not path.exists():
-            return None
-        structures = [result_structure(call) for call in calls]
-        try:
-            with np.load(path) as stored:
-                if str(stored["request"]) == _digest_of_calls(calls):
-                    return [
-                        tree.unflatten([stored[f"{k}_{j}"] for j in range(tree.num_leaves)])
-                        for k, tree in enumerate(structures)
-                    ]
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-            pass
-        if not self._warned:
-            self._warned = True
-            warn(
-                f"A step in the checkpoint {self._folder} is damaged, or was computed by another "
-                "version or kind of machine. The work from there on is done again."
+    @property
+    def remedy(self) -> str:
+        return f"The checkpoint {self._folder} keeps the work so far: start again with it to go on."
+
+    def earlier_start(self, job: int) -> np.ndarray | None:
+        """The best point that a job had reached, if a release of format 1 began it."""
+        start = format1.best_point(self._folder / f"steps-{job}")
+        if start is not None:
+            self._warn_once(
+                f"A step in the checkpoint {self._folder} is of an earlier release, which "
+                "sampled in another way. The fit goes on from the best point that it had found."
             )
+        return start
+
+    def recall(self, job: int, number: int, requests: list[Request]) -> list[np.ndarray] | None:
+        path = self._calls(job) / f"{number}.npz"
+        if not path.exists():
+            return format1.recall(self._folder / f"steps-{job}" / path.name, requests)
+        ends = np.cumsum([request.results.size for request in requests])
+        with suppress(*format1.UNREADABLE), np.load(path) as stored:
+            if str(stored["request"]) == _digest_of(requests):
+                parts = np.split(stored["results"], ends[:-1])
+                return [x.reshape(r.results.shape) for x, r in zip(parts, requests, strict=True)]
+        self._warn_once(
+            f"A step in the checkpoint {self._folder} is damaged, or was computed by another "
+            "version or kind of machine. The work from there on is done again."
+        )
         return None
 
-    def record(self, job: int, number: int, calls: list[Call], results: list[Any]) -> None:
-        arrays: dict[str, Any] = {
-            f"{k}_{j}": leaf
-            for k, result in enumerate(results)
-            for j, leaf in enumerate(jax.tree.leaves(result))
-        }
-        self._steps(job).mkdir(exist_ok=True)
-        with replacing(self._steps(job) / f"{number}.npz") as temporary:
-            np.savez(temporary, request=_digest_of_calls(calls), **arrays)
+    def record(self, job: int, number: int, requests: list[Request]) -> None:
+        results = np.concatenate([request.results.ravel() for request in requests])
+        self._calls(job).mkdir(exist_ok=True)
+        with replacing(self._calls(job) / f"{number}.npz") as temporary:
+            np.savez(temporary, request=_digest_of(requests), results=results)
 
     def finished(self, job: int) -> Any:
         """What `finish` was given for this job, or None."""
@@ -108,17 +96,23 @@ class Checkpoint:
 
     def finish(self, job: int, result: Any) -> None:
         self._write(self._folder / f"result-{job}.json", result)
-        shutil.rmtree(self._steps(job), ignore_errors=True)
+        for folder in (self._calls(job), self._folder / f"steps-{job}"):
+            shutil.rmtree(folder, ignore_errors=True)
 
-    def _steps(self, job: int) -> Path:
-        return self._folder / f"steps-{job}"
+    def _calls(self, job: int) -> Path:
+        return self._folder / f"calls-{job}"
+
+    def _warn_once(self, message: str) -> None:
+        if not self._warned:
+            self._warned = True
+            warn(message)
 
     def _check(self, settings: dict[str, Any]) -> None:
         stored = self._read(self._folder / _MANIFEST)
-        if not isinstance(stored, dict) or stored.get("format") != FORMAT:
+        if not isinstance(stored, dict) or stored.get("format") not in range(1, FORMAT + 1):
             raise CovregError(
-                f"The checkpoint {self._folder} is not of format {FORMAT}. Upgrade covreg-jax, "
-                "or name a new folder."
+                f"The checkpoint {self._folder} is not of a format up to {FORMAT}. Upgrade "
+                "covreg-jax, or name a new folder."
             )
         if differences := _differences(stored.get("settings"), settings):
             raise CovregError(
@@ -148,9 +142,9 @@ def _differences(stored: Any, given: Any, name: str = "") -> list[str]:
     return [f"{name} ({stored!r}, not {given!r})" if plain else name or "settings"]
 
 
-def _digest_of_calls(calls: list[Call]) -> str:
-    """The settings cover the data, so the other arguments tell one request from another."""
+def _digest_of(requests: list[Request]) -> str:
+    """The settings cover the data, so the items tell one request from another."""
     digest = hashlib.sha256()
-    for leaf in jax.tree.leaves([call.arguments for call in calls]):
-        digest.update(np.ascontiguousarray(leaf).tobytes())
+    for request in requests:
+        digest.update(request.items.tobytes())
     return digest.hexdigest()

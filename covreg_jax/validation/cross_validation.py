@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import warnings
 from collections.abc import Mapping
 from itertools import combinations
 from pathlib import Path
@@ -12,17 +11,18 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.design.splits import SPLITS, Holdout
-from covreg_jax.errors import CovregError, CovregWarning, warn
-from covreg_jax.inference.mcmc.convergence import ENOUGH_ESS, LARGEST_R_HAT
+from covreg_jax.errors import CovregError, collected_warnings, warn
 from covreg_jax.io.read import as_frame
 from covreg_jax.model import methods
+from covreg_jax.model.fitting import FitOptions
 from covreg_jax.model.training import Training
 from covreg_jax.runtime import distributed
-from covreg_jax.runtime.jobs import Progress, run_all
-from covreg_jax.solvers.dense.solver import Dense
-from covreg_jax.storage.checkpoint import Checkpoint, digest_of_frame, fit_settings
+from covreg_jax.runtime.jobs import Progress
+from covreg_jax.runtime.scheduler import run_all
+from covreg_jax.runtime.usage import Usage
+from covreg_jax.storage.checkpoint import Checkpoint, digest_of_frame
 from covreg_jax.util.names import values_text
-from covreg_jax.validation.folds import SCORES, Fold, score_fold
+from covreg_jax.validation.folds import ACCURACY, MONTE_CARLO_ERRORS, SCORES, Fold, score_fold
 
 
 def cross_validate(
@@ -58,20 +58,31 @@ def cross_validate(
     journal = None
     if checkpoint is not None:
         described = {name: model.to_dict() for name, model in models.items()}
-        settings = fit_settings(frame.iloc[:, :0], described, seed, sampler, solver) | {
+        settings = FitOptions(seed=seed, sampler=sampler, solver=solver).settings() | {
+            "model": described,
             "data": [digest_of_frame(training.frame) for training in trainings.values()],
             "order of models": list(models),
             "holdouts": hashlib.sha256(masks.tobytes()).hexdigest(),
         }
         journal = Checkpoint(checkpoint, settings)
-    results = _run(folds, journal, progress)
+    results, usage = _run(folds, journal, progress)
     scores = pd.DataFrame(
         [
             {"model": f.name, "holdout": f.holdout, **r["row"]}
             for f, r in zip(folds, results, strict=True)
         ],
-        columns=["model", "holdout", *SCORES, "held_out", "min_ess", "max_r_hat", "error"],
-    ).astype({"min_ess": float, "max_r_hat": float})
+        columns=[
+            "model",
+            "holdout",
+            *SCORES,
+            "held_out",
+            "min_ess",
+            "max_r_hat",
+            "error",
+            *MONTE_CARLO_ERRORS,
+        ],
+    ).astype(dict.fromkeys(["min_ess", "max_r_hat", *MONTE_CARLO_ERRORS], float))
+    scores.attrs["statistics"] = usage.statistics()
     _report(scores, results)
     return (scores, _predictions(folds, results, frame.index)) if predictions else scores
 
@@ -137,29 +148,41 @@ def _folds(
     group_sizes = np.max(
         [np.bincount(group[~mask], minlength=group.max() + 1) for mask in masks], axis=0
     )
-    chosen, notes = methods.choose_solver(solver, group_sizes)
-    notes += methods.choose_sampler(sampler, chosen, group_sizes)[
-        1
-    ]  # which refuses a bad one early
-    if isinstance(chosen, Dense):
-        chosen.check(int(group_sizes.max()))
+    plan = training.plan(solver, sampler, group_sizes)  # which refuses a bad sampler early
+    plan.solver.check(group_sizes)
     shared = {"sampler": sampler, "solver": solver, "group_sizes": group_sizes}
     largest = int(masks.sum(axis=1).max())
     return [
-        Fold(name, number, model, training.frame, mask, largest, shared | {"seed": (seed, number)})
+        Fold(
+            name,
+            number,
+            model,
+            training.frame,
+            mask,
+            largest,
+            shared | {"seed": (seed, number)},
+            plan,
+        )
         for number, mask in enumerate(masks, start=1)
     ]
 
 
-def _run(folds: list[Fold], journal: Checkpoint | None, progress: Progress | None) -> list[dict]:
+def _run(
+    folds: list[Fold], journal: Checkpoint | None, progress: Progress | None
+) -> tuple[list[dict], Usage]:
+    """Every fold's result, and what this process asked of its devices."""
     mine = [number for number in range(len(folds)) if distributed.is_mine(number)]
     results = {n: found for n in mine if journal and (found := journal.finished(n))}
-    jobs = {number: score_fold(folds[number]) for number in mine if number not in results}
-    report = progress or (lambda *_: None)
+    jobs = {
+        n: score_fold(folds[n], journal.earlier_start(n) if journal else None)
+        for n in mine
+        if n not in results
+    }
+    report, usages = progress or (lambda *_: None), {number: Usage() for number in jobs}
     report("Validating", len(results), len(mine))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", CovregWarning)
-        for number, result in run_all(jobs, journal=journal):
+    most = min(fold.plan.fits_at_once for fold in folds)
+    with collected_warnings() as messages:
+        for number, result in run_all(jobs, None, journal, usages, most):
             if isinstance(result, Exception):
                 cause = result if isinstance(result, CovregError) else repr(result)
                 result = {"row": {"error": str(cause)}}
@@ -167,13 +190,10 @@ def _run(folds: list[Fold], journal: Checkpoint | None, progress: Progress | Non
                 journal.finish(number, result)
             results[number] = result
             report("Validating", len(results), len(mine))
-    for category, message in dict.fromkeys((w.category, str(w.message)) for w in caught):
-        if issubclass(category, CovregWarning):
-            warn(message)
-        else:
-            warnings.warn(message, category, stacklevel=3)
+    for message in dict.fromkeys(messages):
+        warn(message)
     everyone = dict(pair for pairs in distributed.exchange(list(results.items())) for pair in pairs)
-    return [everyone[number] for number in range(len(folds))]
+    return [everyone[number] for number in range(len(folds))], Usage.side_by_side(usages.values())
 
 
 def _report(scores: pd.DataFrame, results: list[dict]) -> None:
@@ -183,11 +203,15 @@ def _report(scores: pd.DataFrame, results: list[dict]) -> None:
             f"{len(failed)} of {len(scores)} fits failed and have no scores: {values_text(which)}. "
             f"The column 'error' has each cause. The first: {failed['error'].iloc[0]}"
         )
+    if inaccurate := sum(result.get("inaccurate", False) for result in results):
+        warn(
+            f"In {inaccurate} of {len(scores)} fits the chains are too short for scores that are "
+            f"accurate to {ACCURACY:.0%}. See the '_mcse' columns, and allow more draws."
+        )
     if doubtful := sum(result.get("doubtful", False) for result in results):
         warn(
-            f"{doubtful} of {len(scores)} fits have not clearly converged: an ESS is below "
-            f"{ENOUGH_ESS}, an R-hat above {LARGEST_R_HAT}, or a mode unclear. See the columns "
-            "'min_ess' and 'max_r_hat'. Scores settle much sooner than parameters do."
+            f"{doubtful} of {len(scores)} fits have not clearly converged. Fit the model to all "
+            "the rows to see the cause."
         )
 
 

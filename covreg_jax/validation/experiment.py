@@ -17,12 +17,12 @@ import msgspec
 
 from covreg_jax import __version__
 from covreg_jax.errors import CovregError
-from covreg_jax.runtime.devices import cores
+from covreg_jax.runtime.machine import cores, is_batched
 from covreg_jax.runtime.setup import setup
 from covreg_jax.util.atomic import replacing
 from covreg_jax.util.config import check_keywords, read_toml
 
-_PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "numpyro", "optax")
+_PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "numpyro")
 _PEERS = ("gpboost", "pykrige", "tinygp")
 
 
@@ -43,7 +43,13 @@ def run_experiment(
     try:
         config = _read(settings, options)
         joining = {name: getattr(options, name) for name in ("coordinator", "processes", "process")}
-        setup(cpu_devices=options.devices, cache=cache, distributed=options.distributed, **joining)
+        setup(
+            cpu_devices=options.devices,
+            batched=options.batched,
+            cache=cache,
+            distributed=options.distributed,
+            **joining,
+        )
         folder = options.out or Path("results") / options.config.stem
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -68,6 +74,7 @@ def environment() -> dict[str, Any]:
     return {
         "versions": versions,
         "devices": [device.device_kind for device in jax.devices()],
+        "batched": is_batched(),
         "processes": jax.process_count(),
         "processor": _processor(),
         "cores": cores(),
@@ -101,6 +108,11 @@ def _parser(study: Callable) -> argparse.ArgumentParser:
     parser.add_argument("--data", help="a path, in place of the config's key `data`")
     parser.add_argument("--out", type=Path, help="the results' folder; by default results/CONFIG")
     parser.add_argument("--devices", type=int, help="CPU devices; by default one for each core")
+    parser.add_argument(
+        "--batched",
+        action=argparse.BooleanOptionalAction,
+        help="an accelerator's path, on any devices",
+    )
     parser.add_argument("--distributed", action="store_true", help="join a cluster job's processes")
     parser.add_argument("--coordinator", help="HOST:PORT of process 0, outside a cluster job")
     parser.add_argument("--processes", type=int, help="their number, with --coordinator")

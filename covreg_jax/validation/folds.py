@@ -5,15 +5,23 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
 from covreg_jax.errors import CovregError
-from covreg_jax.model.predictive import Predictive, by_rows
+from covreg_jax.inference.mcmc.convergence import ess
+from covreg_jax.inference.plan import Plan
+from covreg_jax.model.predictive import Predictive
 from covreg_jax.prediction.normal_mixture import Mixture
 from covreg_jax.prediction.scoring_rules import site_scores
+from covreg_jax.prediction.summaries import by_rows
 from covreg_jax.runtime.jobs import Job
 from covreg_jax.util.names import rows_text
 
 SCORES = ("mspe", "mae", "crps_per_draw", "crps", "log_score", "coverage", "interval")
+MONTE_CARLO_ERRORS = tuple(f"{name}_mcse" for name in SCORES[:5])
+ACCURACY = 0.01  # the Monte Carlo error that is wanted, as a share of the score
+_DECISIVE = ("mspe", "crps", "crps_per_draw")
+_NEARLY_INDEPENDENT = 0.5  # effective draws for each that is mixed; longer chains then gain little
 
 
 class Fold(NamedTuple):
@@ -24,24 +32,39 @@ class Fold(NamedTuple):
     mask: np.ndarray  # true in the held-out rows
     largest: int  # the most rows that any fold holds out
     options: dict[str, Any]
+    plan: Plan
 
 
-def score_fold(fold: Fold) -> Job[dict[str, Any]]:
+class Scored(NamedTuple):
+    scores: dict[str, float]  # means over the rows, and their Monte Carlo errors
+    predictions: dict[str, np.ndarray]
+    draws_needed: float  # the factor by which chains must grow for accurate scores
+
+
+def score_fold(fold: Fold, start: np.ndarray | None = None) -> Job[dict[str, Any]]:
     """The result holds plain values, which a checkpoint can store and a process can send."""
-    fit = yield from fold.model.fit_job(fold.frame[~fold.mask], **fold.options)
-    scores, predictions = yield from score(fit, fold.frame[fold.mask], fold.largest)
+    held_out, by_draws = fold.frame[fold.mask], {}
+
+    def draws_needed(fit: Any) -> Job[float]:
+        by_draws[fit.size] = yield from score_rows(fit, held_out, fold.largest)
+        return by_draws[fit.size].draws_needed
+
+    options = fold.options | {"draws_needed": draws_needed, "start": start}
+    fit = yield from fold.model.fit_job(fold.frame[~fold.mask], **options)
+    scored = by_draws.get(fit.size) if by_draws else None
+    scored = scored or (yield from score_rows(fit, held_out, fold.largest))
+    row = scored.scores | (yield from _joint_score(fit, held_out, fold.largest))
     diagnostics = {name: fit.statistics.get(name) for name in ("min_ess", "max_r_hat")}
     return {
-        "row": scores | {"held_out": int(fold.mask.sum()), **diagnostics},
-        "predictions": {name: values.tolist() for name, values in predictions.items()},
+        "row": row | {"held_out": len(held_out), **diagnostics},
+        "predictions": {name: values.tolist() for name, values in scored.predictions.items()},
         "doubtful": bool(fit.doubts),
+        "inaccurate": "min_ess" in fit.statistics and not scored.draws_needed <= 1,
     }
 
 
-def score(
-    fit: Predictive, frame: pd.DataFrame, size: int
-) -> Job[tuple[dict[str, float], dict[str, np.ndarray]]]:
-    """Mean scores, and each row's prediction. Rows are repeated up to `size` to share programs."""
+def score_rows(fit: Predictive, frame: pd.DataFrame, size: int) -> Job[Scored]:
+    """The scores that are means over rows. Rows are repeated up to `size` to share programs."""
     count, draws = len(frame), fit.draws_to_mix(None)
     filled = frame.iloc[np.arange(size).clip(max=count - 1)]
     observed = fit.training.encoder.response(filled)
@@ -51,18 +74,46 @@ def score(
             f"Nothing can be scored in {rows_text(frame.index[wrong])}, where the response or a "
             "covariate is missing or undefined. Remove those rows."
         )
-    sites = yield from by_rows(_site_scores, mixture, None, per_row=observed)
-    sites = {name: values[:count] for name, values in sites.items()}
+    found = yield from by_rows(_site_scores, mixture, None, per_row=observed)
+    sites, influences = jax.tree.map(lambda values: values[..., :count], found)
     if (wrong := ~np.isfinite(sites["mean"] + sites["sd"])).any():
         raise CovregError(
             f"There is no prediction in {rows_text(frame.index[wrong])}, where the covariance is "
             "undefined for some draws. Check their covariates, or fit fewer terms."
         )
-    scores = {name: float(sites[name].mean()) for name in SCORES if name in sites}
-    scores["log_score"] = yield from fit.log_density_job(frame, draws, size)
+    scores, needed = {name: float(sites[name].mean()) for name in SCORES if name in sites}, []
+    for name, influence in influences.items():
+        error, effective = _monte_carlo_error(fit, draws, influence.mean(axis=1))
+        scores[f"{name}_mcse"] = error
+        if name in _DECISIVE:
+            by_error = (error / (ACCURACY * max(scores[name], 1e-300))) ** 2
+            needed.append(np.minimum(by_error, _NEARLY_INDEPENDENT * draws / effective))
     predictions = {name: sites[name] for name in ("mean", "sd", "crps")}
-    return scores, {"observed": observed[:count], **predictions}
+    factor = float(np.nan_to_num(np.max(needed), nan=np.inf, posinf=np.inf))
+    return Scored(scores, {"observed": observed[:count], **predictions}, factor)
 
 
-def _site_scores(mixture: Mixture, observed: jax.Array, _: None) -> dict[str, jax.Array]:
-    return site_scores(mixture, observed) | {"mean": mixture.mean(), "sd": mixture.sd()}
+def _joint_score(fit: Predictive, frame: pd.DataFrame, size: int) -> Job[dict[str, float]]:
+    draws = fit.draws_to_mix(None)
+    weights, densities = yield from fit.log_densities_job(frame, draws, size)
+    score = float(logsumexp(densities, b=weights))
+    error, _ = _monte_carlo_error(fit, draws, np.exp(densities - score))
+    return {"log_score": score, "log_score_mcse": error}
+
+
+def _monte_carlo_error(fit: Predictive, draws: int, influence: np.ndarray) -> tuple[float, float]:
+    """√(Σ_c w_c² Var_c/ESS_c) over the components, and the sum of their ESS: the delta method."""
+    variance, effective, stop = 0.0, 0.0, 0
+    for weight, component, count in fit.shares(draws):
+        start, stop = stop, stop + count
+        own = influence[start:stop]
+        size = float(np.fmin(ess(own[None, :, None], "mean")[0], count))
+        size = min(size, component.statistics.get("importance_ess", size))
+        variance += weight**2 * own.var() / size if count > 1 else np.nan
+        effective += size
+    return float(np.sqrt(variance)), effective
+
+
+def _site_scores(mixture: Mixture, observed: jax.Array, _: None) -> tuple[dict, dict]:
+    scores, influences = site_scores(mixture, observed)
+    return scores | {"mean": mixture.mean(), "sd": mixture.sd()}, influences

@@ -6,7 +6,7 @@ import pytest
 
 import covreg_jax as cr
 from covreg_jax.prediction.conditioning import Conditioning
-from covreg_jax.runtime.jobs import run
+from covreg_jax.runtime.scheduler import run
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 

@@ -11,7 +11,7 @@ import covreg_jax as cr
 from covreg_jax.inference.optimize.multistart import find_modes
 from covreg_jax.inference.reparameterisation import along_ridge
 from covreg_jax.model.training import Training
-from covreg_jax.runtime.jobs import run
+from covreg_jax.runtime.scheduler import run
 
 FULL = "~ Zelevation*Zslope10"
 COLORADO = {

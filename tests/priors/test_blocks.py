@@ -94,7 +94,7 @@ def test_a_law_for_the_diagonal_with_uniform_correlations(order):
     volume = {1: 1, 2: 2, 3: np.pi**2 / 2}[order]  # of the set of correlation matrices
     stated, plain = HALF_CAUCHY
     check(
-        blocks.CorrelationBaseline(RANGES[:order], stated),
+        blocks.CorrelationPsi(RANGES[:order], stated),
         chart,
         lambda x: plain.logpdf(x[:order]).sum() - np.log(volume),
         [plain] * order + [stats.beta(order / 2, order / 2, -1, 2)] * (order * (order - 1) // 2),
@@ -109,7 +109,7 @@ def test_a_law_for_the_eigenvalues_with_a_uniform_angle():
         return values[first], values[1 - first], angles[first]
 
     stated, plain = HALF_CAUCHY
-    block = blocks.SpectralBaseline(RANGES[:2], stated)
+    block = blocks.SpectralPsi(RANGES[:2], stated)
     check_independent(block, chart, [plain, plain, stats.uniform(0, np.pi / 2)])
 
 
@@ -124,14 +124,14 @@ def test_a_normal_law_for_the_logarithm(order, sd):
         diagonal, below = np.diag(logarithm), logarithm[np.tril_indices(order, -1)]
         return np.concatenate([[diagonal.mean() / 3], diagonal @ contrasts / np.sqrt(2), below])
 
-    block = blocks.LogNormalBaseline(ranges, sd)
+    block = blocks.LogNormalPsi(ranges, sd)
     check_independent(block, chart, [stats.norm(), *[stats.norm(0, sd)] * (block.size - 1)])
 
 
 def test_the_joint_prior_repeats_the_kernel_by_period_and_scales_gamma_by_psi():
     variance = blocks.Positive(1.0, 1.0, None)
     gamma = blocks.Coefficients(np.zeros((2, 1)), np.ones((2, 1)), (), None)
-    parts = {"psi": blocks.LogNormalBaseline(RANGES[:2]), "gamma": gamma}
+    parts = {"psi": blocks.LogNormalPsi(RANGES[:2]), "gamma": gamma}
     prior = Prior(np.ones(1), np.full(1, 2.0), parts | {"tau2": variance}, 2, relative=True)
     keys = jax.random.split(jax.random.key(0), DRAWS)
     thetas, betas = jax.device_get(jax.jit(jax.vmap(prior.sample))(keys))

@@ -9,7 +9,7 @@ from covreg_jax.design.splits import block_labels
 from covreg_jax.prediction.normal_mixture import Mixture
 from covreg_jax.prediction.scoring_rules import site_scores
 from covreg_jax.runtime import devices
-from covreg_jax.runtime.jobs import run
+from covreg_jax.runtime.scheduler import run
 
 MODEL = cr.Model("log(precip_mm) ~ scale(elevation_m)", ["longitude", "latitude"])
 SAMPLER = cr.MAP(draws=8)

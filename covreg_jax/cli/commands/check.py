@@ -75,13 +75,12 @@ def _show_model(model: Any, frame: pd.DataFrame, options: dict[str, Any]) -> Non
     for role, design in training.encoder.designs.items():
         size = count_text(len(design.columns), "column")
         rows.append((role, f"{size}: {values_text(design.columns, 8)}"))
-    solver, _ = methods.choose_solver(options["solver"], group_sizes)
-    sampler, _ = methods.choose_sampler(options["sampler"], solver, group_sizes)
-    for what, method in (("solver", solver), ("sampler", sampler)):
+    plan = training.plan(options["solver"], options["sampler"])
+    for what, method in (("solver", plan.solver), ("sampler", plan.sampler)):
         described = methods.describe(method)
         words = [
             described.pop("name"),
             *(f"{k} {v}" for k, v in described.items() if v is not None),
         ]
         rows.append((what, ", ".join(words) + ("" if options[what] else " (chosen by size)")))
-    terminal.show_rows([*rows, *describe_costs(training, solver, sampler, model is not widest)])
+    terminal.show_rows([*rows, *describe_costs(training, plan, model is not widest)])

@@ -62,8 +62,7 @@ def _failing_together() -> Iterator[None]:
     except CovregError as error:
         message = str(error)
     if jax.process_count() > 1:
-        with terminal.native_output_aside():  # Gloo announces its first connection
-            message = next(filter(None, distributed.exchange(message)), None)
+        message = next(filter(None, distributed.exchange(message)), None)
     if message:
         raise CovregError(message)
 

@@ -6,41 +6,37 @@ Early rounds aim at a flattened posterior, which finds the small modes and the t
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from covreg_jax.inference.adaptive.t_mixture import COMPONENTS, Mixture
-from covreg_jax.inference.optimize.mode import Laplace
+from covreg_jax.inference.adaptive.t_mixture import MOST_COMPONENTS, TMixture
+from covreg_jax.inference.optimize.laplace import Laplace
 
 _MOST_POINTS = 5000  # the heaviest, for EM
-_BIRTHS = 2
+_NEW_COMPONENTS = 2
 _POINTS_PER_DIMENSION = 1.5  # effective ones, for each component
-_EVENING = 0.7  # a power on the weights: light components are proposed more than their due
+_TEMPERING = 0.7  # a power on the weights: light components are proposed more than their due
 
 
-class Imitation:
+class Adaptation:
     def __init__(
         self, modes: list[Laplace], sign_flip: np.ndarray, df: float, width: float
     ) -> None:
         weights = softmax([mode.log_evidence / 2 for mode in modes]) + 1e-3
         centres = np.array([mode.point.theta for mode in modes])
-        spreads = np.array([mode.root @ mode.root.T for mode in modes])
-        spreads = width * (spreads + np.average(spreads, axis=0, weights=weights)) / 2
-        self._fitted = Mixture(df, sign_flip, weights, centres, spreads)
-        self._used: list[tuple[Mixture, int]] = []
+        scales = np.array([mode.root @ mode.root.T for mode in modes])
+        scales = width * (scales + np.average(scales, axis=0, weights=weights)) / 2
+        self._fitted = TMixture(df, sign_flip, weights, centres, scales)
+        self._used: list[tuple[TMixture, int]] = []
         self._points = np.empty((0, len(sign_flip)))
         self._values = self._log_proposed = np.empty(0)
         self.efficiency = 0.5  # of importance sampling, in the last round
         self.log_mean_weight = np.inf
 
     @property
-    def mixture(self) -> Mixture:
-        return self._fitted._replace(weights=self._fitted.weights**_EVENING)
+    def mixture(self) -> TMixture:
+        return self._fitted._replace(weights=self._fitted.weights**_TEMPERING)
 
     def observe(self, points: np.ndarray, values: np.ndarray) -> None:
         """Take in independent draws from `mixture`, with their log posterior densities."""
-        values, mixture, count = (
-            np.nan_to_num(values, nan=-1e30, neginf=-1e30),
-            self.mixture,
-            len(points),
-        )
+        values, mixture, count = np.maximum(values, -1e30), self.mixture, len(points)
         own = mixture.log_density(points)
         self.efficiency = _effective(softmax(values - own)) / count
         if len(self._points):
@@ -55,7 +51,7 @@ class Imitation:
         self.log_mean_weight = float(logsumexp(self._values - self._log_proposed))
 
     def refit(self, power: float, visited: np.ndarray, visited_values: np.ndarray) -> None:
-        """Imitate posterior^`power`, with new components where the chains found it lacking."""
+        """Follow posterior^`power`, with new components where the chains found it lacking."""
         weights = softmax(power * self._values - self._log_proposed)
         # Capping the few largest weights costs a little bias and saves much noise.
         weights = np.minimum(weights, np.sort(weights)[-int(np.sqrt(len(weights)) / 2) - 1])
@@ -64,11 +60,11 @@ class Imitation:
             return
         points, weights = self._points[heaviest], weights[heaviest] / weights[heaviest].sum()
         mixture = self._fitted.improved(points, weights, 3)
-        group_sizes = _effective(weights) / (_POINTS_PER_DIMENSION * points.shape[1])
+        most = _effective(weights) / (_POINTS_PER_DIMENSION * points.shape[1])
         candidates = np.vstack([points, visited])
         values = np.append(self._values[heaviest], visited_values)
-        for _ in range(_BIRTHS):
-            if len(mixture.weights) < min(group_sizes, COMPONENTS + 1):
+        for _ in range(_NEW_COMPONENTS):
+            if len(mixture.weights) < min(most, MOST_COMPONENTS + 1):
                 lacking = np.argmax(power * values - mixture.log_density(candidates))
                 mixture = mixture.with_component_at(candidates[lacking])
         self._fitted = mixture.improved(points, weights, 2)

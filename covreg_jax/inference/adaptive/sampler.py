@@ -1,4 +1,4 @@
-"""`cr.Adaptive`: Metropolis-Hastings from a proposal that learns the posterior during warm-up."""
+"""`cr.Adaptive`: many short Metropolis-Hastings chains, from a proposal that warm-up learns."""
 
 from dataclasses import dataclass
 
@@ -6,37 +6,47 @@ import jax
 import numpy as np
 
 from covreg_jax.covariances.params import Params
+from covreg_jax.inference import evaluation
 from covreg_jax.inference.adaptive import kernel
-from covreg_jax.inference.adaptive.adaptation import Imitation
-from covreg_jax.inference.adaptive.kernel import CHUNK, Info
-from covreg_jax.inference.adaptive.t_mixture import Mixture
-from covreg_jax.inference.mcmc.chains import by_chain, chunk_length, collect
+from covreg_jax.inference.adaptive.adaptation import Adaptation
+from covreg_jax.inference.evaluation import Density
+from covreg_jax.inference.mcmc.chains import collect, effective_draws
 from covreg_jax.inference.mcmc.nuts import NUTS
-from covreg_jax.inference.optimize.mode import Laplace, find_mode
-from covreg_jax.inference.optimize.multistart import find_modes, sign_flip_of
-from covreg_jax.inference.posterior import Conditional
+from covreg_jax.inference.optimize.laplace import Laplace
+from covreg_jax.inference.optimize.mode import find_mode
+from covreg_jax.inference.optimize.multistart import find_modes
 from covreg_jax.inference.problem import Draws, Problem
 from covreg_jax.inference.reparameterisation import along_ridge
-from covreg_jax.runtime.jobs import Call, Job, Step
+from covreg_jax.runtime.jobs import Job, stacked, taken
 from covreg_jax.util.counts import check_counts
 
-_SHORT_REACH = 0.6
-_FIRST_ROUND, _LONGEST_WARMUP = 60, 2000  # steps over all chains, for each dimension
+_FIRST_ROUND, _LONGEST_WARMUP = 60, 2000  # likelihoods, for each dimension
 _GROWTH = 1.2
-_DRAWS_TO_CONVERGE = 1600  # over all chains, as a rule
-_POWERS = (0.8, 1.0)  # of the posterior that is imitated, at the start and end of warm-up
-_STICKY = np.log(30.0)  # times the mean of posterior/q
+_DRAWS_PER_EFFECTIVE = 4  # as a rule
+_POWERS = (0.8, 1.0)  # of the posterior that the proposal follows, at the start and end of warm-up
+_WEIGHT_THRESHOLD = np.log(30.0)  # times the mean of posterior/q
 # Efficiencies of importance sampling at which to stop learning, and to give up for NUTS.
 _GOOD, _POOR, _HOPELESS = 0.45, 0.015, 0.004
 _MOST_THINNING = 32
+_BURN_IN = 3  # draws' worth of steps, under the final proposal
 
 
 @dataclass(frozen=True, kw_only=True)
 class Adaptive:
-    """The default sampler. With no `draws` it runs until it has converged, or to `max_draws`.
+    """The default sampler: exact Metropolis-Hastings, with likelihoods in wide batches.
 
-    All three count per chain. `warmup` counts Metropolis steps, and by default ends once the
-    proposal is good. A draw is kept every few steps, at a spacing that warm-up chooses.
+    Each chain is the draws of several independent walkers, one after another, and all walkers
+    take their steps together. A draw is kept every few steps, at a spacing that warm-up chooses.
+
+    Args:
+        draws: To keep for each chain. By default it runs until it has converged.
+        warmup: Metropolis steps for each chain. By default it ends once the proposal is good.
+        chains: Their number.
+        max_draws: Where a run with no `draws` stops.
+
+    Example:
+        >>> cr.Adaptive(draws=500)
+        Adaptive(draws=500, warmup=None, chains=4, max_draws=5000)
     """
 
     draws: int | None = None
@@ -48,21 +58,30 @@ class Adaptive:
         check_counts(self, draws=1, warmup=0, chains=1, max_draws=1)
 
     def sample(self, problem: Problem, random: np.random.Generator) -> Job[Draws]:
-        if problem.has_sign_flip:
+        if problem.symmetry.has_sign_flip:
             problem = along_ridge(problem)
-        elif problem.sign_unidentified:
+        elif problem.symmetry.sign_unidentified:
             laplace = yield from find_mode(problem, random)
             return (yield from self._by_gradients(problem, laplace, random))
-        chains = _Chains(problem, self.chains, random)
-        modes = yield from find_modes(problem, random, thorough=True, soon=(chains.call(0, 0),))
-        efficiency = yield from chains.warm_up(modes, self.warmup, self.draws)
+        prior = problem.posterior.prior
+        blank = np.zeros((1, prior.size))
+        soon = (problem.call(evaluation.density, blank), evaluation.params_call(prior, blank))
+        thorough = problem.stopping is None
+        modes = yield from find_modes(problem, random, thorough=thorough, soon=soon)
+        each = -(-problem.plan.walkers // self.chains)
+        walkers = _Walkers(problem, modes, self.chains, min(each, self.draws or each), random)
+        wanted = _DRAWS_PER_EFFECTIVE * effective_draws(problem)
+        efficiency = yield from walkers.warm_up(
+            None if self.warmup is None else self.warmup * self.chains,
+            self.draws * self.chains if self.draws else wanted,
+        )
         if self.warmup is None and efficiency < _POOR:
             return (yield from self._by_gradients(problem, modes[0], random))
         params = yield from collect(
-            chains.advance, problem, chains=self.chains, draws=self.draws, max_draws=self.max_draws
+            walkers.extend, problem, chains=self.chains, draws=self.draws, max_draws=self.max_draws
         )
         gradients = sum(mode.evaluations for mode in modes)
-        return Draws(params, chains.statistics() | {"gradients": gradients})
+        return Draws(params, walkers.statistics() | {"gradients": gradients})
 
     def _by_gradients(
         self, problem: Problem, laplace: Laplace, random: np.random.Generator
@@ -71,98 +90,111 @@ class Adaptive:
             draws=self.draws, warmup=self.warmup, chains=self.chains, max_draws=self.max_draws
         )
         draws = yield from nuts.sample_from(problem, laplace, random)
-        note = "No mixture imitates this posterior well, so the adaptive sampler used NUTS moves."
+        note = "No mixture fits this posterior well, so the adaptive sampler used NUTS moves."
         return draws._replace(notes=(note, *draws.notes))
 
 
-class _Chains:
-    """The chains' states, and the moves that they now use."""
+class _Walkers:
+    """Their states, and the moves that they now use."""
 
-    def __init__(self, problem: Problem, count: int, random: np.random.Generator) -> None:
-        self._problem, self._sign_flip = problem, sign_flip_of(problem)
-        self._randoms, self._betas = random.spawn(count), len(problem.posterior.prior.beta_sd)
-        # Stand-ins of the right shapes let the program compile while the modes are sought.
-        zero, unit = 0 * self._sign_flip, np.eye(len(self._sign_flip))
-        self._use(Mixture(1.0, self._sign_flip, np.ones(1), zero[None], unit[None]), np.inf)
-        blank = Conditional(np.eye(self._betas), np.zeros(self._betas))
-        self._states = [kernel.State(zero, np.float64(0), blank)] * count
-        self._short_share, self._thinning = 0.0, 1
+    def __init__(
+        self,
+        problem: Problem,
+        modes: list[Laplace],
+        chains: int,
+        each: int,
+        random: np.random.Generator,
+    ) -> None:
+        self._problem, self._chains, self._each, self._random = problem, chains, each, random
+        # With few rows the posterior is far from normal, and with many a likelihood is expensive.
+        df, width = (6.0, 1.3) if problem.plan.inexpensive else (12.0, 1.0)
+        self._adaptation = Adaptation(modes, problem.symmetry.sign_flip, df, width)
+        starts = stacked(
+            [Density(m.point.theta, m.point.value, m.point.conditional) for m in modes]
+        )
+        self._state = taken(starts, np.arange(chains * each) % len(modes))
+        self._moves, self._thinning = self._latest_moves(), 1
         self._steps = self._failures = 0
-        self._acceptances: list[np.ndarray] = []
+        self._acceptances: list[float] = []
+        self._kept: list[tuple[np.ndarray, np.ndarray]] = []  # θ and β, by walker
 
-    def warm_up(self, modes: list[Laplace], steps: int | None, draws: int | None) -> Job[float]:
+    def warm_up(self, likelihoods: int | None, draws: int) -> Job[float]:
         """Refit the proposal after rounds that grow, and give its efficiency."""
-        # With few rows the posterior is far from normal, and with many the likelihood is dear.
-        df, width = (6.0, 1.3) if self._problem.is_inexpensive else (12.0, 1.0)
-        imitation, count = Imitation(modes, self._sign_flip, df, width), len(self._states)
-        points = [modes[k % len(modes)].point for k in range(count)]
-        self._states = [kernel.State(p.theta, np.float64(p.value), p.conditional) for p in points]
-        size = len(self._sign_flip)
-        total = _LONGEST_WARMUP * size // count if steps is None else steps
-        length, done = -(-_FIRST_ROUND * size // count), 0
+        adaptation, (count, size) = self._adaptation, self._state.theta.shape
+        total = -(-(_LONGEST_WARMUP * size if likelihoods is None else likelihoods) // count)
+        length, done = _FIRST_ROUND * size / count, 0
         recent: list[float] = []
         while done < total:
-            self._use(imitation.mixture, imitation.log_mean_weight)
-            stop, records = total if done + 2 * length > total else done + length, []
-            while done < stop:
-                records.append((yield from self._run(stop - done, "Warming up", done, total))[0])
-                done += records[-1].value.shape[1]
-            record = Info(
-                *(np.concatenate(np.concatenate(x, axis=1)) for x in zip(*records, strict=True))
-            )
-            if (fresh := ~record.walked).sum() > 2 * size:
-                imitation.observe(record.trial[fresh], record.trial_value[fresh])
-                recent = [*recent[-1:], imitation.efficiency]
-                share = done / total
-                if steps is None:
-                    if recent[-1] > _GOOD or (share > 0.15 and max(recent) < _HOPELESS):
-                        break
-                    # Warm up for about as long as sampling would take with this proposal.
-                    share = max(share, done * max(recent) / (draws or _DRAWS_TO_CONVERGE / count))
-                imitation.refit(
-                    float(np.interp(share, (0, 1), _POWERS)), record.theta, record.value
-                )
-                if share >= 1:
+            self._moves = self._latest_moves()
+            stop = total if done + 2 * length > total else done + max(round(length), 1)
+            fresh, visited = [], []
+            for step in range(done, stop):
+                trial, independent, _ = yield from self._step("Warming up", step, total)
+                fresh.append((trial.theta[independent], trial.value[independent]))
+                visited.append(self._state[:2])
+            done, length = stop, length * _GROWTH
+            thetas, values = map(np.concatenate, zip(*fresh, strict=True))
+            if len(values) <= 2 * size:
+                continue
+            adaptation.observe(thetas, values)
+            recent, share = [*recent[-1:], adaptation.efficiency], done / total
+            if likelihoods is None:
+                if recent[-1] > _GOOD or (share > 0.15 and max(recent) < _HOPELESS):
                     break
-            length = int(length * _GROWTH)
-        efficiency = max(recent, default=imitation.efficiency)
-        self._use(imitation.mixture, imitation.log_mean_weight)
-        self._short_share = 0.0 if efficiency > 0.2 else 0.3 if efficiency > 0.05 else 0.6
+                # Warm up for about as long as sampling would take with this proposal.
+                share = max(share, done * count * max(recent) / draws)
+            power = float(np.interp(share, (0, 1), _POWERS))
+            adaptation.refit(power, *map(np.concatenate, zip(*visited, strict=True)))
+            if share >= 1:
+                break
+        efficiency = max(recent, default=adaptation.efficiency)
+        short_share = 0.0 if efficiency > 0.2 else 0.3 if efficiency > 0.05 else 0.6
+        self._moves = self._latest_moves()._replace(short_share=short_share)
         self._thinning = int(np.clip(round(1 / efficiency), 1, _MOST_THINNING))
         return efficiency
 
-    def advance(self, done: int, total: int) -> Job[Params]:
-        every = self._thinning
-        record, params = yield from self._run(every * (total - done), "Sampling", done, total)
-        self._acceptances.append(np.nan_to_num(record.acceptance).ravel())
-        return params.select((slice(None), slice(every - 1, None, every)))
+    def extend(self, length: int) -> Job[Params]:
+        """Each chain is its walkers' draws end to end, so that their autocorrelation shows."""
+        prior, each = self._problem.posterior.prior, -(-length // self._each)
+        for draw in range(len(self._kept) or -_BURN_IN, each):
+            for _ in range(self._thinning):
+                *_, chances = yield from self._step("Sampling", max(draw, 0), each)
+                self._acceptances.append(chances.mean())
+            if draw >= 0:
+                theta, _, conditional = self._state
+                normal = self._random.standard_normal(conditional.shift.shape)
+                self._kept.append((theta, evaluation.betas(prior, conditional, normal)))
+        # Walkers' last draws are left out as needed to give the length that was asked for.
+        wanted = (np.arange(each) * self._each + np.arange(self._each)[:, None] < length).ravel()
+        thetas, betas = (
+            np.stack(part, axis=1).reshape(self._chains, len(wanted), -1)[:, wanted]
+            for part in zip(*self._kept, strict=True)
+        )
+        return (yield from evaluation.params_at(prior, thetas)).replace(beta=betas)
 
     def statistics(self) -> dict[str, float]:
         return {
-            "acceptance": float(np.concatenate(self._acceptances).mean()),
+            "acceptance": float(np.mean(self._acceptances)),
             "thinning": self._thinning,
+            "walkers": len(self._state.value),
             "likelihoods": self._steps,
             "failed_factorisations": self._failures,
         }
 
-    def call(self, chain: int, steps: int) -> Call:
-        random = self._randoms[chain]
-        reach = np.where(random.random(CHUNK) < self._short_share, _SHORT_REACH, 1.0)
-        noise = kernel.draw_variates(random, reach, self._moves.proposal, self._betas)
-        arguments = (self._moves, self._states[chain], noise, np.int64(steps))
-        return self._problem.call(kernel.run_chunk, *arguments)
+    def _latest_moves(self) -> kernel.Moves:
+        threshold = self._adaptation.log_mean_weight + _WEIGHT_THRESHOLD
+        return kernel.Moves(self._adaptation.mixture.components(), threshold)
 
-    def _use(self, mixture: Mixture, log_mean_weight: float) -> None:
-        self._moves = kernel.Moves(mixture.proposal(), np.float64(log_mean_weight + _STICKY))
-
-    def _run(self, most: int, stage: str, done: int, total: int) -> Job[tuple[Info, Params]]:
-        """Up to `most` steps of each chain, in a whole number of draws."""
-        draws = max(chunk_length(self._problem, 1, CHUNK) // self._thinning, 1)
-        steps = min(most, draws * self._thinning)
-        calls = [self.call(chain, steps) for chain in range(len(self._states))]
-        results = yield Step(calls, stage, done, total)
-        self._states = [result[0] for result in results]
-        record, params = jax.tree.map(lambda x: x[:, :steps], by_chain([r[1:] for r in results]))
-        self._steps += record.acceptance.size
-        self._failures += int(np.isnan(record.acceptance).sum())
-        return record, params
+    def _step(self, *progress: object) -> Job[tuple[Density, np.ndarray, np.ndarray]]:
+        """The trials, which of them were independent draws, and their chances of acceptance."""
+        state, moves = self._state, self._moves
+        proposals = kernel.propose(moves, state.theta, state.value, self._random)
+        trial = yield from evaluation.densities(self._problem, proposals.theta, *progress)
+        chances = kernel.acceptance(moves, proposals, state.value, trial.value)
+        accepted = self._random.random(len(chances)) < chances
+        self._state = jax.tree.map(
+            lambda new, old: np.where(accepted, new.T, old.T).T, trial, state
+        )
+        self._steps += len(chances)
+        self._failures += int(np.isinf(trial.value).sum())
+        return trial, proposals.independent, chances

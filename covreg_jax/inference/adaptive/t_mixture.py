@@ -1,45 +1,82 @@
-"""A mixture of multivariate t distributions that imitates the posterior."""
+"""A mixture of multivariate t distributions that follows the posterior.
 
-from typing import Any, NamedTuple
+With weights w_k, centres μ_k and scale matrices L_k L_k' in d dimensions, its density is
+
+    q(θ) ∝ Σ_k w_k |L_k|⁻¹ (1 + |L_k⁻¹(θ − μ_k)|²/df)^(−(df + d)/2)
+
+Densities leave out the constant, which depends only on df and d.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import gammaln
 
-COMPONENTS = 14
-
-
-class Proposal(NamedTuple):
-    """A mixture padded to one shape, followed by its mirror image."""
-
-    df: Any
-    log_weights: Any
-    centres: Any
-    roots: Any
-    inverse_roots: Any
-    log_heights: Any  # log weight − log |root|
+MOST_COMPONENTS = 14
 
 
-class Mixture(NamedTuple):
+class Components(NamedTuple):
+    """The terms of q, factored."""
+
+    df: float
+    weights: np.ndarray
+    centres: np.ndarray
+    chols: np.ndarray
+    whitening: np.ndarray  # their inverses
+    log_heights: np.ndarray  # log w − log |L|
+
+    @classmethod
+    def of(
+        cls, df: float, weights: np.ndarray, centres: np.ndarray, scales: np.ndarray
+    ) -> "Components":
+        weights, chols = weights / weights.sum(), np.linalg.cholesky(scales)
+        heights = np.log(weights) - np.log(np.diagonal(chols, axis1=1, axis2=2)).sum(axis=1)
+        return cls(df, weights, centres, chols, np.linalg.inv(chols), heights)
+
+    def parts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By component and point: the squared distance, and the log of its term of the density."""
+        white = self.whitening @ points.T - self.whitening @ self.centres[:, :, None]
+        squares, power = np.einsum("kdn,kdn->kn", white, white), (self.df + points.shape[1]) / 2
+        return squares, self.log_heights[:, None] - power * np.log1p(squares / self.df)
+
+
+def log_sum(scores: np.ndarray) -> np.ndarray:
+    """log Σ exp along the first axis. SciPy's takes ten times as long on small arrays."""
+    top = scores.max(axis=0)
+    return top + np.log(np.exp(scores - top).sum(axis=0))
+
+
+class TMixture(NamedTuple):
     """`sign_flip` is −1 for the coordinates that can change sign together, and 1 for the others.
 
-    Densities leave out a constant that depends only on `df` and the dimension.
+    Each component then comes with its mirror image.
     """
 
     df: float
     sign_flip: np.ndarray
     weights: np.ndarray
     centres: np.ndarray
-    spreads: np.ndarray
+    scales: np.ndarray
 
-    def proposal(self) -> Proposal:
-        used = np.arange(COMPONENTS).clip(max=len(self.weights) - 1)
-        weights = self.weights[used] / np.bincount(used)[used] / (2 * self.weights.sum())
-        centres, roots = self.centres[used], np.linalg.cholesky(self.spreads)[used]
-        centres = np.vstack([centres, centres * self.sign_flip])
-        roots = np.vstack([roots, self.sign_flip[:, None] * roots])
-        log_weights = np.log(np.tile(weights, 2))
-        heights = log_weights - np.linalg.slogdet(roots)[1]
-        df = np.float64(self.df)
-        return Proposal(df, log_weights, centres, roots, np.linalg.inv(roots), heights)
+    @property
+    def log_constant(self) -> float:
+        df, size = self.df, len(self.sign_flip)
+        return gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * np.log(df * np.pi)
+
+    def components(self) -> Components:
+        centres = self.images(self.centres)
+        flipped = self.scales * np.outer(self.sign_flip, self.sign_flip)
+        scales = np.concatenate([self.scales, flipped])[: len(centres)]
+        return Components.of(self.df, np.resize(self.weights, len(centres)), centres, scales)
+
+    def draws(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """Without the mirror images, where every density is the same."""
+        chosen = random.choice(len(self.weights), count, p=self.weights / self.weights.sum())
+        normal = random.standard_normal((count, len(self.sign_flip), 1))
+        offsets = (np.linalg.cholesky(self.scales)[chosen] @ normal)[..., 0]
+        return self.centres[chosen] + offsets * np.sqrt(
+            self.df / random.chisquare(self.df, (count, 1))
+        )
 
     def images(self, points: np.ndarray) -> np.ndarray:
         """The points, followed by their mirror images if they have any."""
@@ -47,50 +84,36 @@ class Mixture(NamedTuple):
             np.vstack([points, points * self.sign_flip]) if (self.sign_flip < 0).any() else points
         )
 
-    def parts(self, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By component and point: the squared distance, and the log of its part of the density."""
-        whitening = np.linalg.inv(np.linalg.cholesky(self.spreads))
-        squares = np.empty((len(self.weights), len(images)))
-        for k, matrix in enumerate(whitening):
-            white = images @ matrix.T
-            white -= matrix @ self.centres[k]
-            squares[k] = np.einsum("nd,nd->n", white, white)
-        heights = np.log(self.weights / self.weights.sum()) + np.linalg.slogdet(whitening)[1]
-        power = (self.df + len(self.sign_flip)) / 2
-        return squares, heights[:, None] - power * np.log1p(squares / self.df)
-
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        scores = self.parts(self.images(points))[1].reshape(-1, len(points))
-        top = scores.max(axis=0)
-        return top + np.log(np.exp(scores - top).sum(axis=0) * len(self.weights) / len(scores))
+        return log_sum(self.components().parts(points)[1])
 
-    def improved(self, points: np.ndarray, weights: np.ndarray, rounds: int) -> "Mixture":
+    def improved(self, points: np.ndarray, weights: np.ndarray, rounds: int) -> "TMixture":
         """EM on weighted points. A component with few of them stays near its present shape."""
         mixture, images, size = self, self.images(points), len(self.sign_flip)
         for _ in range(rounds):
-            squares, scores = mixture.parts(images)
+            squares, scores = Components.of(self.df, *mixture[2:]).parts(images)
             shares = scores.reshape(-1, len(points))
             shares = np.exp(shares - shares.max(axis=0))
             shares = (shares * (weights / shares.sum(axis=0))).reshape(scores.shape) + 1e-150
             pulls = shares * (self.df + size) / (self.df + squares)
             counts = shares.sum(axis=1) ** 2 / (shares**2).sum(axis=1)
-            centres, spreads = np.empty_like(self.centres), np.empty_like(self.spreads)
+            centres, scales = np.empty_like(self.centres), np.empty_like(self.scales)
             for k, (pull, count) in enumerate(zip(pulls, counts, strict=True)):
                 near = np.flatnonzero(pull > 1e-3 * pull.max())
                 pull = pull[near] / pull[near].sum()
                 centres[k] = (count * pull @ images[near] + self.centres[k]) / (count + 1)
                 offsets = images[near] - centres[k]
                 scatter = (offsets.T * pull) @ offsets
-                spreads[k] = (count * scatter + 2 * size * self.spreads[k]) / (count + 2 * size)
+                scales[k] = (count * scatter + 2 * size * self.scales[k]) / (count + 2 * size)
             total = shares.sum(axis=1) + 1e-4 * weights.sum()
-            mixture = self._replace(weights=total / total.sum(), centres=centres, spreads=spreads)
+            mixture = self._replace(weights=total / total.sum(), centres=centres, scales=scales)
         return mixture
 
-    def with_component_at(self, point: np.ndarray) -> "Mixture":
+    def with_component_at(self, point: np.ndarray) -> "TMixture":
         """One more component, in place of the lightest if there is no room."""
-        kept = np.argsort(-self.weights, kind="stable")[: COMPONENTS - 1]
+        kept = np.argsort(-self.weights, kind="stable")[: MOST_COMPONENTS - 1]
         return self._replace(
             weights=np.append(self.weights[kept], 0.05),
             centres=np.vstack([self.centres[kept], point]),
-            spreads=self.spreads[np.append(kept, kept[0])],
+            scales=self.scales[np.append(kept, kept[0])],
         )

@@ -62,7 +62,7 @@ def _draw_beta(posterior: Posterior, state: State, normal: jax.Array) -> tuple[S
     prior, (marginal, conditional) = posterior.prior, posterior.log_density(state.theta)
     beta = posterior.beta(conditional, normal)
     scaled = (beta - prior.beta_mean) / prior.beta_sd
-    change = cholesky.log_determinant(conditional.root) - normal @ normal + scaled @ scaled
+    change = cholesky.log_determinant(conditional.chol) - normal @ normal + scaled @ scaled
     defined = jnp.isfinite(value := marginal + change / 2)
     state = state._replace(beta=jnp.where(defined, beta, state.beta))
     return state, jnp.where(defined, value, -jnp.inf)
@@ -121,11 +121,9 @@ class Record(NamedTuple):
     value: Any
 
 
-def run_chunk(
-    posterior: Posterior, tuning: Tuning, state: State, raw: jax.Array, count: Any, age: Any
-) -> tuple[Tuning, State, Record]:
+def run_chunk(posterior: Posterior, chain: tuple) -> tuple[Tuning, State, Record]:
     """`count` iterations, at most CHUNK. Steps adapt unless `age`, the number so far, is NaN."""
-    prior = posterior.prior
+    prior, (tuning, state, raw, count, age) = posterior.prior, chain
 
     def advance(index: jax.Array, carry: tuple) -> tuple:
         root, state, rows = carry

@@ -13,7 +13,7 @@ import numpy as np
 
 from covreg_jax.inference.gibbs.variates import VARIANCES, WISHART_DF
 from covreg_jax.numerics import small_matrices
-from covreg_jax.priors.blocks import Baseline, SpectralBaseline
+from covreg_jax.priors.blocks import PsiBlock, SpectralPsi
 from covreg_jax.priors.joint import Prior
 
 VARIANCE_MOVES = len(VARIANCES)  # they come first, and stand in for steps 3 to 5
@@ -44,7 +44,7 @@ def propose(
     proposed, hastings = theta + steps, jnp.zeros(moves.max() + 1)
     block: Any = prior.blocks.get("psi")
     # The prior on eigenvalues is infinite at isotropy in any coordinates but its own.
-    if block is None or (sigma_hat is None and isinstance(block, SpectralBaseline)):
+    if block is None or (sigma_hat is None and isinstance(block, SpectralPsi)):
         return proposed, hastings
     part = prior.slices["psi"]
     current = theta[part].reshape(-1, block.size)  # a row for each period
@@ -75,7 +75,7 @@ def adapted(
     return root + root @ (stretch * along)
 
 
-def _walk(block: Baseline, u: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _walk(block: PsiBlock, u: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A step in the Cholesky factor, with its diagonal logged and its rows freed of units."""
     order, units = len(block.ranges), jnp.outer(block.ranges, block.ranges)
     change = jnp.tril(small_matrices.matrix_of(step))
@@ -89,7 +89,7 @@ def _walk(block: Baseline, u: jax.Array, step: jax.Array) -> tuple[jax.Array, ja
 
 
 def _inverse_wishart(
-    block: Baseline, sigma_hat: jax.Array, u: jax.Array, normals: jax.Array
+    block: PsiBlock, sigma_hat: jax.Array, u: jax.Array, normals: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     order, scale = len(block.ranges), _WISHART_SHARE * sigma_hat
     root, normal = jnp.linalg.cholesky(scale), normals[:order]
@@ -102,7 +102,7 @@ def _inverse_wishart(
 
 
 def _located(
-    block: Baseline, u: jax.Array, psi: jax.Array, log_density: Callable
+    block: PsiBlock, u: jax.Array, psi: jax.Array, log_density: Callable
 ) -> tuple[jax.Array, jax.Array]:
     """The coordinates of a proposed Ψ, and the Hastings ratio from a density of its elements."""
 

@@ -2,19 +2,18 @@
 
 from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.gibbs import kernel, proposals
 from covreg_jax.inference.gibbs.proposals import VARIANCE_MOVES
-from covreg_jax.inference.mcmc.chains import by_chain, chunk_length, collect, raw_key
+from covreg_jax.inference.mcmc.chains import collect, in_chunks, raw_key
 from covreg_jax.inference.optimize.mode import find_mode, starting_point
 from covreg_jax.inference.problem import Draws, Problem
 from covreg_jax.priors.blocks import Coefficients
-from covreg_jax.runtime.jobs import Job, Step
-from covreg_jax.solvers.dense.solver import Dense
+from covreg_jax.priors.joint import Prior
+from covreg_jax.runtime.jobs import Job, calling, stacked, taken
 from covreg_jax.solvers.protocol import Solver
 from covreg_jax.util.counts import check_counts
 
@@ -48,17 +47,22 @@ class Gibbs:
             )
 
     def sample(self, problem: Problem, random: np.random.Generator) -> Job[Draws]:
-        self._check(problem)
+        self.check_solver(problem.plan.solver)
+        self.check_prior(problem.posterior.prior)
         prior, obstacle, sigma_hat = problem.posterior.prior, _obstacle(problem), None
         if self.psi_proposal == "inverse_wishart":
             sigma_hat = yield from stationary_kernel(problem, random)
-        width = self.prefetch or (1 if jax.default_backend() == "cpu" else _WIDTH_IF_BATCHED)
+        width = self.prefetch or (_WIDTH_IF_BATCHED if problem.plan.batched else 1)
         root = _FIRST_STEP * np.eye(prior.size)
         tuning = kernel.Tuning(root, sigma_hat, np.bool_(not obstacle), min(width, prior.size))
         chains = _Chains(problem, tuning, random.spawn(self.chains))
         yield from chains.warm_up(_WARMUP if self.warmup is None else self.warmup)
         params = yield from collect(
-            chains.advance, problem, chains=self.chains, draws=self.draws, max_draws=self.max_draws
+            in_chunks(chains.advance),
+            problem,
+            chains=self.chains,
+            draws=self.draws,
+            max_draws=self.max_draws,
         )
         statistics, notes = chains.statistics(), []
         if obstacle:
@@ -71,15 +75,14 @@ class Gibbs:
         return Draws(params, statistics, tuple(notes))
 
     def check_solver(self, solver: Solver) -> None:
-        if not isinstance(solver, Dense):
+        if not solver.exact:
             raise CovregError(
                 "cr.Gibbs draws the process at every site from its dense covariance, so it needs "
                 f"solver=cr.Dense(). With {solver!r} use cr.Adaptive, cr.NUTS or cr.MAP."
             )
 
-    def _check(self, problem: Problem) -> None:
-        self.check_solver(problem.solver)
-        if self.psi_proposal == "inverse_wishart" and "psi" not in problem.posterior.prior.blocks:
+    def check_prior(self, prior: Prior) -> None:
+        if self.psi_proposal == "inverse_wishart" and "psi" not in prior.blocks:
             raise CovregError(
                 "This kernel form has no psi for the inverse-Wishart to propose. "
                 "Leave psi_proposal out."
@@ -113,9 +116,13 @@ def _obstacle(problem: Problem) -> str | None:
 
 class _Chains:
     def __init__(self, problem: Problem, tuning: kernel.Tuning, randoms: list) -> None:
-        self._problem, self._randoms, self._tunings = problem, randoms, [tuning] * len(randoms)
+        self._problem, self._randoms, self._tunings = (
+            problem,
+            randoms,
+            stacked([tuning] * len(randoms)),
+        )
         starts = [starting_point(problem, random, k) for k, random in enumerate(randoms)]
-        self._states = [kernel.init(problem.posterior, theta) for theta in starts]
+        self._states = stacked([kernel.init(problem.posterior, theta) for theta in starts])
         self._block_index = proposals.block_index(problem.posterior.prior)
         self._acceptances: list[np.ndarray] = []
         self._failures = self._likelihoods = 0
@@ -127,10 +134,10 @@ class _Chains:
             record = yield from self._run("Warming up", done, total, age=done)
             done += record.value.shape[1]
             if 2 * done > total:
-                roots += [tuning.root for tuning in self._tunings]
+                roots += list(self._tunings.root)
         if roots:
             root = np.linalg.cholesky(np.mean([root @ root.T for root in roots], axis=0))
-            self._tunings = [replace(tuning, root=root) for tuning in self._tunings]
+            self._tunings = replace(self._tunings, root=stacked([root] * len(self._randoms)))
 
     def advance(self, done: int, total: int) -> Job[Params]:
         record = yield from self._run("Sampling", done, total, age=np.nan)
@@ -160,21 +167,12 @@ class _Chains:
 
     def _run(self, stage: str, done: int, total: int, age: float) -> Job[kernel.Record]:
         problem = self._problem
-        count = min(total - done, chunk_length(problem, self._block_index.max() + 2, kernel.CHUNK))
-        calls = [
-            problem.call(
-                kernel.run_chunk, tuning, state, raw_key(random), np.int64(count), np.float64(age)
-            )
-            for tuning, state, random in zip(
-                self._tunings, self._states, self._randoms, strict=True
-            )
-        ]
-        if self._tunings[0].width > 1 and jax.default_backend() == "cpu":
-            # Batched LAPACK calls from several threads at once can deadlock, so these run alone.
-            calls = [call._replace(spread=True) for call in calls]
-        results = yield Step(calls, stage, done, total)
-        self._tunings, self._states, records = map(list, zip(*results, strict=True))
-        record = jax.tree.map(lambda x: x[:, :count], by_chain(records))
+        length = problem.plan.chunk_length(self._block_index.max() + 2, kernel.CHUNK)
+        count = min(total - done, length)
+        rest = stacked([(raw_key(r), np.int64(count), np.float64(age)) for r in self._randoms])
+        call = problem.call(kernel.run_chunk, (self._tunings, self._states, *rest))
+        self._tunings, self._states, record = yield from calling(call, stage, done, total)
+        record = taken(record, np.s_[:, :count])
         self._failures += int(record.failures.sum())
         self._likelihoods += int(np.isfinite(record.acceptance).sum()) + record.value.size
         return record

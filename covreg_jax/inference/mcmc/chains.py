@@ -1,48 +1,59 @@
-"""Running chains in chunks, for a given length or until they have converged."""
+"""Running chains for a given length, or until their draws are enough."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
 from covreg_jax.covariances.params import Params
-from covreg_jax.inference.mcmc.convergence import draws_needed
+from covreg_jax.inference.mcmc import convergence
 from covreg_jax.inference.problem import Problem
 from covreg_jax.runtime.jobs import Job
 
-_FIRST_DRAWS = 1000  # over all chains, before convergence is first judged
+_FIRST_DRAWS = 2.5  # for each effective draw that is wanted, before they are first judged
+_FEWEST_DRAWS = 0.25  # in each chain, likewise
 _LEAST_GROWTH, _MOST_GROWTH = 1.2, 2.0
-_CHUNK_SECONDS = 5.0
 
-# Given the draws that each chain has and should have, it makes some of the rest.
-Advance = Callable[[int, int], Job[Params]]
+# Given the draws that each chain should have, it makes the rest, and gives them all by chain.
+Extend = Callable[[int], Job[Params]]
+
+
+def effective_draws(problem: Problem) -> int:
+    return problem.stopping.effective_draws if problem.stopping else convergence.ENOUGH_ESS
 
 
 def collect(
-    advance: Advance, problem: Problem, *, chains: int, draws: int | None, max_draws: int
+    extend: Extend, problem: Problem, *, chains: int, draws: int | None, max_draws: int
 ) -> Job[Params]:
     """Parameters by chain and draw."""
-    parts: list[Params] = []
-    done, target = 0, draws or min(max(_FIRST_DRAWS // chains, 100), max_draws)
+    first = effective_draws(problem) * max(_FIRST_DRAWS / chains, _FEWEST_DRAWS)
+    length = draws or min(int(first), max_draws)
     while True:
-        while done < target:
-            parts.append((yield from advance(done, target)))
+        params = yield from extend(length)
+        if draws or length >= max_draws:
+            return params
+        if problem.stopping:
+            factor = yield from problem.stopping.draws_needed(problem, params)
+        else:
+            factor = convergence.draws_needed(problem.symmetry.monitored(params, problem.scaling))
+        if factor <= 1:
+            return params
+        length = min(int(length * np.clip(1.1 * factor, _LEAST_GROWTH, _MOST_GROWTH)), max_draws)
+
+
+def in_chunks(advance: Callable[[int, int], Job[Params]]) -> Extend:
+    """From a function of the draws that each chain has and should have, which makes a few more."""
+    parts: list[Params] = []
+
+    def extend(length: int) -> Job[Params]:
+        done = sum(part.sigma2.shape[1] for part in parts)
+        while done < length:
+            parts.append((yield from advance(done, length)))
             done += parts[-1].sigma2.shape[1]
-        parts = [jax.tree.map(lambda *x: np.concatenate(x, axis=1), *parts)]
-        if draws or done >= max_draws or (factor := draws_needed(problem.monitored(parts[0]))) <= 1:
-            return parts[0]
-        target = min(int(done * np.clip(1.1 * factor, _LEAST_GROWTH, _MOST_GROWTH)), max_draws)
+        parts[:] = [jax.tree.map(lambda *x: np.concatenate(x, axis=1), *parts)]
+        return parts[0]
 
-
-def chunk_length(problem: Problem, likelihoods_per_step: float, most: int) -> int:
-    """Steps between reports of progress. It follows the problem's size, never the clock."""
-    seconds = problem.posterior.system.seconds * likelihoods_per_step
-    return int(np.clip(_CHUNK_SECONDS / seconds, 1, most))
-
-
-def by_chain(results: list[Any]) -> Any:
-    return jax.tree.map(lambda *x: np.stack(x), *results)
+    return extend
 
 
 def raw_key(random: np.random.Generator) -> np.ndarray:

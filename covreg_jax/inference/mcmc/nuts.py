@@ -6,18 +6,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.infer.hmc import hmc
-from numpyro.infer.hmc_util import dual_averaging
-from numpyro.infer.util import ParamInfo
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import CovregError
-from covreg_jax.inference.mcmc.chains import by_chain, chunk_length, collect, key_from, raw_key
-from covreg_jax.inference.optimize.mode import GRADIENT_COST, Laplace
+from covreg_jax.inference.mcmc.chains import collect, in_chunks, key_from, raw_key
+from covreg_jax.inference.optimize.laplace import Laplace
 from covreg_jax.inference.optimize.multistart import find_modes
+from covreg_jax.inference.plan import GRADIENT_COST
 from covreg_jax.inference.posterior import Posterior
 from covreg_jax.inference.problem import Draws, Problem
-from covreg_jax.runtime.jobs import Job, Step
+from covreg_jax.runtime.jobs import Job, calling, stacked, taken
 from covreg_jax.util.counts import check_counts
 
 CHUNK = 32
@@ -44,6 +42,9 @@ def step(
     posterior: Posterior, root: Any, step_size: Any, state: State, key: jax.Array
 ) -> tuple[State, Info]:
     """One transition, in coordinates where the covariance root · root' is the identity."""
+    from numpyro.infer.hmc import hmc  # slow to import
+    from numpyro.infer.util import ParamInfo
+
     begin, transition = hmc(
         lambda u: -posterior.log_density(state.theta + root @ u)[0], algo="NUTS"
     )
@@ -70,10 +71,11 @@ class Tuning(NamedTuple):
     averaging: Any
 
 
-def run_chunk(
-    posterior: Posterior, tuning: Tuning, state: State, raw: jax.Array, count: Any
-) -> tuple[Tuning, State, tuple[Any, Info, Params]]:
+def run_chunk(posterior: Posterior, chain: tuple) -> tuple[Tuning, State, tuple[Any, Info, Params]]:
     """`count` transitions, at most CHUNK, each recorded with its θ and a draw of β."""
+    from numpyro.infer.hmc_util import dual_averaging
+
+    tuning, state, raw, count = chain
 
     def transition(carry: tuple, key: jax.Array) -> tuple[tuple, tuple]:
         (tuning, state), (first, second) = carry, jax.random.split(key)
@@ -103,7 +105,19 @@ def start_tuning(root: np.ndarray, step_size: float, target: float) -> Tuning:
 
 @dataclass(frozen=True, kw_only=True)
 class NUTS:
-    """With no `draws` it runs until it has converged, or to `max_draws`. All count per chain."""
+    """NumPyro's No-U-Turn kernel, with a dense metric that the chains learn together.
+
+    Args:
+        draws: To keep from each chain. By default it runs until it has converged.
+        warmup: Transitions before those, by default 300.
+        chains: Their number.
+        max_draws: Where a run with no `draws` stops.
+        target_acceptance: Higher gives shorter steps, and fewer divergences.
+
+    Example:
+        >>> cr.NUTS(draws=500).chains
+        4
+    """
 
     draws: int | None = None
     warmup: int | None = None
@@ -128,7 +142,11 @@ class NUTS:
         chains = _Chains(problem, laplace, random.spawn(self.chains))
         yield from chains.warm_up(_WARMUP if self.warmup is None else self.warmup, self)
         params = yield from collect(
-            chains.advance, problem, chains=self.chains, draws=self.draws, max_draws=self.max_draws
+            in_chunks(chains.advance),
+            problem,
+            chains=self.chains,
+            draws=self.draws,
+            max_draws=self.max_draws,
         )
         info = Info(*(np.concatenate(x, axis=1) for x in zip(*chains.infos, strict=True)))
         statistics = {
@@ -136,18 +154,19 @@ class NUTS:
             "gradients": laplace.evaluations + chains.gradients,
             "divergences": int(info.diverged.sum()),
         }
-        doubts = (
+        doubt = (
             f"{info.diverged.mean():.0%} of the NUTS transitions diverged, so a part of the "
-            "posterior may be missed. Use cr.NUTS(target_acceptance=0.95), or fewer terms.",
-        ) * bool(info.diverged.mean() > _TOLERATED_DIVERGENCES)
+            "posterior may be missed. Use cr.NUTS(target_acceptance=0.95), or fewer terms."
+        )
+        doubts = (doubt,) if info.diverged.mean() > _TOLERATED_DIVERGENCES else ()
         return Draws(params, statistics, doubts=doubts)
 
 
 class _Chains:
     def __init__(self, problem: Problem, laplace: Laplace, randoms: list) -> None:
         self._problem, self._randoms, self._root = problem, randoms, laplace.root
-        self._states = [State(*laplace.point[:3])] * len(randoms)
-        self._tunings = [start_tuning(self._root, 0.25, np.nan)] * len(randoms)
+        self._states = stacked([State(*laplace.point[:3])] * len(randoms))
+        self._tunings = stacked([start_tuning(self._root, 0.25, np.nan)] * len(randoms))
         self.infos: list[Info] = []
         self.gradients = 0
 
@@ -176,19 +195,15 @@ class _Chains:
         return params
 
     def _retune(self, target: float) -> None:
-        step_size = np.exp(np.mean([tuning.averaging[1] for tuning in self._tunings]))
-        self._tunings = [start_tuning(self._root, step_size, target)] * len(self._tunings)
+        step_size = np.exp(self._tunings.averaging[1].mean())
+        self._tunings = stacked([start_tuning(self._root, step_size, target)] * len(self._randoms))
 
     def _run(self, most: int, stage: str, done: int, total: int) -> Job[tuple]:
-        count = min(most, chunk_length(self._problem, GRADIENT_COST * _TYPICAL_STEPS, CHUNK))
-        calls = [
-            self._problem.call(run_chunk, tuning, state, raw_key(random), np.int64(count))
-            for tuning, state, random in zip(
-                self._tunings, self._states, self._randoms, strict=True
-            )
-        ]
-        results = yield Step(calls, stage, done, total)
-        self._tunings, self._states, records = map(list, zip(*results, strict=True))
-        record = jax.tree.map(lambda x: x[:, :count], by_chain(records))
+        count = min(most, self._problem.plan.chunk_length(GRADIENT_COST * _TYPICAL_STEPS, CHUNK))
+        keys = stacked([raw_key(random) for random in self._randoms])
+        chains = (self._tunings, self._states, keys, np.full(len(keys), count))
+        call = self._problem.call(run_chunk, chains)
+        self._tunings, self._states, record = yield from calling(call, stage, done, total)
+        record = taken(record, np.s_[:, :count])
         self.gradients += int(record[1].steps.sum())
         return record

@@ -1,7 +1,7 @@
 """The exact solver: one Cholesky factor for each independent group of rows."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,37 @@ from covreg_jax.covariances.site_terms import site_terms_at
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.errors import CovregError
+from covreg_jax.runtime.machine import by_path
 from covreg_jax.solvers.dense.kriging import DenseKriging
+from covreg_jax.solvers.dense.loo import ExactLoo
 from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.solvers.linalg.padding import padded, padded_size, rows_by_group
 
-DENSE_ROWS = 3000  # dependent rows, beyond which an exact posterior takes hours
+_BYTES_PER_PAIR = 80
 MAX_DENSE_ROWS = 10_000
 
 
 @dataclass(frozen=True)
 class Dense:
-    """The exact likelihood. Time grows with the cube of a group's rows, memory with the square."""
+    """The exact likelihood. Time grows with the cube of a group's rows, memory with the square.
+
+    Example:
+        >>> cr.Dense().exact
+        True
+    """
+
+    exact: ClassVar[bool] = True
+    subsamples: ClassVar[bool] = False
+
+    def seconds(self, sizes: np.ndarray) -> float:
+        size = padded_size(int(sizes.max()))
+        return 5e-5 + len(sizes) * (6e-9 * size**2 + 1e-11 * size**3)
+
+    def memory(self, sizes: np.ndarray, cores: int) -> float:
+        return _BYTES_PER_PAIR * float(sizes.max()) ** 2 * cores
+
+    def geometry(self, sites: Sites) -> None:
+        return None
 
     def prepare(
         self,
@@ -30,9 +50,10 @@ class Dense:
         sites: Sites,
         response: np.ndarray,
         group_sizes: np.ndarray | None = None,
+        geometry: None = None,
     ) -> "DenseSystem":
         group_sizes = np.bincount(sites.group) if group_sizes is None else group_sizes
-        self.check(int(group_sizes.max()))
+        self.check(group_sizes)
         size, groups = (
             padded_size(int(group_sizes.max())),
             list(rows_by_group(sites.group).values()),
@@ -53,11 +74,22 @@ class Dense:
             structure, sites, response, None if group_sizes is None else int(group_sizes.max())
         )
 
-    def check(self, rows: int) -> None:
-        if rows > MAX_DENSE_ROWS:
+    def loo(
+        self,
+        structure: CovarianceStructure,
+        sites: Sites,
+        response: np.ndarray,
+        typical: Params,
+        block: np.ndarray | None,
+        beta_prior: tuple[np.ndarray, np.ndarray],
+    ) -> ExactLoo:
+        return ExactLoo.of(structure, sites, response, block, beta_prior)
+
+    def check(self, sizes: np.ndarray) -> None:
+        if (rows := int(sizes.max())) > MAX_DENSE_ROWS:
             raise CovregError(
-                f"The dense solver would need about {80 * rows**2 / 1e9:,.0f} GB for {rows:,} "
-                f"dependent rows, and its limit is {MAX_DENSE_ROWS:,} rows. Use "
+                f"The dense solver would need about {self.memory(sizes, 1) / 1e9:,.0f} GB for "
+                f"{rows:,} dependent rows, and its limit is {MAX_DENSE_ROWS:,} rows. Use "
                 "solver=cr.Vecchia(), or leave the solver out."
             )
 
@@ -73,13 +105,8 @@ class DenseSystem:
     groups: int = field(metadata={"static": True})
 
     @property
-    def seconds(self) -> float:
-        size = self.response.shape[-1] / self.groups
-        return 5e-5 + self.groups * (6e-9 * size**2 + 1e-11 * size**3)
-
-    @property
-    def spread(self) -> bool:
-        return False
+    def shards(self) -> None:
+        return None
 
     def gram(self, params: Params, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
         local = site_terms_at(self.structure, params, self.sites)
@@ -92,9 +119,9 @@ class DenseSystem:
 
         rows = jnp.arange(len(columns)).reshape(self.groups, -1)
         # A CPU is quicker with small factors one by one, and a GPU with all at once.
-        log_dets, grams = jax.lax.platform_dependent(
+        log_dets, grams = by_path(
             rows,
-            cpu=lambda rows: jax.lax.map(jax.checkpoint(one_group), rows),
-            default=jax.vmap(one_group),
+            serial=lambda rows: jax.lax.map(jax.checkpoint(one_group), rows),
+            batched=jax.vmap(one_group),
         )
         return log_dets.sum(), grams.sum(axis=0)

@@ -1,22 +1,27 @@
 """Many small matrices, in blocks of equal shape."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
 
-from covreg_jax.solvers.linalg.padding import bucket, padded_size
+from covreg_jax.runtime.machine import batch_bytes, by_path, is_batched
+from covreg_jax.solvers.linalg.padding import padded_size
 
-# Entries of a block's matrices: what a core's cache holds, or enough to fill a GPU.
-_ENTRIES_ON_CPU, _ENTRIES_ELSEWHERE = 2**15, 2**23
+_CACHED_ENTRIES = 2**15  # of matrices that stay in a core's cache
+_LIVE_MATRICES = 16  # as large as a batch, that a program may hold at once
+_MOST_ENTRIES = 2**24  # enough to fill a GPU
 
 
-def batch_size(width: int, rows: int) -> int:
-    """Matrices in a block: a power of two."""
-    entries = _ENTRIES_ON_CPU if jax.default_backend() == "cpu" else _ENTRIES_ELSEWHERE
-    return min(1 << max((entries // width**2).bit_length() - 1, 0), bucket(rows))
+def batch_size(width: int, count: int) -> int:
+    """How many of `count` matrices of this order to take at once: a power of two."""
+    entries = _CACHED_ENTRIES
+    if is_batched():
+        entries = min(batch_bytes() // (8 * _LIVE_MATRICES), _MOST_ENTRIES)
+    return 1 << max(min(entries // width**2, count).bit_length() - 1, 0)
 
 
 def widened(members: np.ndarray, padding: int) -> np.ndarray:
@@ -38,10 +43,13 @@ def gather(tree: Any, members: jax.Array) -> Any:
     return jax.tree.map(lambda array: taken(array) if array.ndim else array, tree)
 
 
-def each(function: Callable, *batches: Any) -> Any:
-    """A CPU's batched LAPACK waits for threads that other lanes hold, so give it one matrix."""
-    return lax.platform_dependent(
-        *batches,
-        cpu=lambda *batches: lax.map(lambda one: function(*one), batches),
-        default=jax.vmap(function),
+def each(function: Callable, items: Any, width: int) -> Any:
+    """`function` of each item, which factors a matrix of this order. A GPU takes many at once."""
+    batch = batch_size(width, len(jax.tree.leaves(items)[0]))
+    if batch == 1:
+        return lax.map(function, items)
+    return by_path(
+        items,
+        serial=partial(lax.map, function),
+        batched=partial(lax.map, function, batch_size=batch),
     )

@@ -13,25 +13,56 @@ from jax import lax
 from covreg_jax.covariances import nonstationary
 from covreg_jax.covariances.site_terms import SiteTerms
 from covreg_jax.covariances.structure import CovarianceStructure
+from covreg_jax.runtime.machine import by_path
 from covreg_jax.solvers.linalg.lapack import factor_in_place, triangle
 
 _WHOLE_ROWS, _TILE_ROWS = 400, 8
+
+
+def _serial_on_cpu(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """The same LAPACK routine, which under `vmap` on a CPU takes its matrices one by one.
+
+    A batched call waits on JAX's thread pool, and deadlocks if such calls have filled the pool.
+    """
+    serial = jax.custom_batching.custom_vmap(function)
+
+    @serial.def_vmap
+    def _(size: int, mapped: list[bool], *arrays: jax.Array) -> tuple[jax.Array, bool]:
+        def one_by_one(*arrays: jax.Array) -> jax.Array:
+            def one(k: jax.Array) -> jax.Array:
+                return serial(*(x[k] if m else x for x, m in zip(arrays, mapped, strict=True)))
+
+            return lax.map(one, jnp.arange(size))
+
+        at_once = jax.vmap(function, tuple(0 if m else None for m in mapped))
+        return lax.platform_dependent(*arrays, cpu=one_by_one, default=at_once), True
+
+    differentiable = jax.custom_jvp(lambda *arrays: serial(*arrays))  # in reverse mode too
+    differentiable.defjvp(partial(jax.jvp, function))
+    return jax.jit(differentiable, inline=True)
+
+
+_potrf = _serial_on_cpu(lambda matrix: lax.linalg.cholesky_p.bind(matrix.T))
+_trsm = {
+    transpose: _serial_on_cpu(
+        partial(lax.linalg.triangular_solve, left_side=True, lower=True, transpose_a=transpose)
+    )
+    for transpose in (False, True)
+}
 
 
 def factor(matrix: jax.Array) -> jax.Array:
     """The lower Cholesky factor of a symmetric matrix, or NaN. Above the diagonal is rubbish.
 
     Clearing that triangle would triple the time inside a loop, where XLA lays the mask out badly.
+    LAPACK wants columns, and the transpose of a symmetric matrix has them with no copy.
     """
-    # LAPACK wants columns, and the transpose of a symmetric matrix has them with no copy.
-    return lax.linalg.cholesky_p.bind(jnp.swapaxes(matrix, -1, -2))
+    return _potrf(matrix)
 
 
 def whiten(root: jax.Array, columns: jax.Array, *, transpose: bool = False) -> jax.Array:
     """L⁻¹B, or L'⁻¹B."""
-    return lax.linalg.triangular_solve(
-        root, columns, left_side=True, lower=True, transpose_a=transpose
-    )
+    return _trsm[transpose](root, columns)
 
 
 def log_determinant(root: jax.Array) -> jax.Array:
@@ -48,21 +79,13 @@ def inverse(root: jax.Array) -> jax.Array:
     edges = [*(8 * (size * np.arange(blocks) // (8 * blocks))), size]
     corner = jnp.zeros((0, 0), root.dtype)
     for start, stop in reversed(list(pairwise(edges))):
-        identity = _after(corner, jnp.eye(stop - start, dtype=root.dtype))
+        identity = jnp.eye(stop - start, dtype=root.dtype)
         pivot = whiten(root[start:stop, start:stop], identity)
         carried = root[stop:, start:stop] @ pivot
         side = corner @ -carried
         top = _transposed(pivot) @ pivot - _transposed(carried) @ side
         corner = jnp.block([[top, side.T], [side, corner]])
     return corner
-
-
-def _after(earlier: jax.Array, matrix: jax.Array) -> jax.Array:
-    """The same matrix, but not before `earlier` is known, so that solves run one at a time.
-
-    Under `vmap` each LAPACK call waits on JAX's thread pool, and several at once can deadlock it.
-    """
-    return matrix + 0 * lax.stop_gradient(earlier[:1, :1].sum())
 
 
 def _transposed(matrix: jax.Array) -> jax.Array:
@@ -81,11 +104,11 @@ def gram(
         white = whiten(root, columns)
         return log_determinant(root) + flag, white.T @ white + flag
 
-    return lax.platform_dependent(
+    return by_path(
         local,
         columns,
-        cpu=partial(with_factor, lambda local: factor_in_place(triangle(structure, local))),
-        default=partial(
+        serial=partial(with_factor, lambda local: factor_in_place(triangle(structure, local))),
+        batched=partial(
             with_factor, lambda local: (factor(nonstationary.observed(structure, local)), 0)
         ),
     )
@@ -102,7 +125,7 @@ def _gram_change(
     (local, columns), (dlocal, dcolumns) = primals, changes
     root = factor(nonstationary.observed(structure, local))
     precision = inverse(root)
-    white = whiten(root, _after(precision, columns))
+    white = whiten(root, columns)
     solved = whiten(root, white, transpose=True)
 
     def change(
@@ -119,8 +142,8 @@ def _gram_change(
     if len(root) <= _WHOLE_ROWS or len(root) % _TILE_ROWS:
         trace, moved = change(local, dlocal, precision)
     else:
-        trace, moved = lax.platform_dependent(
-            local, dlocal, precision, cpu=partial(_by_tiles, change), default=change
+        trace, moved = by_path(
+            local, dlocal, precision, serial=partial(_by_tiles, change), batched=change
         )
     dlog_det = 2 * trace + jnp.diagonal(precision) @ dlocal.noise
     dgram = solved.T @ (dcolumns - moved - dlocal.noise[:, None] * solved / 2)

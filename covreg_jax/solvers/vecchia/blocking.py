@@ -1,6 +1,6 @@
-"""Packing rows that lie close together into cliques, which share one Cholesky factor.
+"""Packing rows that lie close together into blocks, which share one Cholesky factor.
 
-A clique holds some rows of its own and all their neighbours, in the order of conditioning. Each of
+A block holds some rows of its own and all their neighbours, in the order of conditioning. Each of
 its own rows is conditioned on every member before it. That is never less accurate than its
 neighbours alone, and neighbours overlap so much that it is also cheaper (Guinness, 2018).
 """
@@ -12,14 +12,14 @@ import numpy as np
 from covreg_jax.solvers.linalg.padding import padded_size
 from covreg_jax.solvers.vecchia.ordering import order_by_place
 
-_NEIGHBORHOODS = 6  # in a clique's width
+_NEIGHBORHOODS = 6  # in a block's width
 _WIDEST = 768
 _LEVEL_GROWTH = 4
 _STRIP = 1024  # rows; strips are packed side by side
 
 
 class BlockShape(NamedTuple):
-    width: int  # members of a clique
+    width: int  # members of a block
     own: int  # the most of them that are its own
     blocks: int  # the most that any rows of this number can need
 
@@ -36,7 +36,7 @@ class BlockShape(NamedTuple):
 def pack(
     points: np.ndarray, group: np.ndarray, earlier: np.ndarray, packing: BlockShape
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each clique's members, ascending, and the places of its own among them. Padding is −1.
+    """Each block's members, ascending, and the places of its own among them. Padding is −1.
 
     The rows are in the order of conditioning, and `earlier` holds their neighbours.
     """
@@ -66,7 +66,7 @@ def _by_level_and_place(points: np.ndarray, group: np.ndarray, first: int) -> np
 def _fullest(
     rows: np.ndarray, available: np.ndarray, earlier: np.ndarray, width: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each line of `rows`: the clique of as many of its first rows as fit."""
+    """For each line of `rows`: the block of as many of its first rows as fit."""
     lines, most = rows.shape
     needs = np.concatenate([earlier[rows], rows[..., None]], axis=2).astype(np.int64)
     keys = np.sort((needs * most + np.arange(most)[:, None]).reshape(lines, -1), axis=1)

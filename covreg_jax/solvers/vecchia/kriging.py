@@ -1,5 +1,6 @@
 """Prediction and simulation from each new site's neighbours, given the parameters."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -15,8 +16,9 @@ from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.numerics.fusion import materialise
 from covreg_jax.solvers.linalg import cholesky
-from covreg_jax.solvers.linalg.batches import each, gather
+from covreg_jax.solvers.linalg.batches import gather
 
+_RUN_ROWS = 1024
 _REDUNDANT = 1e-10  # the share of a variance left unexplained, below which it is rounding
 
 
@@ -53,12 +55,8 @@ class VecchiaPredictor:
         shocks = jnp.sqrt(jnp.maximum(variance, 0.0)) * normal - unexpected
         parents = jnp.asarray(self.members).reshape(self._size, -1)[:, -self.earlier - 1 : -1]
 
-        def add_parents(row: jax.Array, field: jax.Array) -> jax.Array:
-            return field.at[row].add(weights[row] @ gather(field, parents[row]))
-
-        field = jnp.pad(shocks, (0, len(self.response) - self._size))
-        field = lax.fori_loop(0, self.blocks * self.members.shape[1], add_parents, field)
-        return site_terms.mean(params, self.new) + field[: self._size]
+        field = _solve_in_order(weights, parents, shocks)
+        return site_terms.mean(params, self.new) + field
 
     def log_density(self, params: Params, values: jax.Array) -> jax.Array:
         terms, residual = self._prepared(params, values)
@@ -83,7 +81,7 @@ class VecchiaPredictor:
         self, one: Callable, terms: site_terms.SiteTerms, residual: jax.Array, members: Any
     ) -> Any:
         matrices = nonstationary.observed(self.structure, materialise(gather(terms, members)))
-        return each(one, matrices, gather(residual, members))
+        return jax.vmap(one)(matrices, gather(residual, members))
 
     def _by_site(self, block: Callable[[jax.Array], tuple]) -> tuple:
         members, block = jnp.asarray(self.members), jax.jit(block)
@@ -96,6 +94,34 @@ class VecchiaPredictor:
         blank = tuple(jnp.zeros((len(members), *x.shape)) for x in shapes)
         results = lax.fori_loop(0, self.blocks, fill, blank)
         return tuple(x.reshape(self._size, *x.shape[2:]) for x in results)
+
+
+def _solve_in_order(weights: jax.Array, parents: jax.Array, shocks: jax.Array) -> jax.Array:
+    """The y for which y_i = shock_i + Σ_j w_ij y[parent_ij], with each row after its parents.
+
+    Rows are updated a run at a time, until the run stops changing. It is then exact, and that takes
+    few sweeps, since in max-min order a row's parents seldom lie just before it.
+    """
+    size = len(shocks)
+    length = math.gcd(size, _RUN_ROWS)
+    parents = jnp.minimum(parents, size)
+
+    def run(number: jax.Array, field: jax.Array) -> jax.Array:
+        start = number * length
+        w, p, shock = (
+            lax.dynamic_slice_in_dim(x, start, length) for x in (weights, parents, shocks)
+        )
+        inside, outside = (p >= start) & (p < size), shock + jnp.sum(w * gather(field, p), axis=1)
+        w, p = jnp.where(inside, w, 0.0), jnp.where(inside, p - start, 0)
+
+        def sweep(state: tuple) -> tuple:
+            new = outside + jnp.sum(w * gather(state[0], p), axis=1)
+            return new, jnp.any(jnp.abs(new - state[0]) > 0)
+
+        values = lax.while_loop(lambda state: state[1], sweep, (outside, True))[0]
+        return lax.dynamic_update_slice_in_dim(field, values, start, 0)
+
+    return lax.fori_loop(0, size // length, run, jnp.zeros(size + 1))[:size]
 
 
 def _given_all(matrix: jax.Array, side: jax.Array) -> tuple[jax.Array, jax.Array]:

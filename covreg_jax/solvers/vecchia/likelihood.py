@@ -1,4 +1,4 @@
-"""The sum of cliques' terms in Vecchia's likelihood, with a derivative written by hand."""
+"""The sum of blocks' terms in Vecchia's likelihood, with a derivative written by hand."""
 
 import dataclasses
 from collections.abc import Callable
@@ -13,6 +13,7 @@ from covreg_jax.covariances import nonstationary
 from covreg_jax.covariances.site_terms import SiteTerms
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.numerics.fusion import materialise, unfused
+from covreg_jax.runtime.machine import by_path
 from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.solvers.linalg.batches import gather
 from covreg_jax.solvers.linalg.lapack import factor_in_place, triangle
@@ -21,9 +22,9 @@ from covreg_jax.solvers.linalg.lapack import factor_in_place, triangle
 class Blocks(NamedTuple):
     """What `packing.pack` gives, and which of those to visit."""
 
-    members: Any  # (clique, width) rows
-    own: Any  # (clique, own) places among the members, or −1
-    visits: Any  # (turn, batch) cliques
+    members: Any  # (block, width) rows
+    own: Any  # (block, own) places among the members, or −1
+    visits: Any  # (turn, batch) blocks
     weights: Any  # (turn, batch): 1, but 0 for padding and more in a subsample
     turns: Any  # how many are in use
 
@@ -121,9 +122,9 @@ def _factor(
     def transposed(root: jax.Array, flag: Any) -> tuple:
         return root.T, flag  # which leaves the branch as LAPACK laid it out
 
-    upper, flag = lax.platform_dependent(
-        cpu=lambda: transposed(*factor_in_place(cut(triangle(structure, near)))),
-        default=lambda: transposed(
+    upper, flag = by_path(
+        serial=lambda: transposed(*factor_in_place(cut(triangle(structure, near)))),
+        batched=lambda: transposed(
             cholesky.factor(cut(nonstationary.observed(structure, near))), 0.0
         ),
     )

@@ -101,7 +101,7 @@ class VecchiaKriging:
         jax.tree.map(lambda mine, all: mine.__setitem__(old, all[used]), sites, self._sites)
         response[old] = self._response[used]
         members = widened(members, padding)
-        batch = batch_size(members.shape[1], size)
+        batch = batch_size(members.shape[1], min(size, _PART_ROWS))  # which divides the size
         blocks = in_blocks(members, size // batch, batch, padding)
         count = np.int32(-(-len(rows) // batch))
         return VecchiaPredictor(sites, response, blocks, count, self._structure, earlier.shape[1])

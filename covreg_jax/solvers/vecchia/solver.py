@@ -1,7 +1,7 @@
 """Vecchia's approximation: each row is conditioned on a few earlier ones, not on all of them."""
 
 from dataclasses import dataclass
-from numbers import Integral
+from typing import ClassVar
 
 import numpy as np
 
@@ -9,37 +9,60 @@ from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.errors import CovregError
-from covreg_jax.solvers.vecchia.blocking import pack
+from covreg_jax.solvers.vecchia.blocking import BlockShape, pack
+from covreg_jax.solvers.vecchia.geometry import VecchiaGeometry
+from covreg_jax.solvers.vecchia.loo import NeighborLoo, staying_neighbors
 from covreg_jax.solvers.vecchia.metric import Metric
 from covreg_jax.solvers.vecchia.neighbors import previous_neighbors
 from covreg_jax.solvers.vecchia.ordering import maxmin_order, order_by_place
 from covreg_jax.solvers.vecchia.prediction_neighbors import VecchiaKriging
 from covreg_jax.solvers.vecchia.system import Layout, VecchiaSystem
+from covreg_jax.util.counts import check_counts
 
 MAX_NEIGHBORS = 500
+_BYTES_PER_NEIGHBOR = 60
 
 
 @dataclass(frozen=True)
 class Vecchia:
     """An approximate likelihood, whose time and memory are linear in the number of rows.
 
-    Each row is conditioned on its nearest earlier `neighbors`, and on those of rows close by. Each
-    prediction rests on `surroundings` observations, by default twice as many as `neighbors`.
+    Args:
+        neighbors: Each row is conditioned on so many of its nearest earlier rows, and on those of
+            the rows in its block.
+        surroundings: The observations behind each prediction, like gstat's `nmax`. By default
+            twice as many as `neighbors`.
+
+    Example:
+        >>> cr.Vecchia(60)
+        Vecchia(neighbors=60)
     """
+
+    exact: ClassVar[bool] = False
+    subsamples: ClassVar[bool] = True
 
     neighbors: int = 30
     surroundings: int | None = None
 
     def __post_init__(self) -> None:
-        for name in ("neighbors", "surroundings")[: 1 + (self.surroundings is not None)]:
-            count = getattr(self, name)
-            if isinstance(count, bool) or not isinstance(count, Integral) or count < 1:
-                raise CovregError(f"{name} must be a whole number from 1, not {count!r}.")
-            object.__setattr__(self, name, int(count))
+        check_counts(self, neighbors=1, surroundings=1)
 
     def __repr__(self) -> str:
         given = "" if self.surroundings is None else f", surroundings={self.surroundings}"
         return f"Vecchia(neighbors={self.neighbors}{given})"
+
+    def check(self, sizes: np.ndarray) -> None:
+        self._neighbors(sizes)
+
+    def seconds(self, sizes: np.ndarray) -> float:
+        rows = int(sizes.sum())
+        return 1e-4 + rows * (5e-7 + 2e-8 * BlockShape.of(rows, self._neighbors(sizes)).width)
+
+    def memory(self, sizes: np.ndarray, cores: int) -> float:
+        return _BYTES_PER_NEIGHBOR * float(sizes.sum()) * self._neighbors(sizes)
+
+    def geometry(self, sites: Sites) -> VecchiaGeometry:
+        return VecchiaGeometry(self.neighbors, Metric.plain(sites))
 
     def prepare(
         self,
@@ -47,23 +70,19 @@ class Vecchia:
         sites: Sites,
         response: np.ndarray,
         group_sizes: np.ndarray | None = None,
-        metric: Metric | None = None,
-        contrasts: np.ndarray | None = None,
+        geometry: VecchiaGeometry | None = None,
     ) -> VecchiaSystem:
-        """A system with `group_sizes` is one of many, as a fold is, so it stays on one device.
-
-        `contrasts`, from `kernel_coordinates`, join the order's coordinates and widen the cliques.
-        """
+        """A system with `group_sizes` is one of many, as a fold is, so it stays on one device."""
         sizes = np.bincount(sites.group) if group_sizes is None else group_sizes
-        count = _limited(self.neighbors, int(sizes.max()) - 1, MAX_NEIGHBORS)
-        layout = Layout.of(sizes, count, alone=group_sizes is None, wide=contrasts is not None)
-        rows = np.flatnonzero(sites.mask)
+        rows, count = np.flatnonzero(sites.mask), self._neighbors(sizes)
         used = sites.take(rows)
-        points = (metric or Metric.plain(used)).points(used)
-        spread = points if contrasts is None else np.hstack([points, contrasts[rows]])
+        geometry = geometry or self.geometry(used)
+        axes, points = geometry.kernel_axes, geometry.metric.points(used)
+        layout = Layout.of(sizes, count, alone=group_sizes is None, wide=axes is not None)
+        spread = points if axes is None else np.hstack([points, axes[rows]])
         order = maxmin_order(spread, used.group)
         points, group = points[order], used.group[order]
-        members, own = pack(points, group, previous_neighbors(points, count, group), layout.packing)
+        members, own = pack(points, group, previous_neighbors(points, count, group), layout.shape)
         ranks = np.take_along_axis(members, own, axis=1).mean(axis=1, where=own >= 0)
 
         # Rows that lie close together are stored close together, for the cache.
@@ -89,6 +108,23 @@ class Vecchia:
         width = _limited(self.surroundings or 2 * self.neighbors, observed, 2 * MAX_NEIGHBORS)
         earlier = min(self.neighbors, MAX_NEIGHBORS)
         return VecchiaKriging(structure, sites, response, typical, width, earlier, group_sizes)
+
+    def loo(
+        self,
+        structure: CovarianceStructure,
+        sites: Sites,
+        response: np.ndarray,
+        typical: Params,
+        block: np.ndarray | None,
+        beta_prior: tuple[np.ndarray, np.ndarray],
+    ) -> NeighborLoo:
+        points = Metric.fitted(structure, typical, sites).points(sites)
+        count = self._neighbors(np.bincount(sites.group))
+        neighbors = staying_neighbors(points, sites.group, block, count)
+        return NeighborLoo.of(structure, sites, response, neighbors)
+
+    def _neighbors(self, sizes: np.ndarray) -> int:
+        return _limited(self.neighbors, int(sizes.max()) - 1, MAX_NEIGHBORS)
 
 
 def _limited(wanted: int, available: int, limit: int) -> int:

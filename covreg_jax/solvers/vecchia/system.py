@@ -1,4 +1,4 @@
-"""The Vecchia likelihood's arrays, and how its cliques are divided among devices or cores."""
+"""The Vecchia likelihood's arrays, and how its blocks are divided among devices or cores."""
 
 import dataclasses
 from dataclasses import dataclass, field
@@ -8,73 +8,60 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.site_terms import site_terms_at
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
-from covreg_jax.runtime.machine import cores
+from covreg_jax.runtime.jobs import Shards
+from covreg_jax.runtime.machine import cores, is_batched
 from covreg_jax.solvers.linalg.batches import batch_size, in_blocks
 from covreg_jax.solvers.vecchia.blocking import BlockShape
 from covreg_jax.solvers.vecchia.likelihood import Blocks, gram
 
-SPREAD_FROM = 20_000  # rows; below this, whole chains share the devices more cheaply
+SHARDED_FROM = 20_000  # rows; below this, whole chains share the devices more cheaply
 _MOST_LOOPS = 4  # on one device, where each is compiled by itself
+_LEAST_TURNS = 8  # in a pass over all rows, so that a subsample fills its batches too
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Cliques, dealt in turn to lanes that run at the same time."""
+    """Blocks, dealt in turn to shards that run at the same time."""
 
     rows: int  # stored, of which the last is always padding
     grouped: bool
-    packing: BlockShape
-    batch: int
-    lanes: int
-    mesh: Mesh | None  # with a device for each lane
+    shape: BlockShape
+    batch: int  # blocks that a shard takes at once
+    shards: int
+    mesh: Mesh | None  # with a device for each shard
 
     @classmethod
     def of(cls, sizes: np.ndarray, neighbors: int, *, alone: bool, wide: bool = False) -> "Layout":
-        rows, lanes, mesh = int(sizes.sum()), 1, None
-        on_cpu, packing = jax.default_backend() == "cpu", BlockShape.of(rows, neighbors, wide=wide)
-        if alone and rows >= SPREAD_FROM:
+        rows, shards, mesh = int(sizes.sum()), 1, None
+        shape, batch = BlockShape.of(rows, neighbors, wide=wide), 1
+        if alone and rows >= SHARDED_FROM:
             if jax.device_count() > 1:
-                lanes, mesh = jax.device_count(), Mesh(np.array(jax.devices()), ("lanes",))
-            elif on_cpu:
-                lanes = min(cores(), _MOST_LOOPS)
-        batch = 1 if on_cpu else batch_size(packing.width, rows // packing.own)
-        return cls(rows + 1, len(sizes) > 1, packing, batch, lanes, mesh)
-
-    @property
-    def turns(self) -> int:
-        return -(-self.packing.blocks // (self.batch * self.lanes))
-
-    def dealt(self, values: np.ndarray, fill: Any) -> np.ndarray:
-        """Values by clique, as (lane, clique, ...)."""
-        return in_blocks(values, self.turns * self.batch, self.lanes, fill).swapaxes(0, 1)
+                shards, mesh = jax.device_count(), Mesh(np.array(jax.devices()), ("shards",))
+            elif not is_batched():
+                shards = min(cores(), _MOST_LOOPS)
+        if is_batched():
+            turns = _LEAST_TURNS if rows >= SHARDED_FROM else 1
+            batch = batch_size(shape.width, rows // (shape.own * shards * turns))
+        return cls(rows + 1, len(sizes) > 1, shape, batch, shards, mesh)
 
     def visiting(self, weights: np.ndarray) -> dict[str, Any]:
-        """The fields of `Blocks` by which each lane visits those that have a weight."""
-        weights = self.dealt(weights, 0.0)
-        visits = np.argsort(weights == 0, axis=1, kind="stable").astype(np.int32)
-        shape = (self.lanes, self.turns, self.batch)
-        fields = {
-            "visits": visits.reshape(shape),
-            "weights": np.take_along_axis(weights, visits, axis=1).reshape(shape),
-            "turns": -(-np.count_nonzero(weights, axis=1) // self.batch),
-        }
-        return {name: self.placed(array, True) for name, array in fields.items()}
+        """The fields of `Blocks` by which the shards visit those blocks that have a weight."""
+        chosen = np.flatnonzero(weights).astype(np.int32)
+        turns = -(-self.shape.blocks // (self.batch * self.shards))
 
-    def placed(self, array: np.ndarray, by_lane: bool = False) -> Any:
-        """Where lanes are used, arrays stay on the devices between calls."""
-        if self.lanes == 1:
-            return np.ascontiguousarray(array)
-        with jax.enable_x64(True):
-            if self.mesh is None:
-                return jax.device_put(array)
-            sharding = NamedSharding(self.mesh, PartitionSpec(*["lanes"] * by_lane))
-            return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+        def dealt(values: np.ndarray) -> np.ndarray:
+            by_shard = in_blocks(values, turns * self.batch, self.shards, 0).T
+            return by_shard.reshape(self.shards, turns, self.batch)
+
+        weights = dealt(weights[chosen])
+        used = -(-np.count_nonzero(weights, axis=(1, 2)) // self.batch)
+        return {"visits": dealt(chosen), "weights": weights, "turns": used}
 
 
 @jax.tree_util.register_dataclass
@@ -82,8 +69,8 @@ class Layout:
 class VecchiaSystem:
     sites: Sites
     response: Any
-    blocks: Blocks  # by lane
-    counts: Any  # of each clique's own rows
+    blocks: Blocks  # whose visits are by shard
+    counts: Any  # of each block's own rows
     ranks: Any  # their mean place in the max-min order
     structure: CovarianceStructure = field(metadata={"static": True})
     layout: Layout = field(metadata={"static": True})
@@ -99,26 +86,23 @@ class VecchiaSystem:
         own: np.ndarray,
         ranks: np.ndarray,
     ) -> "VecchiaSystem":
-        """From the stored rows, and each clique's members, own places and rank."""
+        """From the stored rows, and each block's members, own places and rank."""
+        spare = (0, layout.shape.blocks - len(members))
         blocks = Blocks(
-            layout.placed(layout.dealt(members, layout.rows - 1), True),
-            layout.placed(layout.dealt(own, -1), True),
+            np.pad(members, (spare, (0, 0)), constant_values=layout.rows - 1),
+            np.pad(own, (spare, (0, 0)), constant_values=-1),
             **layout.visiting(np.ones(len(members))),
         )
-        spare = (0, layout.packing.blocks - len(members))
         counts, ranks = np.pad((own >= 0).sum(axis=1), spare), np.pad(ranks, spare)
-        sites, response, counts, ranks = jax.tree.map(
-            layout.placed, (sites, response, counts, ranks)
-        )
         return cls(sites, response, blocks, counts, ranks, structure, layout)
 
     @property
-    def seconds(self) -> float:
-        return 1e-4 + self.layout.rows * (5e-7 + 2e-8 * self.layout.packing.width)
-
-    @property
-    def spread(self) -> bool:
-        return self.layout.lanes > 1
+    def shards(self) -> Shards | None:
+        if self.layout.shards == 1:
+            return None
+        real = np.count_nonzero(self.blocks.weights, axis=(1, 2))
+        padded = int(self.blocks.turns.sum()) * self.layout.batch - int(real.sum())
+        return Shards(self.layout.mesh, real, padded)
 
     def gram(self, params: Params, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
         columns = jnp.where(self.sites.mask[:, None], columns, 0.0)
@@ -126,16 +110,19 @@ class VecchiaSystem:
         shared = site_terms_at(self.structure, params, self.sites), columns, group
         summed = jax.jit(partial(gram, self.structure))
 
-        def lane(shared: tuple, blocks: Blocks, number: int = 0) -> tuple:
-            return summed(*shared, jax.tree.map(lambda array: array[number], blocks))
+        def shard(shared: tuple, blocks: Blocks, number: Any) -> tuple:
+            visits = {
+                name: getattr(blocks, name)[number] for name in ("visits", "weights", "turns")
+            }
+            return summed(*shared, blocks._replace(**visits))
 
         if self.layout.mesh is None:  # XLA runs independent loops on different cores
-            parts = [lane(shared, self.blocks, k) for k in range(self.layout.lanes)]
+            parts = [shard(shared, self.blocks, k) for k in range(self.layout.shards)]
             return jax.tree.map(lambda *terms: sum(terms), *parts)
         return jax.shard_map(
-            lambda shared, blocks: jax.lax.psum(lane(shared, blocks), "lanes"),
+            lambda a, b: jax.lax.psum(shard(a, b, jax.lax.axis_index("shards")), "shards"),
             mesh=self.layout.mesh,
-            in_specs=(PartitionSpec(), PartitionSpec("lanes")),
+            in_specs=PartitionSpec(),
             out_specs=PartitionSpec(),
             check_vma=False,
         )(shared, self.blocks)
@@ -149,7 +136,10 @@ class VecchiaSystem:
         counts = np.asarray(self.counts)
         chance = (counts > 0) / np.sqrt(1 + np.asarray(self.ranks))
         chance = np.minimum(chance * count / (chance @ counts), 1.0)
-        # Even steps through the cliques spread the sample evenly over space.
+        if (batch := self.layout.batch) > 1:  # more blocks are better than padding
+            full = -(-chance.sum() // (step := batch * self.layout.shards)) * step
+            chance = np.minimum(chance * full / chance.sum(), 1.0)
+        # Even steps through the blocks spread the sample evenly over space.
         taken = np.diff(np.floor(np.cumsum(chance) + random.random()), prepend=0) > 0
         weights = np.divide(1, chance, out=np.zeros(len(chance)), where=taken)
         blocks = self.blocks._replace(**self.layout.visiting(weights))

@@ -27,7 +27,7 @@ def test_moves_come_in_the_papers_order():
     def coefficients(*shape):
         return blocks.Coefficients(np.zeros(shape), np.ones(shape), (), None)
 
-    psi = blocks.LogNormalBaseline(np.ones(2))
+    psi = blocks.LogNormalPsi(np.ones(2))
     prior = prior_of(2, alpha=coefficients(2), gamma=coefficients(2, 1), psi=psi)
     block_index = proposals.block_index(prior)
     assert {name: block_index[part].tolist() for name, part in prior.slices.items()} == {
@@ -42,10 +42,10 @@ def test_moves_come_in_the_papers_order():
 @pytest.mark.parametrize(
     ("block", "wishart"),
     [
-        (blocks.SpectralBaseline(np.array([0.5, 3.0]), LAW), True),
-        (blocks.LogNormalBaseline(np.array([2.0])), True),
-        (blocks.LogNormalBaseline(np.array([0.5, 3.0]), 0.3), False),
-        (blocks.CorrelationBaseline(np.array([0.5, 3.0, 1.0]), LAW), False),
+        (blocks.SpectralPsi(np.array([0.5, 3.0]), LAW), True),
+        (blocks.LogNormalPsi(np.array([2.0])), True),
+        (blocks.LogNormalPsi(np.array([0.5, 3.0]), 0.3), False),
+        (blocks.CorrelationPsi(np.array([0.5, 3.0, 1.0]), LAW), False),
     ],
 )
 def test_hastings_ratios_by_period_match_scipy_and_differences(block, wishart):

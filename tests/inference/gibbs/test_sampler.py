@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import covreg_jax as cr
-from covreg_jax.runtime.jobs import run
+from covreg_jax.runtime.scheduler import run
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
 

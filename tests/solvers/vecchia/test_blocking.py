@@ -1,4 +1,4 @@
-"""Cliques lose no row and no neighbour, whatever the rows are like."""
+"""Blocks lose no row and no neighbour, whatever the rows are like."""
 
 import numpy as np
 import pytest
@@ -20,9 +20,9 @@ def test_each_row_is_in_one_clique_behind_its_neighbors(rows, dimensions, groups
     members, own = pack(points, group, earlier, packing)
     assert len(members) <= packing.blocks
     owned = []
-    for clique, places in zip(members, own, strict=True):
-        assert (np.diff(clique[clique >= 0]) > 0).all()
+    for block, places in zip(members, own, strict=True):
+        assert (np.diff(block[block >= 0]) > 0).all()
         for place in places[places >= 0]:
-            owned.append(clique[place])
-            assert set(earlier[clique[place]]) - {-1} <= set(clique[:place])
+            owned.append(block[place])
+            assert set(earlier[block[place]]) - {-1} <= set(block[:place])
     assert sorted(owned) == list(range(rows))

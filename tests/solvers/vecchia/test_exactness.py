@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal
 
 import covreg_jax as cr
 from covreg_jax.prediction.conditioning import Conditioning
-from covreg_jax.runtime.jobs import run
+from covreg_jax.runtime.scheduler import run
 from covreg_jax.solvers.protocol import log_likelihood
 
 ROWS = 30
@@ -94,7 +94,7 @@ def test_few_neighbors_give_the_product_of_their_conditionals(bound):
 
 @pytest.mark.parametrize("backend", ["cpu", "gpu"])
 def test_the_gradient_of_a_weighted_subsample_matches_differences(frame, backend, monkeypatch):
-    """A GPU's layout visits its cliques in batches."""
+    """A GPU's layout visits its blocks in batches."""
     model = cr.Model("z ~ w", ["x", "y"], variance="~ w", kernel="~ w", replicate="season")
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
     bound = model.bind(frame, solver=cr.Vecchia(1))

@@ -12,7 +12,7 @@ from covreg_jax.inference.optimize import mode
 from covreg_jax.model import methods
 from covreg_jax.model.training import Training
 from covreg_jax.prediction.conditioning import Conditioning
-from covreg_jax.runtime.jobs import run
+from covreg_jax.runtime.scheduler import run
 
 MODEL = cr.Model("z ~ w", coords=["x", "y"], variance="~ w")
 PSI = np.array([[100.0, 18.0], [18.0, 4.0]])

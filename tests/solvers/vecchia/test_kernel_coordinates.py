@@ -1,4 +1,4 @@
-"""Where near sites have unlike kernels, the order and the cliques adapt, and lose less."""
+"""Where near sites have unlike kernels, the order and the blocks adapt, and lose less."""
 
 import jax
 import numpy as np

@@ -1,30 +1,22 @@
 """Each row's prediction from the other rows, for given covariance parameters and with no refit."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.spatial import cKDTree
 
 from covreg_jax.covariances import nonstationary, site_terms
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
-from covreg_jax.numerics.fusion import materialise
 from covreg_jax.solvers.linalg import cholesky
+from covreg_jax.solvers.linalg.batches import each
 from covreg_jax.solvers.linalg.padding import padded, padded_size, rows_by_group
+from covreg_jax.solvers.protocol import LooPredictive
 
 _LOG_TWO_PI = np.log(2 * np.pi)
-
-
-class LooPredictive(NamedTuple):
-    """By row: the normal law of its response, and the log density of all that left with it."""
-
-    mean: Any
-    variance: Any
-    log_density: Any
 
 
 @jax.tree_util.register_dataclass
@@ -57,9 +49,15 @@ class ExactLoo:
         labels, count = (None, 0) if block is None else (block[rows], int(block.max()) + 1)
         return cls(sites.take(rows), response[rows], labels, place, *beta_prior, structure, count)
 
+    @property
+    def notes(self) -> list[str]:
+        return []
+
     def omit(self, params: Params) -> LooPredictive:
-        grams, *by_group = jax.lax.map(
-            lambda group: self._given_beta(params, *group), (self.sites, self.response, self.block)
+        grams, *by_group = each(
+            lambda group: self._given_beta(params, *group),
+            (self.sites, self.response, self.block),
+            self.response.shape[1],
         )
         errors, variance, white, log_pivot = (
             values.reshape(-1, *values.shape[2:])[self.place] for values in by_group
@@ -74,11 +72,10 @@ class ExactLoo:
         # The rows that stay have the whole Gram matrix, less the share of those that leave.
         size = len(self.beta_sd)
         whole = grams.sum(axis=0) + jnp.eye(size + 1)
-        # One at a time: batched LAPACK calls on several threads can deadlock.
-        root, roots = cholesky.factor(whole), jax.lax.map(cholesky.factor, whole - lost)
+        root, roots = cholesky.factor(whole), jax.vmap(cholesky.factor)(whole - lost)
         log_density += _log_marginal(root) - _log_marginal(roots)
         pairs = (roots[unit, :size, :size], errors[:, :size, None])
-        leverage = jax.lax.map(lambda pair: cholesky.whiten(*pair), pairs)[..., 0]
+        leverage = jax.vmap(cholesky.whiten)(*pairs)[..., 0]
         error = errors[:, size] - (leverage * roots[unit, size, :size]).sum(axis=1)
         mean = self.response.ravel()[self.place] - error
         return LooPredictive(mean, variance + (leverage**2).sum(axis=1), log_density[unit])
@@ -111,64 +108,3 @@ class ExactLoo:
 def _log_marginal(root: jax.Array) -> jax.Array:
     """The part of a log density that integrating β out gives, up to a constant."""
     return -(cholesky.log_determinant(root[..., :-1, :-1]) + root[..., -1, -1] ** 2) / 2
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class NeighborLoo:
-    """Each row from the nearest rows that stay, with β as drawn."""
-
-    sites: Sites  # with one row of padding at the end, which −1 finds
-    response: Any
-    sets: Any  # by row: its neighbours, and last itself
-    structure: CovarianceStructure = field(metadata={"static": True})
-
-    @classmethod
-    def of(
-        cls,
-        structure: CovarianceStructure,
-        sites: Sites,
-        response: np.ndarray,
-        neighbors: np.ndarray,
-    ) -> "NeighborLoo":
-        count = len(response)
-        sets = np.column_stack([neighbors, np.arange(count)])
-        rows = padded(np.arange(count), count + 1)
-        return cls(sites.take(rows), response[rows], sets, structure)
-
-    def omit(self, params: Params) -> LooPredictive:
-        terms = site_terms.site_terms_at(self.structure, params, self.sites)
-        residual = jnp.where(
-            self.sites.mask, self.response - site_terms.mean(params, self.sites), 0
-        )
-
-        def one(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-            root = cholesky.factor(
-                nonstationary.observed(self.structure, materialise(terms.at(rows)))
-            )
-            return cholesky.whiten(root, residual[rows, None])[-1, 0], root[-1, -1]
-
-        response = self.response[:-1]
-        white, sd = jax.lax.map(one, self.sets)
-        return LooPredictive(
-            response - white * sd, sd**2, -jnp.log(sd) - (white**2 + _LOG_TWO_PI) / 2
-        )
-
-
-def staying_neighbors(
-    points: np.ndarray, group: np.ndarray, block: np.ndarray | None, count: int
-) -> np.ndarray:
-    """For each point the nearest `count` in its group, but for itself or its block, then −1."""
-    neighbors = np.full((len(points), count), -1)
-    for rows in rows_by_group(group).values():
-        if block is None:
-            found = cKDTree(points[rows]).query(points[rows], count + 1)[1]
-            # At a repeated site the row itself need not come first.
-            itself_last = np.argsort(found == np.arange(len(rows))[:, None], axis=1, kind="stable")
-            neighbors[rows] = np.append(rows, -1)[np.take_along_axis(found, itself_last, 1)[:, :-1]]
-            continue
-        for label in np.unique(block[rows]):
-            leaving, staying = rows[block[rows] == label], rows[block[rows] != label]
-            found = cKDTree(points[staying]).query(points[leaving], np.arange(1, count + 1))[1]
-            neighbors[leaving] = np.append(staying, -1)[found]
-    return neighbors

@@ -1,0 +1,60 @@
+"""Every choice that depends on the size of a problem. `model/policy.py` makes them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from covreg_jax.solvers.protocol import Solver
+
+GRADIENT_COST = 4  # in likelihoods
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """How a fit is computed, from the shapes of its data and from the devices: never the clock.
+
+    Attributes:
+        solver: The solver, as given or chosen.
+        sampler: The sampler, as given or chosen.
+        notes: What was chosen here, in words.
+        batched: Whether work goes to the devices in wide batches.
+        devices: Their number.
+        likelihood_seconds: Roughly what one likelihood takes on one core.
+        inexpensive: Whether likelihoods are so quick that thoroughness costs little.
+        chunk_likelihoods: How many a compiled chain evaluates between reports of progress.
+        starts: Of the optimiser, where one mode is expected.
+        most_starts: Where there may be several.
+        most_modes: That are refined and kept.
+        search_solver: A quicker likelihood under which to look for them, if there is one.
+        subsamples: The rows in each of the subsamples that the optimiser passes through.
+        walkers: The short chains that `cr.Adaptive` runs side by side.
+        screening_solver: Under which `cr.Select` compares its candidates.
+        prediction_draws: The draws that a prediction mixes by default.
+        loo_draws: The same for leaving rows out.
+        joint_rows: The most new sites whose joint distribution is exact.
+        fits_at_once: In a sweep, for the sake of memory.
+    """
+
+    solver: Solver
+    sampler: Any
+    notes: tuple[str, ...]
+    batched: bool
+    devices: int
+    likelihood_seconds: float
+    inexpensive: bool
+    chunk_likelihoods: float
+    starts: int
+    most_starts: int
+    most_modes: int
+    search_solver: Solver | None
+    subsamples: tuple[int, ...]
+    walkers: int
+    screening_solver: Solver
+    prediction_draws: int
+    loo_draws: int
+    joint_rows: int
+    fits_at_once: int
+
+    def chunk_length(self, likelihoods_per_step: float, most: int) -> int:
+        return int(np.clip(self.chunk_likelihoods / likelihoods_per_step, 1, most))

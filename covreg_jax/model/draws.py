@@ -1,0 +1,69 @@
+"""Posterior draws of one model with its training rows: all that a prediction needs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from covreg_jax.covariances.params import Params
+from covreg_jax.covariances.sites import Sites
+from covreg_jax.inference.plan import Plan
+from covreg_jax.model.training import Training
+from covreg_jax.prediction.conditioning import Conditioning
+from covreg_jax.priors.standardisation import Scaling
+from covreg_jax.solvers.protocol import Solver
+
+
+@dataclass(eq=False, repr=False)
+class PosteriorDraws:
+    training: Training
+    scaling: Scaling
+    scaled: Params  # by chain and draw, for the standardised covariates; predictions use these
+    scaled_mode: Params | None
+    sampler: Any
+    solver: Solver
+    seed: Any
+    statistics: dict[str, float]
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    group_sizes: np.ndarray | None = None
+
+    @cached_property
+    def plan(self) -> Plan:
+        """Every choice that was made by the size of the data."""
+        return self.training.plan(self.solver, self.sampler, self.group_sizes)
+
+    @property
+    def size(self) -> int:
+        """The number of draws, over all chains."""
+        return self.scaled.sigma2.size
+
+    def thinned(self, count: int) -> Params:
+        """So many draws for the standardised covariates, along one axis. Too few are repeated."""
+        if self.scaled_mode is not None and count == 1:
+            return self.scaled_mode.select(None)
+        chosen = np.arange(count) % self.size  # Laplace draws come in opposite pairs
+        if self.scaled_mode is None:
+            chosen = (2 * np.arange(count) + 1) * self.size // (2 * count)
+        return self.scaled.select(np.unravel_index(chosen, self.scaled.sigma2.shape))
+
+    def scaled_sites(self, frame: pd.DataFrame) -> Sites:
+        return self.scaling.apply(self.training.new_sites(frame))
+
+    @cached_property
+    def conditioning(self) -> Conditioning:
+        training, typical = self.training, self.scaled_mode
+        if typical is None:
+            typical = jax.tree.map(lambda draws: draws.mean(axis=(0, 1)), self.scaled)
+        return Conditioning(
+            training.model.structure,
+            self.scaling.apply(training.sites),
+            training.response,
+            self.solver,
+            typical,
+            self.plan.joint_rows,
+            self.group_sizes,
+        )

@@ -1,0 +1,84 @@
+"""From training rows to a fit: the plan, the pilot and the sampler, and a checkpoint for them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from covreg_jax.covariances.params import Params
+from covreg_jax.errors import warn
+from covreg_jax.inference.optimize.pilot import piloted
+from covreg_jax.inference.problem import Draws, Problem, StoppingRule
+from covreg_jax.model import methods
+from covreg_jax.model.fit import Fit
+from covreg_jax.model.training import Training
+from covreg_jax.runtime.jobs import Job, Progress, Result
+from covreg_jax.runtime.scheduler import run
+from covreg_jax.runtime.usage import Usage
+from covreg_jax.storage.checkpoint import Checkpoint, digest_of_frame
+
+_EFFECTIVE_FOR_SCORES = 100
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
+    seed: Any
+    sampler: Any = None
+    solver: Any = None
+    group_sizes: np.ndarray | None = None  # to pad to, so that many fits share their programs
+    # From a fit so far, the factor by which its chains must grow. By default, until they converge.
+    draws_needed: Callable[[Fit], Job[float]] | None = None
+    start: np.ndarray | None = None  # a θ that an earlier release's checkpoint had reached
+
+    def settings(self) -> dict[str, Any]:
+        """What must be the same for a checkpoint to be taken up."""
+        methods.generator(self.seed)
+        return {
+            "seed": int(self.seed),
+            "sampler": self.sampler and methods.describe(methods.as_sampler(self.sampler)),
+            "solver": self.solver and methods.describe(methods.as_solver(self.solver)),
+        }
+
+
+def fitting(training: Training, options: FitOptions) -> Job[Fit]:
+    random = methods.generator(options.seed)
+    problem = training.problem(options.solver, options.sampler, options.group_sizes)
+    notes = problem.plan.notes
+    if notes and not problem.plan.solver.exact:
+        warn(" ".join(notes))  # an approximation that the user did not ask for
+    if options.start is not None and len(options.start) == problem.posterior.prior.size:
+        problem = replace(problem, start=options.start)
+    if judge := options.draws_needed:
+
+        def draws_needed(problem: Problem, params: Params) -> Job[float]:
+            return judge(Fit.of(training, problem, Draws(params, {}), seed=options.seed))
+
+        problem = replace(problem, stopping=StoppingRule(_EFFECTIVE_FOR_SCORES, draws_needed))
+    problem, approximations = yield from piloted(problem, random)
+    draws = yield from problem.plan.sampler.sample(problem, random)
+    fit = Fit.of(training, problem, draws, seed=options.seed, notes=(*notes, *approximations))
+    fit.judge_convergence(problem.symmetry, doubt=judge is None)
+    return fit
+
+
+def run_fit(
+    job: Callable[[Training, FitOptions], Job[Result]],
+    training: Training,
+    options: FitOptions,
+    described: dict[str, Any],
+    checkpoint: str | Path | None,
+    progress: Progress | None,
+) -> Result:
+    """Run a fit of the `described` model, count its use of the devices, and warn of its doubts."""
+    journal, usage = None, Usage()
+    if checkpoint is not None:
+        settings = {"data": digest_of_frame(training.frame), "model": described}
+        journal = Checkpoint(checkpoint, settings | options.settings())
+        options = replace(options, start=journal.earlier_start(0))
+    fit: Any = run(job(training, options), progress, journal, usage)
+    fit.statistics |= usage.statistics()
+    for doubt in fit.doubts:
+        warn(doubt)
+    return fit

@@ -1,0 +1,58 @@
+"""A fit as the groups of a NetCDF file."""
+
+import json
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from covreg_jax.model import methods, parameter_names
+from covreg_jax.model.draws import PosteriorDraws
+from covreg_jax.model.training import Training
+from covreg_jax.storage.tables import as_dataset
+
+
+def training_groups(training: Training, record: dict[str, Any]) -> dict[str, xr.Dataset]:
+    """The model and its rows, with `record` added to what the root says of them."""
+    record = record | {
+        "model": training.model.to_dict(),
+        "crs": training.frame.attrs.get("crs"),
+        "left_out": [[reason, _plain(rows)] for reason, rows in training.left_out],
+    }
+    return {
+        "/": xr.Dataset(attrs={"fit": json.dumps(record), "encoder": training.encoder.to_json()}),
+        "constant_data": as_dataset(training.frame),
+    }
+
+
+def groups_of(fit: PosteriorDraws) -> dict[str, xr.Dataset]:
+    training = fit.training
+    record = {
+        "sampler": methods.describe(fit.sampler),
+        "solver": methods.describe(fit.solver),
+        "seed": np.asarray(fit.seed).tolist(),
+        "statistics": fit.statistics,
+        "notes": fit.notes,
+        "doubts": fit.doubts,
+        "room": None if fit.group_sizes is None else fit.group_sizes.tolist(),
+    }
+    scaling: dict[str, Any] = {}
+    for role, (centre, matrix) in fit.scaling.standardisers.items():
+        scaling[f"{role}_centre"] = (f"{role}_column", centre)
+        scaling[f"{role}_matrix"] = ((f"{role}_column", f"{role}_scaled"), matrix)
+    groups = training_groups(training, record) | {
+        "posterior": parameter_names.as_dataset(training, fit.scaling.report(fit.scaled)),
+        "observed_data": xr.Dataset({"response": ("row", training.response)}),
+        "scaling": xr.Dataset(scaling),
+        "scaled_posterior": parameter_names.as_dataset(training, fit.scaled),
+    }
+    if fit.scaled_mode is not None:
+        groups["scaled_mode"] = parameter_names.as_dataset(
+            training, fit.scaled_mode.select((None, None))
+        )
+    return groups
+
+
+def _plain(rows: pd.Index) -> list:
+    return rows.tolist() if pd.api.types.is_integer_dtype(rows) else [str(row) for row in rows]
