@@ -8,16 +8,9 @@ import numpy as np
 import pandas as pd
 
 import covreg_jax as cr
-
-MODEL = cr.Model("z ~ relief + cover", coords=["x", "y"], variance="~ cover", kernel="~ relief")
-TRUTH = cr.Params(
-    beta=np.array([10.0, 1.0, -0.5]),
-    sigma2=1.0,
-    tau2=0.1,
-    psi=np.array([[60.0, 10.0], [10.0, 40.0]]),
-    alpha=np.array([0.6]),
-    gamma=np.array([[6.0, 4.0], [-2.0, 3.0]]),
-)
+from covreg_jax.bench.cases import LANDSCAPE as MODEL
+from covreg_jax.bench.cases import LANDSCAPE_TRUTH as TRUTH
+from covreg_jax.bench.cases import landscape
 
 
 @dataclass
@@ -30,8 +23,8 @@ class Settings:
 def study(config: Settings, folder: Path) -> None:
     solver, runs = cr.Vecchia(config.neighbors), []
     for size in config.sizes:
-        frame, start = landscape(size, config.seed), time.perf_counter()
-        frame["z"] = MODEL.simulate(frame, TRUTH, seed=config.seed, solver=solver)
+        start = time.perf_counter()
+        frame = landscape(size, config.seed, solver)
         simulated = time.perf_counter()
         fit = MODEL.fit(frame, sampler=cr.MAP(), solver=solver, seed=config.seed)
         fitted, table = time.perf_counter(), recovery(fit)
@@ -50,13 +43,6 @@ def study(config: Settings, folder: Path) -> None:
     summary["times_the_first"] = summary["fit_seconds"] / summary["fit_seconds"].iloc[0]
     cr.write_table(summary, folder / "times.csv")
     print(summary.round(2).to_string(index=False))
-
-
-def landscape(size: int, seed: int) -> pd.DataFrame:
-    """One site to a unit of area, with two smooth covariates."""
-    x, y = np.random.default_rng(seed).uniform(0, np.sqrt(size), (2, size))
-    relief, cover = np.sin(x / 17) + np.cos(y / 23), np.sin((x + y) / 29) * np.cos((x - y) / 13)
-    return pd.DataFrame({"x": x, "y": y, "relief": relief, "cover": cover})
 
 
 def recovery(fit: cr.Fit) -> pd.DataFrame:

@@ -41,4 +41,20 @@ prepare_environment() {
     fi
 }
 
+# Add the CUDA build of the pinned JAX that the machine's driver supports, if it has a GPU.
+use_any_gpu() {
+    local driver extra
+    driver="$(nvidia-smi --query-gpu=driver_version --format=csv,noheader 2>/dev/null)" || return 0
+    driver="${driver%%.*}"
+    [[ "$driver" =~ ^[0-9]+$ && "$driver" -ge 525 && "${JAX_PLATFORMS:-}" != cpu ]] || return 0
+    extra="cuda$((driver >= 580 ? 13 : 12))"
+    cat "$venv/built-from.txt" - <<<"$extra" | cmp -s - "$venv/gpu.txt" && return 0
+    echo "Found a GPU. Installing jax[$extra], which takes a few GB; JAX_PLATFORMS=cpu skips this."
+    if install_packages -c "$root/requirements.txt" "jax[$extra]"; then
+        cat "$venv/built-from.txt" - <<<"$extra" >"$venv/gpu.txt"
+    else
+        echo "That failed, so the CPU will be used."
+    fi
+}
+
 prepare_environment >&2

@@ -15,6 +15,16 @@ from covreg_jax.model.model import Model
 _COLUMNS = ("x", "y", "a", "b", "rain")
 _WAVES = 200
 
+LANDSCAPE = Model("z ~ relief + cover", coords=["x", "y"], variance="~ cover", kernel="~ relief")
+LANDSCAPE_TRUTH = Params(
+    beta=np.array([10.0, 1.0, -0.5]),
+    sigma2=1.0,
+    tau2=0.1,
+    psi=np.array([[60.0, 10.0], [10.0, 40.0]]),
+    alpha=np.array([0.6]),
+    gamma=np.array([[6.0, 4.0], [-2.0, 3.0]]),
+)
+
 
 class Case(NamedTuple):
     frame: pd.DataFrame
@@ -81,6 +91,14 @@ def simulated(size: int, seed: int) -> pd.DataFrame:
     a, b, field = np.cos(position @ frequencies + phases).sum(axis=-1) * np.sqrt(2 / _WAVES)
     rain = np.exp(6.3 + 0.5 * a + 0.5 * field + random.normal(0, 0.1, size))
     return pd.DataFrame(np.column_stack([position, a, b, rain]), columns=list(_COLUMNS))
+
+
+def landscape(size: int, seed: int = 0, solver: Any = "vecchia") -> pd.DataFrame:
+    """One site to a unit of area, two smooth covariates, and a response from `LANDSCAPE`."""
+    x, y = np.random.default_rng(seed).uniform(0, np.sqrt(size), (2, size))
+    relief, cover = np.sin(x / 17) + np.cos(y / 23), np.sin((x + y) / 29) * np.cos((x - y) / 13)
+    frame = pd.DataFrame({"x": x, "y": y, "relief": relief, "cover": cover})
+    return frame.assign(z=LANDSCAPE.simulate(frame, LANDSCAPE_TRUTH, seed=seed, solver=solver))
 
 
 def _standardised(frame: pd.DataFrame, like: pd.DataFrame) -> pd.DataFrame:

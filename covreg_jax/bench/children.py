@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -32,10 +33,13 @@ def in_child(
     on_cores: int | None = None,
     cpu_devices: int | None = None,
     cache: str | None = None,
+    batched: bool | None = None,
+    deadline: float | None = None,
 ) -> Result:
     """`task(*arguments)` with float64, BLAS on one thread, and no cache unless one is named.
 
     With `on_cores` the process has that many CPU cores and no accelerator. Otherwise it has all.
+    It is stopped at the `deadline`, on the monotonic clock.
     """
     variables = os.environ | dict.fromkeys(_THREAD_COUNTS, "1")
     variables |= {
@@ -45,12 +49,16 @@ def in_child(
     }
     if on_cores:
         variables["JAX_PLATFORMS"] = "cpu"
-    request = (task, arguments, cpu_devices or on_cores or cores(), cache)
+    request = (task, arguments, cpu_devices or on_cores or cores(), cache, batched)
     with tempfile.TemporaryDirectory(prefix="covreg-bench-") as folder, _pinned(on_cores):
         path = Path(folder, "exchange")
         path.write_bytes(pickle.dumps(request))
         command = [sys.executable, "-P", "-c", f"import {__name__} as m; m.serve()", str(path)]
-        ended = subprocess.run(command, env=variables, capture_output=True, check=False)
+        seconds = None if deadline is None else max(deadline - time.monotonic(), 0)
+        try:
+            ended = subprocess.run(command, env=variables, capture_output=True, timeout=seconds)
+        except subprocess.TimeoutExpired:
+            raise CovregError("The time ran out.") from None
         if ended.returncode < 0:
             raise CovregError(
                 f"Its process was killed by signal {-ended.returncode}. If memory ran out, "
@@ -68,8 +76,8 @@ def in_child(
 def serve() -> None:
     """The child's main function."""
     path = Path(sys.argv[1])
-    task, arguments, cpu_devices, cache = pickle.loads(path.read_bytes())
-    setup(cpu_devices=cpu_devices, cache=cache or False)
+    task, arguments, cpu_devices, cache, batched = pickle.loads(path.read_bytes())
+    setup(cpu_devices=cpu_devices, batched=batched, cache=cache or False)
     warnings.simplefilter("ignore", CovregWarning)  # some chains are short on purpose
     try:
         result = task(*arguments)

@@ -15,9 +15,9 @@ from covreg_jax.bench import plain
 from covreg_jax.bench.contest import Contestant, compiled, require_equal
 from covreg_jax.covariances.params import Params
 from covreg_jax.model.model import Model
+from covreg_jax.runtime.batches import WIDTHS
 from covreg_jax.runtime.compilation import tuned_jit
 from covreg_jax.runtime.machine import batch_bytes, is_batched
-from covreg_jax.runtime.batches import WIDTHS
 
 _STEP = 1e-5
 _VALUE_TOLERANCE, _SLOPE_TOLERANCE = 1e-8, 1e-5  # for each site
@@ -39,7 +39,9 @@ class Likelihood:
 
     def looped(self, *, gradient: bool = False) -> Contestant:
         """One after another within a program, as a sampler runs them."""
-        count = int(np.clip(0.05 / self._bound.solver.seconds(np.array([self._size])), 2, _LONGEST_LOOP))
+        count = int(
+            np.clip(0.05 / self._bound.solver.seconds(np.array([self._size])), 2, _LONGEST_LOOP)
+        )
         return self._many(partial(jax.lax.map, self._function(gradient)), count)
 
     def batched(self, *, gradient: bool = False) -> Contestant:

@@ -62,14 +62,18 @@ class Section:
 
 
 def markdown_table(figures: Sequence[Figure]) -> str:
-    """Aligned, so that it also reads well in a terminal. Empty columns are left out."""
-    rows, columns = [figure.cells() for figure in figures], []
+    return aligned_table([figure.cells() for figure in figures], texts=("Figure", "Unit"))
+
+
+def aligned_table(rows: Sequence[dict[str, str]], texts: Sequence[str]) -> str:
+    """Markdown that also reads well in a terminal. Empty columns are left out."""
+    columns = []
     for title in rows[0] if rows else ():
         if any(cells := [row[title] for row in rows]):
             width = max(3, *map(len, (title, *cells)))
-            is_text = title in ("Figure", "Unit")
-            texts = (title, "-" * (width - 1) + ("-" if is_text else ":"), *cells)
-            columns.append([text.ljust(width) if is_text else text.rjust(width) for text in texts])
+            is_text = title in texts
+            lines = (title, "-" * (width - 1) + ("-" if is_text else ":"), *cells)
+            columns.append([text.ljust(width) if is_text else text.rjust(width) for text in lines])
     return "\n".join(f"| {' | '.join(line)} |" for line in zip(*columns, strict=True))
 
 

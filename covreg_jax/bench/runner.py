@@ -13,6 +13,7 @@ from covreg_jax.bench import likelihoods, sampling, tasks
 from covreg_jax.bench.chart import draw
 from covreg_jax.bench.children import CAN_PIN, in_child
 from covreg_jax.bench.figures import Figure, Section
+from covreg_jax.bench.gpu_check import device_work
 from covreg_jax.bench.settings import Settings
 from covreg_jax.errors import CovregError
 from covreg_jax.runtime.jobs import Progress
@@ -30,6 +31,7 @@ MEASURES: dict[str, tuple[str, Callable[[Settings], Iterator[Figure | str]]]] = 
     "sweep": ("A sweep of holdouts", tasks.sweep),
     "memory": ("The memory of a dense fit", tasks.memory),
     "cache": ("The compilation cache", tasks.cache),
+    "devices": ("What each job asks of the devices", device_work),
 }
 _TELLING_VARIABLES = ("XLA_FLAGS", "OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
 

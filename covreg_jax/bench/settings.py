@@ -16,6 +16,7 @@ SECTIONS = (
     "sweep",
     "memory",
     "cache",
+    "devices",
 )
 _FEWEST_ROWS = 20
 
@@ -35,6 +36,7 @@ class Settings:
     gibbs_iterations: warm-up included.
     holdouts, sweep_warmup, sweep_draws: the sweep, and the lengths of its chains.
     sweep_repeats: rounds in which it runs once on each number of devices.
+    small_jobs: whether the section `devices` takes tiny data.
     """
 
     sections: tuple[str, ...] = ("ratios", "throughput")
@@ -55,6 +57,7 @@ class Settings:
     sweep_warmup: int = 1000
     sweep_draws: int = 100
     sweep_repeats: int = 3
+    small_jobs: bool = False
 
     def __post_init__(self) -> None:
         check_counts(self, seed=0, large_size=_FEWEST_ROWS, repeats=1, sampler_seeds=1)

@@ -1,7 +1,6 @@
 """Results go to standard output, and all else to standard error. No text is read as markup."""
 
 import io
-import os
 import re
 import sys
 import time
@@ -78,9 +77,6 @@ def progress() -> Iterator[Callable[[str, float, float], None]]:
         yield lambda stage, done, total: bar.update(
             task, description=_printable(stage), completed=done, total=total
         )
-
-
-
 
 
 class _Lines:

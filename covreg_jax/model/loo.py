@@ -1,7 +1,6 @@
 """Leave-one-out and leave-block-out predictions from one fit, by importance sampling."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
@@ -13,6 +12,8 @@ from scipy.special import logsumexp, softmax
 from covreg_jax.covariances.params import Params
 from covreg_jax.design.splits import block_labels
 from covreg_jax.errors import CovregError, warn
+from covreg_jax.inference import pareto
+from covreg_jax.inference.pareto import LARGEST_K
 from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.model.training import Training
 from covreg_jax.prediction.normal_mixture import Mixture
@@ -23,7 +24,6 @@ from covreg_jax.runtime.scheduler import run
 from covreg_jax.solvers.protocol import LeaveOut, LooPredictive
 from covreg_jax.util.names import count_text, find_column, rows_text
 
-LARGEST_K = 0.7
 _FEWEST_TO_REWEIGHT = 50  # draws; fewer have no tail to smooth
 Components = Sequence[tuple[float, PosteriorDraws]]
 
@@ -123,19 +123,8 @@ def _smoothed(log_density: np.ndarray, block: np.ndarray | None) -> tuple[np.nda
     """Normalised log weights by draw and row, and each row's Pareto k."""
     labels = np.arange(log_density.shape[1]) if block is None else block
     _, first, unit = np.unique(labels, return_index=True, return_inverse=True)
-    with np.errstate(all="ignore"):
-        log_weights, k = map(np.array, zip(*map(_pareto, log_density.T[first]), strict=True))
-    return (log_weights - logsumexp(log_weights, axis=1, keepdims=True))[unit].T, k[unit]
-
-
-def _pareto(log_density: np.ndarray) -> tuple[np.ndarray, float]:
-    from arviz_stats.base import array_stats  # slow to import
-
-    with suppress(ValueError):
-        log_weights, k = array_stats.psislw(log_density)
-        if np.isfinite(log_weights).all():
-            return log_weights, k
-    return -log_density, np.inf  # repeated draws fill the tail: there is nothing to smooth or trust
+    log_weights, k = pareto.smoothed(-log_density.T[first])
+    return log_weights[unit].T, k[unit]
 
 
 def _equal(log_density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

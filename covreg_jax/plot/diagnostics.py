@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter
 from covreg_jax.diagnostics import calibration as numbers
 from covreg_jax.diagnostics.residual_variogram import residual_variogram
 from covreg_jax.errors import CovregError
-from covreg_jax.model.loo import LARGEST_K
+from covreg_jax.inference.pareto import LARGEST_K
 from covreg_jax.plot import style
 from covreg_jax.plot.maps.axes import distance_unit
 from covreg_jax.plot.maps.facets import At, lay_out

@@ -3,19 +3,20 @@
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import jax
 import scipy.linalg  # noqa: F401  (JAX factors with SciPy's BLAS, which must be loaded to be limited)
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 _REHEARSAL_BYTES = 2**27  # of a CPU device that stands in for a GPU: wider batches leave the cache
 _ASSUMED_BYTES = 2**32  # of a GPU whose allocator does not say
 _MEMORY_SHARE = 0.25
 
 _batched: bool | None = None
-_blas_lock, _blas_limit, _blas_users = threading.Lock(), ExitStack(), 0
+_blas_lock, _blas_users = threading.Lock(), 0
+_blas_before: list[tuple[Any, int]] = []
 
 
 def cores() -> int:
@@ -60,10 +61,12 @@ def one_blas_thread() -> Iterator[None]:
 
     The limit holds for the whole process, so the last thread to leave lifts it.
     """
-    global _blas_users
+    global _blas_users, _blas_before
     with _blas_lock:
         if not _blas_users:
-            _blas_limit.enter_context(threadpool_limits(1, user_api="blas"))
+            libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+            _blas_before = [(library, library.num_threads) for library in libraries]
+            _set_threads([(library, 1) for library in libraries])
         _blas_users += 1
     try:
         yield
@@ -71,4 +74,11 @@ def one_blas_thread() -> Iterator[None]:
         with _blas_lock:
             _blas_users -= 1
             if not _blas_users:
-                _blas_limit.close()
+                _set_threads(_blas_before)
+
+
+def _set_threads(counts: list[tuple[Any, int]]) -> None:
+    # Only the thread that last set a count may set another, until it leaves a limit's block.
+    with ThreadpoolController().select(user_api=[]).limit():
+        for library, count in counts:
+            library.set_num_threads(count)

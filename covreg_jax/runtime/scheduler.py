@@ -86,7 +86,9 @@ class _Active:
 
 
 class _Scheduler:
-    def __init__(self, stack: ExitStack, progress: Progress | None, journal: Journal | None) -> None:
+    def __init__(
+        self, stack: ExitStack, progress: Progress | None, journal: Journal | None
+    ) -> None:
         self._progress, self._journal, self._residency = progress, journal, Residency()
         self._path = (Batches if is_batched() else Threads)(self._residency)
         stack.enter_context(one_blas_thread())

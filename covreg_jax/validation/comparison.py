@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.errors import CovregError
-from covreg_jax.model.loo import LARGEST_K
+from covreg_jax.inference.pareto import LARGEST_K
 from covreg_jax.model.predictive import Predictive
 
 

@@ -74,6 +74,7 @@ def environment() -> dict[str, Any]:
     return {
         "versions": versions,
         "devices": [device.device_kind for device in jax.devices()],
+        "platform": jax.default_backend(),
         "batched": is_batched(),
         "processes": jax.process_count(),
         "processor": _processor(),

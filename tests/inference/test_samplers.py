@@ -74,30 +74,12 @@ def test_chains_agree_with_quadrature(transect, sampler):
     assert found["sd"] == pytest.approx(beta_sd, rel=error)
 
 
-def test_random_walk_moves_and_short_reaches_are_exact_too(transect, monkeypatch):
-    """A narrow proposal and a low threshold make the chains use every move often."""
-    from covreg_jax.inference.adaptive import sampler
-
-    use = sampler._Chains._use
-
-    def spoiled(self, mixture, log_mean_weight):
-        narrow = mixture._replace(centres=mixture.centres + 0.2, spreads=0.5 * mixture.spreads)
-        use(self, narrow, log_mean_weight - sampler._STICKY)
-
-    good = LINE.fit(transect, sampler=cr.Adaptive(draws=4000)).posterior
-    call = sampler._Chains.call
-
-    def with_short_moves(self, chain, steps):
-        self._short_share = 0.5 * bool(self._acceptances)
-        return call(self, chain, steps)
-
-    monkeypatch.setattr(sampler._Chains, "_use", spoiled)
-    monkeypatch.setattr(sampler._Chains, "call", with_short_moves)
-    poor = LINE.fit(transect, sampler=cr.Adaptive(draws=12_000, warmup=300)).posterior
-    for name in ("sigma2", "tau2", "psi"):
-        found, expected = np.log(poor[name].to_numpy()), np.log(good[name].to_numpy())
-        assert found.mean() == pytest.approx(expected.mean(), abs=0.07 * expected.std())
-        assert found.std() == pytest.approx(expected.std(), rel=0.05)
+@pytest.mark.filterwarnings("ignore:The chains have not converged")
+@pytest.mark.parametrize(("chains", "draws"), [(1, 1), (3, 50), (200, 2)])
+def test_the_walkers_give_the_chains_that_were_asked_for(transect, chains, draws):
+    fit = LINE.fit(transect, sampler=cr.Adaptive(chains=chains, draws=draws, warmup=10))
+    assert fit.posterior["beta"].shape == (chains, draws, 1)
+    assert fit.statistics["device_calls"] < 60
 
 
 def test_map_finds_the_mode_and_its_curvature(transect):

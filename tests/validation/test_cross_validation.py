@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ import covreg_jax as cr
 from covreg_jax.design.splits import block_labels
 from covreg_jax.prediction.normal_mixture import Mixture
 from covreg_jax.prediction.scoring_rules import site_scores
-from covreg_jax.runtime import devices
+from covreg_jax.runtime import threads
 from covreg_jax.runtime.scheduler import run
 
 MODEL = cr.Model("log(precip_mm) ~ scale(elevation_m)", ["longitude", "latitude"])
@@ -28,16 +30,26 @@ def sweep(stations, **options):
 
 
 def test_folds_of_different_sizes_compile_each_program_once(stations, monkeypatch):
-    compiled, compile_one = [], devices._compile
+    programs, launches = set(), threads.Threads.launches
 
-    def counted(call, *arguments):
-        compiled.append(call.program)
-        return compile_one(call, *arguments)
+    def counted(self, requests):
+        programs.update((request.call.program, request.program) for request in requests)
+        return launches(self, requests)
 
-    monkeypatch.setattr(devices, "_compile", counted)
-    devices._programs.clear()
+    monkeypatch.setattr(threads.Threads, "launches", counted)
     assert sweep(stations)["held_out"].tolist() == [5, 42, 12]
-    assert len(compiled) == len(set(compiled)) > 2
+    assert len(programs) == len(dict(programs)) > 2
+
+
+def test_a_fold_stops_once_its_scores_are_accurate_and_knows_their_error(stations):
+    same = stations.assign(**{f"copy{k}": stations["some"] for k in range(16)})
+    split = cr.Holdout(columns=[f"copy{k}" for k in range(16)])  # which differ in their seeds alone
+    with warnings.catch_warnings(action="error"):
+        scores = cr.cross_validate(MODEL, same, split)
+    assert scores["min_ess"].median() < 400
+    assert (scores["crps_mcse"] < 0.02 * scores["crps"]).all()
+    for name in ("mspe", "mae", "crps", "crps_per_draw", "log_score"):
+        assert 0.5 < scores[name].std() / scores[f"{name}_mcse"].mean() < 1.7, name
 
 
 def test_scores_are_those_of_a_fit_to_the_training_rows(stations):
@@ -93,7 +105,7 @@ def test_site_scores_match_their_definitions():
     weights, means, sds = np.array([0.2, 0.5, 0.3]), np.array([-4.0, 0, 9]), np.array([0.01, 1, 2])
     values = np.array([0.4, -4.3, 15.0])
     mixture = Mixture(weights, np.tile(means[:, None], 3), np.tile(sds[:, None] ** 2, 3))
-    found = site_scores(mixture, values)
+    found, _ = site_scores(mixture, values)
 
     def cdf(x):
         return weights @ ndtr((x - means) / sds)

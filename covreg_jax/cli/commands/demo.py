@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import jax
+
 import covreg_jax as cr
 from covreg_jax.cli import outputs, terminal
 from covreg_jax.cli.commands.fit import fit_and_save
@@ -24,9 +26,11 @@ def demo(folder: Path) -> None:
         variance="~ elevation_m",
         kernel="~ elevation_m",
     )
+    devices = jax.local_devices()
     terminal.note(
         f"Fitting {model.formula} at {len(stations)} stations in Colorado, "
-        "with a variance and a kernel that follow elevation."
+        "with a variance and a kernel that follow elevation. "
+        f"The devices are {len(devices)} × {devices[0].device_kind}."
     )
     fit = fit_and_save(model, stations, saved)
     draw(fit, grid, write_predictions(fit, grid, table), figures)

@@ -16,7 +16,6 @@ _LONGEST_STEP = 2.0  # in θ, whose unit is about one prior sd
 _SUFFICIENT_GAIN = 1e-4
 
 
-
 class Optimum(NamedTuple):
     point: Point
     converged: bool  # the gain in sight is below the tolerance

@@ -11,7 +11,7 @@ from covreg_jax.diagnostics import accessors, calibration
 from covreg_jax.diagnostics.covariate_effects import covariate_effects
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.mcmc.convergence import ENOUGH_ESS, LARGEST_R_HAT
-from covreg_jax.model.loo import LARGEST_K
+from covreg_jax.inference.pareto import LARGEST_K
 from covreg_jax.plot import diagnostics
 from covreg_jax.plot.html import text
 from covreg_jax.plot.html.markup import Html, bullets, picture, table, tag

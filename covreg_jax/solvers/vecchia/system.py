@@ -22,7 +22,9 @@ from covreg_jax.solvers.vecchia.likelihood import Blocks, gram
 
 SHARDED_FROM = 20_000  # rows; below this, whole chains share the devices more cheaply
 _MOST_LOOPS = 4  # on one device, where each is compiled by itself
-_LEAST_TURNS = 8  # in a pass over all rows, so that a subsample fills its batches too
+# A subsample comes in whole multiples of so many blocks, so that it fills its batches.
+_SAMPLE_BLOCKS = 64
+_LEAST_TURNS = 64  # in a pass over all rows, before batches grow beyond that
 
 
 @dataclass(frozen=True)
@@ -46,8 +48,9 @@ class Layout:
             elif not is_batched():
                 shards = min(cores(), _MOST_LOOPS)
         if is_batched():
-            turns = _LEAST_TURNS if rows >= SHARDED_FROM else 1
-            batch = batch_size(shape.width, rows // (shape.own * shards * turns))
+            blocks = rows // shape.own
+            filled = min(blocks, max(_SAMPLE_BLOCKS, blocks // _LEAST_TURNS))
+            batch = batch_size(shape.width, filled // shards)
         return cls(rows + 1, len(sizes) > 1, shape, batch, shards, mesh)
 
     def visiting(self, weights: np.ndarray) -> dict[str, Any]:
@@ -136,9 +139,8 @@ class VecchiaSystem:
         counts = np.asarray(self.counts)
         chance = (counts > 0) / np.sqrt(1 + np.asarray(self.ranks))
         chance = np.minimum(chance * count / (chance @ counts), 1.0)
-        if (batch := self.layout.batch) > 1:  # more blocks are better than padding
-            full = -(-chance.sum() // (step := batch * self.layout.shards)) * step
-            chance = np.minimum(chance * full / chance.sum(), 1.0)
+        wanted = np.ceil(chance.sum() / _SAMPLE_BLOCKS) * _SAMPLE_BLOCKS
+        chance = np.minimum(chance * wanted / chance.sum(), 1.0)
         # Even steps through the blocks spread the sample evenly over space.
         taken = np.diff(np.floor(np.cumsum(chance) + random.random()), prepend=0) > 0
         weights = np.divide(1, chance, out=np.zeros(len(chance)), where=taken)

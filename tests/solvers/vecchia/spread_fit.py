@@ -36,5 +36,5 @@ if __name__ == "__main__":
     cr.setup(
         cpu_devices=2, cache=False, coordinator=f"127.0.0.1:{port}", processes=2, process=process
     )
-    system.SPREAD_FROM = ROWS
+    system.SHARDED_FROM = ROWS
     print(json.dumps(outcome() | {"devices": jax.device_count()}))

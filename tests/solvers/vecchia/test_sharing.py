@@ -38,9 +38,9 @@ def test_lanes_in_one_process_give_the_same_likelihood_and_gradient(monkeypatch)
     frame = pd.DataFrame(np.random.default_rng(0).random((1500, 2)), columns=["x", "z"])
     params = cr.Params(beta=np.ones(1), sigma2=1.0, tau2=0.2, psi=np.eye(1))
     bounds = [spread_fit.MODEL.bind(frame, solver=cr.Vecchia(3))]
-    monkeypatch.setattr(system, "SPREAD_FROM", 1)
+    monkeypatch.setattr(system, "SHARDED_FROM", 1)
     monkeypatch.setattr(system, "cores", lambda: 2)
     bounds.append(spread_fit.MODEL.bind(frame, solver=cr.Vecchia(3)))
-    assert [bound.system.spread for bound in bounds] == [False, True]
+    assert [bound.system.shards is not None for bound in bounds] == [False, True]
     whole, divided = (jax.jit(jax.value_and_grad(b.log_likelihood))(params) for b in bounds)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-9), whole, divided)

@@ -1,0 +1,156 @@
+"""Every kind of public job, with an answer that another device must reproduce."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import covreg_jax as cr
+from covreg_jax import datasets
+from covreg_jax.bench import cases
+from covreg_jax.inference import evaluation
+from covreg_jax.model.training import Training
+from covreg_jax.runtime.scheduler import run
+
+ROUNDING = 1e-7  # of a quantity's size; an ill-conditioned factor loses half the digits
+LARGEST_GAP = 5.0  # in errors of the two answers together
+_OPTIMISER_ERROR = 0.05  # in posterior sds, from the tolerance of a large fit
+
+DEMO = cr.Model(
+    "log(precip_mm) ~ elevation_m * slope",
+    coords=["longitude", "latitude"],
+    variance="~ elevation_m",
+    kernel="~ elevation_m",
+)
+
+
+class Answer(NamedTuple):
+    values: np.ndarray
+    errors: np.ndarray  # from rounding, or Monte Carlo standard errors
+
+    @classmethod
+    def exact(cls, table: Any) -> "Answer":
+        values = np.asarray(table, float)
+        sizes = np.broadcast_to(np.abs(values).max(axis=0), values.shape)
+        return cls(values.ravel(), ROUNDING * sizes.ravel())
+
+    def gap(self, other: "Answer") -> float:
+        """The largest difference, in errors. Infinite if either answer is not whole."""
+        if self.values.shape != other.values.shape:
+            return np.inf
+        gaps = np.abs(self.values - other.values) / np.hypot(self.errors, other.errors).clip(1e-300)
+        return float(np.nan_to_num(gaps.max(), nan=np.inf, posinf=np.inf))
+
+
+@dataclass(frozen=True)
+class Sizes:
+    every: int = 1  # of the shipped stations and cells, take one in so many
+    likelihood_rows: int = 1000
+    likelihoods: int = 256
+    holdouts: int = 20
+    simulated: tuple[int, ...] = (10_000, 100_000)
+    large: int = 100_000
+
+
+SMALL = Sizes(every=5, likelihood_rows=60, likelihoods=16, holdouts=4, simulated=(300,), large=600)
+
+
+def likelihood(sizes: Sizes, folder: Path) -> Answer:
+    frame = cases.simulated(sizes.likelihood_rows, 0)
+    problem = Training.learn(cases.full_model(priors="auto"), frame).problem("dense")
+    shape = (sizes.likelihoods, problem.posterior.prior.size)
+    thetas = np.random.default_rng(0).normal(scale=0.3, size=shape)
+    values = run(evaluation.densities(problem, thetas, "")).value
+    slopes = run(evaluation.points(problem, thetas[: len(thetas) // 4], "")).gradient
+    return _joined(Answer.exact(values), Answer.exact(slopes))
+
+
+def fit(sizes: Sizes, folder: Path) -> Answer:
+    fitted = DEMO.fit(_colorado(sizes)[0])
+    if not (path := folder / "fit.nc").exists():  # so that later jobs have the same draws
+        fitted.save(path)
+    table = fitted.summary()
+    return Answer(table["mean"].to_numpy(), (table["sd"] / np.sqrt(table["ess"])).to_numpy())
+
+
+def prediction(sizes: Sizes, folder: Path) -> Answer:
+    return Answer.exact(_saved(folder).predict(_colorado(sizes)[1], exceed=500))
+
+
+def joint_draws(sizes: Sizes, folder: Path) -> Answer:
+    cells = _colorado(sizes)[1].iloc[::40]
+    return Answer.exact(_saved(folder).simulate(cells, 32, nugget=True))
+
+
+def leave_one_out(sizes: Sizes, folder: Path) -> Answer:
+    return Answer.exact(_saved(folder).loo()[["mean", "sd", "log_density", "crps"]])
+
+
+def selection(sizes: Sizes, folder: Path) -> Answer:
+    stations, grid = _colorado(sizes)
+    chosen = cr.Select(DEMO).fit(stations)
+    table, support = chosen.predict(grid.iloc[::100]), chosen.terms["support"].to_numpy()
+    # Each evidence rests on at least 100 effective draws, and so has a relative error of 0.1.
+    terms = Answer(support, 0.1 * support * (1 - support) + 1e-3)
+    return _joined(terms, Answer(table["mean"].to_numpy(), 0.03 * table["sd"].to_numpy()))
+
+
+def sweep(sizes: Sizes, folder: Path) -> Answer:
+    scores = cr.cross_validate(DEMO, _colorado(sizes)[0], cr.Holdout(sizes.holdouts))
+    return Answer(*(scores[[f"mspe{x}", f"crps{x}"]].to_numpy().ravel() for x in ("", "_mcse")))
+
+
+def simulation(sizes: Sizes, folder: Path) -> Answer:
+    return _joined(*(Answer.exact(cases.landscape(rows)["z"]) for rows in sizes.simulated))
+
+
+def vecchia_fit(sizes: Sizes, folder: Path) -> Answer:
+    if not (data := folder / "large.pickle").exists():
+        cases.landscape(sizes.large).to_pickle(data)
+    fitted = cases.LANDSCAPE.fit(pd.read_pickle(data), solver="vecchia", sampler="map")
+    if not (path := folder / "large.nc").exists():
+        fitted.save(path)
+    table = fitted.summary()
+    return Answer(table["mean"].to_numpy(), _OPTIMISER_ERROR * table["sd"].to_numpy())
+
+
+def vecchia_prediction(sizes: Sizes, folder: Path) -> Answer:
+    fitted = _saved(folder, "large.nc")
+    new = fitted.data.iloc[::10].assign(x=lambda rows: rows["x"] + 0.5)
+    left_out = fitted.loo(draws=4)[["mean", "sd"]]
+    return _joined(Answer.exact(fitted.predict(new)), Answer.exact(left_out))
+
+
+def _colorado(sizes: Sizes) -> list[pd.DataFrame]:
+    return [table.iloc[:: sizes.every] for table in datasets.colorado()]
+
+
+def _saved(folder: Path, name: str = "fit.nc") -> Any:
+    if not (folder / name).exists():
+        raise cr.CovregError("The fit that this job needs has failed.")
+    return cr.load(folder / name)
+
+
+def _joined(*answers: Answer) -> Answer:
+    return Answer(*map(np.concatenate, zip(*answers, strict=True)))
+
+
+# In an order in which each finds the fit that it needs.
+JOBS: dict[str, Callable[[Sizes, Path], Answer]] = {
+    job.__name__: job
+    for job in (
+        likelihood,
+        fit,
+        prediction,
+        joint_draws,
+        leave_one_out,
+        selection,
+        simulation,
+        vecchia_fit,
+        vecchia_prediction,
+        sweep,
+    )
+}
