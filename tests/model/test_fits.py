@@ -161,13 +161,13 @@ def test_an_interrupted_fit_goes_on_from_its_checkpoint(model, stations, fit, tm
 
     with pytest.raises(KeyboardInterrupt):
         model.fit(stations, seed=1, checkpoint=tmp_path, progress=interrupt)
-    before = {path: path.stat().st_mtime_ns for path in tmp_path.glob("steps-0/*")}
+    before = {path: path.stat().st_mtime_ns for path in tmp_path.glob("calls-0/*")}
     resumed = model.fit(stations, seed=1, checkpoint=tmp_path)
     assert resumed.posterior.identical(fit.posterior)
     assert len(before) > 3
     assert before == {path: path.stat().st_mtime_ns for path in before}
 
-    (tmp_path / "steps-0" / "2.npz").write_bytes(b"PK")
+    (tmp_path / "calls-0" / "2.npz").write_bytes(b"PK")
     with pytest.warns(cr.CovregWarning, match="damaged"):
         assert model.fit(stations, seed=1, checkpoint=tmp_path).posterior.identical(fit.posterior)
     with pytest.raises(cr.CovregError, match=r"other seed \(1, not 2\)"):
@@ -177,7 +177,7 @@ def test_an_interrupted_fit_goes_on_from_its_checkpoint(model, stations, fit, tm
     with pytest.raises(cr.CovregError, match=r"other model\.kernel"):
         model.replace(kernel="~ slope").fit(stations, seed=1, checkpoint=tmp_path)
     with pytest.raises(cr.CovregError, match="holds other files"):
-        model.fit(stations, checkpoint=tmp_path / "steps-0")
+        model.fit(stations, checkpoint=tmp_path / "calls-0")
 
 
 def test_a_loaded_fit_is_the_saved_one(fit, cells, tmp_path):

@@ -14,7 +14,8 @@ import covreg_jax as cr
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.model.loo import _smoothed
-from covreg_jax.solvers.loo import ExactLoo, NeighborLoo, staying_neighbors
+from covreg_jax.solvers.dense.loo import ExactLoo
+from covreg_jax.solvers.vecchia.loo import NeighborLoo, staying_neighbors
 
 ROWS = 40
 MODEL = cr.Model("z ~ w", ["x", "y"], replicate="day")
