@@ -1,52 +1,94 @@
-"""Turning a column, as it comes, into numbers, dates or categories."""
+"""Turning a column, as it comes, into numbers, dates or categories.
+
+Text must be in plain form here: regional spellings are settled when a whole file is read.
+"""
 
 import contextlib
 import datetime
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from covreg_jax.errors import CovregError, warn
+from covreg_jax.io.tables import column_types
+from covreg_jax.io.tables.cells import MISSING_NUMBERS, PLAIN, blank, count, matches, tidy_column
+from covreg_jax.io.tables.column_types import NUMBER, Kind
 from covreg_jax.util.names import rows_text, values_text
 
-Kind = Literal["number", "date", "category"]
-
-_BLANK = ("", "na", "nan")
 _ISO_DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d.*)?"
-_NUMBER_WITH_COMMAS = r"[+-]?\d[\d.,]*"
-_OTHER_DATE = r"\d{1,4}([-/.]\d\d?[-/.]\d{1,4}|[-/]\d\d)(?:[T ].*)?"
 _DATE_REMEDY = "Write dates as 1987-06-03 or 1987-06-03T14:30."
 _MICROSECONDS_A_DAY = 86_400e6
+_PACKED_DATES = {
+    6: "%Y%m",
+    7: "%Y%j",
+    8: "%Y%m%d",
+    10: "%Y%m%d%H",
+    12: "%Y%m%d%H%M",
+    14: "%Y%m%d%H%M%S",
+}
+_NON_DETECT = (
+    r"(?i)[<>≤≥].*|[\d.,]+ ?(?:uj?|<)|(?:n\.?[dq]|b\.?[dq]\.?l|[bl]?lo[dqr]|[lm]?dl|lt|u|t|tr)\.?"
+    r"|trace|(?:non?|not|un)[ -]?detect.*|(?:below|less than|lt|nd) ?[ (<\d].*"
+)
+_NON_DETECT_REMEDY = (
+    "Such values lie beyond a detection limit, and leaving them out would bias the map. Write a "
+    "number for each, such as half of a lower limit, and see whether another changes the result."
+)
+_ANGLE = (
+    r"(?i)[nsew] ?\d[\d.,]*(?:[°º ].*)?|[-+]?\d[\d.,]* ?(?:[nsew]|[°º].*|d ?\d.*)"
+    r"|[-+]?\d{1,3}(?:[ :-][0-5]?\d){1,2}(?:\.\d+)? ?[nsew]?"
+)
+# The first pattern that fits all of the unread values gives the advice.
+_REMEDIES = {
+    _ISO_DATE: "A number is needed here, not a date.",
+    r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}(?:[T ].*)?|\d{4}[-/]\d\d|\d\d?/\d\d": _DATE_REMEDY,
+    rf"{NUMBER}|[+-]?\d[\d.,]*": "Write them with a decimal point and no mark between thousands.",
+    _ANGLE: "If these are angles, write them as decimal degrees, negative to the west and south: "
+    "7°30'W is -7.5.",
+    r"\D*": "If that marks a missing value, name it when the file is read, as in missing=[{words}] "
+    "(--missing). For a covariate of categories, write C({name}).",
+}
 
 
 def infer_kind(column: pd.Series, *, may_be_category: bool) -> Kind:
-    """What most of the column's values are. `clean` then refuses the others."""
+    """The column's type, or what most of its text holds. `clean` then refuses the rest."""
     if pd.api.types.is_datetime64_any_dtype(column):
         return "date"
-    is_declared = isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind == "b"
-    if may_be_category and is_declared:
+    if may_be_category and (column.dtype == "category" or column.dtype.kind == "b"):
         return "category"
     if column.dtype.kind in "iufcm":
         return "number"
     codes, text = _distinct_text(column)
-    counts = np.bincount(codes[codes >= 0], minlength=len(text)) * ~_is_blank(text)
-    if 2 * counts[text.str.fullmatch(_ISO_DATE).to_numpy(bool)].sum() > counts.sum():
-        return "date"
-    numeric = ~np.isnan(_parse_numbers(text)) | text.str.fullmatch(_NUMBER_WITH_COMMAS)
-    numbers = counts[numeric.to_numpy(bool)].sum()
-    if not may_be_category or 2 * numbers >= counts.sum():
+    kind = column_types.infer_kind(text.take(codes[codes >= 0]))
+    if kind == "category" and not may_be_category:
         return "number"
-    if numbers:
+    if kind == "category" and (numbers := text.filter(matches(text, NUMBER)).to_pylist()):
+        remedy = _NON_DETECT_REMEDY if count(matches(text, _NON_DETECT)) else ""
         warn(
-            f"Column {column.name!r} is mostly text, so its numbers "
-            f"({values_text(text[numeric].tolist())}) are taken as categories too. "
-            f"If that is right, write C({column.name}); if not, correct the text."
+            f"Column {column.name!r} is mostly text, so its numbers ({values_text(numbers)}) are "
+            f"taken as categories too. If that is right, write C({column.name}); if not, correct "
+            f"the text. {remedy}".strip()
         )
-    return "category"
+    return kind
+
+
+def packed_dates(numbers: np.ndarray) -> np.ndarray:
+    """Numbers such as 20240131 as dates, and NaT for those that are none from 1800 to 2199."""
+    codes, distinct = pd.factorize(numbers)
+    dates = np.full(len(distinct) + 1, np.datetime64("NaT", "us"))
+    for digits, layout in _PACKED_DATES.items():
+        year = distinct / 10 ** (digits - 4)
+        fits = np.flatnonzero((year >= 1800) & (year < 2200) & (distinct == distinct.round()))
+        text = pd.Index(distinct[fits].astype(np.int64).astype(str))
+        found = pd.to_datetime(text, format=layout, errors="coerce")
+        dates[fits] = found.where(found.strftime(layout) == text).to_numpy("datetime64[us]")
+    return dates[codes]
 
 
 def clean(column: pd.Series, kind: Kind, missing_codes: Sequence[float]) -> Any:
@@ -88,7 +130,12 @@ def levels_of(column: pd.Series) -> tuple[str, ...]:
 def level_codes(column: pd.Series, levels: Sequence[str], *, allow_new: bool = False) -> np.ndarray:
     """Positions in `levels`, or -1 where missing. New levels, if allowed, follow the others."""
     labels = as_labels(column)
-    positions = pd.Index(levels, dtype=object).get_indexer(labels.categories)
+    # Station 007 is 7 in a table that has been through a spreadsheet, and the other way round.
+    unpadded = Counter(map(_unpadded, levels))
+    known = {_unpadded(v): k for k, v in enumerate(levels) if unpadded[_unpadded(v)] == 1}
+    known |= {level: k for k, level in enumerate(levels)}
+    found = [known.get(label, known.get(_unpadded(label), -1)) for label in labels.categories]
+    positions = np.array(found, np.int64)
     is_new = positions < 0
     positions[is_new] = len(levels) + np.arange(is_new.sum())
     codes = np.append(positions, -1).astype(np.int32)[labels.codes]
@@ -115,6 +162,10 @@ def _label(value: Any) -> str:
     return text.partition(".")[0] if re.fullmatch(r"-?\d+\.0*", text) else text
 
 
+def _unpadded(label: str) -> str:
+    return (label.lstrip("0") or "0") if label.isdecimal() else label
+
+
 def _date_label(moment: pd.Timestamp) -> str:
     utc = moment.tz_convert(None) if moment.tzinfo else moment
     return utc.isoformat().removesuffix("T00:00:00")
@@ -132,8 +183,9 @@ def _numbers(column: pd.Series, missing_codes: Sequence[float]) -> np.ndarray:
     else:
         codes, text = _distinct_text(column)
         parsed = _parse_numbers(text)
-        if (unread := np.isnan(parsed) & ~_is_blank(text)).any():
-            raise _unreadable(column, codes, unread, "a number", _number_remedy(text[unread]))
+        if (unread := np.isnan(parsed) & np.asarray(text.is_valid())).any():
+            remedy = _number_remedy(column.name, text.filter(unread))
+            raise _unreadable(column, codes, unread, "a number", remedy)
         numbers = np.append(parsed, np.nan)[codes]
     if not missing_codes:
         return numbers
@@ -144,22 +196,23 @@ def _numbers(column: pd.Series, missing_codes: Sequence[float]) -> np.ndarray:
     return np.where(is_code, np.nan, numbers)
 
 
-def _number_remedy(unread: pd.Series) -> str:
-    if unread.str.fullmatch(_ISO_DATE).all():
-        return "A number is needed here, not a date."
-    if unread.str.fullmatch(_OTHER_DATE).all():
-        return _DATE_REMEDY
-    if unread.str.fullmatch(_NUMBER_WITH_COMMAS).all():
-        return "Write numbers with a decimal point and no separator of thousands."
-    return "Correct it or leave it empty. For a covariate of categories, write C(name)."
+def _number_remedy(name: str, unread: pa.Array) -> str:
+    if count(matches(unread, _NON_DETECT)):
+        return _NON_DETECT_REMEDY
+    for pattern, remedy in _REMEDIES.items():
+        if count(matches(unread, pattern)) == len(unread):
+            return remedy.format(name=name, words=values_text(unread[:5].to_pylist()))
+    return f"Write each as a plain number. For a covariate of categories, write C({name})."
 
 
 def _dates(column: pd.Series, missing_codes: Sequence[float]) -> np.ndarray:
     if pd.api.types.is_datetime64_any_dtype(column):
         return _in_utc(column)
     codes, text = _distinct_text(column)
-    dates = _in_utc(text.where(text.str.fullmatch(_ISO_DATE)))
-    is_missing = _is_blank(text) | text.isin([_label(code) for code in missing_codes]).to_numpy()
+    numbers = _parse_numbers(text)
+    dates = _in_utc(text.to_pandas().where(np.asarray(matches(text, _ISO_DATE))))
+    dates = np.where(np.isnat(dates), packed_dates(numbers), dates)
+    is_missing = np.asarray(text.is_null()) | np.isin(numbers, missing_codes)
     if (unread := np.isnat(dates) & ~is_missing).any():
         raise _unreadable(column, codes, unread, "a date", _DATE_REMEDY)
     return np.append(dates, np.datetime64("NaT", "us"))[codes]
@@ -179,20 +232,15 @@ def _factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
         ) from None
 
 
-def _distinct_text(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
+def _distinct_text(column: pd.Series) -> tuple[np.ndarray, pa.Array]:
     codes, distinct = _factorize(column)
-    return codes, pd.Series([str(value).strip() for value in distinct.tolist()], dtype=object)
+    text = tidy_column(pa.array(map(str, distinct.tolist()), pa.string()))
+    return codes, blank(text, MISSING_NUMBERS, any_case=True)
 
 
-def _is_blank(text: pd.Series) -> np.ndarray:
-    return text.str.lower().isin(_BLANK).to_numpy()
-
-
-def _parse_numbers(text: pd.Series) -> np.ndarray:
-    # pandas finds the numbers, but only Python's float rounds every one correctly.
-    readable = pd.to_numeric(text, errors="coerce").notna().to_numpy()
-    numbers = np.full(len(text), np.nan)
-    numbers[readable] = [float("".join(item.split())) for item in text[readable]]
+def _parse_numbers(text: pa.Array) -> np.ndarray:
+    numbers, plain = np.full(len(text), np.nan), np.asarray(matches(text, PLAIN))
+    numbers[plain] = text.filter(plain).cast(pa.float64())
     return numbers
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from covreg_jax.errors import CovregError
 from covreg_jax.io.coercion import clean
-from covreg_jax.io.crs import east_north, reproject
+from covreg_jax.io.crs import WGS84, east_north, is_rotated, reproject
 from covreg_jax.io.points import same_values
 from covreg_jax.util.names import find_column, has_column
 
@@ -29,6 +29,8 @@ def locate(frame: pd.DataFrame, coords: Sequence[str] | None, crs: str | None) -
         return frame
     names = list(east_north(coords)) if coords else own
     source = frame.attrs.get("crs")
+    if crs is None and names != own and is_rotated(source):
+        crs = WGS84  # Rotated degrees under other names would pass for true ones.
     if names == own and crs in (None, source):
         return frame
     others = frame.drop(columns=own)
@@ -62,5 +64,5 @@ def _with_own_columns(frame: pd.DataFrame, names: list[str], present: list[str])
             f"give the coordinates other names, such as {frame.attrs['coords']}."
         )
     plain = frame.copy(deep=False)
-    plain.attrs = {key: value for key, value in frame.attrs.items() if key == "read"}
+    plain.attrs = {key: value for key, value in frame.attrs.items() if key in ("read", "raster")}
     return plain

@@ -29,11 +29,21 @@ def as_wkt(crs: Any) -> str | None:
     return _parse(crs).to_wkt()
 
 
-def is_geographic(crs: str | None) -> bool:
-    """Whether the coordinates are longitude and latitude."""
+def is_angular(crs: str | None) -> bool:
+    """Whether the coordinates are degrees, about the true pole or a rotated one."""
     if crs is None or crs.startswith("PROJ"):
         return False
     return crs.startswith("GEOG") or _parse(crs).is_geographic
+
+
+def is_rotated(crs: str | None) -> bool:
+    """Whether they are degrees about a rotated pole, as in regional climate models."""
+    return is_angular(crs) and "DERIVINGCONVERSION" in str(crs)
+
+
+def is_geographic(crs: str | None) -> bool:
+    """Whether the coordinates are true longitude and latitude."""
+    return is_angular(crs) and not is_rotated(crs)
 
 
 def system_name(crs: str) -> str:

@@ -1,4 +1,4 @@
-"""Read layers of points: GeoPackage, GeoJSON, shapefiles and GeoDataFrames."""
+"""Read layers of points: GeoPackage, GeoJSON, FlatGeobuf, shapefiles and GeoDataFrames."""
 
 import json
 from pathlib import Path
@@ -9,13 +9,13 @@ import pandas as pd
 
 from covreg_jax.errors import CovregError
 from covreg_jax.io.crs import WGS84, as_wkt, is_geographic
-from covreg_jax.io.options import Options
-from covreg_jax.io.source import check_size, require
+from covreg_jax.io.source import Options, choose, require
 from covreg_jax.io.tables.column_types import with_typed_text
-from covreg_jax.io.tables.decoding import inspect_text, open_text
+from covreg_jax.io.tables.csv import decode
+from covreg_jax.util.limits import check_size
 
 # Parsed JSON takes about ten times its size.
-MAX_GEOJSON_CHARACTERS = 200_000_000
+MAX_GEOJSON_BYTES = 200_000_000
 
 
 def read_layer(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
@@ -24,7 +24,10 @@ def read_layer(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
     pyogrio = require("pyogrio", "Reading a layer of points")
     if path.suffix.lower() == ".shp":
         _check_companions(path)
-    layer = _choose(dict(pyogrio.list_layers(path).tolist()), options.layer)
+    kinds = dict(pyogrio.list_layers(path).tolist())
+    of_points = [name for name, kind in kinds.items() if "Point" in str(kind)]
+    names = of_points if of_points and options.layer is None else list(kinds)
+    layer = names[choose(names, options.layer, "Set layer to one of its layers.")]
     notes.append(f"The layer is {layer!r}.")
     info = pyogrio.read_info(path, layer=layer, force_feature_count=True)
     check_size(rows=info["features"], columns=len(info["fields"]))
@@ -55,9 +58,11 @@ def from_points(points: Any, notes: list[str]) -> pd.DataFrame:
     """A plain table, with the geometry as the two columns that `attrs['coords']` names."""
     if points.active_geometry_name is None:
         return pd.DataFrame(points)
-    x, y = _coordinates(points.geometry)
+    x, y, z = _coordinates(points.geometry)
     frame = pd.DataFrame(points.drop(columns=points.active_geometry_name))
-    crs = points.crs.to_wkt() if points.crs else None
+    # GDAL reads a GeoPackage's srs_id of 0 or -1, which say nothing, as "Undefined ... SRS".
+    known = points.crs and not points.crs.name.lower().startswith("undefined")
+    crs = points.crs.to_wkt() if known else None
     names = ["longitude", "latitude"] if is_geographic(crs) else ["x", "y"]
     taken = {str(column).casefold(): column for column in frame}
     pairs = list(zip(names, (x, y), strict=True))
@@ -67,6 +72,10 @@ def from_points(points: Any, notes: list[str]) -> pd.DataFrame:
         names = ["geometry_x", "geometry_y"]
     frame[names[0]], frame[names[1]] = x, y
     notes.append(f"The points' coordinates are the columns {names[0]} and {names[1]}.")
+    if not np.isnan(z).all():
+        free = "z" not in taken or same_values(frame[taken["z"]], z)
+        frame[height := taken.get("z", "z") if free else "geometry_z"] = z
+        notes.append(f"Their third coordinate is the column {height}.")
     frame.attrs = {"coords": names} | ({"crs": crs} if crs else {})
     return frame
 
@@ -78,16 +87,12 @@ def same_values(column: pd.Series, values: Any) -> bool:
 
 
 def _parse_json(path: Path, encoding: str | None, notes: list[str]) -> Any:
-    encoding, _ = inspect_text(path, encoding, notes, is_table=False)
-    with open_text(path, encoding) as stream:
-        text = stream.read(MAX_GEOJSON_CHARACTERS + 1)
-    if len(text) > MAX_GEOJSON_CHARACTERS:
+    if path.stat().st_size > MAX_GEOJSON_BYTES:
         raise CovregError(
-            f"It is over GeoJSON's limit of {MAX_GEOJSON_CHARACTERS:,} characters. "
-            "Save it as a GeoPackage."
+            f"It is over GeoJSON's limit of {MAX_GEOJSON_BYTES:,} bytes. Save it as a GeoPackage."
         )
     try:
-        return json.loads(text)
+        return json.loads(decode(path, encoding, notes))
     except json.JSONDecodeError as error:
         raise CovregError(
             f"Line {error.lineno} is not valid JSON ({error.msg}). Export the layer again."
@@ -107,7 +112,7 @@ def _check_position(feature: dict, number: int) -> None:
         ) from None
 
 
-def _coordinates(geometry: Any) -> tuple[np.ndarray, np.ndarray]:
+def _coordinates(geometry: Any) -> list[np.ndarray]:
     kinds = geometry.geom_type
     single = (kinds == "Point") | ((kinds == "MultiPoint") & (geometry.count_geometries() == 1))
     other = ~(single | kinds.isna() | geometry.is_empty)
@@ -116,8 +121,9 @@ def _coordinates(geometry: Any) -> tuple[np.ndarray, np.ndarray]:
             f"Feature {other.idxmax()} is a {kinds[other].iloc[0]}, and only single points are "
             "read. Convert the layer to points first, such as its centroids."
         )
-    bounds = geometry.bounds
-    return bounds["minx"].to_numpy(), bounds["miny"].to_numpy()
+    shapely = require("shapely", "Reading a layer of points")
+    points = shapely.get_geometry(np.where(geometry.is_empty, None, geometry.to_numpy()), 0)
+    return [get(points) for get in (shapely.get_x, shapely.get_y, shapely.get_z)]
 
 
 def _numbered(points: pd.DataFrame) -> pd.DataFrame:
@@ -129,14 +135,3 @@ def _check_companions(path: Path) -> None:
     for suffix in (".shx", ".dbf"):
         if not any(path.with_suffix(form).exists() for form in (suffix, suffix.upper())):
             raise CovregError(f"A shapefile needs {path.stem}{suffix} beside it. Copy that too.")
-
-
-def _choose(kinds: dict[str, str | None], wanted: str | None) -> str:
-    if wanted is None:
-        points = [name for name, kind in kinds.items() if kind and "Point" in kind]
-        if len(points or kinds) == 1:
-            return next(iter(points or kinds))
-    for name in kinds:
-        if wanted is not None and name.casefold() == wanted.casefold():
-            return name
-    raise CovregError(f"Set layer to one of its layers: {', '.join(map(repr, kinds))}.")

@@ -12,21 +12,19 @@ import pandas as pd
 from covreg_jax.errors import CovregError
 from covreg_jax.io.coordinates import locate
 from covreg_jax.io.crs import as_wkt
-from covreg_jax.io.options import Options
 from covreg_jax.io.points import from_points, read_geojson, read_layer
-from covreg_jax.io.raster import geotiff, netcdf
-from covreg_jax.io.source import local_file, reading, signature
+from covreg_jax.io.raster import gdal, netcdf
+from covreg_jax.io.source import ZIP, Options, reading, signature
+from covreg_jax.io.tables.csv import read_text
 from covreg_jax.io.tables.excel import read_excel
 from covreg_jax.io.tables.parquet import read_parquet
-from covreg_jax.io.tables.text import read_text
 
 Reader = Callable[[Path, Options, list[str]], pd.DataFrame]
 
 _READERS: dict[tuple[bytes, ...], Reader] = {
-    (b"PK\x03\x04",): read_excel,
+    (ZIP, b"\xd0\xcf\x11\xe0"): read_excel,
     (b"PAR1",): read_parquet,
-    (b"SQLite format 3", b"\0\0\x27\x0a"): read_layer,
-    geotiff.SIGNATURES: geotiff.read_geotiff,
+    (b"SQLite format 3", b"\0\0\x27\x0a", b"fgb\x03"): read_layer,
     netcdf.SIGNATURES: netcdf.read_netcdf,
 }
 
@@ -42,20 +40,29 @@ def read_table(
     sheet: str | int | None = None,
     layer: str | None = None,
 ) -> pd.DataFrame:
-    """Read delimited text, Excel, Parquet, a layer of points, or a GeoTIFF or NetCDF grid.
+    """Read delimited text, a workbook, Parquet, a layer of points or a raster.
 
-    The options settle what a file leaves open: the `decimal` mark ("." or ","), the order in
-    `dates` ("dmy" or "mdy"), more words for `missing`, the `header`'s line, the `encoding`, a
-    workbook's `sheet` (a name, or a number from 1) and a GeoPackage's `layer`.
+    Args:
+        path: A local file, which may be zipped or gzipped. Its content tells its format.
+        decimal: The decimal mark, "." or ",", where the file leaves it open.
+        dates: The order in a date such as 01/02/2024, "dmy" or "mdy".
+        missing: More words that stand for a missing value.
+        header: The line that names the columns, counting from 1.
+        encoding: The encoding of text, such as "cp1251".
+        sheet: A workbook's sheet, by name or by number from 1.
+        layer: A GeoPackage's layer, or one of several files in a zip archive.
 
-    Text and Excel are indexed by line. `attrs["read"]` lists what was detected, and `attrs["crs"]`
-    is the coordinate system, as WKT, if the file has one.
+    Returns:
+        The table. Text and workbooks are indexed by line. `attrs["read"]` lists what was detected,
+        and `attrs["crs"]` is the coordinate system, as WKT, if the file has one.
+
+    Example:
+        >>> wells = cr.read_table("wells.csv", decimal=",", missing=["-9999"])  # doctest: +SKIP
     """
     words = [missing] if isinstance(missing, str) else missing
     options = Options(decimal, dates, words, header, encoding, sheet, layer)
-    file = local_file(path)
     notes: list[str] = []
-    with reading(file):
+    with reading(path, layer) as file:
         frame = _reader(file)(file, options, notes)
     frame.attrs["read"] = notes
     return frame
@@ -90,9 +97,7 @@ def _reader(path: Path) -> Reader:
     for signatures, reader in _READERS.items():
         if start.startswith(signatures):
             return reader
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise CovregError(
-            "It is an old .xls workbook, or has a password. Save it as a plain .xlsx or as CSV."
-        )
-    is_json = re.search(r"(?i)\.(geo)?json(\.gz)?$", path.name) or re.match(rb'\s*{\s*"', start)
+    if gdal.driver_of(path):
+        return gdal.read_raster
+    is_json = re.search(r"(?i)\.(geo)?json$", path.name) or re.match(rb'\s*{\s*"', start)
     return read_geojson if is_json else read_text

@@ -1,18 +1,53 @@
-"""What every reader needs: a local file, a check of its size, and errors that name it."""
+"""What every reader needs: the user's options, a local unpacked file, and errors that name it."""
 
+import gzip
 import importlib
 import os
-from collections.abc import Iterator
+import re
+import tempfile
+import zipfile
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 
 from covreg_jax.errors import CovregError
-from covreg_jax.util import limits
+from covreg_jax.util.limits import check_size
 
-MAX_BYTES = 2**30
-MAX_COLUMNS = 5_000
-MAX_CELLS = 100_000_000
+ZIP = b"PK\x03\x04"
+# What is looked for in a zip archive. Text comes last, as it is often only a read-me.
+_IN_ARCHIVES = (
+    r"shp|gpkg|geojson|fgb|tiff?|asc|bil|flt|sdat|rst|img|hgt|nc",
+    r"csv|tsv|xlsx?|ods|parquet",
+    r"txt|dat",
+)
+_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `read_table`, which describes them."""
+
+    decimal: str | None = None
+    dates: str | None = None
+    missing: Sequence[str] = ()
+    header: int | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+    layer: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise CovregError(f"decimal={self.decimal!r} is not a decimal mark. Use '.' or ','.")
+        if self.dates not in (None, "dmy", "mdy"):
+            raise CovregError(f"dates={self.dates!r} is not an order. Use 'dmy' or 'mdy'.")
+        try:
+            "".encode(self.encoding or "utf-8")
+        except LookupError:
+            raise CovregError(
+                f"encoding={self.encoding!r} is unknown. Usual ones are 'utf-8' and 'cp1252'."
+            ) from None
 
 
 def local_file(path: str | os.PathLike) -> Path:
@@ -33,36 +68,36 @@ def signature(path: Path) -> bytes:
         return stream.read(32)
 
 
-def check_size(*, rows: int = 0, columns: int = 0, size: int = 0) -> None:
-    """Refuse a table by counts that are known before it is loaded."""
-    for count, limit, unit in [
-        (rows, limits.MAX_ROWS, "rows"),
-        (columns, MAX_COLUMNS, "columns"),
-        (rows * columns, MAX_CELLS, "values"),
-        (size, MAX_BYTES, "bytes, once unpacked"),
-    ]:
-        if count > limit:
-            raise CovregError(
-                f"It has more than the limit of {limit:,} {unit}. "
-                "Keep only the rows and columns that you need, or work in parts."
-            )
-
-
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Put the file's name on whatever goes wrong while it is read."""
+def reading(path: str | os.PathLike, member: str | None = None) -> Iterator[Path]:
+    """Yield the file, unpacked if need be, and put its name on whatever goes wrong meanwhile."""
+    file = local_file(path)
     try:
-        yield
+        if signature(file).startswith((b"\x1f\x8b", ZIP)):
+            with tempfile.TemporaryDirectory() as folder:
+                yield _unpack(file, Path(folder), member)
+        else:
+            yield file
     except CovregError as error:
-        raise CovregError(f"Cannot read {path.name}. {error}") from error
+        raise CovregError(f"Cannot read {file.name}. {error}") from error
     except PermissionError as error:
-        raise CovregError(f"Cannot read {path.name}. Check its permissions.") from error
+        raise CovregError(f"Cannot read {file.name}. Check its permissions.") from error
     except (MemoryError, Warning):  # A warning, where the user has made warnings errors.
         raise
     except Exception as error:  # The parsers share no narrower type for a damaged file.
         raise CovregError(
-            f"Cannot read {path.name}. It is damaged or cut short ({error}). Save or copy it again."
+            f"Cannot read {file.name}. It is damaged or cut short ({error}). Save or copy it again."
         ) from error
+
+
+def choose(names: Sequence[str], wanted: str | int | None, remedy: str) -> int:
+    """The place of the sheet, layer or band with this name or number from 1, or of the only one."""
+    if wanted is None and len(names) == 1:
+        return 0
+    keys = [str(key).strip().casefold() for key in (*names, *range(1, len(names) + 1))]
+    if wanted is not None and (key := str(wanted).strip().casefold()) in keys:
+        return keys.index(key) % len(names)
+    raise CovregError(f"{remedy} They are: {', '.join(names[:30])}.")
 
 
 def require(module: str, purpose: str) -> ModuleType:
@@ -74,3 +109,22 @@ def require(module: str, purpose: str) -> ModuleType:
             f"{purpose} needs {module}, from the extra `geo`. "
             'In the folder of covreg-jax, run: pip install ".[geo]"'
         ) from error
+
+
+def _unpack(file: Path, folder: Path, member: str | None) -> Path:
+    if not signature(file).startswith(ZIP):
+        with gzip.open(file) as packed, (folder / file.stem).open("wb") as plain:
+            while plain.write(packed.read(2**20)):
+                check_size(size=plain.tell())
+        return folder / file.stem
+    with zipfile.ZipFile(file) as archive:
+        check_size(size=sum(entry.file_size for entry in archive.infolist()))
+        if _WORKBOOK_PARTS & set(archive.namelist()):
+            return file
+        archive.extractall(folder)
+    files = sorted(path for path in folder.glob("**/[!.]*") if path.is_file())
+    for suffixes in _IN_ARCHIVES:
+        if found := [path for path in files if re.fullmatch(suffixes, path.suffix[1:], re.I)]:
+            remedy = "Unzip it, or set layer to one of its files."
+            return found[choose([f.stem for f in found], member if found[1:] else None, remedy)]
+    raise CovregError("It is a zip archive with no table, layer or raster. Unzip it.")

@@ -8,12 +8,12 @@ import pandas as pd
 
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.io.coordinates import coordinate_columns
-from covreg_jax.io.crs import WGS84, as_wkt, is_geographic
-from covreg_jax.io.raster.cf import write_netcdf
-from covreg_jax.io.raster.geotiff import write_geotiff
+from covreg_jax.io.crs import WGS84, as_wkt, is_geographic, is_rotated
+from covreg_jax.io.raster.gdal import write_geotiff
+from covreg_jax.io.raster.netcdf import write_netcdf
 from covreg_jax.io.raster.rasterize import Placement, place
 from covreg_jax.io.source import require
-from covreg_jax.io.tables.delimited import write_delimited
+from covreg_jax.io.tables.csv import write_text
 from covreg_jax.util.atomic import check_writable, replacing
 
 _TEXT = {".csv": ",", ".tsv": "\t", ".csv.gz": ",", ".tsv.gz": "\t"}
@@ -32,8 +32,16 @@ def write_table(
 ) -> None:
     """Write the columns, not the index, as CSV, TSV, Parquet, GeoTIFF or NetCDF.
 
-    The last two need `coords`, the names of the coordinate columns. Their system is `crs`, else
-    `frame.attrs["crs"]`, else WGS 84 if `lonlat`. `units` maps a column's name to its unit.
+    Args:
+        frame: The table. For GeoTIFF and NetCDF its rows must be the cells of a regular grid.
+        path: The file, whose ending gives the format.
+        coords: The names of the coordinate columns, which a grid needs.
+        crs: Their system, by default `frame.attrs["crs"]`.
+        lonlat: Whether they are degrees of WGS 84, if there is no other system.
+        units: The unit of each column, by name.
+
+    Example:
+        >>> cr.write_table(cells, "rain.nc", coords=["lon", "lat"], lonlat=True)  # doctest: +SKIP
     """
     suffix = _suffix(path)
     system = _system(frame, crs, lonlat)
@@ -45,7 +53,7 @@ def write_table(
         )
     with replacing(path) as temporary:
         if suffix in _TEXT:
-            write_delimited(frame, temporary, _TEXT[suffix], suffix.endswith(".gz"))
+            write_text(frame, temporary, _TEXT[suffix], suffix.endswith(".gz"))
         elif suffix in _GRIDS:
             placement = _placement(frame, coords, system, suffix)
             _GRIDS[suffix](_bands(frame, coords), temporary, placement, units or {})
@@ -90,6 +98,8 @@ def _placement(
     placement = place(frame, coords, crs)
     if suffix == ".nc" and placement.crs and not is_geographic(placement.crs):
         require("pyproj", "Writing a projected grid")
+    if suffix != ".nc" and is_rotated(placement.crs):
+        raise CovregError("GeoTIFF cannot describe a grid with a rotated pole. Write .nc instead.")
     return placement
 
 

@@ -49,7 +49,7 @@ def test_rows_with_no_response_are_left_out_and_can_be_predicted(frame):
 
 @pytest.mark.parametrize("name", ["z", "a", "x"])
 @pytest.mark.parametrize(
-    ("value", "remedy"), [("<0.1", "leave it empty"), ("1,5", "decimal point")]
+    ("value", "remedy"), [("<0.1", "detection limit"), ("1,5", "decimal point")]
 )
 def test_a_value_that_is_not_a_number(name, value, remedy, frame):
     with pytest.raises(

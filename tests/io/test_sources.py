@@ -12,9 +12,8 @@ import pytest
 import xarray as xr
 
 from covreg_jax.errors import CovregError
-from covreg_jax.io import source
 from covreg_jax.io.read import as_frame, read_table
-from covreg_jax.io.tables import text
+from covreg_jax.io.tables import csv
 from covreg_jax.util import limits
 
 TABLE = pd.DataFrame({"east": [1.234, 2.5, 3.0], "z": [1, 2, 3], "soil": ["clay", "sand", "löss"]})
@@ -155,20 +154,20 @@ def test_paths_that_are_no_file(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("module", "limit", "unit"),
+    ("limit", "unit"),
     [
-        (limits, "MAX_ROWS", "rows"),
-        (source, "MAX_COLUMNS", "columns"),
-        (source, "MAX_CELLS", "values"),
-        (source, "MAX_BYTES", "bytes"),
+        ("MAX_ROWS", "rows"),
+        ("MAX_COLUMNS", "columns"),
+        ("MAX_CELLS", "values"),
+        ("MAX_BYTES", "bytes"),
     ],
 )
-def test_limits_are_checked_before_the_rows_are_loaded(tmp_path, monkeypatch, module, limit, unit):
+def test_limits_are_checked_before_the_rows_are_loaded(tmp_path, monkeypatch, limit, unit):
     TABLE.to_csv(tmp_path / "a.csv.gz", index=False)
     TABLE.to_parquet(tmp_path / "a.parquet")
     TABLE.to_excel(tmp_path / "a.xlsx", index=False)
-    monkeypatch.setattr(module, limit, 2)
-    monkeypatch.delattr(text, "gather")
+    monkeypatch.setattr(limits, limit, 2)
+    monkeypatch.delattr(csv, "gather")
     monkeypatch.delattr(pd, "read_parquet")
     for path in tmp_path.iterdir():
         with pytest.raises(CovregError, match=f"limit of 2 {unit}"):

@@ -7,7 +7,7 @@ import pytest
 
 from covreg_jax.errors import CovregError, CovregWarning
 from covreg_jax.io.read import read_table
-from covreg_jax.io.tables import text
+from covreg_jax.io.tables import csv
 
 pytestmark = pytest.mark.filterwarnings("error::covreg_jax.errors.CovregWarning")
 
@@ -108,7 +108,7 @@ def test_a_warning_made_an_error_is_not_called_damage(read):
         ("x;z\n1;1,234\n2;950\n", "Line 2 has 1,234 in column 'z'.*Set decimal"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut short"),
         (bytes(range(256)), "neither text nor a known format"),
-        (b"\xd0\xcf\x11\xe0" + bytes(60), "old .xls"),
+        (b"\xd0\xcf\x11\xe0" + bytes(60), "damaged"),
     ],
 )
 def test_a_damaged_or_ambiguous_file_is_refused_with_the_cause(read, content, message):
@@ -180,7 +180,7 @@ LONG = "x,site,z\n" + "".join(f'{i},"a, {i}",{i / 7}\n' for i in range(700))
 
 @pytest.mark.parametrize("content", [LONG, f"Title\n\n{LONG}\n\n", LONG.replace("\n", "\r\n")])
 def test_a_long_regular_file_is_not_read_row_by_row(read, monkeypatch, content):
-    monkeypatch.delattr(text, "gather")
+    monkeypatch.delattr(csv, "gather")
     frame = read(content)
     assert list(frame.z) == [i / 7 for i in range(700)]
     assert frame.site.iloc[-1] == "a, 699"
@@ -196,7 +196,7 @@ def test_both_ways_of_reading_agree(read, monkeypatch, line, at_end):
     with warnings.catch_warnings(record=True, action="always") as told:
         fast = read(content)
         told_first = len(told)
-        monkeypatch.setattr(text, "regular_columns", lambda *_: None)
+        monkeypatch.setattr(csv, "regular_columns", lambda *_: None)
         pd.testing.assert_frame_equal(fast, read(content), check_exact=True)
     assert len(told) == 2 * told_first
 

@@ -12,16 +12,19 @@ import pandas as pd
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.io.coordinates import coordinates, locate
 from covreg_jax.io.crs import (
+    WGS84,
     as_wkt,
     east_north,
+    is_angular,
     is_geographic,
+    is_rotated,
     reproject,
     system_name,
 )
-from covreg_jax.io.raster import geotiff, netcdf
-from covreg_jax.io.raster.grid import Band, Raster, cell_index, is_ordered
+from covreg_jax.io.raster import gdal, netcdf
+from covreg_jax.io.raster.grid import CHOOSE_BAND, Band, Raster, cell_index, gaps, is_ordered
 from covreg_jax.io.read import as_frame
-from covreg_jax.io.source import local_file, reading, signature
+from covreg_jax.io.source import choose, reading, signature
 from covreg_jax.util.lonlat import wrap_near
 from covreg_jax.util.names import count_text, has_column, rows_text
 
@@ -37,11 +40,21 @@ def add_covariates(
     slopes: Mapping[str, str] | None = None,
     slope_cells: int = 10,
 ) -> pd.DataFrame:
-    """A copy of `frame` with a column for each raster: the value of the cell that holds the row.
+    """Add a column for each raster, with the value of the cell that holds each row.
 
-    A raster is "FILE", or "FILE:BAND" with a band's or a variable's name or number. `crs` is the
-    system of the coordinates, by default `frame.attrs["crs"]`. `slopes` maps a new column to one
-    of the rasters: its value `slope_cells` cells to the east minus that as far to the west.
+    Args:
+        frame: The rows.
+        coords: The names of their east and north coordinates.
+        rasters: For each new column, "FILE", or "FILE:BAND" with a band's name or number.
+        crs: The system of the coordinates, by default `frame.attrs["crs"]`.
+        slopes: For each further column, the raster whose west-to-east difference it holds.
+        slope_cells: How many cells to either side that difference reaches.
+
+    Returns:
+        A copy of `frame` with the new columns, which are missing where a raster has no data.
+
+    Example:
+        >>> cr.add_covariates(gauges, ["lon", "lat"], {"height": "dem.tif"})  # doctest: +SKIP
     """
     slopes = slopes or {}
     frame = as_frame(frame, coords, crs)
@@ -50,8 +63,8 @@ def add_covariates(
     x, y = coordinates(frame, coords)
     added, notes = {}, []
     for name, source in rasters.items():
-        with _open(source) as (raster, wanted):
-            band = raster.band(wanted)
+        with _open(source) as raster:
+            band = list(raster.bands.values())[choose(list(raster.bands), None, CHOOSE_BAND)]
             column, row = _cells(raster, x, y, system, name)
             added[name] = _sample(band, column, row)
             for slope in (new for new, base in slopes.items() if base == name):
@@ -69,12 +82,21 @@ def add_covariates(
 def raster_grid(
     path: str | Path, coords: Sequence[str], *, crs: Any = None, around: float = 0.0
 ) -> pd.DataFrame:
-    """The centres of a raster's cells, in the system `crs`, under the names `coords`.
+    """The centres of a raster's cells, to predict on.
 
-    Longitudes are counted within 180 degrees of `around`. While `attrs` stays with the rows,
-    `write_table` gives a file with the raster's own cells and system.
+    Args:
+        path: The raster.
+        coords: The names to give the east and north coordinates.
+        crs: The system to give them in, by default the raster's.
+        around: Longitudes are counted within 180 degrees of this one.
+
+    Returns:
+        A row for each cell. While it keeps its `attrs`, `write_table` uses the raster's own cells.
+
+    Example:
+        >>> grid = cr.raster_grid("dem.tif", ["lon", "lat"], crs="EPSG:4326")  # doctest: +SKIP
     """
-    with _open(path) as (raster, _):
+    with _open(path) as raster:
         grid = locate(raster.centres(), coords, as_wkt(crs))
     if is_geographic(grid.attrs.get("crs")):
         east = east_north(coords)[0]
@@ -83,20 +105,19 @@ def raster_grid(
 
 
 @contextmanager
-def _open(source: str | Path) -> Iterator[tuple[Raster, str | None]]:
-    """The raster, and the band that follows a colon if the whole text is not a file's name."""
+def _open(source: str | Path) -> Iterator[Raster]:
+    """The raster, with only the band after a colon if the whole text is not a file's name."""
     before, _, band = str(source).rpartition(":")
     named = not os.path.exists(source) and os.path.isfile(os.path.expanduser(before))
-    path = local_file(before if named else source)
-    with reading(path):
-        if signature(path).startswith(geotiff.SIGNATURES):
-            opener = geotiff.open_geotiff
-        elif signature(path).startswith(netcdf.SIGNATURES):
-            opener = netcdf.open_netcdf
+    with reading(before if named else source) as path:
+        if signature(path).startswith(netcdf.SIGNATURES):
+            opened = netcdf.open_netcdf(path, band if named else None)
+        elif gdal.driver_of(path):
+            opened = gdal.open_raster(path, band if named else None)
         else:
-            raise CovregError("It is neither GeoTIFF nor NetCDF. Convert it with gdal_translate.")
-        with opener(path) as raster:
-            yield raster, band if named else None
+            raise CovregError("It is no raster of a known format. Convert it with gdal_translate.")
+        with opened as raster:
+            yield raster
 
 
 def _check_request(
@@ -121,9 +142,11 @@ def _cells(
         raise CovregError("It is only one cell wide or high. Give a raster that covers the area.")
     if not (is_ordered(raster.x) and is_ordered(raster.y)):
         raise CovregError("Its axes are out of order or repeat a value. Sort the grid by them.")
-    east, north = reproject(x, y, crs, raster.crs)
+    if is_geographic(crs) and not raster.crs and np.abs(raster.y).max() > 90:
+        raise CovregError("It has no coordinate system, and is not in degrees. Give it its system.")
+    east, north = reproject(x, y, crs or (WGS84 if is_rotated(raster.crs) else None), raster.crs)
     # Metres in an unknown system would wrap round to some longitude too.
-    if is_geographic(raster.crs) and not (np.abs(east) > 360).any():
+    if is_angular(raster.crs) and not (np.abs(east) > 360).any():
         east = wrap_near(east, (raster.x[0] + raster.x[-1]) / 2)
     column, row = cell_index(raster.x, east), cell_index(raster.y, north)
     known = np.isfinite(x) & np.isfinite(y)
@@ -135,9 +158,10 @@ def _cells(
             "coordinate system, such as 'EPSG:4326', and give the east coordinate first."
         )
     if raster.crs and not crs and not is_geographic(raster.crs):
+        assumed = f"that of {name!r}, {system_name(raster.crs)}"
         warn(
-            f"The rows have no coordinate system, so they are taken to be in that of {name!r}, "
-            f"{system_name(raster.crs)}. Set crs to confirm or change that."
+            "The rows have no coordinate system, so they are taken to be in "
+            f"{'WGS 84' if is_rotated(raster.crs) else assumed}. Set crs to confirm or change that."
         )
     if crs and not raster.crs:
         warn(f"The raster {name!r} has no coordinate system, so it is taken to be in the rows'.")
@@ -149,12 +173,14 @@ def _span(values: np.ndarray) -> str:
 
 
 def _shift(raster: Raster, column: np.ndarray, eastward: int) -> np.ndarray:
-    """The columns that many cells to the east, or -1 beyond the edge."""
+    """The columns that many cells to the east, or -1 beyond the edge or a gap."""
     size, step = raster.x.size, raster.x[1] - raster.x[0]
     moved = column + (eastward if step > 0 else -eastward)
-    if is_geographic(raster.crs) and abs(size * abs(step) - 360) < abs(step) / 2:
+    if is_angular(raster.crs) and abs(size * abs(step) - 360) < abs(step) / 2:
         moved %= size
-    return np.where((column >= 0) & (moved >= 0) & (moved < size), moved, -1)
+    stretch = np.append(0, np.cumsum(gaps(raster.x)))
+    joined = stretch[moved.clip(0, size - 1)] == stretch[column]
+    return np.where((column >= 0) & (moved >= 0) & (moved < size) & joined, moved, -1)
 
 
 def _sample(band: Band, column: np.ndarray, row: np.ndarray) -> np.ndarray:

@@ -1,21 +1,22 @@
 """A grid of values whose bands are read only on request, whatever file holds it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from covreg_jax.errors import CovregError
 from covreg_jax.io.crs import is_geographic
-from covreg_jax.io.source import check_size
+from covreg_jax.util.limits import check_size
+
+CHOOSE_BAND = "Name one of its bands after a colon, as in FILE:BAND."
+_GAP = 1.75  # a step this many times those beside it has lost a cell
 
 Band = Callable[[slice, slice], np.ndarray]
 """Reads the given rows and columns, unpacked, with NaN where there is no data."""
 
 
-@dataclass(frozen=True)
-class Raster:
+class Raster(NamedTuple):
     """`x` and `y` are the centres of the columns and the rows, in the file's own order."""
 
     x: np.ndarray
@@ -24,20 +25,6 @@ class Raster:
     bands: dict[str, Band]
     transform: tuple[float, ...] | None
     """The affine coefficients, in rasterio's order, if the cells are evenly spaced."""
-
-    def band(self, wanted: str | None) -> Band:
-        """A band by its name or its number from 1. A lone band needs neither."""
-        names = list(self.bands)
-        if wanted is None and len(names) == 1:
-            return self.bands[names[0]]
-        for keys in (names, range(1, len(names) + 1)):
-            for key, name in zip(keys, names, strict=True):
-                if wanted is not None and str(key).casefold() == wanted.casefold():
-                    return self.bands[name]
-        raise CovregError(
-            f"Name one of its bands after a colon, as in FILE:{names[0]}. "
-            f"They are: {', '.join(names[:30])}."
-        )
 
     def centres(self) -> pd.DataFrame:
         """A row for each cell, with what a writer needs to rebuild this grid in `attrs`."""
@@ -79,12 +66,25 @@ def is_ordered(centres: np.ndarray) -> bool:
     return bool((steps > 0).all() or (steps < 0).all())
 
 
+def gaps(centres: np.ndarray) -> np.ndarray:
+    """Whether cells are absent between each centre and the next."""
+    return np.abs(np.diff(centres)) > _GAP * _usual_steps(centres)
+
+
 def cell_index(centres: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The cell along one axis that holds each value, or -1 outside. The outer edges are inside."""
+    """The cell along one axis that holds each value, or -1 outside and in a gap."""
     if centres[0] > centres[-1]:
         centres, values = -centres, -values
-    middles = (centres[1:] + centres[:-1]) / 2
-    slack = 1e-6 * (centres[1] - centres[0])
-    low, high = 2 * centres[0] - middles[0] - slack, 2 * centres[-1] - middles[-1] + slack
-    inside = (values >= low) & (values <= high)
-    return np.where(inside, np.searchsorted(middles, values, side="right"), -1)
+    steps = np.diff(centres)
+    steps = np.where(gaps(centres), _usual_steps(centres), steps)
+    reach = np.pad(steps, 1, "edge") * (0.5 + 1e-6)
+    cell = np.searchsorted((centres[1:] + centres[:-1]) / 2, values, side="right")
+    offset = values - centres[cell]
+    return np.where((offset >= -reach[cell]) & (offset <= reach[cell + 1]), cell, -1)
+
+
+def _usual_steps(centres: np.ndarray) -> np.ndarray:
+    """The spacing around each step, on its coarser side, since a grid may be refined in parts."""
+    padded = np.pad(np.abs(np.diff(centres)), 2, "reflect")
+    lesser = np.minimum(padded[1:], padded[:-1])
+    return np.maximum(lesser[:-3], lesser[3:])

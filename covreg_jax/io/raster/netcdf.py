@@ -1,9 +1,11 @@
-"""Read NetCDF files and xarray objects."""
+"""NetCDF files and xarray objects, in and out, by the CF conventions."""
 
 from __future__ import annotations
 
+import io
 import math
-from collections.abc import Iterator
+import re
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -13,33 +15,36 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.errors import CovregError
-from covreg_jax.io.crs import EAST, NORTH, WGS84, as_wkt, is_geographic
-from covreg_jax.io.options import Options
-from covreg_jax.io.raster.grid import Raster, is_ordered, transform_of
-from covreg_jax.io.source import check_size, require, signature
+from covreg_jax.io.crs import is_angular
+from covreg_jax.io.raster import cf
+from covreg_jax.io.raster.grid import CHOOSE_BAND, Raster, is_ordered, transform_of
+from covreg_jax.io.raster.rasterize import Placement
+from covreg_jax.io.source import Options, choose, signature
+from covreg_jax.util.limits import check_size
 
-if TYPE_CHECKING:  # xarray is slow to import, so it waits for a file that needs it.
+if TYPE_CHECKING:
     import xarray as xr
 
-SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
-# What NetCDF puts in cells that were never written. xarray takes it for a value.
-_DEFAULT_FILL = 9.969209968386869e36
-_AXES = {
-    "X": (EAST, {"longitude", "projection_x_coordinate", "degrees_east", "degree_east"}),
-    "Y": (NORTH, {"latitude", "projection_y_coordinate", "degrees_north", "degree_north"}),
-}
+SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
 
 @contextmanager
-def open_netcdf(path: Path) -> Iterator[Raster]:
+def open_netcdf(path: Path, wanted: str | None) -> Iterator[Raster]:
+    """The grid of the variable that is wanted, or else of the largest."""
     with _open(path) as dataset:
-        raster = _as_raster(dataset)
-        if raster is None:
+        found = (_as_raster(dataset, str(name)) for name in dataset.data_vars)
+        rasters = {name: raster for raster in found if raster for name in raster.bands}
+        if not rasters:
             raise CovregError(
                 "It has no variable on one axis to the east and one to the north. Name the axes "
                 "x and y, or lon and lat; a curvilinear grid must be regridded first."
             )
-        yield raster
+        names = list(rasters)
+        if wanted is None:
+            largest = max(rasters.values(), key=lambda raster: raster.x.size * raster.y.size)
+            yield largest._replace(bands={name: rasters[name].bands[name] for name in names})
+        else:
+            yield rasters[names[choose(names, wanted, CHOOSE_BAND)]]
 
 
 def read_netcdf(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
@@ -55,108 +60,112 @@ def from_xarray(data: xr.Dataset | xr.DataArray, notes: list[str]) -> pd.DataFra
     if not any(variable.ndim for variable in dataset.data_vars.values()):
         raise CovregError("It holds no array of values. Give a grid with named axes.")
     # The largest variable sets the rows. Others, such as cell bounds, would multiply them.
-    axes = [_axis(dataset, which) for which in _AXES]
-    largest = max(dataset.data_vars.values(), key=lambda v: (set(axes) <= set(v.dims), v.size))
+    largest = max(
+        (dataset[name] for name in dataset.data_vars),
+        key=lambda v: (v.ndim > 0, bool(cf.axes_of(dataset, v)), v.size, bool(cf.mapping_name(v))),
+    )
     sizes = dict(largest.sizes)
     skipped = [name for name, v in dataset.variables.items() if not set(v.dims) <= set(sizes)]
-    scalars = [name for name, v in dataset.variables.items() if _is_grid_mapping(v)]
-    table = dataset.drop_vars(skipped + scalars)
+    table = dataset.drop_vars(skipped + list(cf.grid_mappings(dataset)))
     check_size(rows=math.prod(sizes.values()), columns=len(table.variables))
     frame = table.to_dataframe(dim_order=list(sizes)).reset_index().rename_axis("cell")
+    for name, variable in table.variables.items():
+        if name not in sizes and (void := cf.is_void(variable, frame[name].to_numpy())).any():
+            frame[name] = frame[name].mask(void)
+        if pd.api.types.infer_dtype(frame[name]) == "bytes":  # Classic files have no other text.
+            frame[name] = frame[name].str.decode("utf-8", "backslashreplace").str.strip("\0 ")
     notes.append(f"The grid's axes are {', '.join(f'{n} ({k:,})' for n, k in sizes.items())}.")
     if skipped:
         notes.append(f"Variables on other axes were skipped: {', '.join(map(str, skipped))}.")
-    if all(axis in frame for axis in axes):
-        crs = _system(dataset)
-        frame.attrs = {"coords": axes} | ({"crs": crs} if crs else {})
-    raster = _as_raster(dataset)
+    if axes := cf.axes_of(dataset, largest):
+        crs = cf.system_of(dataset, largest, *axes)
+        frame.attrs = {"coords": [axis.name for axis in axes]} | ({"crs": crs} if crs else {})
+    raster = _as_raster(dataset, largest.name)
     return raster.remember(frame) if raster else frame
 
 
-def _open(path: Path) -> xr.Dataset:
+def write_netcdf(
+    values: pd.DataFrame, path: Path, placement: Placement, units: Mapping[str, str]
+) -> None:
+    """A variable for each column, whose `long_name` is the column's exact name."""
     import xarray as xr
 
-    engine = "scipy" if signature(path).startswith(b"CDF") else "h5netcdf"
-    # With no indexes, not even the axes are loaded before their sizes are checked.
-    dataset = xr.open_dataset(
-        path,
-        engine=engine,
-        decode_times=False,
-        decode_timedelta=False,
-        mask_and_scale=False,
-        cache=False,
-        create_default_indexes=False,
-    )
-    check_size(rows=max(dataset.sizes.values(), default=0))
-    for variable in dataset.data_vars.values():
-        if variable.dtype.kind == "f" and "missing_value" not in variable.attrs:
-            variable.attrs.setdefault("_FillValue", variable.dtype.type(_DEFAULT_FILL))
-    try:
-        decoded = xr.decode_cf(dataset, decode_timedelta=False)
-    except (ValueError, ImportError):  # A model's calendar: its times stay numbers.
-        decoded = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
-    decoded.set_close(dataset.close)
-    return decoded
-
-
-def _axis(dataset: xr.Dataset, which: str) -> str | None:
-    """The name of the variable that runs east (X) or north (Y), preferring a dimension."""
-    pattern, labels = _AXES[which]
-    for name in sorted(dataset.variables, key=lambda name: name not in dataset.dims):
-        attrs = dataset[name].attrs
-        stated = {str(attrs.get(key)) for key in ("standard_name", "units", "axis")}
-        if stated & (labels | {which}) or pattern.fullmatch(str(name)):
-            return str(name)
-    return None
-
-
-def _is_grid_mapping(variable: xr.Variable) -> bool:
-    return bool({"crs_wkt", "spatial_ref", "grid_mapping_name"} & set(variable.attrs))
-
-
-def _system(dataset: xr.Dataset) -> str | None:
-    east = dataset[_axis(dataset, "X")]
-    units = str(east.attrs.get("units", ""))
-    for variable in filter(_is_grid_mapping, dataset.variables.values()):
-        crs = as_wkt(variable.attrs.get("crs_wkt") or variable.attrs.get("spatial_ref"))
-        if crs is None and variable.attrs.get("grid_mapping_name") != "latitude_longitude":
-            crs = require("pyproj", "A projected grid").CRS.from_cf(variable.attrs).to_wkt()
-        if crs:
-            return _in_kilometres(crs) if units.startswith(("km", "kilomet")) else crs
-    in_degrees = units in _AXES["X"][1] or str(east.name).lower().startswith(("lon", "lng"))
-    return WGS84 if in_degrees else None
-
-
-def _in_kilometres(crs: str) -> str:
-    """CF lets the axes be in kilometres while the grid mapping speaks of metres."""
-    pyproj = require("pyproj", "A projected grid")
-    description = pyproj.CRS(crs).to_json_dict()
-    description.pop("id", None)
-    for axis in description.get("source_crs", description)["coordinate_system"]["axis"]:
-        axis["unit"] = {"type": "LinearUnit", "name": "kilometre", "conversion_factor": 1000}
-    return pyproj.CRS.from_json_dict(description).to_wkt()
-
-
-def _as_raster(dataset: xr.Dataset) -> Raster | None:
-    east, north = _axis(dataset, "X"), _axis(dataset, "Y")
-    if east is None or north is None or dataset[east].ndim != 1 or dataset[north].ndim != 1:
-        return None
-    dims = dataset[north].dims[0], dataset[east].dims[0]
-    bands = {
-        str(name): partial(_read_band, variable, dims)
-        for name, variable in dataset.data_vars.items()
-        if set(dims) <= set(variable.dims) and variable.dtype.kind in "biuf"
+    axes, mapping = cf.describe(placement.crs)
+    centres = placement.lattice.y, placement.lattice.x
+    coords = {
+        name: (name, c, attrs) for (name, attrs), c in zip(axes.items(), centres, strict=True)
     }
-    if not bands or dims[0] == dims[1]:
+    dataset = xr.Dataset(coords=coords, attrs={"Conventions": "CF-1.8", "source": "covreg-jax"})
+    if mapping:
+        dataset["crs"] = (), 0, mapping
+    for name, column in values.items():
+        attrs = {
+            "long_name": str(name),
+            "units": units.get(name),
+            "grid_mapping": mapping and "crs",
+        }
+        legal = _legal_name(str(name), dataset.variables)
+        dataset[legal] = (
+            tuple(axes),
+            placement.spread(column),
+            {k: v for k, v in attrs.items() if v},
+        )
+        dataset[legal].encoding = {"zlib": True, "complevel": 1}
+    # Built in memory, because HDF5 does not recover from a full disk.
+    content = io.BytesIO()
+    encoding = {axis: {"_FillValue": None} for axis in axes}
+    dataset.to_netcdf(content, engine="h5netcdf", encoding=encoding)
+    path.write_bytes(content.getbuffer())
+
+
+def _legal_name(name: str, taken: Container) -> str:
+    legal = re.sub(r"[^A-Za-z0-9_]", "_", name)
+    legal = legal if legal[:1].isalpha() else f"v{legal}"
+    while legal in taken:
+        legal += "_"
+    return legal
+
+
+@contextmanager
+def _open(path: Path) -> Iterator[xr.Dataset]:
+    import xarray as xr
+
+    # netCDF4 gives zeros for what is cut off a classic file. SciPy notices, but lacks CDF-5.
+    start = signature(path)[:4]
+    engine = "scipy" if start in SIGNATURES[1:3] else "netcdf4"
+    # With no indexes, not even the axes are loaded before their sizes are checked.
+    lazily = {"decode_cf": False, "cache": False, "create_default_indexes": False}
+    with xr.open_dataset(path, engine=engine, **lazily) as stored:  # type: ignore[arg-type]
+        check_size(rows=max(stored.sizes.values(), default=0))
+        if start.startswith(b"CDF") and stored.nbytes > path.stat().st_size:
+            raise CovregError("It is cut short. Save or copy it again.")
+        for variable in stored.data_vars.values():
+            if variable.dtype.kind == "f" and "missing_value" not in variable.attrs:
+                variable.attrs.setdefault("_FillValue", variable.dtype.type(cf.FLOAT_FILL))
+        times = xr.coders.CFDatetimeCoder(use_cftime=False, time_unit="us")
+        try:
+            decoded = xr.decode_cf(stored, decode_times=times, decode_timedelta=False)
+        except ValueError:  # A model's calendar: its times stay numbers.
+            decoded = xr.decode_cf(stored, decode_times=False, decode_timedelta=False)
+        yield decoded
+
+
+def _as_raster(dataset: xr.Dataset, name: object) -> Raster | None:
+    """One variable as a raster, if it holds numbers on an axis to the east and one to the north."""
+    variable = dataset[name]
+    axes = cf.axes_of(dataset, variable)
+    dims = [dim for axis in axes[::-1] for dim in axis.dims]
+    on_a_grid = [axis.ndim for axis in axes] == [1, 1] and dims[0] != dims[1]
+    if not on_a_grid or variable.dtype.kind not in "biuf":
         return None
-    x, y = (dataset[name].to_numpy().astype(float) for name in (east, north))
-    crs = _system(dataset)
-    if is_geographic(crs) and not is_ordered(x):  # Such as 179, -180, -179 over the Pacific.
+    x, y = (axis.to_numpy().astype(float) for axis in axes)
+    crs = cf.system_of(dataset, variable, *axes)
+    if is_angular(crs) and not is_ordered(x):  # Such as 179, -180, -179 over the Pacific.
         x = np.unwrap(x, period=360)
-    return Raster(x, y, crs, dict(bands), transform_of(x, y))
+    return Raster(x, y, crs, {str(name): partial(_read_band, variable, dims)}, transform_of(x, y))
 
 
-def _read_band(variable: xr.DataArray, dims: tuple, rows: slice, columns: slice) -> np.ndarray:
+def _read_band(variable: xr.DataArray, dims: list, rows: slice, columns: slice) -> np.ndarray:
     others = {dim: size for dim, size in variable.sizes.items() if dim not in dims}
     for dim, size in others.items():
         if size > 1:
@@ -165,4 +174,5 @@ def _read_band(variable: xr.DataArray, dims: tuple, rows: slice, columns: slice)
                 "Save one layer, or their mean, as the covariate."
             )
     window = variable.isel({dims[0]: rows, dims[1]: columns} | dict.fromkeys(others, 0))
-    return window.transpose(*dims).to_numpy().astype(float)
+    values = window.transpose(*dims).to_numpy()
+    return np.where(cf.is_void(variable.variable, values), np.nan, values.astype(float))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.io.coordinates import coordinates
-from covreg_jax.io.crs import is_geographic, reproject
+from covreg_jax.io.crs import is_angular, reproject
 from covreg_jax.io.raster.grid import axes_of, transform_of
 from covreg_jax.io.raster.infer_grid import Lattice, infer_lattice
 from covreg_jax.util.lonlat import wrap_near
@@ -59,7 +59,7 @@ def _on_source(x: np.ndarray, y: np.ndarray, crs: str | None, source: dict) -> P
     transform = tuple(source["transform"])
     across, up = axes_of(transform, source["shape"])
     x, y = reproject(x, y, crs, source["crs"])
-    if is_geographic(source["crs"]):
+    if is_angular(source["crs"]):
         x = wrap_near(x, across.mean())
     cells = np.array([(x - across[0]) / transform[0], (y - up[0]) / transform[4]])
     nearest = np.round(cells)

@@ -3,12 +3,14 @@
 import unicodedata
 from collections.abc import Callable, Iterable
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 # "None" and "Na" can be labels, so only these mean missing in a column of text.
 MISSING_LABELS = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL")
 MISSING_NUMBERS = ("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", ".")
+PLAIN = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|(?i:inf|infinity))"
 
 _FULL_WIDTH = {
     code + 0xFEE0: code for code in range(0x21, 0x7F) if chr(code).isalnum() or chr(code) in "+-."
@@ -18,6 +20,10 @@ _LOOK_ALIKES = _FULL_WIDTH | {
     **dict.fromkeys(map(ord, "\x00\x1a\u200b\u200e\u200f\ufeff")),
     ord("\u2212"): ord("-"),
 }
+
+
+def as_cells(column: pd.Series | pd.Index) -> pa.Array:
+    return pa.array(column.astype("string").to_numpy(object, na_value=None), pa.string())
 
 
 def tidy(text: str) -> str:
@@ -45,6 +51,11 @@ def map_distinct(cells: pa.Array, change: Callable[[str], str]) -> pa.Array:
 def matches(cells: pa.Array, pattern: str) -> pa.Array:
     """Whether each cell is the pattern from end to end. A missing cell is not."""
     return pc.match_substring_regex(cells, f"(?s)^(?:{pattern})$").fill_null(False)
+
+
+def all_match(cells: pa.Array, pattern: str) -> bool:
+    """Whether every cell that is not missing is the pattern."""
+    return count(matches(cells, pattern)) == len(cells) - cells.null_count
 
 
 def count(mask: pa.Array) -> int:

@@ -1,6 +1,6 @@
 """Give each column of text cells its type: number, date, truth value or label."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -8,19 +8,35 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from covreg_jax.errors import warn
-from covreg_jax.io.options import Options
+from covreg_jax.io.source import Options
 from covreg_jax.io.tables import numerals
 from covreg_jax.io.tables.cells import (
     MISSING_LABELS,
     MISSING_NUMBERS,
+    PLAIN,
+    all_match,
+    as_cells,
     blank,
     count,
     matches,
     tidy_column,
 )
-from covreg_jax.io.tables.dates import read_dates, warn_of_serial_dates
+from covreg_jax.io.tables.dates import DATE, read_dates, warn_of_serial_dates
+
+Kind = Literal["number", "date", "category"]
+NUMBER = f"{numerals.pattern('.')}|{numerals.pattern(',')}"
 
 _MOST_CATEGORIES = 200
+# Such as the station 007026, and whatever has more digits than an integer holds.
+_IDENTIFIER = r"0\d+|\d{19,}"
+
+
+def infer_kind(cells: pa.Array) -> Kind:
+    """What most cells hold. This one vote types the text of files and of DataFrames alike."""
+    values = len(cells) - cells.null_count
+    if 2 * count(matches(cells, NUMBER)) >= values:
+        return "number"
+    return "date" if 2 * count(matches(cells, DATE)) > values else "category"
 
 
 def typed_frame(
@@ -34,9 +50,11 @@ def typed_frame(
     names, typed, numeric = list(columns), {}, []
     for name in names:
         cells = blank(tidy_column(columns.pop(name)), map(str, options.missing))
-        spelling = numerals.survey(name, blank(cells, MISSING_NUMBERS, any_case=True), notes)
-        if spelling:
-            numeric.append(spelling)
+        known = blank(cells, MISSING_NUMBERS, any_case=True)
+        if all_match(known, PLAIN):
+            numeric.append(numerals.survey(name, known, plain=True))
+        elif infer_kind(known := numerals.bare(name, known, notes)) == "number":
+            numeric.append(numerals.survey(name, known, plain=False))
         else:
             typed[name] = _other(name, blank(cells, MISSING_LABELS), lines, options)
     with_comma = []
@@ -55,7 +73,7 @@ def typed_frame(
 def with_typed_text(frame: pd.DataFrame, options: Options, notes: list[str]) -> pd.DataFrame:
     """A layer made from a spreadsheet often keeps its numbers and dates in fields of text."""
     texts = {
-        name: pa.array(column.astype("string").to_numpy(object, na_value=None), pa.string())
+        name: as_cells(column)
         for name, column in frame.items()
         if pd.api.types.infer_dtype(column) in ("string", "mixed", "mixed-integer")
     }
@@ -66,9 +84,11 @@ def with_typed_text(frame: pd.DataFrame, options: Options, notes: list[str]) -> 
 
 
 def _numbers(column: numerals.Spelling, mark: str | None) -> Any:
-    """Numbers, or text if any value is not one: the check of a column in use will name it."""
+    """Numbers, or text for identifiers, or if any value is not a number: a model will name it."""
     cells = numerals.plain_numbers(column, mark)
-    if not column.plain and count(matches(cells, numerals.PLAIN)) < len(cells) - cells.null_count:
+    if not column.plain and not all_match(cells, PLAIN):
+        return cells.to_pandas()
+    if column.plain and count(matches(cells, _IDENTIFIER)) and all_match(cells, r"\d+"):
         return cells.to_pandas()
     whole = len(cells) and count(matches(cells, r"-?\d{1,18}")) == len(cells)
     values = cells.cast(pa.int64() if whole else pa.float64())
@@ -79,7 +99,7 @@ def _numbers(column: numerals.Spelling, mark: str | None) -> Any:
 
 
 def _other(name: str, cells: pa.Array, lines: np.ndarray, options: Options) -> Any:
-    if count(matches(cells, "(?i)true|false")) == len(cells) - cells.null_count:
+    if all_match(cells, "(?i)true|false"):
         truths = pc.equal(pc.ascii_lower(cells), "true").to_pandas()
         return truths.astype("boolean" if cells.null_count else bool)
     dates = read_dates(name, cells, lines, options.dates)

@@ -7,13 +7,14 @@ import pandas as pd
 import pyarrow as pa
 
 from covreg_jax.errors import warn
-from covreg_jax.io.tables.cells import count, matches
+from covreg_jax.io.tables.cells import all_match
 
 _TIME = r"(?:[ T]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AP]M)?(?:Z| UTC|[+-]\d\d:?\d\d)?)?"
 _YEAR_FIRST = r"\d{4}[-/.]\d\d?[-/.]\d\d?"
 _MONTH_NAMED = r"\d\d?[- ][A-Za-z]{3,9}[- ]\d{4}|[A-Za-z]{3,9} \d\d?,? \d{4}"
 _YEAR_LAST = r"(\d\d?)([-/.])(\d\d?)[-/.](\d{4})"
 _SHORT_YEAR = r"\d\d?[-/.](?:\d\d?|[A-Za-z]{3})[-/.]\d\d"
+DATE = f"(?:{_YEAR_FIRST}|{_MONTH_NAMED}|{_YEAR_LAST}){_TIME}"
 
 
 def read_dates(
@@ -22,13 +23,13 @@ def read_dates(
     """The column as dates, or None unless each value is one. Times with a zone become UTC."""
     encoded = cells.dictionary_encode()
     distinct = encoded.dictionary
-    if count(matches(distinct, f"(?:{_YEAR_FIRST}|{_MONTH_NAMED}){_TIME}")) == len(distinct):
+    if all_match(distinct, f"(?:{_YEAR_FIRST}|{_MONTH_NAMED}){_TIME}"):
         dates = _parse(distinct.to_pandas())
-    elif count(matches(distinct, _YEAR_LAST + _TIME)) == len(distinct):
+    elif all_match(distinct, _YEAR_LAST + _TIME):
         line = lines[np.argmax(np.asarray(cells.is_valid()))]
         dates = _year_last(distinct.to_pandas(), order, f"Line {line}, column {name!r}")
     else:
-        if count(matches(distinct, _SHORT_YEAR + _TIME)) == len(distinct):
+        if all_match(distinct, _SHORT_YEAR + _TIME):
             warn(
                 f"Column {name!r} has dates such as {distinct[0]}, whose year is in doubt, so it "
                 "stays text. Save dates as 2024-01-31."

@@ -2,11 +2,13 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 from covreg_jax.errors import CovregError
 from covreg_jax.io.tables.cells import is_missing, tidy
+from covreg_jax.util.limits import check_size
 
 HEAD_ROWS = 500
 _NUMBER_LIKE = re.compile(r"[-+−(<>]?\s*[.,]?\d")
@@ -28,15 +30,23 @@ def is_number_like(cell: str) -> bool:
 
 
 def is_comment(cells: Sequence[str]) -> bool:
-    return cells[0].lstrip().startswith(("# ", "##", "```"))
+    return cells[0].lstrip().startswith(("# ", "##", "```")) or list(cells) == ["#"]
 
 
-def find_header(head: list[Row], line: int | None) -> int:
-    """The place in `head` of the row of names: the fullest row of words before the data."""
+def table_head(rows: Iterator[Row], line: int | None) -> list[Row]:
+    """Take the first rows, and give those from the row of names on."""
+    head = []
+    for row in islice(rows, HEAD_ROWS):
+        check_size(columns=len(row[1]))
+        head.append(row)
     if not head:
         raise CovregError("It is empty. Export the table again.")
-    if line is not None:
-        return _place_of(head, line)
+    (line, names), *below = head[_find_header(head) if line is None else _place_of(head, line) :]
+    return [(line, _uncommented(names, _width(head))), *below]
+
+
+def _find_header(head: list[Row]) -> int:
+    """The place of the row of names: the fullest row of words before the data."""
     profile = _profile(head)
     # One name may be absent: R and pandas give none to the row names.
     enough = max(len(profile.used) // 2 + 1, min(len(profile.used) - 1, 3))
@@ -49,7 +59,8 @@ def find_header(head: list[Row], line: int | None) -> int:
         elif numbers and candidates:
             break
     if candidates:
-        return max(candidates, key=lambda place: _merit(head[place][1], profile))
+        width = _width(head)
+        return max(candidates, key=lambda place: _merit(head[place][1], place, profile, width))
     first = wide[0] if wide else 0
     if _count(head[first][1], profile)[1]:  # Most names are numbers, such as years.
         return first
@@ -74,7 +85,6 @@ def is_units_row(below: list[Row]) -> bool:
 def column_names(cells: Sequence[str], notes: list[str]) -> list[str]:
     """Tidy names. A repeated name is numbered everywhere, so that none is picked by accident."""
     names = [" ".join(tidy(cell).split()) for cell in cells]
-    names[0] = names[0].removeprefix("# ")
     counts, taken = Counter(names), set(names)
     for place, name in enumerate(names):
         if name and counts[name] > 1:
@@ -100,10 +110,29 @@ def _filled(cells: Sequence[str], columns: Sequence[int]) -> list[str]:
     return [cells[i].strip() for i in columns if i < len(cells) and cells[i].strip()]
 
 
-def _profile(rows: list[Row]) -> _Profile:
+def _body(rows: list[Row]) -> list[list[str]]:
+    """The later half of the rows, which surely hold data."""
     rows = [row for row in rows if not is_comment(row[1])] or rows
-    body = [cells for _, cells in rows[len(rows) // 2 :]]
-    used, numeric = [], []
+    return [cells for _, cells in rows[len(rows) // 2 :]]
+
+
+def _width(rows: list[Row]) -> int:
+    return max(map(_length, _body(rows)))
+
+
+def _length(cells: Sequence[str]) -> int:
+    return len(cells) - (cells[-1] == "")
+
+
+def _uncommented(cells: list[str], width: int) -> list[str]:
+    """Names as NumPy and GMT write them, after a #. A lone # may itself be a column's name."""
+    if cells[0].strip() in ("#", "##") and _length(cells) > width:
+        return cells[1:]
+    return [re.sub(r"^#+ ?(?=\S)(?!#)", "", cells[0]), *cells[1:]]
+
+
+def _profile(rows: list[Row]) -> _Profile:
+    body, used, numeric = _body(rows), [], []
     for column in range(max(map(len, body))):
         filled = [cell for cells in body for cell in _filled(cells, [column])]
         values = [cell for cell in filled if not is_missing(cell)]
@@ -121,7 +150,12 @@ def _count(cells: Sequence[str], profile: _Profile) -> tuple[int, int]:
     return numbers, len(values) - numbers
 
 
-def _merit(cells: Sequence[str], profile: _Profile) -> tuple[int, bool]:
+def _merit(cells: list[str], place: int, profile: _Profile, width: int) -> tuple:
+    """Ties go to the first plain row, as units follow names, or else to the last comment."""
+    names, plain = _uncommented(cells, width), not cells[0].lstrip().startswith(("#", "```"))
     # R and pandas leave the first name empty, so it does not count.
     columns = [column for column in profile.used if column] or profile.used
-    return len(set(_filled(cells, columns))), not is_comment(cells)
+    fits = plain or (_length(names) <= width and not names[0].endswith((":", "=")))
+    bracketed = not plain and names[-1].startswith(("(", "["))
+    fullness = len(set(_filled(names, columns)))
+    return fits, fullness, not is_comment(cells), not bracketed, -place if plain else place

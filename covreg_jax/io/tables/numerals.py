@@ -8,9 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from covreg_jax.errors import CovregError, warn
-from covreg_jax.io.tables.cells import count, first, matches
+from covreg_jax.io.tables.cells import PLAIN, count, first, matches
 
-PLAIN = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|(?i:inf|infinity))"
 # One mark with three digits after it may be a decimal mark or separate thousands.
 TWO_WAYS = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 _OTHER = {".": ",", ",": "."}
@@ -26,27 +25,28 @@ class Spelling:
     cells: pa.Array
     only: dict[str, pa.Array]
     open: pa.Array
-    plain: bool = False
+    plain: bool
 
     @property
     def marks(self) -> set[str]:
         return {mark for mark, mask in self.only.items() if count(mask)}
 
 
-def survey(name: str, cells: pa.Array, notes: list[str]) -> Spelling | None:
-    """How a column spells its numbers, or None if most of its values are something else."""
-    values = len(cells) - cells.null_count
-    if count(matches(cells, PLAIN)) == values:
-        two_ways = matches(cells, TWO_WAYS)
+def bare(name: str, cells: pa.Array, notes: list[str]) -> pa.Array:
+    """The cells without a unit that they all share, and with each minus sign in front."""
+    return _signs_in_front(_without_unit(name, cells, notes))
+
+
+def survey(name: str, cells: pa.Array, plain: bool) -> Spelling:
+    """Which decimal mark each cell can have. `plain` says that all are in plain form already."""
+    two_ways = matches(cells, TWO_WAYS)
+    if plain:
         pointed = pc.and_not(pc.match_substring(cells, ".").fill_null(False), two_ways)
         only = {".": pointed, ",": pa.repeat(False, len(cells))}
-        return Spelling(name, cells, only, two_ways, plain=True)
-    cells = _signs_in_front(_without_unit(name, cells, notes))
-    valid = {mark: matches(cells, _pattern(mark)) for mark in _OTHER}
-    if 2 * count(pc.or_(*valid.values())) < values:
-        return None
-    only = {mark: pc.and_not(valid[mark], valid[other]) for mark, other in _OTHER.items()}
-    return Spelling(name, cells, only, matches(cells, TWO_WAYS))
+    else:
+        valid = {mark: matches(cells, pattern(mark)) for mark in _OTHER}
+        only = {mark: pc.and_not(valid[mark], valid[other]) for mark, other in _OTHER.items()}
+    return Spelling(name, cells, only, two_ways, plain)
 
 
 def settle(
@@ -100,7 +100,8 @@ def plain_numbers(column: Spelling, mark: str | None) -> pa.Array:
     return cells
 
 
-def _pattern(mark: str) -> str:
+def pattern(mark: str) -> str:
+    """Any number with this decimal mark."""
     grouped = rf"[1-9]\d{{0,2}}(?:[{_OTHER[mark]} '’]\d{{3}})+(?:[{mark}]\d*)?"
     return PLAIN.replace(r"\.", f"[{mark}]") + rf"|[+-]?{grouped}"
 

@@ -1,9 +1,7 @@
 """The fast way through a long text file in which every line below the names is a row of data."""
 
 import io
-from collections.abc import Iterator
 from itertools import islice
-from typing import IO
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,47 +11,32 @@ from covreg_jax.io.tables.cells import count, matches
 from covreg_jax.io.tables.header import Row, is_number_like, is_units_row
 from covreg_jax.io.tables.rows import SUMMARY
 
-_BLOCK_CHARACTERS = 2**22
 
-
-def regular_columns(stream: IO[str], head: list[Row], separator: str) -> list[pa.Array] | None:
+def regular_columns(content: bytes, head: list[Row], separator: str) -> list[pa.Array] | None:
     """The cells below the names in `head`, or None if any line needs the care of `gather`."""
     header = head[0][1]
     if separator == " " or not separator.isascii() or len(head) < 2 or is_units_row(head[1:]):
         return None
-    for _ in islice(stream, head[1][0] - 1):
-        pass
-    blocks = []
-    for block in _blocks(stream, separator):
-        if block is None or block.num_columns != len(header):
-            return None
-        blocks.append(block)
-    columns = [column.combine_chunks() for column in pa.concat_tables(blocks).columns]
-    return columns if _only_data(header, columns) else None
-
-
-def _blocks(stream: IO[str], separator: str) -> Iterator[pa.Table | None]:
-    """Tables of text, with None for lines that are not one row each."""
-    while lines := stream.readlines(_BLOCK_CHARACTERS):
-        text = "".join(lines)
-        while len(text) < _BLOCK_CHARACTERS and len(lines) > 1 and lines[-1] == "\n":
-            lines.pop()  # Empty lines at the very end shift no line number.
-        # Arrow takes a quote after a space for text, and lets the last one stay open.
-        if f'{separator} "' in text or '  "' in text or '\n "' in text or text.count('"') % 2:
-            yield None
-            return
-        names = [f"f{place}" for place in range(lines[0].count(separator) + 1)]
-        try:
-            block = pyarrow.csv.read_csv(
-                io.BytesIO(text.encode()),
-                pyarrow.csv.ReadOptions(autogenerate_column_names=True, use_threads=False),
-                pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True),
-                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
-            )
-        except pa.ArrowInvalid:
-            yield None
-        else:
-            yield block if block.num_rows == len(lines) else None
+    start, end = sum(map(len, islice(io.BytesIO(content), head[1][0] - 1))), len(content)
+    while content[end - 1] == ord("\n"):
+        end -= 1
+    # Arrow takes a quote after a space for text, and lets the last one stay open.
+    spaced = any(content.find(f'{before} "'.encode(), start) >= 0 for before in f"{separator} \n")
+    if spaced or content.count(b'"', start) % 2:
+        return None
+    names = [str(place) for place in range(len(header))]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.py_buffer(content)[start:end],
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
+            pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    columns = [column.combine_chunks() for column in table.columns]
+    one_line_each = table.num_rows == content.count(b"\n", start, end) + 1
+    return columns if one_line_each and _only_data(header, columns) else None
 
 
 def _only_data(header: list[str], columns: list[pa.Array]) -> bool:

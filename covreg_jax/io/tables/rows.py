@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 
 from covreg_jax.errors import CovregError, warn
-from covreg_jax.io.source import check_size
 from covreg_jax.io.tables.cells import count, matches
 from covreg_jax.io.tables.header import (
     Row,
@@ -17,6 +16,7 @@ from covreg_jax.io.tables.header import (
     is_number_like,
     is_units_row,
 )
+from covreg_jax.util.limits import check_size
 
 _CHUNK_CELLS = 20_000
 _FOOTER_ROWS = 20
@@ -26,7 +26,6 @@ SUMMARY = re.compile(r"(?i)((grand )?totals?|sum|summe|gesamt|mean|average|media
 def gather(head: list[Row], rest: Iterator[Row], notes: list[str]) -> tuple[list, np.ndarray]:
     """The columns, and each row's line, of the table whose row of names starts `head`."""
     (header_line, header), below = head[0], head[1:]
-    check_size(columns=len(header))
     if is_units_row(below):
         _leave_out(below.pop(0), "holds units")
     rows = _even(_without_footer(chain(below, rest), len(header)), header, notes)
@@ -79,13 +78,13 @@ def _sums_up(label: str, others: list[str], width: int) -> bool:
 
 def _even(rows: Iterator[Row], header: list[str], notes: list[str]) -> Iterator[Row]:
     """Rows of the header's length."""
-    width, short = len(header), []
+    width, short, commented = len(header), [], f"#{header[0] or ' '}"
     named = max(place for place, name in enumerate(header) if name.strip()) + 1
     for row in rows:
         line, cells = row
-        if len(cells) == width and cells != header and not cells[0].startswith("# "):
+        if len(cells) == width and cells != header and not cells[0].startswith(("# ", commented)):
             yield row
-        elif cells == header:
+        elif cells in (header, [commented, *header[1:]], ["#", *header]):
             notes.append(f"Line {line} repeats the column names, and was skipped.")
         elif _is_comment_among_data(cells):
             notes.append(f"Line {line} is a comment, and was skipped.")

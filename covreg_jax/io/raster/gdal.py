@@ -1,5 +1,6 @@
-"""GeoTIFF, in and out."""
+"""Rasters that GDAL reads, and GeoTIFF out."""
 
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,20 +12,39 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.errors import CovregError, warn
-from covreg_jax.io.options import Options
-from covreg_jax.io.raster.grid import Raster, axes_of
+from covreg_jax.io.raster.grid import CHOOSE_BAND, Raster, axes_of
 from covreg_jax.io.raster.rasterize import Placement
-from covreg_jax.io.source import check_size, require
+from covreg_jax.io.source import Options, choose, require, signature
+from covreg_jax.util.limits import check_size
 
-SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+# Only formats that hold their own values: others, such as VRT, may point to another machine.
+_BY_CONTENT = {
+    rb"II[*+]\0|MM\0[*+]": "GTiff",
+    rb"(?i)\s*n(cols|rows)\s+\d": "AAIGrid",
+    rb"north:\s*[-\d]": "GRASSASCIIGrid",
+    rb"DSAA\s": "GSAG",
+    rb"DSBB": "GSBG",
+    rb"DSRB": "GS7BG",
+    rb"EHFA_HEADER_TAG": "HFA",
+}
+# These are bare arrays, described by a file beside them or by their name.
+_BY_NAME = {".bil": "EHdr", ".flt": "EHdr", ".sdat": "SAGA", ".rst": "RST", ".hgt": "SRTMHGT"}
+
+
+def driver_of(path: Path) -> str | None:
+    start = signature(path)
+    found = (driver for pattern, driver in _BY_CONTENT.items() if re.match(pattern, start))
+    return next(found, _BY_NAME.get(path.suffix.lower()))
 
 
 @contextmanager
-def open_geotiff(path: Path) -> Iterator[Raster]:
-    rasterio = require("rasterio", "Reading GeoTIFF")
-    with warnings.catch_warnings():
+def open_raster(path: Path, wanted: str | None = None) -> Iterator[Raster]:
+    rasterio = require("rasterio", "Reading this raster")
+    # GDAL would round the numbers in a grid of text to single precision.
+    exact = rasterio.Env(AAIGRID_DATATYPE="Float64", GRASSASCIIGRID_DATATYPE="Float64")
+    with exact, warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        file = rasterio.open(path, driver="GTiff")
+        file = rasterio.open(path, driver=driver_of(path))
     with file:
         if file.transform.is_identity:
             raise CovregError("It is an image with no coordinates. Georeference it first.")
@@ -34,14 +54,16 @@ def open_geotiff(path: Path) -> Iterator[Raster]:
         if not all(names) or len(set(names)) < file.count:
             names = [f"band_{i}" for i in file.indexes] if file.count > 1 else [path.stem]
         bands = {name: partial(_read_band, file, place) for place, name in enumerate(names)}
+        if wanted is not None:
+            bands = dict([list(bands.items())[choose(names, wanted, CHOOSE_BAND)]])
         transform = tuple(file.transform)[:6]
         crs = file.crs.to_wkt() if file.crs else None
         yield Raster(*axes_of(transform, file.shape), crs, dict(bands), transform)
 
 
-def read_geotiff(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
+def read_raster(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
     """A row for each cell and a column for each band."""
-    with open_geotiff(path) as raster:
+    with open_raster(path) as raster:
         check_size(rows=raster.x.size * raster.y.size, columns=len(raster.bands) + 2)
         frame = raster.centres()
         for name, band in raster.bands.items():
