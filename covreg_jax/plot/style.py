@@ -14,6 +14,7 @@ from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from covreg_jax.diagnostics.accessors import single
+from covreg_jax.plot.fonts import cover_characters
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#F0E442", "#000000")
@@ -63,6 +64,7 @@ def finish(figure: Figure, title: str, notes: Iterable[str] = ()) -> Figure:
     for text in figure.findobj(Text):
         if not isinstance(text, Text) or text.get_text():  # numbers are filled in when drawn
             text.set(parse_math=False, usetex=False)
+    cover_characters(figure)
     return figure
 
 
