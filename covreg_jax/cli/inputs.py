@@ -11,11 +11,11 @@ import pandas as pd
 from covreg_jax.cli.config import Config
 from covreg_jax.cli.flag_parsing import given, pairs
 from covreg_jax.cli.flags import NewRowFlags, ReadingFlags
+from covreg_jax.design.extract import like_training
 from covreg_jax.errors import CovregError
 from covreg_jax.io.crs import WGS84, as_wkt, east_north, is_geographic
 from covreg_jax.io.raster.extract import add_covariates
 from covreg_jax.io.read import as_frame, read_table
-from covreg_jax.util.lonlat import wrap_near
 from covreg_jax.util.names import find_column, has_column, name_key
 
 _READING = ("decimal", "dates", "missing", "header", "encoding", "sheet", "layer")
@@ -87,7 +87,10 @@ class Source:
         if system:
             frame.attrs["crs"] = system
         if is_raster := frame.index.name == "cell":
-            frame = self._as_grid(frame, fitted, model.coords)
+            # The raster that gives the cells often gives a covariate too, under its band's name.
+            named = {name_key(name) for name in (*self.rasters, *self.slopes)}
+            frame = frame.drop(columns=[band for band in frame if name_key(band) in named])
+            frame = like_training(frame, fitted, model.columns)
         frame = self._with_covariates(frame, model.coords)
         for name, value in self.constants.items():
             if has_column(frame, name):
@@ -100,17 +103,6 @@ class Source:
                 "--raster, --slope or --set, or with the --config of the fit."
             )
         return frame
-
-    def _as_grid(self, cells: pd.DataFrame, fitted: pd.DataFrame, coords: Any) -> pd.DataFrame:
-        # The raster that gives the cells often gives a covariate too, under its band's own name.
-        named = {name_key(name) for name in (*self.rasters, *self.slopes)}
-        cells = cells.drop(columns=[band for band in cells if name_key(band) in named])
-        if is_geographic(cells.attrs.get("crs")) and len(coords) > 1:
-            east = east_north(coords)[0]
-            if east in cells:
-                middle = (fitted[east].min() + fitted[east].max()) / 2
-                cells[east] = wrap_near(cells[east].to_numpy(), middle)
-        return cells
 
     def _with_covariates(self, frame: pd.DataFrame, coords: Sequence[str]) -> pd.DataFrame:
         if not (self.rasters or self.slopes):

@@ -53,13 +53,15 @@ class Encoder:
 
     @classmethod
     def learn(
-        cls, columns: Columns, frame: pd.DataFrame, *, estimable: bool = True
+        cls, columns: Columns, frame: pd.DataFrame, *, estimable: bool = True, review: bool = False
     ) -> tuple["Encoder", pd.DataFrame, list[LeftOut]]:
         """Check a training frame. Give the encoder, the clean rows it learned from, the rest.
 
-        With `estimable` off, the rows need not be enough to estimate the parameters from.
+        With `estimable` off, the rows need not be enough to estimate the parameters from. With
+        `review`, copied rows are left out, and stray sites and unsuitable responses are named. That
+        is for the table as the user gave it, not for a fold or a candidate.
         """
-        state, kept, left_out = learn_state(columns, frame, estimable)
+        state, kept, left_out = learn_state(columns, frame, estimable, review)
         return cls(state), kept, left_out
 
     def to_json(self) -> str:

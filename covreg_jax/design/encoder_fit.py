@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.design import extract
-from covreg_jax.design.checks import geography, row_checks
+from covreg_jax.design.checks import geography, row_checks, suitability
 from covreg_jax.design.checks.collinearity import check_rank
+from covreg_jax.design.checks.copies import leave_out_copies
 from covreg_jax.design.columns import Columns
 from covreg_jax.design.encoder_state import FORMAT, State
 from covreg_jax.design.formula import design_matrix
@@ -20,11 +21,12 @@ _LARGEST = 1e150  # whose square is still finite
 
 
 def learn_state(
-    columns: Columns, frame: pd.DataFrame, estimable: bool
+    columns: Columns, frame: pd.DataFrame, estimable: bool, review: bool
 ) -> tuple[State, pd.DataFrame, list[row_checks.LeftOut]]:
     variables = extract.learn_variables(columns, frame)
     cleaned = extract.read(frame, columns.names, variables, columns.missing_codes)
-    kept, left_out = row_checks.keep_usable(cleaned, columns)
+    usable, left_out = row_checks.usable_rows(cleaned, columns)
+    kept = cleaned[usable].copy()
     formulas = {role: columns.formula(role) for role in columns.formulas}
     # The true widths are known only after learning, which itself needs rows and takes memory.
     least = sum(f.intercept + len(f.terms) for f in formulas.values())
@@ -36,6 +38,10 @@ def learn_state(
     if estimable:
         row_checks.check_variation(kept, columns)
         geography.check_sites(kept, columns)
+    if review:
+        kept, copies = leave_out_copies(kept, frame, np.flatnonzero(usable), columns)
+        left_out += copies
+        suitability.warn_of_strays(kept, columns)
 
     ranges = {n: (float(x.min()), float(x.max())) for n, x in extract.numbers_of(kept).items()}
     rows = prepare_rows(kept, columns, ranges)
@@ -53,7 +59,7 @@ def learn_state(
         periods=coercion.levels_of(kept[columns.period]) if columns.period else (),
         ranges=ranges,
         longitude_arc=shortest_arc(rows.coords[:, 0]) if columns.lonlat else None,
-        design_means=_check_designs(rows, columns, layouts, transforms, estimable),
+        design_means=_check_designs(rows, columns, layouts, transforms, estimable, review),
     )
     return state, kept, left_out
 
@@ -76,6 +82,7 @@ def _check_designs(
     layouts: dict[str, tuple[design_matrix.Block, ...]],
     transforms: design_matrix.Transforms,
     estimable: bool,
+    review: bool,
 ) -> dict[str, tuple[float, ...]]:
     """Check the designs and give their means. spatial() is left out: its prior identifies it."""
     described = {role: design_matrix.describe(role, b, transforms) for role, b in layouts.items()}
@@ -92,6 +99,8 @@ def _check_designs(
         _check_size(names, matrix, rows.frame.index)
         if estimable:
             check_rank(role, names, matrix)
+        if review and role == "mean":
+            suitability.warn_of_response(rows.frame, columns, matrix)
         means[role] = tuple(matrix.mean(axis=0).tolist())
     return means
 

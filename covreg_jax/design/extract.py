@@ -1,15 +1,21 @@
 """Taking a model's columns out of a frame, under the model's names and with clean values."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import msgspec
+import numpy as np
 import pandas as pd
 
+from covreg_jax.design.checks.geography import named_as_degrees
 from covreg_jax.design.columns import Columns
-from covreg_jax.errors import CovregError
+from covreg_jax.errors import CovregError, warn
 from covreg_jax.io import coercion
+from covreg_jax.io.crs import WGS84, east_north, is_geographic
+from covreg_jax.io.read import as_frame
 from covreg_jax.util import limits
-from covreg_jax.util.names import column_position, find_column, name_key
+from covreg_jax.util.lonlat import wrap_near
+from covreg_jax.util.names import column_position, find_column, has_column, name_key
 
 
 class Variable(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -44,21 +50,58 @@ def learn_variables(columns: Columns, frame: pd.DataFrame) -> dict[str, Variable
         elif name in numeric | plain:
             column = frame.iloc[:, position].rename(name)
             kind = coercion.infer_kind(column, may_be_category=name not in numeric)
+            if name == columns.time and kind == "number" and _holds_dates(column, columns):
+                kind = "date"
         variables[name] = Variable(kind, exact_name=keys.count(name_key(name)) > 1)
     return variables
 
 
+def _holds_dates(column: pd.Series, columns: Columns) -> bool:
+    """Whether a time holds dates such as 20231231, which as a number is 8,870 before the next."""
+    numbers = coercion.clean(column, "number", columns.missing_codes)
+    known = pd.unique(numbers[~np.isnan(numbers)])
+    if not len(known) or np.isnat(dates := coercion.packed_dates(known)).any():
+        return False
+    warn(
+        f"The time {column.name!r} holds numbers such as {known[0]:.0f}, which are read as dates: "
+        f"{np.datetime_as_string(dates[0], 'auto')}. Write dates in that form to confirm it. If "
+        "they are plain numbers, subtract the first from all."
+    )
+    return True
+
+
+def like_training(data: Any, training: pd.DataFrame, columns: Columns) -> pd.DataFrame:
+    """Any kind of table in the training rows' system, with longitudes counted as theirs are."""
+    crs = training.attrs.get("crs") or (WGS84 if columns.lonlat else None)
+    frame = as_frame(data, columns.coords, crs)
+    if len(columns.coords) < 2:
+        return frame
+    east, north = columns.coords if columns.lonlat else east_north(columns.coords)
+    crs = crs or frame.attrs.get("crs")
+    in_degrees = is_geographic(crs) if crs else named_as_degrees(east, north)
+    if not (in_degrees and has_column(frame, east) and training[north].abs().max() <= 90):
+        return frame
+    column = find_column(frame, east)
+    given = coercion.clean(column, "number", columns.missing_codes)
+    wrapped = wrap_near(given, (training[east].min() + training[east].max()) / 2)
+    # What is no longitude stays, for the checks to name.
+    if (moved := (np.abs(wrapped - given) > 0) & (np.abs(given) <= 360)).any():
+        frame = frame.copy(deep=False)
+        frame[column.name] = np.where(moved, wrapped, given)
+    return frame
+
+
 def _positions(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, int]:
     """Where each name is. A missing response `Y` must not be read from the coordinate `y`."""
-    block_index: dict[int, str] = {}
+    name_at: dict[int, str] = {}
     for name in names:
         position = column_position(frame, name)
-        if (other := block_index.setdefault(position, name)) != name:
+        if (other := name_at.setdefault(position, name)) != name:
             raise CovregError(
                 f"{other!r} and {name!r} both match the column {frame.columns[position]!r}. "
                 "Spell it one way throughout the model, or add the column that is lacking."
             )
-    return {name: position for position, name in block_index.items()}
+    return {name: position for position, name in name_at.items()}
 
 
 def read(

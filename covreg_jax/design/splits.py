@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.errors import CovregError
+from covreg_jax.util import limits
 from covreg_jax.util.counts import check_counts
 from covreg_jax.util.names import find_column, rows_text
 
@@ -22,7 +23,16 @@ class Split(Protocol):
 
 @dataclass(frozen=True)
 class Holdout:
-    """`n` random holdouts of a `fraction` of the rows, or those marked 1 in each of `columns`."""
+    """`n` random holdouts of a `fraction` of the rows, or those marked 1 in each of `columns`.
+
+    Args:
+        n: The number of holdouts.
+        fraction: The share of the rows in each.
+        columns: Columns of 0 and 1 to use instead, one for each holdout.
+
+    Example:
+        >>> split = cr.Holdout(10, fraction=0.2)
+    """
 
     n: int = 20
     fraction: float = 0.1
@@ -30,6 +40,7 @@ class Holdout:
 
     def __post_init__(self) -> None:
         check_counts(self, n=1)
+        _check_size(self.n, 0)
         if not (isinstance(self.fraction, Real) and 0 < self.fraction < 1):
             raise CovregError(f"fraction must lie between 0 and 1, not {self.fraction!r}.")
         if self.columns is not None:
@@ -43,19 +54,29 @@ class Holdout:
     ) -> np.ndarray:
         if self.columns is not None:
             return np.array([_marks(frame, name) for name in self.columns])
+        _check_size(self.n, len(frame))
         count = max(round(self.fraction * len(frame)), 1)
         return np.array([random.permutation(len(frame)) < count for _ in range(self.n)])
 
 
 @dataclass(frozen=True)
 class KFold:
-    """Each row is held out once. With `by`, rows that share that column's value go together."""
+    """Folds in which each row is held out once.
+
+    Args:
+        k: The number of folds.
+        by: A column whose rows of equal value are held out together.
+
+    Example:
+        >>> split = cr.KFold(5, by="station")
+    """
 
     k: int = 10
     by: str | None = None
 
     def __post_init__(self) -> None:
         check_counts(self, k=2)
+        _check_size(self.k, 0)
 
     def held_out(
         self, frame: pd.DataFrame, positions: np.ndarray, random: np.random.Generator
@@ -68,9 +89,15 @@ class KFold:
 
 @dataclass(frozen=True)
 class Blocks:
-    """Square blocks of side `size`, dealt into `k` folds. By default each fold gets about five.
+    """Square blocks, dealt into folds.
 
-    The size is in the coordinates' units, or in km on the globe.
+    Args:
+        k: The number of folds.
+        size: A block's side, in the coordinates' units, or in km on the globe. By default each fold
+            gets about five blocks.
+
+    Example:
+        >>> split = cr.Blocks(5, size=50)
     """
 
     k: int = 5
@@ -78,6 +105,7 @@ class Blocks:
 
     def __post_init__(self) -> None:
         check_counts(self, k=2)
+        _check_size(self.k, 0)
         if self.size is not None and not (isinstance(self.size, Real) and 0 < self.size < np.inf):
             raise CovregError(f"The size of a block must be positive, not {self.size!r}.")
 
@@ -96,6 +124,8 @@ def block_labels(positions: np.ndarray, count: int, size: float | None = None) -
 
     if size is not None:
         return labels(size)
+    if count > max(len(positions), 5 * limits.MAX_HOLDOUTS):
+        raise CovregError(f"{len(positions):,} rows cannot fill {count:,} blocks. Ask for fewer.")
     extent = np.ptp(positions, axis=0).max() * (1 + 1e-9)
     for parts in np.unique(np.geomspace(1, 1000 * count, 60).astype(int)):
         if (found := labels(extent / parts)).max() + 1 >= count:
@@ -106,9 +136,19 @@ def block_labels(positions: np.ndarray, count: int, size: float | None = None) -
 SPLITS: dict[str, Any] = {"holdout": Holdout, "kfold": KFold, "blocks": Blocks}
 
 
+def _check_size(holdouts: int, rows: int) -> None:
+    most = min(limits.MAX_HOLDOUTS, limits.MAX_DESIGN_CELLS // max(rows, 1))
+    if holdouts > most:
+        raise CovregError(
+            f"{holdouts:,} holdouts or folds, each a fit, are past the limit of {most:,}. Ask for "
+            "fewer: 10 to 20 are usual, and fit.loo() leaves out each row with no refit."
+        )
+
+
 def _dealt(units: np.ndarray, k: int, what: str, random: np.random.Generator) -> np.ndarray:
     if (count := units.max() + 1) < k:
         raise CovregError(f"There are only {count} {what} for {k} folds. Ask for fewer folds.")
+    _check_size(k, len(units))
     return random.permutation(count)[units] % k == np.arange(k)[:, None]
 
 

@@ -67,14 +67,8 @@ def column_of(training: Training, frame: pd.DataFrame, name: str) -> pd.Series:
 
 def response_label(training: Training) -> str:
     """What the `response_` columns of a prediction measure."""
-    scale, name = response_scale(training), training.encoder.response_name
-    if scale is None:
-        return name
-    first = training.model.columns.response.variables[0]
-    column = training.frame[first].to_numpy()
-    if np.allclose(scale.of(training.response), column, atol=1e-8 * np.abs(column).max()):
-        return first
-    return name.partition("(")[2][:-1]
+    scale = response_scale(training)
+    return training.encoder.response_name if scale is None else scale.name
 
 
 def least_squares_residuals(training: Training, response: np.ndarray | None = None) -> np.ndarray:

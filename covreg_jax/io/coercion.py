@@ -51,7 +51,7 @@ _REMEDIES = {
     rf"{NUMBER}|[+-]?\d[\d.,]*": "Write them with a decimal point and no mark between thousands.",
     _ANGLE: "If these are angles, write them as decimal degrees, negative to the west and south: "
     "7°30'W is -7.5.",
-    r"\D*": "If that marks a missing value, name it when the file is read, as in missing=[{words}] "
+    r"\D*|#.*": "If that marks a missing value, name it on reading, as in missing=[{words}] "
     "(--missing). For a covariate of categories, write C({name}).",
 }
 

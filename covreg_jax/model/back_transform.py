@@ -1,47 +1,126 @@
 """From the scale of the formula's left side back to that of the response."""
 
-from collections.abc import Callable
+import ast
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
-from covreg_jax.io.coercion import as_numbers
+from covreg_jax.design.formula import expressions
+from covreg_jax.errors import CovregError, warn
 from covreg_jax.model.training import Training
+from covreg_jax.numerics.monotone import invert, is_monotone, monotone_extent
 
 Function = Callable[..., np.ndarray]
 
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
+_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+_NEGLIGIBLE = 1e-6  # a probability of passing a pole, as that of 1/y at zero
+_UNBOUNDED = 1e6  # times the data's size: an edge so far out is only where rounding sets in
+
 
 class ResponseScale(NamedTuple):
-    """The left side is `forward(offset + slope · response)`."""
+    """The left side as a function of the response, strictly monotone between `low` and `high`."""
 
+    name: str
     forward: Function
-    backward: Function
-    expectation: Function  # of `backward`, for a normal with this mean and variance
-    offset: float = 0.0
-    slope: float = 1.0
+    backward: Function  # which gives `low` or `high` beyond what the left side can be
+    expectation: Function  # of `backward`, for normals with these means and variances
+    rising: bool = True
+    low: float = -np.inf
+    high: float = np.inf
 
     def of(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
-            return (self.backward(values) - self.offset) / self.slope
+            return self.backward(values)
 
     def mean(self, weights: np.ndarray, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            return (weights @ self.expectation(means, variances) - self.offset) / self.slope
+        with np.errstate(over="ignore", invalid="ignore"):
+            return weights @ self.expectation(means, variances)
 
     def threshold(self, response: float) -> float:
-        """The left side at this response; −inf below every value that it can take."""
+        """The left side at this response, and ±inf where every response is above it, or none."""
+        if not self.low <= response < self.high:
+            return -np.inf if (response < self.low) == self.rising else np.inf
         with np.errstate(all="ignore"):
-            value = float(self.forward(np.float64(self.offset + self.slope * response)))
-        return -np.inf if np.isnan(value) else value
+            return float(self.forward(np.float64(response)))
 
 
-def _logarithm(base: float, added: float = 0.0) -> ResponseScale:
-    rate = np.log(base)
+def response_scale(training: Training) -> ResponseScale | None:
+    """The way back, or None if the left side is the response itself or cannot be inverted.
+
+    A left side of several columns goes back to what is inside its log or root, if it has one.
+    """
+    left, function = training.model.columns.response, training.encoder.transform
+    node, name = left.inputs[0], left.variables[0]
+    if len(left.variables) > 1:
+        return _closed_form(left.name.partition("(")[2][:-1], function) if function else None
+    column = training.frame[name].to_numpy()
+    ends = np.array([column.min(), column.max()])
+
+    def of_response(part: ast.expr) -> Function:
+        return lambda values: expressions.evaluate(part, {name: values})
+
+    if function and isinstance(node, ast.Call):
+        inner = of_response(node.args[0])
+        offset, slope = float(inner(0.0)), float(np.diff(inner(ends))[0] / np.ptp(ends))
+        if _is_straight(inner, ends, offset, slope):
+            return _closed_form(name, function, offset, slope)
+    if _is_straight(of_response(node), ends, 0, 1) or not is_monotone(of_response(node), *ends):
+        return None
+    return _numerical(name, of_response(node), ends)
+
+
+def left_thresholds(
+    training: Training, scale: ResponseScale | None, values: Sequence
+) -> np.ndarray:
+    """Thresholds in the response's units, on the scale of the left side."""
+    left = training.model.columns.response
+    if len(values) and scale is None and not _is_the_response(training):
+        raise CovregError(
+            f"exceed is in the response's own units, and {left.name} cannot be turned back into "
+            "them: it does not rise or fall steadily with one column. Compute it as a column of "
+            "the table, fit that, and give thresholds in its units."
+        )
+    return np.array([scale.threshold(value) if scale else value for value in values], float)
+
+
+def _is_the_response(training: Training) -> bool:
+    """A column, or plain arithmetic on several, such as a ratio, is a quantity in its own right."""
+    left = training.model.columns.response
+    if len(left.variables) == 1:
+        return np.allclose(training.frame[left.variables[0]], training.response, 1e-9, 0)
+    parts = list(ast.walk(left.inputs[0]))
+    calls = {ast.unparse(part.func) for part in parts if isinstance(part, ast.Call)}
+    return calls <= {"I"} and not any(isinstance(part, ast.Pow) for part in parts)
+
+
+def _is_straight(function: Function, ends: np.ndarray, offset: float, slope: float) -> bool:
+    values = np.linspace(ends[0], ends[1], 101)
+    found = function(values)
+    with np.errstate(invalid="ignore"):
+        return bool(np.abs(found - offset - slope * values).max() < 1e-12 * np.abs(found).max())
+
+
+def _closed_form(name: str, function: str, offset: float = 0, slope: float = 1) -> ResponseScale:
+    """For `function(offset + slope · response)`, with E[exp(rT)] = exp(rμ + r²σ²/2) for a log."""
+    offset += 1 if function == "log1p" else 0
+    rate = np.log({"log10": 10, "log2": 2}.get(function, np.e))
+    forward: Function = lambda x: np.log(x) / rate  # noqa: E731
+    backward: Function = lambda t: np.exp(rate * t)  # noqa: E731
+    mean: Function = lambda m, v: np.exp(rate * m + rate**2 * v / 2)  # noqa: E731
+    if function == "sqrt":  # A root below zero stands for zero.
+        forward, backward, mean = np.sqrt, lambda t: np.maximum(t, 0) ** 2, _mean_positive_square
+    edge = -offset / slope
     return ResponseScale(
-        lambda x: np.log(x + added) / rate,
-        lambda y: np.exp(rate * y) - added,
-        lambda mean, variance: np.exp(rate * mean + rate**2 * variance / 2) - added,
+        name,
+        lambda response: forward(np.maximum(offset + slope * response, 0)),
+        lambda left: (backward(left) - offset) / slope,
+        lambda means, variances: (mean(means, variances) - offset) / slope,
+        slope > 0,
+        *((edge, np.inf) if slope > 0 else (-np.inf, edge)),
     )
 
 
@@ -51,30 +130,36 @@ def _mean_positive_square(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return (mean**2 + variance) * ndtr(mean / sd) + mean * sd * density
 
 
-_SCALES = {
-    "log": _logarithm(np.e),
-    "log10": _logarithm(10),
-    "log2": _logarithm(2),
-    "log1p": _logarithm(np.e, 1),
-    # A root below zero stands for a response of zero.
-    "sqrt": ResponseScale(np.sqrt, lambda y: np.maximum(y, 0) ** 2, _mean_positive_square),
-}
+def _numerical(name: str, forward: Function, ends: np.ndarray) -> ResponseScale:
+    """Quantiles by bisection, and means by Gauss-Hermite quadrature on a table of the inverse."""
+    edges, (first, last) = monotone_extent(forward, *ends), forward(ends)
+    low, high = np.where(np.abs(edges) > _UNBOUNDED * np.abs(ends).max(), [-np.inf, np.inf], edges)
 
+    def backward(left: np.ndarray) -> np.ndarray:
+        found = invert(forward, left, *edges)
+        return np.select([found == edges[0], found == edges[1]], [low, high], found)
 
-def response_scale(training: Training) -> ResponseScale | None:
-    """None unless a log or a root wraps the left side. `log(z + 1)` goes back to z itself."""
-    if training.encoder.transform is None:
-        return None
-    scale, names = _SCALES[training.encoder.transform], training.model.columns.response.variables
-    if len(names) > 1:
-        return scale
-    column, inner = as_numbers(training.frame[names[0]]), scale.backward(training.response)
-    tolerance = 1e-9 * np.abs(inner).max()
-    if np.allclose(inner, column, rtol=0, atol=tolerance):
-        return scale
-    low, high = column.argmin(), column.argmax()
-    slope = (inner[high] - inner[low]) / (column[high] - column[low])
-    offset = inner[low] - slope * column[low]
-    if slope > 0 and np.allclose(inner, offset + slope * column, rtol=0, atol=tolerance):
-        return scale._replace(offset=offset, slope=slope)
-    return scale
+    @cache
+    def table() -> tuple[np.ndarray, np.ndarray]:
+        left = (first + last) / 2 + abs(last - first) / 4 * np.sinh(np.linspace(-12, 12, 2**16))
+        return left, backward(left)
+
+    @cache
+    def warn_once() -> None:
+        warn(
+            f"The mean of {name} is infinite where the prediction can reach a value that the left "
+            "side only tends to, so it is missing there. Use response_median, or fit a log."
+        )
+
+    def expectation(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        total, lost, sds = np.zeros(means.shape), np.zeros(means.shape), np.sqrt(variances.clip(0))
+        for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+            values = np.interp(means + node * sds, *table(), np.nan, np.nan)
+            finite = np.isfinite(values)
+            total += np.where(finite, weight * values, 0)
+            lost += np.where(finite, 0, weight)
+        if ((lost > _NEGLIGIBLE) & np.isfinite(means + sds)).any():
+            warn_once()
+        return np.where(lost > _NEGLIGIBLE, np.nan, total)
+
+    return ResponseScale(name, forward, backward, expectation, bool(last > first), low, high)

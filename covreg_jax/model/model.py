@@ -49,7 +49,7 @@ class Model(Specification):
     ) -> Fit:
         """Fit the rows of a table. With a `checkpoint` folder, a stopped fit can be resumed."""
         options = FitOptions(seed=seed, sampler=sampler, solver=solver)
-        training = Training.learn(self, frame)
+        training = Training.learn(self, frame, review=True)
         return run_fit(fitting, training, options, self.to_dict(), checkpoint, progress)
 
     def fit_many(
@@ -67,7 +67,7 @@ class Model(Specification):
         trainings = []
         for number, frame in enumerate(frames):
             try:
-                trainings.append(Training.learn(self, frame))
+                trainings.append(Training.learn(self, frame, review=True))
             except CovregError as error:
                 raise CovregError(f"In table {number}: {error}") from None
         group_sizes = np.max(

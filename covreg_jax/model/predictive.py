@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.covariances.sites import Sites
+from covreg_jax.design.extract import like_training
 from covreg_jax.errors import CovregError, warn
-from covreg_jax.io.read import as_frame
 from covreg_jax.model import methods
-from covreg_jax.model.back_transform import ResponseScale, response_scale
+from covreg_jax.model.back_transform import ResponseScale, left_thresholds, response_scale
 from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.model.local_parameters import local_table
 from covreg_jax.model.loo import leave_out
@@ -129,7 +129,7 @@ class Predictive:
 
     def new_rows(self, data: Any, *, check: bool = True) -> pd.DataFrame:
         """Any kind of table as a DataFrame in the training coordinates."""
-        frame = as_frame(data, self.training.model.coords, self.training.frame.attrs.get("crs"))
+        frame = like_training(data, self.training.frame, self.training.model.columns)
         if check:
             self.training.encoder.check_new(frame)
         return frame
@@ -187,7 +187,7 @@ class Predictive:
         if scale is not None:
             names += [f"response_{name}" for name in ("mean", "median", "lower", "upper")]
         names += [f"exceeds_{value:.15g}" for value in thresholds]
-        limits = np.array([scale.threshold(t) if scale else t for t in thresholds], float)
+        limits = left_thresholds(self.training, scale, thresholds)
         table = np.full((len(names), len(frame)), np.nan)
         size, failed = min(max(bucket(_BLOCK_CELLS // draws) // 2, _SUMMARY_ROWS), 65_536), 0
         for start in range(0, len(frame), size):
@@ -228,7 +228,10 @@ def _summarising(
 ) -> Job[np.ndarray]:
     probabilities = np.array([(1 - level) / 2, (1 + level) / 2, 0.5][: 2 + (scale is not None)])
     moments, quantiles, chances = yield from by_rows(_summary, mixture, (probabilities, limits))
-    back = [] if scale is None else [scale.mean(*mixture), scale.of(quantiles[[2, 0, 1]])]
+    order = [2, 0, 1]
+    if scale is not None and not scale.rising:
+        order, chances = [2, 1, 0], 1 - chances
+    back = [] if scale is None else [scale.mean(*mixture), scale.of(quantiles[order])]
     return np.vstack([moments, quantiles[:2], *back, chances])
 
 

@@ -33,9 +33,13 @@ class Training:
     left_out: tuple[LeftOut, ...] = ()
 
     @classmethod
-    def learn(cls, model: Specification, data: Any, *, estimable: bool = True) -> "Training":
+    def learn(
+        cls, model: Specification, data: Any, *, estimable: bool = True, review: bool = False
+    ) -> "Training":
         frame = as_frame(data, model.coords)
-        encoder, kept, left_out = Encoder.learn(model.columns, frame, estimable=estimable)
+        encoder, kept, left_out = Encoder.learn(
+            model.columns, frame, estimable=estimable, review=review
+        )
         kept.attrs = {"crs": frame.attrs["crs"]} if frame.attrs.get("crs") else {}
         training = cls(model, encoder, kept, tuple(left_out))
         training._warn_of_poles()

@@ -75,7 +75,7 @@ class Select:
     ) -> Selection:
         """As `Model.fit`. The sampler and the solver are those of the models that are chosen."""
         options = FitOptions(seed=seed, sampler=sampler, solver=solver)
-        training = Training.learn(self.model, frame)
+        training = Training.learn(self.model, frame, review=True)
         return run_fit(self._selecting, training, options, self.to_dict(), checkpoint, progress)
 
     def fit_job(self, frame: pd.DataFrame, **options: Any) -> Job[Selection]:

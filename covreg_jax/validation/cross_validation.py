@@ -116,7 +116,10 @@ def _usable(models: dict[str, Any], data: Any) -> tuple[pd.DataFrame, dict[str, 
     widest = {name: getattr(model, "model", model) for name, model in models.items()}
     frame = as_frame(data, next(iter(widest.values())).coords)
     numbered = frame if frame.index.is_unique else frame.reset_index(drop=True)
-    trainings = {name: Training.learn(model, numbered) for name, model in widest.items()}
+    trainings = {
+        name: Training.learn(model, numbered, review=k == 0)
+        for k, (name, model) in enumerate(widest.items())
+    }
     if len(responses := {t.encoder.response_name for t in trainings.values()}) > 1:
         warn(f"The models predict {values_text(sorted(responses))}, whose scores do not compare.")
     usable = np.all([numbered.index.isin(t.frame.index) for t in trainings.values()], axis=0)

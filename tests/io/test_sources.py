@@ -131,11 +131,13 @@ def test_a_plain_frame_passes_through_and_other_objects_are_refused():
 def test_the_libraries_of_formats_wait_until_needed():
     code = (
         "import sys, pandas; from covreg_jax.io import read, write;"
-        "import covreg_jax.io.raster.extract;"
+        "import covreg_jax.io.raster.extract, covreg_jax.design.encoder;"
         "read.as_frame(pandas.DataFrame({'x': [1]})); print(*sys.modules)"
     )
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
-    assert not {b"xarray", b"openpyxl", b"geopandas", b"rasterio", b"pyproj"} & set(loaded.split())
+    formats = b"xarray netCDF4 python_calamine charset_normalizer geopandas rasterio pyproj"
+    slow = b"scipy.interpolate scipy.stats scipy.spatial formulaic"
+    assert not {*formats.split(), *slow.split()} & set(loaded.split())
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,7 @@ def _describe(column: pd.Series) -> tuple[str, str, str]:
 
 def _show_model(model: Any, frame: pd.DataFrame, options: dict[str, Any]) -> None:
     widest = settings.widest(model)
-    training = Training.learn(widest, frame)
+    training = Training.learn(widest, frame, review=True)
     group_sizes, used = training.group_sizes, f"{len(training.frame):,}"
     if len(group_sizes) > 1:
         used += f", in {len(group_sizes):,} independent groups of up to {group_sizes.max():,}"

@@ -28,8 +28,8 @@ class LeftOut(NamedTuple):
     rows: pd.Index
 
 
-def keep_usable(rows: pd.DataFrame, columns: Columns) -> tuple[pd.DataFrame, list[LeftOut]]:
-    """A copy of the rows that have a response and all that goes with it, and the others."""
+def usable_rows(rows: pd.DataFrame, columns: Columns) -> tuple[np.ndarray, list[LeftOut]]:
+    """Which rows have a response and all that goes with it, and the others."""
     missing = rows.isna()
     dropped = missing[list(columns.response.variables)].to_numpy().any(axis=1)
     left_out = []
@@ -50,7 +50,7 @@ def keep_usable(rows: pd.DataFrame, columns: Columns) -> tuple[pd.DataFrame, lis
             dropped = dropped | gap
     for reason, labels in left_out:
         warn(f"Left out {count_text(len(labels), 'row')} where {reason}: {rows_text(labels)}.")
-    return rows[~dropped].copy(), left_out
+    return ~dropped, left_out
 
 
 def check_row_count(rows: pd.DataFrame, coefficients: int, columns: Columns) -> None:

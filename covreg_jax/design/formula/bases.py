@@ -7,8 +7,7 @@ from typing import Annotated, Any
 
 import msgspec
 import numpy as np
-from scipy.interpolate import BSpline, CubicSpline
-from scipy.special import cosdg, sindg
+import scipy  # which imports each of its parts on first use
 
 from covreg_jax.util import limits
 
@@ -100,7 +99,9 @@ class BSplines(Basis, frozen=True, tag="b-splines"):
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
         padded = np.pad(self.knots, self.degree, mode="edge")
         all_but_first = np.eye(len(self.knots) + self.degree - 1)[:, 1:]
-        return _straight_beyond(BSpline(padded, all_but_first, self.degree), self.knots, inputs)
+        return _straight_beyond(
+            scipy.interpolate.BSpline(padded, all_but_first, self.degree), self.knots, inputs
+        )
 
 
 class NaturalSplines(Basis, frozen=True, tag="natural-splines"):
@@ -112,7 +113,9 @@ class NaturalSplines(Basis, frozen=True, tag="natural-splines"):
         return numbered(len(self.knots) - 1)
 
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
-        spline = CubicSpline(self.knots, np.eye(len(self.knots))[:, 1:], bc_type="natural")
+        spline = scipy.interpolate.CubicSpline(
+            self.knots, np.eye(len(self.knots))[:, 1:], bc_type="natural"
+        )
         return _straight_beyond(spline, self.knots, inputs)
 
 
@@ -138,7 +141,7 @@ class Direction(Basis, frozen=True, tag="direction"):
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
         # Unlike sin(radians), these are exactly 0 at right angles, so a constant is seen as one.
         degrees = np.mod(inputs * (2 if self.axial else 1), 360)
-        return np.hstack([sindg(degrees), cosdg(degrees)])
+        return np.hstack([scipy.special.sindg(degrees), scipy.special.cosdg(degrees)])
 
 
 class Wind(Basis, frozen=True, tag="wind"):

@@ -82,12 +82,14 @@ def describe(role: str, blocks: Sequence[Block], transforms: Transforms) -> Desi
             f"{blocks[widths.index(max(widths))].term}, and the limit is "
             f"{limits.MAX_DESIGN_COLUMNS}. Use fewer terms or categories."
         )
-    block_index = [block for block, width in zip(blocks, widths, strict=True) for _ in range(width)]
+    column_blocks = [
+        block for block, width in zip(blocks, widths, strict=True) for _ in range(width)
+    ]
     products = itertools.chain(*(itertools.product(*reversed(block)) for block in names))
     return Design(
         columns=tuple(":".join(reversed(product)) or INTERCEPT for product in products),
-        terms=tuple(block.term for block in block_index),
-        smooth=tuple(is_smooth(block, transforms) for block in block_index),
+        terms=tuple(block.term for block in column_blocks),
+        smooth=tuple(is_smooth(block, transforms) for block in column_blocks),
     )
 
 

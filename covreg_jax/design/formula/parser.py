@@ -6,10 +6,6 @@ import itertools
 from dataclasses import dataclass
 from typing import Any
 
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode
-
 from covreg_jax.design.formula import expressions
 from covreg_jax.design.formula.factors import Factor, parse_factor
 from covreg_jax.errors import CovregError
@@ -108,6 +104,9 @@ def _left_side(tokens: list[str]) -> Factor:
 
 def _expand(tokens: list[str]) -> list[Term]:
     """Let formulaic do the algebra of terms, on stand-ins, so that it meets no user's text."""
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
+
     algebra, factors = _replace_factors(tokens)
     parser = DefaultFormulaParser()
     try:
@@ -153,7 +152,7 @@ def _end_of_factor(tokens: list[str], start: int) -> int:
 
 def _count_products(node: Any) -> int:
     """An upper bound on the terms that a node expands to, found without expanding it."""
-    if not isinstance(node, ASTNode):
+    if not hasattr(node, "operator"):
         return 1
     arguments = list(node.args)
     sizes = list(map(_count_products, arguments))
@@ -176,7 +175,7 @@ def _count_products(node: Any) -> int:
 
 def _order(node: Any) -> int:
     orders = {str(order): order for order in range(1, limits.MAX_INTERACTION_ORDER + 1)}
-    if isinstance(node, ASTNode) or node.token not in orders:
+    if hasattr(node, "operator") or node.token not in orders:
         raise CovregError(
             "A power of terms gives their interactions, and must be a whole number from 1 to the "
             f"limit of {limits.MAX_INTERACTION_ORDER}. For a power of a column, write I(x**2)."

@@ -1,7 +1,7 @@
 """The basis of `spatial(k)`: the leading modes of a smooth random surface over the sites."""
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import scipy  # which imports each of its parts on first use
 
 from covreg_jax.design.formula.bases import Basis, numbered
 from covreg_jax.errors import CovregError
@@ -105,5 +105,5 @@ def _combine(points: np.ndarray, knots: np.ndarray, weights: np.ndarray) -> np.n
 
 
 def _kernel(points: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    distances = cdist(points, knots)
+    distances = scipy.spatial.distance.cdist(points, knots)
     return (1 + distances) * np.exp(-distances)

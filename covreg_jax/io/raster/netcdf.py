@@ -62,7 +62,7 @@ def from_xarray(data: xr.Dataset | xr.DataArray, notes: list[str]) -> pd.DataFra
     # The largest variable sets the rows. Others, such as cell bounds, would multiply them.
     largest = max(
         (dataset[name] for name in dataset.data_vars),
-        key=lambda v: (v.ndim > 0, bool(cf.axes_of(dataset, v)), v.size, bool(cf.mapping_name(v))),
+        key=lambda v: (bool(cf.axes_of(dataset, v)), v.size, v.ndim, bool(cf.mapping_name(v))),
     )
     sizes = dict(largest.sizes)
     skipped = [name for name, v in dataset.variables.items() if not set(v.dims) <= set(sizes)]

@@ -212,7 +212,11 @@ def _fitness(lines: list[str], separator: str) -> tuple[bool, float]:
         (line[:100_000] for line in lines), delimiter=separator, skipinitialspace=True
     )
     try:
-        rows = [cells for _, cells in with_text(enumerate(reader)) if not is_comment(cells)]
+        rows = [
+            cells
+            for _, cells in with_text(enumerate(reader))
+            if cells[0] == "#" or not is_comment(cells)
+        ]
     except csv.Error:
         return False, 0.0
     body = rows[len(rows) // 2 :]

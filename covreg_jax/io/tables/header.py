@@ -12,6 +12,7 @@ from covreg_jax.util.limits import check_size
 
 HEAD_ROWS = 500
 _NUMBER_LIKE = re.compile(r"[-+−(<>]?\s*[.,]?\d")
+_UNIT = re.compile(r"[(\[°].*|[-%]|[kcm]?m|deg\w*|pp[mb]|\w+/\w+")
 
 Row = tuple[int, list[str]]
 """A line number, and the cells that start on that line."""
@@ -30,7 +31,7 @@ def is_number_like(cell: str) -> bool:
 
 
 def is_comment(cells: Sequence[str]) -> bool:
-    return cells[0].lstrip().startswith(("# ", "##", "```")) or list(cells) == ["#"]
+    return cells[0].lstrip().startswith(("# ", "##", "```")) or cells[0] == "#"
 
 
 def table_head(rows: Iterator[Row], line: int | None) -> list[Row]:
@@ -72,7 +73,7 @@ def _find_header(head: list[Row]) -> int:
 
 def is_units_row(below: list[Row]) -> bool:
     """Whether the first row below the names has words or dashes where the others have numbers."""
-    if len(below) < 2:
+    if len(below) < 2 or is_comment(below[0][1]):
         return False
     cells, profile = below[0][1], _profile(below[1:])
     filled = _filled(cells, range(len(cells)))
@@ -151,11 +152,11 @@ def _count(cells: Sequence[str], profile: _Profile) -> tuple[int, int]:
 
 
 def _merit(cells: list[str], place: int, profile: _Profile, width: int) -> tuple:
-    """Ties go to the first plain row, as units follow names, or else to the last comment."""
+    """Between equals, names go before units, then the first plain row, then the last comment."""
     names, plain = _uncommented(cells, width), not cells[0].lstrip().startswith(("#", "```"))
     # R and pandas leave the first name empty, so it does not count.
     columns = [column for column in profile.used if column] or profile.used
     fits = plain or (_length(names) <= width and not names[0].endswith((":", "=")))
-    bracketed = not plain and names[-1].startswith(("(", "["))
+    worded = 2 * sum(_UNIT.fullmatch(name.strip()) is None for name in names) >= len(names)
     fullness = len(set(_filled(names, columns)))
-    return fits, fullness, not is_comment(cells), not bracketed, -place if plain else place
+    return fits, fullness, worded, plain, -place if plain else place

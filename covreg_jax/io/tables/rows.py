@@ -78,13 +78,13 @@ def _sums_up(label: str, others: list[str], width: int) -> bool:
 
 def _even(rows: Iterator[Row], header: list[str], notes: list[str]) -> Iterator[Row]:
     """Rows of the header's length."""
-    width, short, commented = len(header), [], f"#{header[0] or ' '}"
+    width, short = len(header), []
     named = max(place for place, name in enumerate(header) if name.strip()) + 1
     for row in rows:
         line, cells = row
-        if len(cells) == width and cells != header and not cells[0].startswith(("# ", commented)):
+        if len(cells) == width and cells != header and not cells[0].startswith("#"):
             yield row
-        elif cells in (header, [commented, *header[1:]], ["#", *header]):
+        elif cells in (header, [f"#{header[0]}", *header[1:]]):
             notes.append(f"Line {line} repeats the column names, and was skipped.")
         elif _is_comment_among_data(cells):
             notes.append(f"Line {line} is a comment, and was skipped.")

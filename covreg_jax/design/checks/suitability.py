@@ -1,0 +1,108 @@
+"""Warning of stray sites, gross outliers, and responses that a normal model does not suit."""
+
+import ast
+
+import numpy as np
+import pandas as pd
+
+from covreg_jax.design.checks.row_checks import response_of
+from covreg_jax.design.columns import Columns
+from covreg_jax.design.formula import expressions
+from covreg_jax.errors import warn
+from covreg_jax.util.lonlat import on_unit_sphere
+from covreg_jax.util.names import rows_text, values_text
+
+_APART = 3.0  # times as far from the middle as all the rest
+_FEWEST = 10  # values, below which nothing can be said to stand apart
+_MANY_ZEROS = 0.3
+_SMALL_COUNT = 5
+_SAMPLE_ROWS = 20_000
+
+
+def warn_of_strays(rows: pd.DataFrame, columns: Columns) -> None:
+    # A third coordinate is often a depth, in other units.
+    for names in filter(None, (list(columns.coords[:2]), list(columns.coords[2:]))):
+        places = (
+            on_unit_sphere(rows[names].to_numpy()) if columns.lonlat else rows[names].to_numpy()
+        )
+        distances = np.linalg.norm(places - np.median(places, axis=0), axis=1)
+        if (stray := distances > _limit(np.unique(distances), most=10)).any():
+            where = " and ".join(f"{n!r} is {values_text(rows[n][stray].unique())}" for n in names)
+            warn(
+                f"A stray site lies far from all the others, in {rows_text(rows.index[stray])}, "
+                f"where {where}. Check for a mistyped, swapped or unsigned coordinate."
+            )
+
+
+def warn_of_response(rows: pd.DataFrame, columns: Columns, design: np.ndarray) -> None:
+    """`design` is the mean's, so that what the covariates explain is not called an outlier."""
+    left, response = columns.response, response_of(rows, columns)
+    if _adds_columns(left.inputs[0]):
+        warn(
+            f"The left side {left.name} is computed as one response, a sum. For two responses, "
+            "fit a model to each. If the sum is meant, write it inside I()."
+        )
+    name, raw = left.name, response
+    if len(left.variables) == 1:
+        name, raw = left.variables[0], rows[left.variables[0]].to_numpy()
+    if len(rows) < _FEWEST:
+        return
+    if np.isin(raw, (raw.min(), raw.max())).all():
+        return warn(
+            f"The response {name} is only ever {raw.min():g} or {raw.max():g}, like a 0/1 (binary) "
+            "response, but is fitted as normal. The mean, with nugget=False, is then indicator "
+            "kriging and may leave that range; intervals and exceed= do not hold. For those, pool "
+            "the rows into k of n at each site, and fit log((k + 0.5) / (n - k + 0.5))."
+        )
+    zeros = np.mean(raw == 0)
+    if left.is_column and _are_small_counts(raw):
+        warn(
+            f"The response {name} looks like counts ({zeros:.0%} are zeros), whose variance grows "
+            "with their mean, but is fitted as normal, and predictions may be negative. Fit "
+            f"sqrt({name}) or log1p({name})."
+        )
+    elif zeros >= _MANY_ZEROS and raw.min() == 0:
+        warn(
+            f"The response {name} is zero in {zeros:.0%} of the rows, but is fitted as normal, so "
+            "its intervals do not hold. Fit two parts: whether it is above zero, as 0/1, and "
+            f"log({name}) in those rows alone."
+        )
+    residuals = _residuals(response, design)
+    sizes = np.abs(residuals - np.median(residuals))
+    limit = max(_limit(np.sort(sizes), most=len(rows)), 1e-6 * np.ptp(response))
+    if (far := sizes > limit).any():
+        warn(
+            f"The response {name} has a gross outlier: {values_text(raw[far])} in "
+            f"{rows_text(rows.index[far])}, while the others run from {raw[~far].min():.6g} to "
+            f"{raw[~far].max():.6g}. It distorts the whole map. Correct or remove it, or, if it "
+            "is real, fit a log or a root of the response."
+        )
+
+
+def _limit(ordered: np.ndarray, most: int) -> float:
+    """The size beyond which a few of these rising sizes, 5% at most, stand apart from the rest."""
+    top = ordered[-min(max(len(ordered) // 20, 1), most) - 1 :]
+    gaps = np.flatnonzero((top[1:] > _APART * top[:-1]) & (top[:-1] > 1e-9 * top[1:]))
+    return top[gaps[0]] if len(gaps) and len(ordered) >= _FEWEST else np.inf
+
+
+def _residuals(response: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """Of least squares. Evenly spaced rows are enough to find the trend in a long table."""
+    some = slice(None, None, len(response) // _SAMPLE_ROWS + 1)
+    centre, scale = design[some].mean(axis=0), design[some].std(axis=0)
+    scale[scale == 0] = np.inf
+    slopes = np.linalg.lstsq(
+        (design[some] - centre) / scale, response[some] - response[some].mean()
+    )
+    return response - design @ (slopes[0] / scale)
+
+
+def _are_small_counts(values: np.ndarray) -> bool:
+    whole = values.min() >= 0 and (values == values.round()).all()
+    return bool(whole and np.quantile(values, 0.1) <= _SMALL_COUNT)
+
+
+def _adds_columns(left: ast.expr) -> bool:
+    """As in a + b ~ x, which in some packages asks for two responses."""
+    adds = isinstance(left, ast.BinOp) and isinstance(left.op, ast.Add)
+    return adds and len(expressions.variables(left)) > 1
