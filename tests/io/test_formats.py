@@ -28,6 +28,7 @@ SAVED_AS = {
     "Geo-EAS with a grid's size": "\n 3 3 1 1\n x \n y\n zinc\n" + TABS.replace("\n", " \n"),
     "Geo-EAS with commas": "Topsoil\n3\nx\ny\nzinc\n" + COMMAS,
     "RDB": "#\n# A remark\n" * 400 + "#\nx\ty\tzinc\n16s\t8n\t10n\n" + TABS,
+    "RDB from a spreadsheet": '# A remark\nx,y,zinc\n"16s","8n","10n"\n' + COMMAS,
     "savetxt": "# x y zinc\n" + ROWS,
     "savetxt with commas": "# x,y,zinc\n" + COMMAS,
     "no space": "#x y zinc\n" + ROWS,

@@ -35,7 +35,7 @@ _ENCODINGS = {
 # In order of precedence: a comma or a space may also be part of a number.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _NUMBER = re.compile(r"\s*[-+−(]?\d[\d.,eE+-]*(\s\d{3}[\d.,]*)*\)?\s*")
-_RDB_FORMATS = re.compile(r"\d+[sdn](\t\d+[sdn])+\s*")
+_RDB_FORMATS = re.compile(r"\W*\d+[sdn](\W+\d+[sdn])+\W*")
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
 _SAMPLE_CHARACTERS = _LONGEST_LINE = 2**20
 _HEADER_COMMENTS = 100  # the comments at the top, counted from the last, that may hold the names
@@ -143,10 +143,10 @@ def _dialect(
     if header is None and comments < len(sample):
         sample[: max(comments - _HEADER_COMMENTS, 0)] = ["\n"] * (comments - _HEADER_COMMENTS)
     lines: Iterable[str] = chain(sample, rest)
-    if any(map(_RDB_FORMATS.fullmatch, sample[comments + 1 : comments + 2])):
+    # The formats follow the names, so a table whose rows all look so is no RDB.
+    if sum(map(bool, map(_RDB_FORMATS.fullmatch, sample[comments : comments + 8]))) == 1:
         notes.append("It is a USGS RDB file.")
         lines = ("\n" if line[0] == "#" or _RDB_FORMATS.fullmatch(line) else line for line in lines)
-        return lines, "\t", header or comments + 1
     if sample and (declared := re.fullmatch(r'"?sep=(.)"?\W*', sample[0])):
         sample[0] = "\n"
         return lines, declared[1], header
