@@ -10,6 +10,8 @@ from matplotlib.text import Text
 from covreg_jax.errors import warn
 from covreg_jax.util.names import values_text
 
+_REGULAR = 400
+
 
 def cover_characters(figure: Figure) -> None:
     """Draw them in any installed font that has them, or else write their codes and say so."""
@@ -38,7 +40,7 @@ def _add_fonts(text: Text) -> set[str]:
     """Give a text the fonts that it needs. The result is the characters that none has."""
     lacking = {c for c in text.get_text() if not c.isascii() and not c.isspace()}
     families = list(text.get_fontfamily())
-    installed = (font.name for font in font_manager.fontManager.ttflist)
+    installed = (font.name for font in font_manager.fontManager.ttflist if font.weight == _REGULAR)
     # The Last Resort font has a box for every character.
     for family in dict.fromkeys([*families, *installed] if lacking else []):
         if lacking and "Last Resort" not in family and lacking & _characters(family):

@@ -219,7 +219,8 @@ def _fitness(lines: list[str], separator: str) -> tuple[bool, float]:
         ]
     except csv.Error:
         return False, 0.0
-    body = rows[len(rows) // 2 :]
+    data = [cells for cells in rows if not is_comment(cells)]
+    body = data[len(data) // 2 :]
     width = Counter(map(len, body)).most_common(1)[0][0] if body else 0
     if width < 2:
         return False, 0.001 * (separator == ",")
