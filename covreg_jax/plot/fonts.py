@@ -1,7 +1,6 @@
 """Labels with characters that the figure's font lacks, such as a column's Chinese name."""
 
 from functools import cache
-from typing import Any
 
 from matplotlib import font_manager
 from matplotlib.figure import Figure
@@ -10,7 +9,7 @@ from matplotlib.text import Text
 from covreg_jax.errors import warn
 from covreg_jax.util.names import values_text
 
-_REGULAR = 400
+_REGULAR = (400, "normal")
 
 
 def cover_characters(figure: Figure) -> None:
@@ -39,18 +38,23 @@ def cover_characters(figure: Figure) -> None:
 def _add_fonts(text: Text) -> set[str]:
     """Give a text the fonts that it needs. The result is the characters that none has."""
     lacking = {c for c in text.get_text() if not c.isascii() and not c.isspace()}
+    if not lacking:
+        return lacking
     families = list(text.get_fontfamily())
-    installed = (font.name for font in font_manager.fontManager.ttflist if font.weight == _REGULAR)
-    # The Last Resort font has a box for every character.
-    for family in dict.fromkeys([*families, *installed] if lacking else []):
-        if lacking and "Last Resort" not in family and lacking & _characters(family):
-            lacking -= _characters(family)
-            families += [] if family in families else [family]
-            text.set_fontfamily(families)
+    for family in families:
+        properties = text.get_fontproperties().copy()
+        properties.set_family(family)
+        lacking -= _characters(font_manager.findfont(properties))
+    for font in font_manager.fontManager.ttflist:
+        # The Last Resort font has a box for every character.
+        usable = (font.weight, font.style) == _REGULAR and "Last Resort" not in font.name
+        if lacking and usable and lacking & _characters(font.fname):
+            lacking -= _characters(font.fname)
+            families.append(font.name)
+    text.set_fontfamily(families)
     return lacking
 
 
 @cache
-def _characters(family: Any) -> frozenset[str]:
-    path = font_manager.findfont(font_manager.FontProperties(family=[family]))
+def _characters(path: str) -> frozenset[str]:
     return frozenset(map(chr, font_manager.get_font(path).get_charmap()))

@@ -88,7 +88,8 @@ def _numbers(column: numerals.Spelling, mark: str | None) -> Any:
     cells = numerals.plain_numbers(column, mark)
     if not column.plain and not all_match(cells, PLAIN):
         return cells.to_pandas()
-    if column.plain and count(matches(cells, _IDENTIFIER)) and all_match(cells, r"\d+"):
+    digits = column.plain and pc.all(pc.ascii_is_decimal(cells)).as_py()
+    if digits and count(matches(cells, _IDENTIFIER)):
         return cells.to_pandas()
     whole = len(cells) and count(matches(cells, r"-?\d{1,18}")) == len(cells)
     values = cells.cast(pa.int64() if whole else pa.float64())

@@ -21,8 +21,8 @@ def regular_columns(content: bytes, head: list[Row], separator: str) -> list[pa.
     while content[end - 1] == ord("\n"):
         end -= 1
     # Arrow takes a quote after a space for text, and lets the last one stay open.
-    spaced = any(content.find(f'{before} "'.encode(), start) >= 0 for before in f"{separator} \n")
-    if spaced or content.count(b'"', start) % 2:
+    spaced = (content.find(f'{before} "'.encode(), start) >= 0 for before in f"{separator} \n")
+    if (quotes := content.count(b'"', start)) and (quotes % 2 or any(spaced)):
         return None
     names = [str(place) for place in range(len(header))]
     try:
