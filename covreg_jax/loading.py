@@ -43,7 +43,7 @@ def training_from(tree: xr.DataTree) -> tuple[Training, dict[str, Any]]:
     left_out = [
         LeftOut(why, pd.Index(rows, name=frame.index.name)) for why, rows in record["left_out"]
     ]
-    return Training(model, encoder, frame, tuple(left_out)), record
+    return Training(model, encoder, frame, tuple(left_out), record.get("prior_version", 1)), record
 
 
 def fit_from(tree: xr.DataTree) -> Fit:

@@ -50,9 +50,9 @@ class RidgePrior(Prior):
 def along_ridge(problem: Problem) -> Problem:
     """The same posterior in these coordinates, for a quadratic kernel of rank 1 and one period."""
     prior = problem.posterior.prior
-    fields = {field.name: getattr(prior, field.name) for field in dataclasses.fields(Prior)}
     prior = RidgePrior(
-        **fields, power=_SHARE * min(1 / (2 * (problem.structure.smoothness or 1.0)), 1.0)
+        **prior.own_fields(),
+        power=_SHARE * min(1 / (2 * (problem.structure.smoothness or 1.0)), 1.0),
     )
     return dataclasses.replace(
         problem, posterior=dataclasses.replace(problem.posterior, prior=prior)

@@ -77,6 +77,7 @@ def run_fit(
         settings = {"data": digest_of_frame(training.frame), "model": described}
         journal = Checkpoint(checkpoint, settings | options.settings())
         options = replace(options, start=journal.earlier_start(0))
+        training = replace(training, prior_version=journal.prior_version)
     fit: Any = run(job(training, options), progress, journal, usage)
     fit.statistics |= usage.statistics()
     for doubt in fit.doubts:

@@ -18,6 +18,7 @@ from covreg_jax.model.policy import choose_solver
 from covreg_jax.model.simulation import prior_draws, simulate
 from covreg_jax.model.specification import Specification
 from covreg_jax.model.training import Training
+from covreg_jax.priors.defaults import PRIOR_VERSION
 from covreg_jax.runtime.jobs import Job, Progress
 from covreg_jax.runtime.scheduler import run_all
 from covreg_jax.runtime.usage import Usage
@@ -89,9 +90,12 @@ class Model(Specification):
             warn(f"{len(doubted)} of the {len(fits)} fits have `doubts`. {first}")
         return [fits[number] for number in jobs]
 
-    def fit_job(self, frame: pd.DataFrame, **options: Any) -> Job[Fit]:
+    def fit_job(
+        self, frame: pd.DataFrame, prior_version: int = PRIOR_VERSION, **options: Any
+    ) -> Job[Fit]:
         """`fit` as a job, with the fields of `FitOptions`."""
-        return (yield from fitting(Training.learn(self, frame), FitOptions(**options)))
+        training = Training.learn(self, frame, prior_version=prior_version)
+        return (yield from fitting(training, FitOptions(**options)))
 
     def bind(self, frame: Any, *, solver: Any = None) -> BoundModel:
         """The model on these rows, as pure JAX functions of the parameters."""

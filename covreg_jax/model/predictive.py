@@ -201,7 +201,8 @@ class Predictive:
         if failed:
             warn(
                 f"No prediction in {failed:,} rows, where the covariance is undefined for some "
-                "draws. Their covariates are probably far outside the training range."
+                "draws. Either their covariates are far outside the training range, or a prior of "
+                "your own lets the nugget vanish."
             )
         return dict(zip(names, table, strict=True))
 

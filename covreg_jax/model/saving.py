@@ -17,6 +17,7 @@ def training_groups(training: Training, record: dict[str, Any]) -> dict[str, xr.
     """The model and its rows, with `record` added to what the root says of them."""
     record = record | {
         "model": training.model.to_dict(),
+        "prior_version": training.prior_version,
         "crs": training.frame.attrs.get("crs"),
         "left_out": [[reason, _plain(rows)] for reason, rows in training.left_out],
     }

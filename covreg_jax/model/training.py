@@ -17,7 +17,7 @@ from covreg_jax.inference.problem import Problem
 from covreg_jax.io.read import as_frame
 from covreg_jax.model.policy import make_plan
 from covreg_jax.model.specification import Specification
-from covreg_jax.priors.defaults import Term, choose_prior
+from covreg_jax.priors.defaults import PRIOR_VERSION, Term, choose_prior
 from covreg_jax.priors.joint import Prior
 from covreg_jax.priors.standardisation import Scaling
 
@@ -31,24 +31,31 @@ class Training:
     encoder: Encoder
     frame: pd.DataFrame  # the rows and columns that are used
     left_out: tuple[LeftOut, ...] = ()
+    prior_version: int = PRIOR_VERSION  # earlier in what an earlier release stored
 
     @classmethod
     def learn(
-        cls, model: Specification, data: Any, *, estimable: bool = True, review: bool = False
+        cls,
+        model: Specification,
+        data: Any,
+        *,
+        estimable: bool = True,
+        review: bool = False,
+        prior_version: int = PRIOR_VERSION,
     ) -> "Training":
         frame = as_frame(data, model.coords)
         encoder, kept, left_out = Encoder.learn(
             model.columns, frame, estimable=estimable, review=review
         )
         kept.attrs = {"crs": frame.attrs["crs"]} if frame.attrs.get("crs") else {}
-        training = cls(model, encoder, kept, tuple(left_out))
+        training = cls(model, encoder, kept, tuple(left_out), prior_version)
         training._warn_of_poles()
         return training
 
     def for_model(self, model: Specification) -> "Training":
         """Another model of the same rows, whose warnings have been given already."""
         with collected_warnings():
-            return Training.learn(model, self.frame)
+            return Training.learn(model, self.frame, prior_version=self.prior_version)
 
     @cached_property
     def response(self) -> np.ndarray:
@@ -60,7 +67,7 @@ class Training:
         return self._sites_of(self._table)
 
     def new_sites(self, frame: pd.DataFrame) -> Sites:
-        """A site for every row. Those that lack a value are not `mask`."""
+        """A site for every row. Those that lack a value are masked out."""
         return self._sites_of(self.encoder.encode(frame))
 
     @property
@@ -76,7 +83,13 @@ class Training:
         model, periods = self.model, len(self.encoder.periods)
         terms = {role: self.terms(role) for role in self.encoder.designs}
         return choose_prior(
-            model.full_priors, model.structure, self.sites, self.response, terms, periods
+            model.full_priors,
+            model.structure,
+            self.sites,
+            self.response,
+            terms,
+            periods,
+            self.prior_version,
         )
 
     def plan(self, solver: Any, sampler: Any, group_sizes: np.ndarray | None = None) -> Plan:

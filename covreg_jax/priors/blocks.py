@@ -19,7 +19,6 @@ from covreg_jax.priors.distributions import Distribution
 
 _STATIC = {"static": True}
 _SHRINKAGE_DF = 3.0
-_LOG_VARIANCE_SD = 3.0
 
 
 def _standard_normal(u: jax.Array) -> jax.Array:
@@ -29,10 +28,10 @@ def _standard_normal(u: jax.Array) -> jax.Array:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Positive:
-    """typical · exp(spread · u), where u is standard normal unless a law is given."""
+    """typical · exp(spread · u), where u is standard normal unless a distribution is stated."""
 
     typical: Any
-    spread: float = field(metadata=_STATIC)
+    spread: Any
     stated: Distribution | None = field(metadata=_STATIC)
 
     @property
@@ -63,7 +62,7 @@ class Coefficients:
     """centre + scale · u, with a column for each column of a design.
 
     The columns of a shrunken term are jointly Student's t, which is a normal with a scale of its
-    own integrated out. The others follow the law, or else u is standard normal.
+    own integrated out. The others follow the stated distribution, or else u is standard normal.
     """
 
     centre: Any
@@ -77,6 +76,9 @@ class Coefficients:
 
     def value(self, u: jax.Array) -> jax.Array:
         return self.centre + self.scale * u.reshape(self.scale.shape)
+
+    def locate(self, value: jax.Array) -> jax.Array:
+        return ((value - self.centre) / self.scale).ravel()
 
     def log_density(self, u: jax.Array) -> jax.Array:
         u, plain = u.reshape(self.scale.shape), self._plain()
@@ -129,16 +131,19 @@ class _Psi:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LogNormalPsi(_Psi):
-    """A normal prior on the matrix logarithm: wide for its level, narrower for anisotropy."""
+    """Ψ = A exp(M) A' with A = diag(ranges) · `axes`, and a normal prior on the symmetric M."""
 
-    anisotropy: Any = 1.0  # its sd in each direction
+    anisotropy: Any = 1.0  # the sd of M in each traceless direction
+    level: Any = 3.0  # and along the identity
+    axes: Any = None  # with rows of unit length; by default the identity
 
     def root(self, u: jax.Array) -> jax.Array:
         logarithm = ((self._sds() * u)[:, None, None] * _log_basis(len(self.ranges))).sum(axis=0)
-        return self.ranges[:, None] * small_matrices.exponential(logarithm / 2)
+        return small_matrices.product(self._centre(), small_matrices.exponential(logarithm / 2))
 
     def locate(self, psi: jax.Array) -> jax.Array:
-        values, vectors = jnp.linalg.eigh(psi / jnp.outer(self.ranges, self.ranges))
+        inverse = jnp.linalg.inv(self._centre())
+        values, vectors = jnp.linalg.eigh(inverse @ psi @ inverse.T)
         basis = _log_basis(len(self.ranges))
         logarithm = (vectors * jnp.log(values)) @ vectors.T
         return (basis * logarithm).sum(axis=(1, 2)) / (basis**2).sum(axis=(1, 2)) / self._sds()
@@ -150,7 +155,10 @@ class LogNormalPsi(_Psi):
         return jax.random.normal(key, (self.size,))
 
     def _sds(self) -> jax.Array:
-        return jnp.where(np.arange(self.size) == 0, _LOG_VARIANCE_SD, self.anisotropy)
+        return jnp.where(np.arange(self.size) == 0, self.level, self.anisotropy)
+
+    def _centre(self) -> jax.Array:
+        return self.ranges[:, None] * (np.eye(len(self.ranges)) if self.axes is None else self.axes)
 
 
 def _log_basis(order: int) -> np.ndarray:
@@ -168,7 +176,7 @@ def _log_basis(order: int) -> np.ndarray:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class CorrelationPsi(_Psi):
-    """A law for the diagonal and a uniform correlation matrix, by its partial correlations."""
+    """A stated prior for the diagonal, and a uniform correlation matrix by partial correlations."""
 
     stated: Distribution = field(metadata=_STATIC)
 
@@ -207,14 +215,14 @@ class CorrelationPsi(_Psi):
         return [(i, j) for i, j in small_matrices.places(len(self.ranges)) if j < i]
 
     def _shapes(self) -> np.ndarray:
-        """Beta laws with these shapes make the correlation matrix uniform."""
+        """Beta distributions with these shapes make the correlation matrix uniform."""
         return np.array([(len(self.ranges) - j) / 2 for _, j in self._below()])
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SpectralPsi(_Psi):
-    """A law for the two eigenvalues, and an angle that is uniform from 0 to π/2."""
+    """A distribution for the two eigenvalues, and an angle that is uniform from 0 to π/2."""
 
     stated: Distribution = field(metadata=_STATIC)
 

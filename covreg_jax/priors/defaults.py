@@ -7,12 +7,17 @@ import numpy as np
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.priors import blocks as prior_blocks
+from covreg_jax.priors import scales
+from covreg_jax.priors.axis_units import typical_shape
 from covreg_jax.priors.blocks import Block, Coefficients, Positive
 from covreg_jax.priors.distributions import Distribution
 from covreg_jax.priors.joint import Prior
 from covreg_jax.priors.specification import Priors
 from covreg_jax.priors.standardisation import Scaling, Standardiser
 
+# Of the automatic priors. Version 1 took ranges from the coordinates' sds, and had no floor.
+PRIOR_VERSION = 2
+NUGGET_FLOOR = 1e-8  # as a share of σ², under the automatic prior for τ²
 _NUGGET_SHARE = 0.1
 _BETA_SDS = 10.0
 _SLOPE_SD = 0.5  # of the log variance or log nugget, over one sd of a covariate
@@ -35,12 +40,15 @@ def choose_prior(
     response: np.ndarray,
     terms: dict[str, list[Term]],
     periods: int = 0,
+    version: int = PRIOR_VERSION,
 ) -> tuple[Scaling, Prior]:
     """The prior is that of the parameters of `scaling.apply(sites)`."""
     scaling = _choose_scaling(priors, structure, sites, terms)
     sites = scaling.apply(sites)
     designs = sites.designs
-    variance = _residual_variance(designs["mean"], response, terms["mean"])
+    residual = _residual(designs["mean"], response, terms["mean"])
+    # A mean that fits exactly would leave no scale at all.
+    variance = max(float(np.mean(residual**2)), 1e-12 * float(np.var(response))) or 1.0
     blocks: dict[str, Block] = {
         "sigma2": Positive(np.float64(variance), 1.5, priors.stated("sigma2")),
         "tau2": Positive(np.float64(_NUGGET_SHARE * variance), 2.0, priors.stated("tau2")),
@@ -57,15 +65,20 @@ def choose_prior(
             intercept=(np.float64(0), np.float64(_SMOOTHNESS_SD)),
         )
     if sites.time is not None:
-        blocks["time_range"] = Positive(np.std(sites.time) or 1.0, 2.0, priors.stated("time_range"))
-    blocks |= _kernel_blocks(priors, structure, sites, terms["kernel"])
+        typical, sd = (
+            (float(np.std(sites.time)) or 1.0, scales.LOG_TIME_RANGE_SD)
+            if version == 1
+            else scales.time_scale(sites.time)
+        )
+        blocks["time_range"] = Positive(typical, sd, priors.stated("time_range"))
+    kernel = _typical_kernel(priors, sites, residual, version)
+    blocks |= _kernel_blocks(priors, structure, designs["kernel"], terms["kernel"], *kernel)
     relative = (
         "gamma" in blocks and structure.form.kind == "quadratic" and not priors.stated("gamma")
     )
-    mean, sd = _beta_prior(
-        priors.stated("beta"), designs["mean"], response, terms["mean"], variance
-    )
-    return scaling, Prior(mean, sd, blocks, periods, relative)
+    beta = _beta_prior(priors.stated("beta"), designs["mean"], response, terms["mean"], variance)
+    floor = 0.0 if version == 1 or priors.stated("tau2") else NUGGET_FLOOR
+    return scaling, Prior(*beta, blocks, periods, relative, floor)
 
 
 def _choose_scaling(
@@ -96,11 +109,9 @@ def _has_intercept(design: np.ndarray, terms: list[Term]) -> bool:
     return design.shape[1] > sum(len(term.columns) for term in terms)
 
 
-def _residual_variance(design: np.ndarray, response: np.ndarray, terms: list[Term]) -> float:
+def _residual(design: np.ndarray, response: np.ndarray, terms: list[Term]) -> np.ndarray:
     design = np.delete(design, [c for term in terms if term.spatial for c in term.columns], axis=1)
-    residual = response - design @ np.linalg.lstsq(design, response)[0]
-    # A mean that fits exactly would leave no scale at all.
-    return max(float(np.mean(residual**2)), 1e-12 * float(np.var(response))) or 1.0
+    return response - design @ np.linalg.lstsq(design, response)[0]
 
 
 def _beta_prior(
@@ -122,13 +133,23 @@ def _beta_prior(
 
 
 def _kernel_blocks(
-    priors: Priors, structure: CovarianceStructure, sites: Sites, terms: list[Term]
+    priors: Priors,
+    structure: CovarianceStructure,
+    design: np.ndarray,
+    terms: list[Term],
+    root: np.ndarray,
+    log_range_sd: float,
 ) -> dict[str, Block]:
-    form, stated, ranges = structure.form, priors.stated("psi"), _typical_ranges(sites)
+    form, stated, ranges = structure.form, priors.stated("psi"), np.linalg.norm(root, axis=1)
     blocks: dict[str, Block] = {}
     if form.kind != "linked":
         if stated is None:
-            blocks["psi"] = _automatic_psi(ranges, priors.anisotropy)
+            blocks["psi"] = prior_blocks.LogNormalPsi(
+                ranges,
+                np.float64(priors.anisotropy or 1),
+                np.float64(2 * log_range_sd),
+                root / ranges[:, None],
+            )
         elif not terms and len(ranges) == 2:
             blocks["psi"] = prior_blocks.SpectralPsi(ranges, stated)
         else:
@@ -143,28 +164,29 @@ def _kernel_blocks(
     elif form.centre is not None:
         centre = np.array(form.centre(np.log(ranges)))
         is_length = np.array(form.centre(np.log(ranges) + 1)) != centre
-        intercept = (centre, np.where(is_length, 3.0, 1.0) * spread)
+        intercept = (centre, np.where(is_length, 2 * log_range_sd, 1.0) * spread)
     elif form.kind == "quadratic" and stated is not None:
         spread = np.tile(ranges, structure.rank)
         intercept = (np.zeros(rows), spread)
-    return blocks | {
-        "gamma": _coefficients(sites.designs["kernel"], terms, stated, spread, intercept)
-    }
+    return blocks | {"gamma": _coefficients(design, terms, stated, spread, intercept)}
 
 
-def _automatic_psi(ranges: np.ndarray, anisotropy: float | None) -> Block:
-    if anisotropy is None:  # which suits axes in any units
-        return prior_blocks.LogNormalPsi(ranges, np.float64(1))
-    equal = np.full(len(ranges), np.exp(np.log(ranges).mean()))
-    return prior_blocks.LogNormalPsi(equal, np.float64(anisotropy))
-
-
-def _typical_ranges(sites: Sites) -> np.ndarray:
-    """About a quarter of the sites' extent along each axis."""
-    spreads = np.std(sites.position, axis=0)
-    if sites.east is not None:
-        return np.full(2, np.sqrt(np.mean(spreads**2) * 1.5))
-    return np.where(spreads > 0, spreads, spreads.max())
+def _typical_kernel(
+    priors: Priors, sites: Sites, residual: np.ndarray, version: int
+) -> tuple[np.ndarray, float]:
+    """A root of the kernel at the prior's centre, and the sd of its log range."""
+    dimension = scales.dimension_of(sites)
+    if version == 1:
+        ranges = scales.coordinate_sds(sites)
+        if priors.anisotropy is not None:
+            ranges = np.full(dimension, np.exp(np.log(ranges).mean()))
+        return np.diag(ranges), scales.LOG_RANGE_SD
+    shape, points = np.eye(dimension), sites.position
+    if priors.anisotropy is None and sites.east is None:
+        shape = typical_shape(sites, residual)
+        points = np.linalg.solve(shape, points.T).T
+    scale = scales.range_scale(points, dimension)
+    return scale.typical * shape, scale.sd
 
 
 def _coefficients(

@@ -1,6 +1,6 @@
 """The joint prior, as a density on one unconstrained vector θ. β is apart: it is integrated out."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import jax
@@ -25,6 +25,8 @@ class Prior:
     periods: int = field(default=0, metadata={"static": True})
     # Whether each η in Γ is in units of Ψ's root, which takes the range out of its scale.
     relative: bool = field(default=False, metadata={"static": True})
+    # τ² is its block's value plus this share of σ², so that K always has a Cholesky factor.
+    nugget_floor: float = field(default=0.0, metadata={"static": True})
 
     @property
     def slices(self) -> dict[str, slice]:
@@ -48,7 +50,26 @@ class Prior:
             values["gamma"] = small_matrices.product(root[..., None, :, :], by_rank).reshape(
                 gamma.shape
             )
+        if self.nugget_floor:
+            values["tau2"] += self.nugget_floor * values["sigma2"]
         return Params(**values)
+
+    def locate(self, params: Params) -> jax.Array:
+        """The θ of these parameters: the inverse of `params`."""
+        values = {name: jnp.asarray(getattr(params, name)) for name in self.slices}
+        values["tau2"] -= self.nugget_floor * values["sigma2"]
+
+        def located(name: str) -> jax.Array:
+            locate = self.blocks[name].locate
+            return (jax.vmap(locate) if self._repeats(name) else locate)(values[name]).ravel()
+
+        if self.relative:
+            theta = jnp.zeros(self.size).at[self.slices["psi"]].set(located("psi"))
+            root, gamma = self._apply("psi", "root", theta), values["gamma"]
+            by_rank = gamma.reshape(*gamma.shape[:-2], -1, root.shape[-1], gamma.shape[-1])
+            inverse = jnp.linalg.inv(root)[..., None, :, :]
+            values["gamma"] = (inverse @ by_rank).reshape(gamma.shape)
+        return jnp.concatenate([located(name) for name in self.slices])
 
     def log_density(self, theta: jax.Array) -> jax.Array:
         return jnp.asarray(
@@ -64,6 +85,10 @@ class Prior:
         ]
         beta = self.beta_mean + self.beta_sd * jax.random.normal(last, np.shape(self.beta_mean))
         return jnp.concatenate([part.ravel() for part in parts]), beta
+
+    def own_fields(self) -> dict[str, Any]:
+        """Those of `Prior` itself, from which a subclass starts."""
+        return {field.name: getattr(self, field.name) for field in fields(Prior)}
 
     def _repeats(self, name: str) -> int:
         return self.periods if name in _BY_PERIOD else 0

@@ -2,9 +2,12 @@
 
 import functools
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import jax
+from jax._src import compilation_cache
 
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
@@ -17,6 +20,23 @@ def tuned_jit(function: Callable, *, platform: str | None = None) -> Any:
     """`jax.jit` with this package's compiler options. It cannot be nested in another `jit`."""
     on_cpu = (platform or jax.default_backend()) == "cpu"
     return jax.jit(function, compiler_options=_accepted_cpu_options() if on_cpu else None)
+
+
+@functools.cache
+def replace_damaged_entries() -> None:
+    """JAX never overwrites an entry of its cache, so one that cannot be read must be deleted."""
+    read = compilation_cache.get_executable_and_time
+
+    def read_or_delete(key: str, *arguments: Any, **options: Any) -> tuple:
+        try:
+            return read(key, *arguments, **options)
+        except Exception:  # of the decompressor or of XLA
+            folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+            with suppress(OSError):
+                Path(folder, f"{key}-cache").unlink()
+            return None, None
+
+    compilation_cache.get_executable_and_time = read_or_delete  # type: ignore[assignment]
 
 
 @functools.cache

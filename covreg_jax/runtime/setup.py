@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 
 from covreg_jax.errors import CovregError
+from covreg_jax.runtime.compilation import replace_damaged_entries
 from covreg_jax.runtime.distributed import join
 from covreg_jax.runtime.machine import cores, set_batched
 
@@ -69,3 +70,4 @@ def _keep_compiled(cache: bool | str | Path) -> None:
         raise CovregError(f"Cannot keep a cache in {folder}: {error.strerror}.") from None
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    replace_damaged_entries()

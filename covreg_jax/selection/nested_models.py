@@ -45,7 +45,7 @@ class EmbeddedPrior(Prior):
         return own.replace(**wide)
 
     def unmapped(self) -> Prior:
-        return Prior(self.beta_mean, self.beta_sd, self.blocks, self.periods, self.relative)
+        return Prior(**self.own_fields())
 
 
 class Embedding(NamedTuple):
@@ -91,7 +91,8 @@ def embed(
         free[part] = np.tile(used.ravel(), repeats)
         excess += repeats * _density_of_zeros(block, ~used)
     nu = None if smoothness is None else np.float64(smoothness)
-    prior = EmbeddedPrior(own.beta_mean, own.beta_sd, blocks, host.periods, host.relative, maps, nu)
+    shared = {"blocks": blocks, "periods": host.periods, "relative": host.relative}
+    prior = EmbeddedPrior(**own.own_fields() | shared, maps=maps, smoothness=nu)
     return Embedding(prior, np.flatnonzero(free), excess, slots)
 
 

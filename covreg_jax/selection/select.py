@@ -12,6 +12,7 @@ from covreg_jax.errors import CovregError
 from covreg_jax.model.fitting import FitOptions, run_fit
 from covreg_jax.model.model import Model
 from covreg_jax.model.training import Training
+from covreg_jax.priors.defaults import PRIOR_VERSION
 from covreg_jax.runtime.jobs import Job, Progress
 from covreg_jax.selection.candidates import Space
 from covreg_jax.selection.interval_rule import drop_by_intervals
@@ -78,9 +79,11 @@ class Select:
         training = Training.learn(self.model, frame, review=True)
         return run_fit(self._selecting, training, options, self.to_dict(), checkpoint, progress)
 
-    def fit_job(self, frame: pd.DataFrame, **options: Any) -> Job[Selection]:
+    def fit_job(
+        self, frame: pd.DataFrame, prior_version: int = PRIOR_VERSION, **options: Any
+    ) -> Job[Selection]:
         """`fit` as a job, as for `Model.fit_job`."""
-        training = Training.learn(self.model, frame)
+        training = Training.learn(self.model, frame, prior_version=prior_version)
         return (yield from self._selecting(training, FitOptions(**options)))
 
     def _selecting(self, training: Training, options: FitOptions) -> Job[Selection]:

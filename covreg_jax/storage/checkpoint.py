@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.errors import CovregError, warn
+from covreg_jax.priors.defaults import PRIOR_VERSION
 from covreg_jax.runtime.launches import Request
 from covreg_jax.storage import format1
 from covreg_jax.util.atomic import replacing
@@ -37,6 +38,7 @@ def digest_of_frame(frame: pd.DataFrame) -> str:
 class Checkpoint:
     def __init__(self, folder: str | Path, settings: dict[str, Any]) -> None:
         self._folder, self._warned = Path(folder).expanduser(), False
+        self.prior_version = PRIOR_VERSION  # work goes on under the priors that it began with
         settings = json.loads(json.dumps(settings))
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
@@ -52,7 +54,10 @@ class Checkpoint:
                 f"{folder} holds other files and is no checkpoint. Name a new folder."
             )
         else:
-            self._write(self._folder / _MANIFEST, {"format": FORMAT, "settings": settings})
+            self._write(
+                self._folder / _MANIFEST,
+                {"format": FORMAT, "prior_version": PRIOR_VERSION, "settings": settings},
+            )
 
     @property
     def remedy(self) -> str:
@@ -114,6 +119,7 @@ class Checkpoint:
                 f"The checkpoint {self._folder} is not of a format up to {FORMAT}. Upgrade "
                 "covreg-jax, or name a new folder."
             )
+        self.prior_version = stored.get("prior_version", 1)
         if differences := _differences(stored.get("settings"), settings):
             raise CovregError(
                 f"The checkpoint {self._folder} was made with other {', '.join(differences)}. "

@@ -177,7 +177,9 @@ def _run(
     mine = [number for number in range(len(folds)) if distributed.is_mine(number)]
     results = {n: found for n in mine if journal and (found := journal.finished(n))}
     jobs = {
-        n: score_fold(folds[n], journal.earlier_start(n) if journal else None)
+        n: score_fold(folds[n], start=journal.earlier_start(n), prior_version=journal.prior_version)
+        if journal
+        else score_fold(folds[n])
         for n in mine
         if n not in results
     }

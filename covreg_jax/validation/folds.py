@@ -41,7 +41,7 @@ class Scored(NamedTuple):
     draws_needed: float  # the factor by which chains must grow for accurate scores
 
 
-def score_fold(fold: Fold, start: np.ndarray | None = None) -> Job[dict[str, Any]]:
+def score_fold(fold: Fold, **resumed: Any) -> Job[dict[str, Any]]:
     """The result holds plain values, which a checkpoint can store and a process can send."""
     held_out, by_draws = fold.frame[fold.mask], {}
 
@@ -49,7 +49,7 @@ def score_fold(fold: Fold, start: np.ndarray | None = None) -> Job[dict[str, Any
         by_draws[fit.size] = yield from score_rows(fit, held_out, fold.largest)
         return by_draws[fit.size].draws_needed
 
-    options = fold.options | {"draws_needed": draws_needed, "start": start}
+    options = fold.options | resumed | {"draws_needed": draws_needed}
     fit = yield from fold.model.fit_job(fold.frame[~fold.mask], **options)
     scored = by_draws.get(fit.size) if by_draws else None
     scored = scored or (yield from score_rows(fit, held_out, fold.largest))

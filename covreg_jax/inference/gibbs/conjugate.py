@@ -37,11 +37,12 @@ def sums_of_squares(
     """Σ(z − y)² and (Y − Xβ)'Ω̃⁻¹(Y − Xβ) for a draw of Y given z, and whether Ω̃ is singular."""
     system: Any = posterior.system
     params, mask = posterior.prior.params(theta).replace(beta=beta), system.sites.mask
+    floor = posterior.prior.nugget_floor  # which grows with σ0², and so counts as part of Y
     unit = site_terms.site_terms_at(
-        system.structure, params.replace(sigma2=1.0, tau2=0.0), system.sites
+        system.structure, params.replace(sigma2=1.0, tau2=floor), system.sites
     )
     residual = jnp.where(mask, system.response - site_terms.mean(params, system.sites), 0.0)
-    sigma, tau = jnp.sqrt(params.sigma2), jnp.sqrt(params.tau2)
+    sigma, tau = jnp.sqrt(params.sigma2), jnp.sqrt(params.tau2 - floor * params.sigma2)
 
     def one_group(rows: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         # A draw of the process and the noise from their priors, moved by kriging to add up to z.
@@ -52,7 +53,7 @@ def sums_of_squares(
         gap = (residual[rows] - lower @ white - noise)[:, None]
         solved = cholesky.whiten(noisy, cholesky.whiten(noisy, gap), transpose=True)[:, 0]
         white, noise = white + solved @ lower, noise + (tau / sigma) ** 2 * solved
-        regular = jnp.diagonal(root) ** 2 > _SMALLEST_PIVOT * jnp.diagonal(omega)
+        regular = jnp.diagonal(root) ** 2 > _SMALLEST_PIVOT * jnp.diagonal(omega) + 2 * floor
         return noise @ noise, white @ white, ~regular.all()
 
     groups = jnp.arange(len(mask)).reshape(system.groups, -1)

@@ -27,6 +27,7 @@ _REDUNDANT = 1e-10  # the share of a variance left unexplained, below which it i
 class VecchiaPredictor:
     sites: Sites  # the new sites, then the observations, then padding
     response: Any
+    noise_factor: Any  # below 1 where a row is the mean of several
     members: Any  # (block, batch, width) rows: observations, `earlier` new sites, and the site
     blocks: Any  # how many are in use
     structure: CovarianceStructure = field(metadata={"static": True})
@@ -73,8 +74,8 @@ class VecchiaPredictor:
         terms, new = site_terms.site_terms_at(self.structure, params, self.sites), slice(self._size)
         mean = site_terms.mean(params, self.sites)
         response = jnp.asarray(self.response).at[new].set(mean[new] if values is None else values)
-        if values is None:
-            terms = terms._replace(noise=terms.noise.at[new].set(0.0))
+        noise = terms.noise * self.noise_factor
+        terms = terms._replace(noise=noise.at[new].set(0.0) if values is None else noise)
         return terms, jnp.where(self.sites.mask, response - mean, 0.0)
 
     def _block(

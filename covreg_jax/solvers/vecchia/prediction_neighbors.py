@@ -14,9 +14,10 @@ from covreg_jax.solvers.vecchia.kriging import VecchiaPredictor
 from covreg_jax.solvers.vecchia.metric import Metric
 from covreg_jax.solvers.vecchia.neighbors import PredictionNeighbors, previous_neighbors
 from covreg_jax.solvers.vecchia.ordering import maxmin_order, order_by_place
+from covreg_jax.solvers.vecchia.repeats import merge_repeats
 
 _PART_ROWS = 4096
-_FEW_OBSERVATIONS = 32_768  # room for so many costs less than a second shape to compile
+_FEW_OBSERVATIONS = 32_768  # space for so many costs less than a second shape to compile
 
 
 class VecchiaKriging:
@@ -32,17 +33,18 @@ class VecchiaKriging:
     ) -> None:
         rows = np.flatnonzero(sites.mask)
         self._structure, self._typical, self._earlier = structure, typical, earlier
-        self._room = len(rows) if group_sizes is None else int(group_sizes.sum())
+        self._most_rows = len(rows) if group_sizes is None else int(group_sizes.sum())
         self._width = width if len(rows) else 0
-        self._metric = self._surroundings = None
+        self._metric = self._neighbors = None
+        used, response, factor = merge_repeats(sites.take(rows), response[rows], typical.tau2)
+        order = np.arange(0)
         if len(rows):
-            used = sites.take(rows)
             self._metric = Metric.fitted(structure, typical, used)
             points = self._metric.points(used)
             order = maxmin_order(points, used.group)
-            self._surroundings = PredictionNeighbors(points[order], width, used.group[order])
-            rows = rows[order]
-        self._sites, self._response = sites.take(rows), response[rows]
+            self._neighbors = PredictionNeighbors(points[order], width, used.group[order])
+        self._sites, self._response = used.take(order), response[order]
+        self._noise_factor = factor[order]
 
     def apart(self, new: Sites) -> Iterator[tuple[np.ndarray, VecchiaPredictor]]:
         """Compact patches of new sites, each with only the observations that it needs."""
@@ -73,8 +75,8 @@ class VecchiaKriging:
 
     def _observed(self, points: np.ndarray, group: np.ndarray) -> np.ndarray:
         chosen = np.full((len(points), self._width), -1, np.int32)
-        if self._surroundings is not None:
-            chosen[:, : self._surroundings.width] = self._surroundings.query(points, group)
+        if self._neighbors is not None:
+            chosen[:, : self._neighbors.width] = self._neighbors.query(points, group)
         return chosen
 
     def _predictor(
@@ -84,27 +86,30 @@ class VecchiaKriging:
         wanted = np.zeros(len(self._response) + 1, bool)
         wanted[observed] = True
         used = np.flatnonzero(wanted[:-1])
-        group_sizes = min(max(bucket(len(used)), _FEW_OBSERVATIONS), self._room) + 1
-        padding = size + group_sizes - 1
+        capacity = min(max(bucket(len(used)), _FEW_OBSERVATIONS), self._most_rows) + 1
+        padding = size + capacity - 1
         place = np.full(len(wanted), padding, np.int32)
         place[used] = size + np.arange(len(used))
         own = np.where(new.mask[rows], np.arange(len(rows), dtype=np.int32), padding)
         members = np.column_stack([place[observed], np.where(earlier < 0, padding, earlier), own])
 
         # Padding copies a complete row, since a NaN would spread even with no weight.
-        filler = np.full(size + group_sizes, rows[0])
+        filler = np.full(size + capacity, rows[0])
         filler[: len(rows)] = np.where(new.mask[rows], rows, rows[0])
-        sites, response = new.take(filler), np.zeros(size + group_sizes)
+        sites, response = new.take(filler), np.zeros(size + capacity)
         sites.mask[:] = False
         sites.mask[:size] = new.take(padded(rows, size)).mask
         old = slice(size, size + len(used))
         jax.tree.map(lambda mine, all: mine.__setitem__(old, all[used]), sites, self._sites)
-        response[old] = self._response[used]
+        response[old], factor = self._response[used], np.ones(len(response))
+        factor[old] = self._noise_factor[used]
         members = widened(members, padding)
         batch = batch_size(members.shape[1], min(size, _PART_ROWS))  # which divides the size
         blocks = in_blocks(members, size // batch, batch, padding)
         count = np.int32(-(-len(rows) // batch))
-        return VecchiaPredictor(sites, response, blocks, count, self._structure, earlier.shape[1])
+        return VecchiaPredictor(
+            sites, response, factor, blocks, count, self._structure, earlier.shape[1]
+        )
 
 
 def _with_absent(new: Sites, rows: np.ndarray, *neighbors: np.ndarray) -> tuple[np.ndarray, ...]:
