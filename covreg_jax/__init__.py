@@ -13,6 +13,8 @@ _HOMES = {
     "Fit": "model.fit",
     "load": "loading",
     "Params": "covariances.params",
+    "covariance": "covariances.from_arrays",
+    "register_solver": "model.methods",
     "Priors": "priors.specification",
     "register_correlation": "covariances.correlations",
     "register_kernel_form": "covariances.kernel_forms",

@@ -58,11 +58,11 @@ def fit_from(tree: xr.DataTree) -> Fit:
         mode = parameter_names.as_params(tree["scaled_mode"].to_dataset()).select((0, 0))
     return Fit(
         training,
-        Scaling(scaling),
+        Scaling(scaling, training.model.structure.regressions),
         scaled,
         mode,
-        methods.resolve(record["sampler"], methods.SAMPLERS, "sampler"),
-        methods.resolve(record["solver"], methods.SOLVERS, "solver"),
+        methods.stored_sampler(record["sampler"]),
+        methods.as_solver(record["solver"]),
         record["seed"],
         record["statistics"],
         tuple(record["notes"]),

@@ -1,22 +1,32 @@
 """The parameters of a model."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class Params:
     """One value of every parameter, as a pytree. Those that a model lacks stay None.
 
-    beta: coefficients of the mean.
-    sigma2, alpha: the process variance is sigma2 · exp(alpha'w), with no intercept in w.
-    psi, gamma: the kernel's baseline and coefficients, with a leading axis if there are periods.
-    tau2, zeta: the nugget is tau2 · exp(zeta'g), with no intercept in g.
-    delta: coefficients of the log smoothness, intercept first.
-    time_range: the range along time, in the units of that column.
+    Args:
+        beta: The coefficients of the mean.
+        sigma2: The process variance is sigma2 · exp(alpha'w), with no intercept in w.
+        tau2: The nugget is tau2 · exp(zeta'g), with no intercept in g.
+        psi: The kernel's baseline Ψ, with a leading axis if there are periods.
+        alpha: The coefficients of the log variance.
+        gamma: The kernel's coefficients Γ, with a leading axis if there are periods.
+        delta: The coefficients of the log smoothness, intercept first.
+        zeta: The coefficients of the log nugget.
+        time_range: The range along time, in the units of that column.
+        others: By name, the parameters of any further component or response family.
+
+    Example:
+        >>> cr.Params(sigma2=1.0, tau2=0.1).replace(tau2=0.2)
+        Params(sigma2=1.0, tau2=0.2)
     """
 
     beta: Any = None
@@ -28,15 +38,29 @@ class Params:
     delta: Any = None
     zeta: Any = None
     time_range: Any = None
+    others: dict[str, Any] | None = None
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> "Params":
+        """The inverse of `as_dict`."""
+        others = {name: value for name, value in values.items() if name not in _NAMED}
+        return cls(**{n: values[n] for n in _NAMED if n in values}, others=others or None)
 
     def replace(self, **changes: Any) -> "Params":
+        """The same parameters, with some changed."""
         return dataclasses.replace(self, **changes)
 
     def as_dict(self) -> dict[str, Any]:
         """The parameters that are present, by name."""
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        values = {name: getattr(self, name) for name in _NAMED} | (self.others or {})
         return {name: value for name, value in values.items() if value is not None}
 
     def select(self, index: Any) -> "Params":
         """Index the leading axes of a batch of parameters."""
         return jax.tree.map(lambda value: value[index], self)
+
+    def __repr__(self) -> str:
+        return f"Params({', '.join(f'{n}={value!r}' for n, value in self.as_dict().items())})"
+
+
+_NAMED = tuple(field.name for field in dataclasses.fields(Params) if field.name != "others")

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 
+from covreg_jax.covariances.component import Component, Part, Regression
 from covreg_jax.covariances.correlations import CORRELATIONS, Correlation
 from covreg_jax.covariances.kernel_forms import KERNEL_FORMS, KernelForm
 
@@ -13,12 +15,23 @@ from covreg_jax.covariances.kernel_forms import KERNEL_FORMS, KernelForm
 class CovarianceStructure:
     """Hashable, so it can be a static argument. The sites and parameters say the rest."""
 
+    components: tuple[Component, ...]  # the main field first; the last six choices are its own
+    family: Any  # of the response, which gives the noise on the diagonal
     correlation: Correlation = CORRELATIONS["matern"]
     smoothness: float | None = 0.5  # used unless the parameters have a delta
     form: KernelForm = KERNEL_FORMS["quadratic"]
     rank: int = 1
     taper: Callable[[jax.Array], jax.Array] | None = None
     taper_range: float = 1.0
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        return (*self.components, self.family)
+
+    @property
+    def regressions(self) -> tuple[Regression, ...]:
+        own = (each for part in self.parts for each in part.regressions(self))
+        return (Regression("mean", "beta"), *own)
 
     def predictors(self, axes: Sequence[str]) -> list[str]:
         """A name for each row of Γ."""

@@ -51,6 +51,9 @@ class Encoder:
             for role, blocks in state.layouts.items()
         }
 
+    def __reduce__(self) -> tuple:
+        return Encoder.from_json, (self.to_json(),)
+
     @classmethod
     def learn(
         cls, columns: Columns, frame: pd.DataFrame, *, estimable: bool = True, review: bool = False

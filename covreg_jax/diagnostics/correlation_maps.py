@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from covreg_jax.covariances import nonstationary, site_terms
+from covreg_jax.covariances import matrices
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
@@ -52,7 +52,7 @@ def _mean_correlation(
 ) -> jax.Array:
     def one(params: Params) -> jax.Array:
         unit = params.replace(sigma2=1.0, alpha=None)
-        terms = [site_terms.site_terms_at(structure, unit, each) for each in (centres, sites)]
-        return nonstationary.cross(structure, *terms)
+        terms = [matrices.site_terms_at(structure, unit, each) for each in (centres, sites)]
+        return matrices.cross(structure, *terms)
 
     return jax.lax.map(one, draws).mean(axis=0)

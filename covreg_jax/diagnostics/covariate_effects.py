@@ -12,26 +12,40 @@ from covreg_jax.diagnostics.accessors import covariates_of, is_category, single
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.local_parameters import ellipse_axes, local_draws
 from covreg_jax.model.predictive import check_level
+from covreg_jax.model.ranges import differences
 
 _DRAWS, _CURVE_POINTS = 1000, 21
 _LOW_AND_HIGH = (0.1, 0.9)
 _ROUNDING = 1e-9
 
 
-def covariate_effects(fit: Any, *, level: float = 0.95) -> pd.DataFrame:
+def covariate_effects(fit: Any, *, level: float = 0.95, difference: bool = False) -> pd.DataFrame:
     """How the covariance changes when one covariate moves from its typical value.
 
     A number moves from its median (`reference`) to its 10th and 90th percentile (`value`), and a
-    category from its commonest level to each other one. `median`, `lower` and `upper` are of the
-    factor on the `quantity`, or for "direction" of the turn in degrees, anticlockwise. `clear` says
-    whether the interval excludes "no change", and for a turn is also under 90° wide.
+    category from its commonest level to each other one.
+
+    Args:
+        fit: A `Fit`, or a `Selection` for its best candidate.
+        level: The probability between `lower` and `upper`.
+        difference: Add the quantity "difference" of `Fit.ranges`, which the data determine even
+            where they cannot tell a larger variance from a shorter range.
+
+    Returns:
+        A row for each covariate, value and quantity. `median`, `lower` and `upper` are of the
+        factor on the quantity, or for "direction" of the turn in degrees, anticlockwise. `clear`
+        says whether the interval excludes "no change", and for a turn is also under 90° wide.
+
+    Example:
+        >>> cr.covariate_effects(fit, difference=True)["quantity"].unique().tolist()
+        ['difference', 'variance']
     """
     check_level(level)
     best, rows = single(fit), []
     typical = typical_site(best)
     for name in changing_columns(best):
         values = _contrasted(best, name, typical[name].iloc[0])
-        for quantity, draws in _draws(best, typical, name, values).items():
+        for quantity, draws in _draws(best, typical, name, values, difference).items():
             turn = quantity == "direction"
             change = draws[:, 1:] - draws[:, :1] if turn else draws[:, 1:] / draws[:, :1]
             middle, lower, upper = _interval(change, level, turn)
@@ -47,9 +61,19 @@ def covariate_effects(fit: Any, *, level: float = 0.95) -> pd.DataFrame:
 def effect_curves(fit: Any, *, relative: bool = True, level: float = 0.95) -> pd.DataFrame:
     """Each `quantity` at each `value` of each `covariate`, the others being typical.
 
-    If `relative`, variances and ranges are multiples of those at the typical site: the data often
-    say much more about that ratio than about either level.
-    "direction" is the major axis's angle, in degrees anticlockwise from the first coordinate.
+    Args:
+        fit: A `Fit`, or a `Selection` for its best candidate.
+        relative: Give variances and ranges as multiples of those at the typical site. The data
+            often say much more about that ratio than about either level.
+        level: The probability between `lower` and `upper`.
+
+    Returns:
+        A row for each covariate, value and quantity. "direction" is the major axis's angle, in
+        degrees anticlockwise from the first coordinate.
+
+    Example:
+        >>> list(cr.effect_curves(fit))
+        ['covariate', 'value', 'quantity', 'median', 'lower', 'upper']
     """
     check_level(level)
     best, rows = single(fit), []
@@ -116,11 +140,14 @@ def _spanning(fit: Fit, name: str, usual: pd.Series) -> pd.Series:
     return pd.concat([chosen, usual]).drop_duplicates().sort_values()
 
 
-def _draws(fit: Fit, typical: pd.DataFrame, name: str, values: pd.Series) -> dict[str, np.ndarray]:
+def _draws(
+    fit: Fit, typical: pd.DataFrame, name: str, values: pd.Series, difference: bool = False
+) -> dict[str, np.ndarray]:
     """By draw and value, those quantities that this column changes."""
     rows = typical.iloc[np.zeros(len(values), int)].assign(**{name: values.array})
     sites = fit.scaled_sites(rows)
-    found = local_draws(fit.model.structure, fit.thinned(min(_DRAWS, fit.size)), sites)
+    params = fit.thinned(min(_DRAWS, fit.size))
+    found = local_draws(fit.model.structure, params, sites)
     kernels = found.pop("kernel")
     axes = ellipse_axes(kernels)
     shape = {"range": axes["range"], "elongation": axes["range_major"] / axes["range_minor"]}
@@ -130,6 +157,8 @@ def _draws(fit: Fit, typical: pd.DataFrame, name: str, values: pd.Series) -> dic
         along = np.diagonal(np.linalg.inv(kernels), axis1=-2, axis2=-1) ** -0.5
         shape |= {f"range along {axis}": along[..., k] for k, axis in enumerate(fit.model.coords)}
     quantities = {"variance": found["variance"], **shape} | found
+    if difference:
+        quantities = {"difference": differences(fit, params, sites)} | quantities
     return {
         quantity: np.where(sites.mask, draws, np.nan)
         for quantity, draws in quantities.items()

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from covreg_jax.covariances.nonstationary import covariance
+from covreg_jax.covariances.matrices import covariance
 from covreg_jax.covariances.sites import EARTH_RADIUS_KM, Sites
 from covreg_jax.diagnostics.accessors import single
 from covreg_jax.diagnostics.strata import splits

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from covreg_jax.covariances.params import Params
-from covreg_jax.inference.posterior import Conditional, Posterior
+from covreg_jax.families.family import Conditional
+from covreg_jax.inference.posterior import Posterior
 from covreg_jax.inference.problem import Problem
 from covreg_jax.priors.joint import Prior
 from covreg_jax.runtime.jobs import Call, Job, calling

@@ -1,53 +1,110 @@
 """A model on arrays: pure functions for use in other people's JAX and NumPyro code."""
 
+from collections.abc import Callable
+from typing import Any, ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from covreg_jax.covariances import nonstationary, site_terms
+from covreg_jax.covariances import matrices, site_terms
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import CovregError
 from covreg_jax.model.parameter_names import dimensions
 from covreg_jax.model.training import Training
+from covreg_jax.runtime.machine import require_float64
 from covreg_jax.runtime.residency import placed
 from covreg_jax.solvers.dense.solver import Dense
 from covreg_jax.solvers.protocol import Solver, log_likelihood
+from covreg_jax.util.public import Public
 
 _log_likelihood = jax.jit(log_likelihood)
-_covariance = jax.jit(nonstationary.covariance, static_argnums=0)
+_covariance = jax.jit(matrices.covariance, static_argnums=0)
 
 
-class BoundModel:
-    """Every method is pure, and works under `jit`, `vmap` and `grad`.
+class BoundModel(Public):
+    """What `Model.bind` gives. Every method is pure, and works under `jit`, `vmap` and `grad`.
 
-    Parameters are for the covariates as given. `shapes` lists those that the model takes, and
-    `index` the rows of the frame that are used.
+    Attributes:
+        shapes: The parameters that the model takes. They are for the covariates as given.
+        index: The rows of the frame that are used.
+        response: The formula's left side in those rows.
+        solver: The solver, as given or chosen.
     """
+
+    _public: ClassVar[tuple[str, ...]] = (
+        "log_likelihood",
+        "covariance",
+        "mean",
+        "kernels",
+        "shapes",
+        "index",
+        "response",
+        "solver",
+    )
 
     def __init__(self, training: Training, solver: Solver) -> None:
         require_float64()
         self.solver, self.index, self.response = solver, training.frame.index, training.response
-        self.shapes = shapes_of(training)
+        self.shapes, self._training = shapes_of(training), training
         self.structure, self.sites = training.model.structure, training.sites
         self.system = solver.prepare(self.structure, self.sites, self.response)
         mesh = self.system.shards and self.system.shards.mesh
         self._on_device = jax.tree.map(lambda array: placed(array, mesh), self.system)
 
-    def log_likelihood(self, params: Params) -> jax.Array:
-        """log N(z; Xβ, K), constant included. NaN where K has no Cholesky factor."""
+    def log_likelihood(self, params: Params) -> Float[Array, ""]:
+        """log N(z; Xβ, K), constant included.
+
+        Args:
+            params: With the `shapes`.
+
+        Returns:
+            A scalar: NaN where K has no Cholesky factor.
+        """
         return _log_likelihood(self._on_device, self._checked(params))
 
-    def covariance(self, params: Params) -> jax.Array:
-        """The exact n×n covariance of the observations, nugget included."""
+    def covariance(self, params: Params) -> Float[Array, "n n"]:
+        """K, the exact covariance matrix of the observations, nugget included.
+
+        Args:
+            params: With the `shapes`. β may be left out.
+
+        Returns:
+            An n×n matrix.
+        """
         Dense().check(np.array([len(self.response)]))
         return _covariance(self.structure, self._checked(params, spare="beta"), self.sites)
 
-    def mean(self, params: Params) -> jax.Array:
+    def mean(self, params: Params) -> Float[Array, " n"]:
+        """Xβ.
+
+        Args:
+            params: With the `shapes`.
+
+        Returns:
+            A number for each row.
+        """
         return site_terms.mean(self._checked(params), self.sites)
 
-    def kernels(self, params: Params) -> jax.Array:
-        """Σ at each site."""
+    def kernels(self, params: Params) -> Float[Array, "n d d"]:
+        """Σ(s).
+
+        Args:
+            params: With the `shapes`. β may be left out.
+
+        Returns:
+            A d×d matrix for each row.
+        """
         return site_terms.kernel(self.structure, self._checked(params, spare="beta"), self.sites)
+
+    def __reduce__(self) -> tuple:
+        return in_float64, (BoundModel, self._training, self.solver)
+
+    def __repr__(self) -> str:
+        rows = f"{len(self.response):,} rows by {self.solver!r}"
+        shapes = ", ".join(f"{name} {shape}" for name, shape in self.shapes.items())
+        return f"<BoundModel of {self._training.model.formula!r} on {rows}, taking {shapes}>"
 
     def _checked(self, params: Params, spare: str = "") -> Params:
         require_float64()
@@ -72,12 +129,10 @@ def checked_params(params: Params, shapes: dict[str, tuple[int, ...]], spare: st
                 f"{name} {found}, but this model takes exactly these parameters and shapes: "
                 + ", ".join(f"{name} {shape}" for name, shape in shapes.items())
             )
-    return Params(**values)
+    return Params.from_dict(values)
 
 
-def require_float64() -> None:
-    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-        raise CovregError(
-            "A Gaussian process's likelihood needs float64, which is off. First call "
-            'jax.config.update("jax_enable_x64", True), or set JAX_ENABLE_X64=1.'
-        )
+def in_float64(make: Callable, *arguments: Any) -> Any:
+    """Unpickle. A worker process does not inherit the float64 that its parent turned on."""
+    jax.config.update("jax_enable_x64", True)
+    return make(*arguments)

@@ -1,6 +1,6 @@
 """Posterior draws of one model with its training rows: all that a prediction needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -30,6 +30,9 @@ class PosteriorDraws:
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     group_sizes: np.ndarray | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
     def plan(self) -> Plan:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -16,10 +16,11 @@ from covreg_jax.errors import CovregError
 from covreg_jax.inference.identifiability import Symmetry
 from covreg_jax.inference.mcmc import convergence
 from covreg_jax.inference.problem import Draws, Problem
-from covreg_jax.model import parameter_names
+from covreg_jax.model import methods, parameter_names
 from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.model.local_parameters import local_table
-from covreg_jax.model.predictive import Predictive
+from covreg_jax.model.predictive import Predictive, check_level
+from covreg_jax.model.ranges import Ranges, nugget_note
 from covreg_jax.model.saving import groups_of
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.machine import float64
@@ -29,11 +30,37 @@ from covreg_jax.util.names import values_text
 
 @dataclass(eq=False, repr=False)
 class Fit(PosteriorDraws, Predictive):
-    """What `Model.fit` and `cr.load` give.
+    """A model's posterior: what `Model.fit` and `cr.load` give.
 
-    `notes` says what was chosen or approximated, `doubts` repeats the warnings, and `statistics`
-    holds the sampler's counts, such as failed factorisations.
+    Attributes:
+        model: The `Model`.
+        data: The rows and columns that were fitted.
+        posterior: The draws by chain, as an `xarray.Dataset`, with the sign of Γ aligned.
+        mode: The parameters at the mode, if the sampler was `cr.MAP`.
+        sampler: The sampler, as given or chosen.
+        solver: The solver, as given or chosen.
+        seed: That of the fit.
+        plan: Every choice that was made by the size of the data.
+        notes: What was chosen or approximated.
+        doubts: The fit's warnings, also as `warnings`.
+        statistics: The sampler's counts and the use of the devices, also as `sample_stats`.
     """
+
+    _public: ClassVar[tuple[str, ...]] = (
+        "model",
+        "data",
+        "posterior",
+        "mode",
+        "sampler",
+        "solver",
+        "seed",
+        "plan",
+        "summary",
+        "ranges",
+        "params",
+        "local",
+        "save",
+    )
 
     @classmethod
     def of(
@@ -88,6 +115,19 @@ class Fit(PosteriorDraws, Predictive):
         return None if self.scaled_mode is None else self.scaling.report(self.scaled_mode)
 
     def params(self, chain: int = 0, draw: int = 0) -> Params:
+        """One posterior draw.
+
+        Args:
+            chain: Counted from 0.
+            draw: Counted from 0.
+
+        Returns:
+            A `Params` for the covariates as given.
+
+        Example:
+            >>> fit.params(draw=3).psi.shape
+            (2, 2)
+        """
         chains, draws = self.scaled.sigma2.shape
         if not (-chains <= chain < chains and -draws <= draw < draws):
             raise CovregError(
@@ -97,16 +137,62 @@ class Fit(PosteriorDraws, Predictive):
         return parameter_names.as_params(self.posterior).select((chain, draw))
 
     def summary(self) -> pd.DataFrame:
-        """Each parameter's mean, sd, 95% interval, bulk ESS and R-hat."""
+        """The posterior of each parameter.
+
+        Returns:
+            A row for each, with its mean, sd, 95% interval, bulk ESS and R-hat.
+
+        Example:
+            >>> list(fit.summary())
+            ['mean', 'sd', 'lower', 'upper', 'ess', 'r_hat']
+        """
         return self._summary.copy()
 
+    def ranges(self, *, level: float = 0.95) -> pd.DataFrame:
+        """How far dependence reaches at a typical site, with units.
+
+        Args:
+            level: The probability between `lower` and `upper`.
+
+        Returns:
+            The `median`, `lower`, `upper` and `unit` of: the ranges; the `spacing`, which is the
+            median distance from a site to the next; and the root mean square `difference` between
+            observations so far apart, which the data determine even where the range is too long.
+
+        Example:
+            >>> list(fit.ranges().index)
+            ['range', 'range_major', 'range_minor', 'spacing', 'difference']
+        """
+        check_level(level)
+        return self._ranges.table(self, level)
+
     def local(self, frame: Any = None, *, check: bool = True) -> pd.DataFrame:
-        """The covariance at each row: its variance, nugget, smoothness, kernel and ellipse."""
+        """The covariance at each row.
+
+        Args:
+            frame: A table. By default the fitted rows.
+            check: Whether to warn of rows that are unlike the fitted ones.
+
+        Returns:
+            Posterior means of the variance, nugget, smoothness and kernel, and that kernel's ranges
+            and angle.
+
+        Example:
+            >>> fit.local()[["variance", "range"]].shape
+            (60, 2)
+        """
         frame = self.data if frame is None else self.new_rows(frame, check=check)
         return local_table(self, frame)
 
     def save(self, path: str | Path) -> None:
-        """Write one NetCDF file, which `cr.load` and ArviZ open."""
+        """Write one NetCDF file, which `cr.load` and ArviZ open.
+
+        Args:
+            path: The file. One that exists is replaced only once the new one is whole.
+
+        Example:
+            >>> fit.save("fit.nc")
+        """
         write_groups(groups_of(self), path)
 
     @property
@@ -115,8 +201,24 @@ class Fit(PosteriorDraws, Predictive):
 
     def __repr__(self) -> str:
         chains, draws = self.scaled.sigma2.shape
-        how = f"{type(self.sampler).__name__} and {self.solver!r}, {chains} × {draws:,} draws"
+        how = f"{methods.label(self.sampler)} and {self.solver!r}, {chains} × {draws:,} draws"
         return f"<Fit of {self.model.formula!r} to {len(self.data):,} rows by {how}>"
+
+    def _tables(self) -> list[Any]:
+        return [self.summary().dropna(axis=1, how="all"), self.ranges()]
+
+    @cached_property
+    def _ranges(self) -> Ranges:
+        return Ranges.of(self)
+
+    @property
+    def range_doubt(self) -> str | None:
+        return self._ranges.doubt(self)
+
+    def judge_ranges(self) -> None:
+        """Say if the data leave the range undetermined, or show no noise."""
+        self.doubts += tuple(filter(None, [self.range_doubt]))
+        self.notes += tuple(filter(None, [nugget_note(self)]))
 
     @cached_property
     def _summary(self) -> pd.DataFrame:

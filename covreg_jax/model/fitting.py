@@ -37,8 +37,8 @@ class FitOptions:
         methods.generator(self.seed)
         return {
             "seed": int(self.seed),
-            "sampler": self.sampler and methods.describe(methods.as_sampler(self.sampler)),
-            "solver": self.solver and methods.describe(methods.as_solver(self.solver)),
+            "sampler": self.sampler and methods.describe_sampler(methods.as_sampler(self.sampler)),
+            "solver": self.solver and methods.describe_solver(methods.as_solver(self.solver)),
         }
 
 
@@ -80,6 +80,7 @@ def run_fit(
         training = replace(training, prior_version=journal.prior_version)
     fit: Any = run(job(training, options), progress, journal, usage)
     fit.statistics |= usage.statistics()
+    fit.judge_ranges()
     for doubt in fit.doubts:
         warn(doubt)
     return fit

@@ -88,7 +88,7 @@ def _terms(structure: CovarianceStructure, params: Params, sites: Sites) -> dict
     variance = site_terms.variance(params, sites)
     return {
         "variance": variance,
-        "nugget": site_terms.noise(params, sites._replace(error_variance=0.0)),
+        "nugget": structure.family.noise(params, sites._replace(error_variance=0.0)),
         "smoothness": jnp.broadcast_to(
             site_terms.smoothness(structure, params, sites), variance.shape
         ),

@@ -16,9 +16,8 @@ from covreg_jax.inference import pareto
 from covreg_jax.inference.pareto import LARGEST_K
 from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.model.training import Training
-from covreg_jax.prediction.normal_mixture import Mixture
 from covreg_jax.prediction.scoring_rules import crps
-from covreg_jax.prediction.summaries import by_rows
+from covreg_jax.prediction.summaries import Moments, by_rows
 from covreg_jax.runtime.jobs import Call, Job, Progress, Step
 from covreg_jax.runtime.scheduler import run
 from covreg_jax.solvers.protocol import LeaveOut, LooPredictive
@@ -95,7 +94,11 @@ def _leaving(
     shares = softmax([logsumexp(own, axis=0) for own in log_weights], axis=0)
     means, variances, _ = (np.concatenate(values) for values in zip(*parts, strict=True))
     per_row = np.column_stack([observed, weights.T])
-    scores = yield from by_rows(_scores, Mixture(None, means, variances), None, per_row=per_row)
+    family, moments = (
+        components[0][1].training.model.structure.family,
+        Moments(None, means, variances),
+    )
+    scores = yield from by_rows(_scores, family, moments, None, per_row=per_row)
     columns = {name: scores[name] for name in ("mean", "sd", "log_density", "crps", "pit")}
     columns = {"observed": observed, **columns, "pareto_k": (shares * pareto_k).sum(axis=0)}
     evenness = [1 / (softmax(own, axis=0) ** 2).sum(axis=0) / len(own) for own in log_weights]
@@ -132,13 +135,12 @@ def _equal(log_density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.full((draws, rows), -np.log(draws)), np.full(rows, np.nan)
 
 
-def _scores(mixture: Mixture, per_row: jax.Array, _: None) -> dict[str, jax.Array]:
-    def one(row: Mixture, observed: jax.Array) -> dict[str, jax.Array]:
-        densities = jax.scipy.stats.norm.logpdf(observed, row.means, row.sds())
+def _scores(mixture: Any, per_row: jax.Array, _: None) -> dict[str, jax.Array]:
+    def one(row: Any, observed: jax.Array) -> dict[str, jax.Array]:
         return {
             "mean": row.mean(),
             "sd": row.sd(),
-            "log_density": jax.nn.logsumexp(densities, b=row.weights),
+            "log_density": row.log_density(observed),
             "crps": crps(row, observed),
             "pit": row.cdf(observed),
         }

@@ -9,6 +9,7 @@ import numpy as np
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.adaptive.sampler import Adaptive
 from covreg_jax.inference.gibbs.sampler import Gibbs
+from covreg_jax.inference.mcmc.custom import Chains, External
 from covreg_jax.inference.mcmc.nuts import NUTS
 from covreg_jax.inference.optimize.map import MAP
 from covreg_jax.inference.problem import Sampler
@@ -19,17 +20,77 @@ from covreg_jax.util.config import from_keywords
 
 SAMPLERS: dict[str, Any] = {"adaptive": Adaptive, "gibbs": Gibbs, "nuts": NUTS, "map": MAP}
 SOLVERS: dict[str, Any] = {"dense": Dense, "vecchia": Vecchia}
+_BUILT_IN_SOLVERS = tuple(SOLVERS)
+_SOLVER_MEMBERS = [n for n in (*Solver.__annotations__, *vars(Solver)) if not n.startswith("_")]
+
+
+def register_solver(kind: type) -> None:
+    """Let saved fits, configs and the command name a solver of one's own.
+
+    `fit` takes such a solver without this. `cr.load` needs it, since files hold no code.
+
+    Args:
+        kind: A frozen dataclass with the members of `solvers.protocol.Solver`. Its name is the
+            class's, in lower case, and its options are its fields.
+
+    Example:
+        >>> class Exact(cr.Dense): ...
+        >>> cr.register_solver(Exact)
+    """
+    if not (isinstance(kind, type) and dataclasses.is_dataclass(kind)):
+        raise CovregError(f"register_solver takes a dataclass, not {kind!r}.")
+    if (name := kind.__name__.lower()) in _BUILT_IN_SOLVERS:
+        raise CovregError(f"The solver {name!r} is built in. Give your class another name.")
+    SOLVERS[name] = kind
 
 
 def as_solver(solver: Any) -> Solver:
-    return resolve(solver, SOLVERS, "solver")
+    if not hasattr(solver, "prepare"):
+        return resolve(solver, SOLVERS, "solver", " For your own, first call cr.register_solver.")
+    if lacking := [name for name in _SOLVER_MEMBERS if not hasattr(solver, name)]:
+        raise CovregError(
+            f"The solver {solver!r} lacks {', '.join(lacking)}. Derive it from cr.Dense or "
+            "cr.Vecchia, and replace what differs."
+        )
+    return solver() if isinstance(solver, type) else solver
 
 
 def as_sampler(sampler: Any) -> Sampler:
-    return resolve(sampler, SAMPLERS, "sampler")
+    if hasattr(sampler, "sample") or (hasattr(sampler, "init") and hasattr(sampler, "step")):
+        sampler = sampler() if isinstance(sampler, type) else sampler
+        return sampler if hasattr(sampler, "sample") else Chains.of(sampler)
+    return resolve(sampler, SAMPLERS, "sampler", " Your own needs `init` and `step`.")
 
 
-def resolve(method: Any, known: dict[str, Any], what: str) -> Any:
+def stored_sampler(record: dict[str, Any]) -> Sampler:
+    """One's own sampler is not needed to use its draws."""
+    return as_sampler(record) if record["name"] in SAMPLERS else External(record["label"])
+
+
+def label(sampler: Any) -> str:
+    """For sentences."""
+    own = sampler.kernel if isinstance(sampler, Chains) else sampler
+    return own.label if isinstance(own, External) else type(own).__name__
+
+
+def describe_solver(solver: Solver) -> dict[str, Any]:
+    """The table that `as_solver` reads."""
+    return {"name": type(solver).__name__.lower(), **_options(solver)}
+
+
+def describe_sampler(sampler: Any) -> dict[str, Any]:
+    if type(sampler) in SAMPLERS.values():
+        return {"name": type(sampler).__name__.lower(), **_options(sampler)}
+    kernel = sampler.kernel if isinstance(sampler, Chains) else sampler
+    return {"name": "external", "label": label(sampler), "options": repr(_options(kernel))}
+
+
+def _options(method: Any) -> dict[str, Any]:
+    is_dataclass = dataclasses.is_dataclass(type(method))
+    return dataclasses.asdict(method) if is_dataclass else dict(getattr(method, "__dict__", {}))
+
+
+def resolve(method: Any, known: dict[str, Any], what: str, remedy: str = "") -> Any:
     """An instance, from itself, its class, its name, or a table with its `name` and options."""
     if isinstance(method, tuple(known.values())):
         return method
@@ -38,14 +99,8 @@ def resolve(method: Any, known: dict[str, Any], what: str) -> Any:
     options = dict(method) if isinstance(method, dict) else {"name": method}
     name = options.pop("name", None)
     if not isinstance(name, str) or name.lower() not in known:
-        raise CovregError(f"{name!r} is no {what}. Choose from {', '.join(known)}.")
+        raise CovregError(f"{name!r} is no {what}. Choose from {', '.join(known)}.{remedy}")
     return from_keywords(known[name.lower()], options, f"the {name} {what}")
-
-
-def describe(method: Any) -> dict[str, Any]:
-    """The table that `resolve` reads."""
-    name = next(name for name, kind in (SAMPLERS | SOLVERS).items() if isinstance(method, kind))
-    return {"name": name, **dataclasses.asdict(method)}
 
 
 def generator(seed: Any) -> np.random.Generator:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import zip_longest
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from covreg_jax.model.fitting import FitOptions, fitting, run_fit
 from covreg_jax.model.policy import choose_solver
 from covreg_jax.model.simulation import prior_draws, simulate
 from covreg_jax.model.specification import Specification
+from covreg_jax.model.target import ModelTarget
 from covreg_jax.model.training import Training
 from covreg_jax.priors.defaults import PRIOR_VERSION
 from covreg_jax.runtime.jobs import Job, Progress
@@ -27,16 +28,45 @@ from covreg_jax.runtime.usage import Usage
 class Model(Specification):
     """A Gaussian process whose covariance follows covariates. docs/models.md has the details.
 
-    formula: the response and its mean, as in "log(rain) ~ elevation".
-    coords: one to three columns; with `lonlat`, longitude and latitude in degrees.
-    variance, kernel, nugget: formulas for the log variance, range and direction, and log nugget.
-    smoothness: a number (by default ½ for the Matérn), or a formula to estimate it.
-    priors: "auto", "paper", or a `cr.Priors`.
-    correlation, kernel_form, rank, taper, taper_range: the covariance's form.
-    time, replicate, period, error_sd: columns of times, of independent groups, of periods with
-        kernels of their own, and of known measurement errors.
-    drop_incomplete, missing_codes: leave out rows that lack a covariate; read codes as missing.
+        z(s) = m(s)'β + Y(s) + ε(s),   Var Y(s) = σ0² exp(α'w(s)),   Σ(s) = Ψ + Γx(s)x(s)'Γ'
+
+    `cr.covariance` has the covariance of Y between two sites.
+
+    Args:
+        formula: The response and its mean m, as in "log(rain) ~ elevation".
+        coords: One to three columns.
+        variance: The formula for w, in the log variance.
+        kernel: The formula for x, which sets the range and direction.
+        smoothness: A number, by default ½ for the Matérn, or a formula to estimate it.
+        nugget: The formula for the log variance of ε.
+        priors: "auto", "paper", or a `cr.Priors`.
+        lonlat: Whether `coords` are longitude and latitude in degrees, to be fitted on the globe.
+        correlation: "matern", "gaussian", "powered_exponential", "rational_quadratic", or your own.
+        kernel_form: How Σ follows x: "quadratic" as above, "range", "isotropic", "logarithm",
+            "spectral", "variance_correlation", or your own.
+        rank: The number of terms Γxx'Γ' in the quadratic form.
+        taper: "wendland" or "spherical", which brings the covariance to zero at `taper_range`.
+        taper_range: In the units of `coords`, or in km on the globe.
+        time: A column of times, which get a range of their own.
+        replicate: A column of groups that are independent and share their parameters.
+        period: A column of periods, each with a kernel of its own.
+        error_sd: A column of known standard deviations of measurement.
+        drop_incomplete: Leave out rows that lack a covariate, and do not refuse them.
+        missing_codes: Numbers that stand for a missing value, such as −999.
+
+    Example:
+        >>> cr.Model("log(zinc) ~ dist", ["x", "y"], kernel="~ dist")
+        Model('log(zinc) ~ dist', coords=['x', 'y'], kernel='~ dist')
     """
+
+    _public: ClassVar[tuple[str, ...]] = (
+        "fit",
+        "fit_many",
+        "bind",
+        "target",
+        "simulate",
+        "sample_prior",
+    )
 
     def fit(
         self,
@@ -48,7 +78,24 @@ class Model(Specification):
         checkpoint: str | Path | None = None,
         progress: Progress | None = None,
     ) -> Fit:
-        """Fit the rows of a table. With a `checkpoint` folder, a stopped fit can be resumed."""
+        """Fit the rows of a table.
+
+        Args:
+            frame: A DataFrame, or anything else that holds columns.
+            seed: The same seed gives the same result on the same devices.
+            sampler: `cr.Adaptive`, `cr.NUTS`, `cr.Gibbs`, `cr.MAP`, or your own. By default it is
+                chosen by the size of the data.
+            solver: `cr.Dense`, `cr.Vecchia`, or your own. By default likewise.
+            checkpoint: A folder. A fit that was stopped goes on from what it holds.
+            progress: A function that is called with a stage's name, the work done and its total.
+
+        Returns:
+            The posterior, as a `Fit`.
+
+        Example:
+            >>> model.fit(frame, sampler=cr.MAP()).mode.beta.shape
+            (2,)
+        """
         options = FitOptions(seed=seed, sampler=sampler, solver=solver)
         training = Training.learn(self, frame, review=True)
         return run_fit(fitting, training, options, self.to_dict(), checkpoint, progress)
@@ -62,7 +109,22 @@ class Model(Specification):
         solver: Any = None,
         progress: Progress | None = None,
     ) -> list[Fit]:
-        """A fit to each table. They run side by side, padded so as to share compiled programs."""
+        """Fit several tables side by side, padded so that they share their compiled programs.
+
+        Args:
+            frames: A list of tables.
+            seed: From which each fit gets its own.
+            sampler: As for `fit`.
+            solver: As for `fit`.
+            progress: As for `fit`.
+
+        Returns:
+            A `Fit` for each table.
+
+        Example:
+            >>> [len(f.data) for f in model.fit_many([frame, frame[1:]], sampler=cr.MAP())]
+            [60, 59]
+        """
         if not isinstance(frames, list | tuple) or not frames:
             raise CovregError("fit_many takes a list of one or more tables. For one, use fit.")
         trainings = []
@@ -84,6 +146,7 @@ class Model(Specification):
             if isinstance(result, Exception):
                 raise result
             result.statistics |= usages[number].statistics()
+            result.judge_ranges()
             fits[number] = result
         if doubted := sorted(number for number, fit in fits.items() if fit.doubts):
             first = f"Of table {doubted[0]}: {fits[doubted[0]].doubts[0]}"
@@ -98,12 +161,44 @@ class Model(Specification):
         return (yield from fitting(training, FitOptions(**options)))
 
     def bind(self, frame: Any, *, solver: Any = None) -> BoundModel:
-        """The model on these rows, as pure JAX functions of the parameters."""
+        """The model on these rows, as pure JAX functions of the parameters. Float64 must be on.
+
+        Args:
+            frame: A table.
+            solver: As for `fit`.
+
+        Returns:
+            A `BoundModel`.
+
+        Example:
+            >>> model.bind(frame).covariance(fit.params()).shape
+            (60, 60)
+        """
         training = Training.learn(self, frame, estimable=False)
         chosen, notes = choose_solver(solver, training.group_sizes)
         if notes and not chosen.exact:
             warn(notes[0])
         return BoundModel(training, chosen)
+
+    def target(self, frame: Any, *, solver: Any = None) -> ModelTarget:
+        """The posterior on these rows, for a sampler of one's own. Float64 must be on.
+
+        Args:
+            frame: A table.
+            solver: As for `fit`. Vecchia's neighbours are chosen by plain distance.
+
+        Returns:
+            A target, whose `log_density` takes a flat vector of unconstrained numbers.
+
+        Example:
+            >>> target = model.target(frame)
+            >>> target.log_density(target.init(jax.random.key(0))).shape
+            ()
+        """
+        target = ModelTarget.of(Training.learn(self, frame, review=True), solver)
+        if (plan := target.problem.plan).notes and not plan.solver.exact:
+            warn(plan.notes[0])
+        return target
 
     def simulate(
         self,
@@ -114,9 +209,37 @@ class Model(Specification):
         nugget: bool = True,
         solver: Any = None,
     ) -> pd.Series:
-        """A draw of the formula's left side at each row, given `params` or else from the prior."""
+        """Draw the formula's left side at each row.
+
+        Args:
+            frame: A table with the coordinates and covariates.
+            params: The parameters. By default they are drawn from the prior.
+            seed: For the draw.
+            nugget: Whether to add the noise.
+            solver: By default exact up to 3,000 rows, and Vecchia's approximation beyond.
+
+        Returns:
+            A Series with the frame's index.
+
+        Example:
+            >>> model.simulate(frame, fit.params()).shape
+            (60,)
+        """
         return simulate(self, frame, params, seed, nugget, solver)
 
     def sample_prior(self, frame: Any, draws: int = 1, *, seed: int = 0) -> Params:
-        """Parameters from the prior, along a leading axis. `.select(k)` gives one draw."""
+        """Draw parameters from the prior.
+
+        Args:
+            frame: A table, from which automatic priors take their scales.
+            draws: Their number.
+            seed: For the draws.
+
+        Returns:
+            A `Params` whose arrays lead with the draws. `.select(k)` gives one.
+
+        Example:
+            >>> model.sample_prior(frame, 5).psi.shape
+            (5, 2, 2)
+        """
         return prior_draws(self, frame, draws, seed)

@@ -1,10 +1,12 @@
 """Names for parameters: the dimensions of the posterior, and the rows of a summary."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from covreg_jax.covariances.component import Axes, Labels
 from covreg_jax.covariances.params import Params
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.machine import float64
@@ -12,52 +14,44 @@ from covreg_jax.runtime.machine import float64
 _ORDER = ("beta", "sigma2", "tau2", "psi", "alpha", "gamma", "zeta", "delta", "nu", "time_range")
 
 
-def dimensions(training: Training) -> dict[str, dict[str, list[str]]]:
+def dimensions(training: Training) -> dict[str, Axes]:
     """For each parameter that the model has, the labels along each of its axes."""
     model, structure = training.model, training.model.structure
     columns = {role: list(design.columns) for role, design in training.encoder.designs.items()}
-    axes = list(model.coords)
-    periods = {"period": list(training.encoder.periods)} if model.period else {}
-    found: dict[str, dict[str, list[str]]] = {
-        "beta": {"mean_term": columns["mean"]},
-        "sigma2": {},
-        "tau2": {},
-    }
-    if structure.form.kind != "linked":
-        found["psi"] = periods | {"axis": axes, "other_axis": axes}
-    if len(columns["variance"]) > 1:
-        found["alpha"] = {"variance_term": columns["variance"][1:]}
-    if len(columns["kernel"]) > 1 or structure.form.kind == "linked":
-        terms = columns["kernel"][structure.form.kind == "scaled" :]
-        found["gamma"] = periods | {"predictor": structure.predictors(axes), "kernel_term": terms}
-    if len(columns["nugget"]) > 1:
-        found["zeta"] = {"nugget_term": columns["nugget"][1:]}
-    if "smoothness" in columns:
-        found["delta"] = {"smoothness_term": columns["smoothness"]}
-    if model.time:
-        found["time_range"] = {}
-    return found
+    periods = list(training.encoder.periods) if model.period else []
+    labels = Labels(list(model.coords), columns, periods, has_time=bool(model.time))
+    found = {"beta": {"mean_term": columns["mean"]}}
+    for part in structure.parts:
+        found |= part.parameters(structure, labels)
+    return {name: found[name] for name in _in_order(found)}
+
+
+def _in_order(names: Iterable[Any]) -> list[str]:
+    return sorted(names, key=lambda name: _ORDER.index(name) if name in _ORDER else len(_ORDER))
 
 
 def as_dataset(training: Training, params: Params) -> xr.Dataset:
     """Parameters by chain and draw, with `nu` where one smoothness is estimated."""
     found, (chains, draws) = dimensions(training), np.shape(params.sigma2)
-    variables = {n: (("chain", "draw", *axes), getattr(params, n)) for n, axes in found.items()}
+    values = params.as_dict()
+    variables = {n: (("chain", "draw", *axes), values[n]) for n, axes in found.items()}
     if "delta" in found and params.delta.shape[-1] == 1:
         link = training.model.structure.correlation.link
         with float64():
             variables["nu"] = (("chain", "draw"), np.asarray(link(params.delta[..., 0])))
-    labels = {name: values for axes in found.values() for name, values in axes.items()}
+    labels = {name: names for axes in found.values() for name, names in axes.items()}
     return xr.Dataset(variables, {"chain": np.arange(chains), "draw": np.arange(draws), **labels})
 
 
 def as_params(dataset: xr.Dataset) -> Params:
-    return Params(**{str(n): v.to_numpy() for n, v in dataset.data_vars.items() if n != "nu"})
+    return Params.from_dict(
+        {str(n): v.to_numpy() for n, v in dataset.data_vars.items() if n != "nu"}
+    )
 
 
 def scalars(dataset: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
     """Each distinct number, as a name such as "psi[x,y]" and its draws by chain."""
-    for name in filter(dataset.__contains__, _ORDER):
+    for name in _in_order(dataset.data_vars):
         variable = dataset[name]
         values, axes = variable.to_numpy(), [dataset[dim].to_numpy() for dim in variable.dims[2:]]
         places = list(np.ndindex(values.shape[2:]))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,27 +12,64 @@ import pandas as pd
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.design.extract import like_training
 from covreg_jax.errors import CovregError, warn
+from covreg_jax.families.family import Family, PredictiveDistribution
 from covreg_jax.model import methods
 from covreg_jax.model.back_transform import ResponseScale, left_thresholds, response_scale
 from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.model.local_parameters import local_table
 from covreg_jax.model.loo import leave_out
 from covreg_jax.model.training import Training
-from covreg_jax.prediction.normal_mixture import Mixture
 from covreg_jax.prediction.regions import region_weights, summarise_regions
-from covreg_jax.prediction.summaries import by_rows
+from covreg_jax.prediction.summaries import Moments, by_rows
 from covreg_jax.runtime.jobs import Job, Progress, reporting, together
 from covreg_jax.runtime.scheduler import run
 from covreg_jax.solvers.linalg.padding import bucket
 from covreg_jax.util.counts import check_count
+from covreg_jax.util.public import Public, as_html, as_text
 
 _BLOCK_CELLS = 2**22  # draws × rows held at once
 _SUMMARY_ROWS = 1024
 _MOST_SIMULATED = 500_000_000
 
 
-class Predictive:
+class Predictive(Public):
     training: Training  # of a model that reads every column that any component reads
+    notes: tuple[str, ...]
+    statistics: dict[str, float]
+
+    _public: ClassVar[tuple[str, ...]] = (
+        "predict",
+        "simulate",
+        "average",
+        "loo",
+        "components",
+        "notes",
+        "doubts",
+        "warnings",
+        "statistics",
+        "sample_stats",
+    )
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.doubts  # type: ignore[attr-defined]
+
+    @property
+    def sample_stats(self) -> dict[str, float]:
+        return self.statistics
+
+    def __str__(self) -> str:
+        return as_text(*self._overview())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._overview())
+
+    def _overview(self) -> list[Any]:
+        warnings = (f"Warning: {text}" for text in self.warnings)
+        return [repr(self)[1:-1], *self._tables(), *self.notes, *warnings]
+
+    def _tables(self) -> list[Any]:
+        raise NotImplementedError
 
     @property
     def components(self) -> Sequence[tuple[float, PosteriorDraws]]:
@@ -48,12 +85,23 @@ class Predictive:
         draws: int | None = None,
         progress: Progress | None = None,
     ) -> pd.DataFrame:
-        """The posterior predictive at each row: its `mean`, `sd`, `lower` and `upper`.
+        """The posterior predictive distribution at each row.
 
-        nugget: for a new observation, or if false for m'β + Y without the noise.
-        level: the probability between `lower` and `upper`, which are exact for the mixture.
-        exceed: thresholds, in the response's own units, for columns such as `exceeds_500`.
-        draws: how many posterior draws to mix; by default 200, and fewer for large data.
+        Args:
+            frame: A table with the coordinates and covariates.
+            nugget: For a new observation, or if false for m'β + Y without the noise.
+            level: The probability between `lower` and `upper`, which are exact for the mixture.
+            exceed: Thresholds, in the response's own units, for columns such as `exceeds_500`.
+            draws: How many posterior draws to mix. By default 200, and fewer for large data.
+            progress: As for `Model.fit`.
+
+        Returns:
+            `mean`, `sd`, `lower` and `upper` of the formula's left side. Where that is a transform,
+            the `response_` columns are in the response's own units.
+
+        Example:
+            >>> list(fit.predict(frame, exceed=1))
+            ['mean', 'sd', 'lower', 'upper', 'exceeds_1']
         """
         thresholds = [exceed] if isinstance(exceed, Real | str) else list(exceed)  # type: ignore[arg-type]
         if not all(isinstance(value, Real) and np.isfinite(float(value)) for value in thresholds):
@@ -74,7 +122,22 @@ class Predictive:
         seed: int = 0,
         progress: Progress | None = None,
     ) -> pd.DataFrame:
-        """Joint draws of the surface, a column each, on the scale of the formula's left side."""
+        """Joint posterior draws of the surface, on the scale of the formula's left side.
+
+        Args:
+            frame: A table with the coordinates and covariates.
+            draws: Their number.
+            nugget: Whether to add the noise.
+            seed: For the draws.
+            progress: As for `Model.fit`.
+
+        Returns:
+            A row for each row, and a column for each draw.
+
+        Example:
+            >>> fit.simulate(frame, 4).shape
+            (60, 4)
+        """
         frame, count = self.new_rows(frame), self.draws_to_mix(draws)
         if count * len(frame) > _MOST_SIMULATED:
             raise CovregError(
@@ -95,10 +158,24 @@ class Predictive:
         seed: int = 0,
         progress: Progress | None = None,
     ) -> pd.DataFrame:
-        """The surface's average over each region in the column `by`, from joint draws.
+        """The surface's average over regions, from joint draws.
 
-        `weights` names a column such as the cells' areas. The `response_` columns average in the
-        response's own units, where the nugget adds to what a cell is expected to hold.
+        Args:
+            frame: A table of cells, with the coordinates and covariates.
+            by: The column that names each cell's region. By default all are one region.
+            weights: A column such as the cells' areas.
+            level: The probability between `lower` and `upper`.
+            draws: The number of joint draws.
+            seed: For the draws.
+            progress: As for `Model.fit`.
+
+        Returns:
+            A row for each region. The `response_` columns average in the response's own units,
+            where the nugget adds to what a cell is expected to hold.
+
+        Example:
+            >>> len(fit.average(frame.assign(east=frame["x"] > 0.5), "east"))
+            2
         """
         check_level(level)
         frame = self.new_rows(frame, check=False)
@@ -119,9 +196,18 @@ class Predictive:
     ) -> pd.DataFrame:
         """Each fitted row as the others predict it, with no refit.
 
-        The columns are `observed, mean, sd, log_density, crps, pit, pareto_k`, and
-        `attrs["notes"]` says what was approximated. `blocks` leaves rows out together: a number
-        of square blocks, the name of a column that the model reads, or a label for each row.
+        Args:
+            blocks: Leave rows out together: a number of square blocks, the name of a column that
+                the model reads, or a label for each row.
+            draws: How many posterior draws to reweight. By default it depends on the size.
+            progress: As for `Model.fit`.
+
+        Returns:
+            A row for each fitted row. `attrs["notes"]` says what was approximated.
+
+        Example:
+            >>> list(fit.loo(draws=20))
+            ['observed', 'mean', 'sd', 'log_density', 'crps', 'pit', 'pareto_k']
         """
         if draws is None:
             draws = self.components[0][1].plan.loo_draws
@@ -141,8 +227,8 @@ class Predictive:
 
     def mixture_job(
         self, frame: pd.DataFrame, *, nugget: bool, draws: int
-    ) -> Job[tuple[Mixture, np.ndarray]]:
-        """Each row's mixture of normals, and whether the row has all that it needs."""
+    ) -> Job[tuple[Moments, np.ndarray]]:
+        """Each row's kriging moments by draw, and whether the row has all that it needs."""
         shares = self.shares(draws)
         sites = [fit.scaled_sites(frame) for _, fit, _ in shares]
         moments = yield from together(
@@ -152,7 +238,7 @@ class Predictive:
             ]
         )
         means, variances = (np.concatenate(parts) for parts in zip(*moments, strict=True))
-        return Mixture(_weights(shares), means, variances), self._complete(frame, sites)
+        return Moments(_weights(shares), means, variances), self._complete(frame, sites)
 
     def log_densities_job(
         self, frame: pd.DataFrame, draws: int, size: int
@@ -195,7 +281,10 @@ class Predictive:
             mixture, complete = yield from reporting(
                 self.mixture_job(block, nugget=nugget, draws=draws), *stage
             )
-            columns = yield from reporting(_summarising(mixture, level, limits, scale), *stage)
+            summaries = _summarising(
+                self.training.model.structure.family, mixture, level, limits, scale
+            )
+            columns = yield from reporting(summaries, *stage)
             table[:, start : start + size] = np.where(complete, columns, np.nan)
             failed += int((complete & ~np.isfinite(columns[:2]).all(axis=0)).sum())
         if failed:
@@ -225,10 +314,12 @@ def _weights(shares: list[tuple[float, PosteriorDraws, int]]) -> np.ndarray:
 
 
 def _summarising(
-    mixture: Mixture, level: float, limits: np.ndarray, scale: ResponseScale | None
+    family: Family, mixture: Moments, level: float, limits: np.ndarray, scale: ResponseScale | None
 ) -> Job[np.ndarray]:
     probabilities = np.array([(1 - level) / 2, (1 + level) / 2, 0.5][: 2 + (scale is not None)])
-    moments, quantiles, chances = yield from by_rows(_summary, mixture, (probabilities, limits))
+    moments, quantiles, chances = yield from by_rows(
+        _summary, family, mixture, (probabilities, limits)
+    )
     order = [2, 0, 1]
     if scale is not None and not scale.rising:
         order, chances = [2, 1, 0], 1 - chances
@@ -236,7 +327,7 @@ def _summarising(
     return np.vstack([moments, quantiles[:2], *back, chances])
 
 
-def _summary(mixture: Mixture, _: None, arguments: tuple) -> tuple[jax.Array, ...]:
+def _summary(mixture: PredictiveDistribution, _: None, arguments: tuple) -> tuple[jax.Array, ...]:
     quantiles = jax.lax.map(mixture.quantile, arguments[0])
     chances = jax.lax.map(mixture.exceedance, arguments[1])
     return jnp.stack([mixture.mean(), mixture.sd()]), quantiles, chances

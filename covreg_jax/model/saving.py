@@ -30,8 +30,8 @@ def training_groups(training: Training, record: dict[str, Any]) -> dict[str, xr.
 def groups_of(fit: PosteriorDraws) -> dict[str, xr.Dataset]:
     training = fit.training
     record = {
-        "sampler": methods.describe(fit.sampler),
-        "solver": methods.describe(fit.solver),
+        "sampler": methods.describe_sampler(fit.sampler),
+        "solver": methods.describe_solver(fit.solver),
         "seed": np.asarray(fit.seed).tolist(),
         "statistics": fit.statistics,
         "notes": fit.notes,

@@ -5,22 +5,25 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 
+from covreg_jax.components import COMPONENTS
 from covreg_jax.covariances.correlations import CORRELATIONS, TAPERS
 from covreg_jax.covariances.kernel_forms import KERNEL_FORMS, KernelForm
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.design.columns import Columns
 from covreg_jax.errors import CovregError
+from covreg_jax.families import FAMILIES
 from covreg_jax.priors.specification import Priors, is_positive
 from covreg_jax.util.config import from_keywords
+from covreg_jax.util.public import Public
 
 
-@dataclass(frozen=True)
-class Specification:
+@dataclass(frozen=True, repr=False)
+class Specification(Public):
     formula: str
     coords: Sequence[str]
     _: KW_ONLY
@@ -42,6 +45,8 @@ class Specification:
     drop_incomplete: bool = False
     missing_codes: Sequence[float] = ()
 
+    _public: ClassVar[tuple[str, ...]] = ("replace", "stationary", "to_dict", "from_dict")
+
     def __post_init__(self) -> None:
         for name in ("coords", "missing_codes", "lonlat", "drop_incomplete"):
             object.__setattr__(self, name, getattr(self.columns, name))
@@ -52,11 +57,30 @@ class Specification:
         self._check_anisotropy(self.structure.form)
 
     def replace(self, **changes: Any) -> Self:
-        """The same model with some options changed."""
+        """The same model with some options changed.
+
+        Args:
+            **changes: Any of the model's arguments.
+
+        Returns:
+            A new `Model`.
+
+        Example:
+            >>> model.replace(smoothness=1.5).smoothness
+            1.5
+        """
         return from_keywords(type(self), self._options() | changes, "a model")
 
     def stationary(self) -> Self:
-        """The same mean, correlation and grouping, with one covariance everywhere."""
+        """The same mean, correlation and grouping, with one covariance everywhere.
+
+        Returns:
+            A new `Model`.
+
+        Example:
+            >>> model.stationary().variance
+            '~ 1'
+        """
         smoothness = "~ 1" if isinstance(self.smoothness, str) else self.smoothness
         plain = dict.fromkeys(("variance", "kernel", "nugget"), "~ 1")
         priors = dataclasses.replace(self.full_priors, shrink=None)
@@ -70,7 +94,15 @@ class Specification:
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values, which `from_dict` reads back."""
+        """The model's options, for a config or a file.
+
+        Returns:
+            Plain values, which `from_dict` reads back.
+
+        Example:
+            >>> model.to_dict()["coords"]
+            ['x', 'y']
+        """
         options = self._options()
         if isinstance(self.priors, Priors):
             given = dataclasses.asdict(self.priors).items()
@@ -83,7 +115,33 @@ class Specification:
 
     @classmethod
     def from_dict(cls, options: dict[str, Any]) -> Self:
+        """A model from its options.
+
+        Args:
+            options: What `to_dict` gives. Those with defaults may be left out.
+
+        Returns:
+            The `Model`.
+
+        Example:
+            >>> cr.Model.from_dict(model.to_dict()) == model
+            True
+        """
         return from_keywords(cls, options, "a model")
+
+    def __dir__(self) -> list[str]:
+        return sorted([*super().__dir__(), *self._options()])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._options()  # what is cached holds functions, which are found again by name
+
+    def __repr__(self) -> str:
+        given = [
+            f"{field.name}={value!r}"
+            for field in dataclasses.fields(self)[2:]
+            if (value := getattr(self, field.name)) != field.default
+        ]
+        return f"Model({', '.join([repr(self.formula), f'coords={list(self.coords)}', *given])})"
 
     @cached_property
     def columns(self) -> Columns:
@@ -102,7 +160,12 @@ class Specification:
     @cached_property
     def structure(self) -> CovarianceStructure:
         structure = CovarianceStructure(
-            CORRELATIONS[self.correlation], self._fixed_smoothness(), self._form(), self._rank()
+            tuple(component for kind in COMPONENTS for component in kind.of(self)),
+            FAMILIES["gaussian"],
+            CORRELATIONS[self.correlation],
+            self._fixed_smoothness(),
+            self._form(),
+            self._rank(),
         )
         if self.taper is None and self.taper_range is None:
             return structure

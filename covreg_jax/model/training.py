@@ -1,6 +1,6 @@
 """A model with its rows: what was learned from them, and their arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -51,6 +51,9 @@ class Training:
         training = cls(model, encoder, kept, tuple(left_out), prior_version)
         training._warn_of_poles()
         return training
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def for_model(self, model: Specification) -> "Training":
         """Another model of the same rows, whose warnings have been given already."""

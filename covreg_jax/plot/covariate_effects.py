@@ -13,8 +13,8 @@ from covreg_jax.diagnostics.accessors import is_category, single
 from covreg_jax.diagnostics.covariate_effects import effect_curves, has_units
 from covreg_jax.errors import CovregError
 from covreg_jax.model.fit import Fit
+from covreg_jax.model.units import distance_unit, in_degrees
 from covreg_jax.plot import style
-from covreg_jax.plot.maps.axes import distance_unit, in_degrees
 
 _MOST_PANELS, _MOST_IN_RUG, _MOST_LABELS = 24, 300, 12
 

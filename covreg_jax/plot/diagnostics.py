@@ -12,8 +12,8 @@ from covreg_jax.diagnostics import calibration as numbers
 from covreg_jax.diagnostics.residual_variogram import residual_variogram
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.pareto import LARGEST_K
+from covreg_jax.model.units import distance_unit
 from covreg_jax.plot import style
-from covreg_jax.plot.maps.axes import distance_unit
 from covreg_jax.plot.maps.facets import At, lay_out
 from covreg_jax.plot.maps.figure import one_quantity
 from covreg_jax.plot.maps.layers import Layer

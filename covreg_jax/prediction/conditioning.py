@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from covreg_jax.covariances import site_terms
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
@@ -36,7 +35,7 @@ class Conditioning:
     ) -> Job[tuple[np.ndarray, np.ndarray]]:
         """Means and variances by draw and new site."""
         results = np.empty((len(params.sigma2), 2, len(new.mask)))
-        parts = self._kriging.apart(new)
+        parts = self._kriging.marginal(new)
         items = (params, np.full(len(results), bool(nugget)))
         for rows, values in (yield from _map(_moments, parts, lambda: items)):
             results[:, :, rows] = values[..., : len(rows)]
@@ -51,7 +50,7 @@ class Conditioning:
         def items() -> tuple:
             return params, *stacked([(raw_key(random), bool(nugget)) for _ in results])
 
-        for rows, values in (yield from _map(_surface, self._jointly(new).together(new), items)):
+        for rows, values in (yield from _map(_surface, self._jointly(new).joint(new), items)):
             results[:, rows] = values[:, : len(rows)]
         return results
 
@@ -64,7 +63,7 @@ class Conditioning:
                     predictor, np.pad(values[rows], (0, len(predictor.new.mask) - len(rows)))
                 ),
             )
-            for rows, predictor in self._jointly(new).together(new)
+            for rows, predictor in self._jointly(new).joint(new)
         ]
         found = yield from _map(_log_density, parts, lambda: params)
         return np.sum([densities for _, densities in found], axis=0)
@@ -113,15 +112,19 @@ def _map(
 def _moments(predictor: Predictor, item: tuple[Params, Any]) -> jax.Array:
     params, nugget = item
     mean, variance = predictor.moments(params)
-    noise = jnp.where(nugget, site_terms.noise(params, predictor.new), 0)
+    noise = jnp.where(nugget, _noise(predictor, params), 0)
     return jnp.stack([mean, variance + noise])
 
 
 def _surface(predictor: JointPredictor, item: tuple[Params, Any, Any]) -> jax.Array:
     params, raw, nugget = item
     first, second = jax.random.split(key_from(raw))
-    sd = jnp.sqrt(jnp.where(nugget, site_terms.noise(params, predictor.new), 0))
+    sd = jnp.sqrt(jnp.where(nugget, _noise(predictor, params), 0))
     return predictor.draw(params, first) + sd * jax.random.normal(second, sd.shape)
+
+
+def _noise(predictor: Predictor | JointPredictor, params: Params) -> jax.Array:
+    return predictor.structure.family.noise(params, predictor.new)
 
 
 def _log_density(observed: _Observed, params: Params) -> jax.Array:

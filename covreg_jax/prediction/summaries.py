@@ -1,17 +1,25 @@
-"""Running a program on the mixtures of many sites, in slices of one size."""
+"""Running a program on the predictive distributions of many sites, in slices of one size."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from covreg_jax.prediction.normal_mixture import Mixture
+from covreg_jax.families.family import Family
 from covreg_jax.runtime.jobs import Call, Job, calling
 from covreg_jax.solvers.linalg.padding import bucket
 
 _SLICE_ROWS = 256
+
+
+class Moments(NamedTuple):
+    """The normal distribution that kriging gives, by draw and site."""
+
+    weights: Any  # of the draws
+    means: np.ndarray
+    variances: np.ndarray
 
 
 @jax.tree_util.register_dataclass
@@ -24,20 +32,24 @@ class _Shared:
 @dataclass(frozen=True)
 class _OnSlice:
     program: Callable
+    family: Family
 
     def __call__(self, shared: _Shared, item: tuple) -> Any:
         means, variances, per_row = item
-        return self.program(Mixture(shared.weights, means, variances), per_row, shared.arguments)
+        predictive = self.family.predictive(shared.weights, means, variances)
+        return self.program(predictive, per_row, shared.arguments)
 
 
-def by_rows(program: Any, mixture: Mixture, arguments: Any, *, per_row: Any = None) -> Job[Any]:
-    """`program(mixture, per_row, arguments)`, whose results have the rows along their last axis."""
-    count = mixture.means.shape[1]
+def by_rows(
+    program: Any, family: Family, moments: Moments, arguments: Any, *, per_row: Any = None
+) -> Job[Any]:
+    """`program(predictive, per_row, arguments)`, whose results have the rows as their last axis."""
+    count = moments.means.shape[1]
     size = min(bucket(count), _SLICE_ROWS)
     rows = np.arange(-(-count // size) * size).clip(max=count - 1).reshape(-1, size)
-    means, variances = (x[:, rows].swapaxes(0, 1) for x in mixture[1:])
+    means, variances = (x[:, rows].swapaxes(0, 1) for x in moments[1:])
     items = (means, variances, None if per_row is None else per_row[rows])
-    call = Call(_OnSlice(program), _Shared(mixture.weights, arguments), items)
+    call = Call(_OnSlice(program, family), _Shared(moments.weights, arguments), items)
 
     def joined(slices: np.ndarray) -> np.ndarray:
         return np.moveaxis(slices, 0, -2).reshape(*slices.shape[1:-1], rows.size)[..., :count]

@@ -1,4 +1,4 @@
-"""The joint prior, as a density on one unconstrained vector θ. β is apart: it is integrated out."""
+"""The joint prior, as a density on one unconstrained vector θ. β is integrated out."""
 
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -52,11 +52,11 @@ class Prior:
             )
         if self.nugget_floor:
             values["tau2"] += self.nugget_floor * values["sigma2"]
-        return Params(**values)
+        return Params.from_dict(values)
 
     def locate(self, params: Params) -> jax.Array:
         """The θ of these parameters: the inverse of `params`."""
-        values = {name: jnp.asarray(getattr(params, name)) for name in self.slices}
+        values = {name: jnp.asarray(params.as_dict()[name]) for name in self.slices}
         values["tau2"] -= self.nugget_floor * values["sigma2"]
 
         def located(name: str) -> jax.Array:

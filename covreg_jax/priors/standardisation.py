@@ -1,11 +1,14 @@
 """The centred, uncorrelated covariates that fits work with, and the way back to the user's."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.linalg
 
+from covreg_jax.covariances.component import Regression
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 
@@ -28,68 +31,79 @@ class Standardiser(NamedTuple):
         if centre:
             shift[columns] = design[:, columns].mean(axis=0)
         if whiten and len(columns):
-            root = np.linalg.qr((design - shift)[:, columns] / np.sqrt(len(design)), mode="r")
-            root *= np.sign(np.diag(root))[:, None]
+            chol = np.linalg.qr((design - shift)[:, columns] / np.sqrt(len(design)), mode="r")
+            chol *= np.sign(np.diag(chol))[:, None]
             matrix[np.ix_(columns, columns)] = scipy.linalg.solve_triangular(
-                root, np.eye(len(root))
+                chol, np.eye(len(chol))
             )
         return cls(shift, matrix)
 
     def apply(self, design: np.ndarray) -> np.ndarray:
         return (design - self.centre) @ self.matrix
 
-    def restore(self, coefficients: np.ndarray) -> np.ndarray:
+    def restore(self, coefficients: Any) -> Any:
         """Coefficients of the design as given, along the last axis."""
         restored = coefficients @ self.matrix.T
-        restored[..., :1] -= (restored @ self.centre)[..., None]
-        return restored
+        return restored - (restored @ self.centre)[..., None] * self._intercept
+
+    def standardise(self, coefficients: Any) -> Any:
+        """The inverse of `restore`."""
+        moved = coefficients + (coefficients @ self.centre)[..., None] * self._intercept
+        return moved @ self.matrix.__array_namespace__().linalg.inv(self.matrix).T
+
+    @property
+    def _intercept(self) -> np.ndarray:
+        return np.eye(1, len(self.centre))[0]
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Scaling:
+    """Its maps of parameters take NumPy or JAX arrays, with any leading axes."""
+
     standardisers: dict[str, Standardiser]
+    regressions: tuple[Regression, ...] = field(metadata={"static": True})
 
     def apply(self, sites: Sites) -> Sites:
         designs = {role: s.apply(sites.designs[role]) for role, s in self.standardisers.items()}
         return sites._replace(designs=designs)
 
     def report(self, params: Params) -> Params:
-        """What parameters of the scaled covariates, in any batch, mean for the data as given."""
-        values = {name: np.asarray(value) for name, value in params.as_dict().items()}
-        for name, role in (("beta", "mean"), ("delta", "smoothness")):
-            if name in values:
-                values[name] = self.standardisers[role].restore(values[name])
-        for level, name, role in (("sigma2", "alpha", "variance"), ("tau2", "zeta", "nugget")):
-            if name in values:
-                shift, values[name] = self._without_intercept(role, values[name])
-                values[level] = _shifted(values[level], shift)
-        if "gamma" in values:
-            kernel = self.standardisers["kernel"]
-            if values["gamma"].shape[-1] == len(kernel.centre):
-                values["gamma"] = kernel.restore(values["gamma"])
-            else:  # Ψ is this form's intercept, and η its log range
-                shift, values["gamma"] = self._without_intercept("kernel", values["gamma"])
-                values["psi"] = _shifted(values["psi"], 2 * shift[..., None])
-        return Params(**values)
+        """What parameters of the scaled covariates mean for the data as given."""
+        return self._mapped(params, Standardiser.restore)
+
+    def standardise(self, params: Params) -> Params:
+        """The inverse of `report`."""
+        return self._mapped(params, Standardiser.standardise)
 
     def rankable(self, params: Params) -> Params:
         """`report`, but a parameter that leaves the floats is kept on its scaled covariates."""
-        reported = self.report(params)
+        scaled, reported = params.as_dict(), self.report(params).as_dict()
         lost = {
-            name: value
-            for name, value in params.as_dict().items()
-            if name in ("sigma2", "tau2", "psi")
-            and not np.all(np.isfinite(given := getattr(reported, name)) & (given != 0))
+            name: scaled[name]
+            for name in scaled.keys() & {each.level for each in self.regressions}
+            if not np.all(np.isfinite(reported[name]) & (reported[name] != 0))
         }
-        return reported.replace(**lost)
+        return Params.from_dict(reported | lost)
 
-    def _without_intercept(self, role: str, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        padded = np.concatenate([np.zeros((*slopes.shape[:-1], 1)), slopes], axis=-1)
-        restored = self.standardisers[role].restore(padded)
-        return restored[..., 0], restored[..., 1:]
+    def _mapped(self, params: Params, convert: Callable[[Standardiser, Any], Any]) -> Params:
+        values = params.as_dict()
+        for role, slopes, level, power in self.regressions:
+            if slopes not in values:
+                continue
+            standardiser = self.standardisers[role]
+            if level is None:
+                values[slopes] = convert(standardiser, values[slopes])
+                continue
+            with_intercept = values[slopes] @ np.eye(len(standardiser.centre))[1:]
+            converted = convert(standardiser, with_intercept)
+            values[level] = _shifted(values[level], power * converted[..., 0])
+            values[slopes] = converted[..., 1:]
+        return Params.from_dict(values)
 
 
-def _shifted(level: np.ndarray, shift: np.ndarray) -> np.ndarray:
+def _shifted(level: Any, shift: Any) -> Any:
+    shift = shift.reshape(shift.shape + (1,) * (np.ndim(level) - shift.ndim))
     # Where zero is far from the data this may leave the floats. Predictions do not use it.
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-        return level * np.exp(shift)
+        return level * shift.__array_namespace__().exp(shift)

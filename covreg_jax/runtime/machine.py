@@ -10,6 +10,8 @@ import jax
 import scipy.linalg  # noqa: F401  (JAX factors with SciPy's BLAS, which must be loaded to be limited)
 from threadpoolctl import ThreadpoolController
 
+from covreg_jax.errors import CovregError
+
 _REHEARSAL_BYTES = 2**27  # of a CPU device that stands in for a GPU: wider batches leave the cache
 _ASSUMED_BYTES = 2**32  # of a GPU whose allocator does not say
 _MEMORY_SHARE = 0.25
@@ -26,6 +28,14 @@ def cores() -> int:
 def float64() -> AbstractContextManager:
     """Turn float64 on in this thread, whatever the user's setting."""
     return jax.enable_x64(True)
+
+
+def require_float64() -> None:
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise CovregError(
+            "A Gaussian process's likelihood needs float64, which is off. First call "
+            'jax.config.update("jax_enable_x64", True), or set JAX_ENABLE_X64=1.'
+        )
 
 
 def set_batched(batched: bool | None) -> None:

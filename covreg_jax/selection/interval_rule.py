@@ -9,7 +9,6 @@ from covreg_jax.model.training import Training
 from covreg_jax.runtime.jobs import Job
 from covreg_jax.selection import verdicts
 from covreg_jax.selection.candidates import Candidate, Space, Term
-from covreg_jax.selection.nested_models import ROLES
 from covreg_jax.selection.result import Selection
 
 _LEVEL = 0.95
@@ -41,7 +40,7 @@ def drop_by_intervals(space: Space, training: Training, options: FitOptions) -> 
 
 def _support(fit: Fit, term: Term) -> float:
     """The level of the widest central interval that leaves out zero, among its coefficients."""
-    name = next(name for name, role in ROLES.items() if role == term.role)
+    name = next(each.slopes for each in fit.scaling.regressions if each.role == term.role)
     design = fit.training.encoder.designs[term.role]
     columns = [c for c, t in zip(design.columns, design.terms, strict=True) if t == term.label]
     draws = fit.posterior[name].sel({f"{term.role}_term": columns})

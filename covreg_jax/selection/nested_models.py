@@ -17,7 +17,6 @@ from covreg_jax.priors.distributions import Distribution
 from covreg_jax.priors.joint import Prior
 from covreg_jax.priors.standardisation import Scaling
 
-ROLES = {"alpha": "variance", "gamma": "kernel", "zeta": "nugget", "delta": "smoothness"}
 HALF_INTEGERS = (0.5, 1.5, 2.5)
 
 
@@ -72,8 +71,9 @@ def embed(
     (own_scaling, own), (scaling, host) = narrow, wide
     blocks, maps, slots = dict(own.blocks), {}, {}
     free, excess = np.ones(host.size, bool), 0.0
-    for name in filter(host.blocks.__contains__, ROLES):
-        role, block = ROLES[name], host.blocks[name]
+    for role, name, *_ in scaling.regressions:
+        if (block := host.blocks.get(name)) is None:
+            continue
         assert isinstance(block, Coefficients)
         matrix = np.zeros_like(whitening := scaling.standardisers[role].matrix)
         matrix[np.ix_(columns[role], columns[role])] = own_scaling.standardisers[role].matrix
@@ -91,7 +91,7 @@ def embed(
         free[part] = np.tile(used.ravel(), repeats)
         excess += repeats * _density_of_zeros(block, ~used)
     nu = None if smoothness is None else np.float64(smoothness)
-    shared = {"blocks": blocks, "periods": host.periods, "relative": host.relative}
+    shared: dict[str, Any] = {"blocks": blocks, "periods": host.periods, "relative": host.relative}
     prior = EmbeddedPrior(**own.own_fields() | shared, maps=maps, smoothness=nu)
     return Embedding(prior, np.flatnonzero(free), excess, slots)
 

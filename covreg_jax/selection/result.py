@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import pandas as pd
 import xarray as xr
@@ -19,8 +19,16 @@ from covreg_jax.storage.netcdf import write_groups
 class Selection(Predictive):
     """What `Select.fit` gives. It predicts, simulates and leaves rows out as a `Fit` does.
 
-    `table` has a row for each candidate that was tried, those of the mixture first and in its
-    order. `terms` has each term's support, and `verdict` says in words what `nonstationary` does.
+    Attributes:
+        table: A row for each candidate that was tried, those of the mixture first and in its order.
+        terms: Each term's `support`: its posterior inclusion probability.
+        nonstationary: Whether the data call for a nonstationary model.
+        verdict: The same in words.
+        components: The weights and fits of the mixture, the most probable first.
+        best: The first fit. Its intervals take no account of its having been chosen.
+        model: The model whose terms were the candidates.
+        data: The rows and columns that were fitted.
+        method: That of `Select`.
     """
 
     training: Training
@@ -32,6 +40,20 @@ class Selection(Predictive):
     verdict: str
     statistics: dict[str, float]
     notes: tuple[str, ...] = ()
+
+    _public: ClassVar[tuple[str, ...]] = (
+        "table",
+        "terms",
+        "nonstationary",
+        "verdict",
+        "best",
+        "model",
+        "data",
+        "method",
+        "summary",
+        "ranges",
+        "save",
+    )
 
     @property
     def components(self) -> Sequence[tuple[float, Fit]]:
@@ -60,11 +82,18 @@ class Selection(Predictive):
         )
 
     def summary(self) -> pd.DataFrame:
-        """The parameters of `best`."""
+        """`Fit.summary` of `best`."""
         return self.best.summary()
 
+    def ranges(self, *, level: float = 0.95) -> pd.DataFrame:
+        """`Fit.ranges` of `best`."""
+        return self.best.ranges(level=level)
+
+    def judge_ranges(self) -> None:
+        self.best.judge_ranges()
+
     def save(self, path: str | Path) -> None:
-        """Write one NetCDF file for `cr.load`. To ArviZ it is the posterior of `best`."""
+        """`Fit.save`, for the whole mixture. To ArviZ the file is the posterior of `best`."""
         record: dict[str, Any] = {
             name: getattr(self, name)
             for name in ("method", "nonstationary", "verdict", "statistics", "notes")
@@ -84,6 +113,9 @@ class Selection(Predictive):
             count = -(-draws // (1 if weight >= 0.5 else 2 if weight >= 0.2 else 8))
             shares.append((weight, fit, min(count + count % 2 * (draws > 1), fit.size)))
         return shares
+
+    def _tables(self) -> list[Any]:
+        return [self.terms, self.table.head(len(self.mixture)), "The first:", *self.best._tables()]
 
     def __repr__(self) -> str:
         counts = f"{len(self.mixture)} of {len(self.table)} models"

@@ -3,7 +3,7 @@
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -18,26 +18,35 @@ from covreg_jax.selection.candidates import Space
 from covreg_jax.selection.interval_rule import drop_by_intervals
 from covreg_jax.selection.model_averaging import average
 from covreg_jax.selection.result import Selection
+from covreg_jax.util.public import Public
 
 _METHODS = ("evidence", "intervals")
 _FLOOR = 0.3  # insures against a wrong choice; beyond this the average score suffers
 
 
 @dataclass(frozen=True)
-class Select:
+class Select(Public):
     """Lets the data choose among a model's covariance terms. docs/selection.md has the details.
 
-    method: "evidence" searches the terms, the kernel form and the smoothness, and mixes the most
-        probable models with the stationary one. "intervals" is the paper's rule: it drops the
-        terms whose 95% intervals cover zero.
-    stationary_floor: the stationary model's least weight in the mixture. A lower one predicts
-        better where nonstationarity is strong, and risks more where it is not.
+    Args:
+        model: Its formulas are the candidates.
+        method: "evidence" searches the terms, the kernel form and the smoothness, and mixes the
+            most probable models with the stationary one. "intervals" is the paper's rule: it drops
+            the terms whose 95% intervals cover zero.
+        stationary_floor: The stationary model's least weight in the mixture. A lower one predicts
+            better where nonstationarity is strong, and risks more where it is not.
+
+    Example:
+        >>> cr.Select(model).method
+        'evidence'
     """
 
     model: Model
     _: KW_ONLY
     method: str = "evidence"
     stationary_floor: float = _FLOOR
+
+    _public: ClassVar[tuple[str, ...]] = ("model", "method", "stationary_floor", "fit")
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
@@ -74,7 +83,7 @@ class Select:
         checkpoint: str | Path | None = None,
         progress: Progress | None = None,
     ) -> Selection:
-        """As `Model.fit`. The sampler and the solver are those of the models that are chosen."""
+        """`Model.fit`, giving a `Selection`. The sampler and solver are the chosen models'."""
         options = FitOptions(seed=seed, sampler=sampler, solver=solver)
         training = Training.learn(self.model, frame, review=True)
         return run_fit(self._selecting, training, options, self.to_dict(), checkpoint, progress)

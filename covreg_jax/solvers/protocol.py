@@ -6,8 +6,8 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from covreg_jax.covariances import site_terms
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
@@ -16,6 +16,9 @@ from covreg_jax.runtime.jobs import Shards
 
 class System(Protocol):
     """Observations arranged for the likelihood: a pytree, which may reorder and pad them."""
+
+    @property
+    def structure(self) -> CovarianceStructure: ...
 
     @property
     def sites(self) -> Sites: ...
@@ -27,12 +30,17 @@ class System(Protocol):
     def shards(self) -> Shards | None:
         """How `gram` divides its own work among the devices, if it does."""
 
-    def gram(self, params: Params, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def gram(
+        self, params: Params, columns: Float[Array, "n k"]
+    ) -> tuple[Float[Array, ""], Float[Array, "k k"]]:
         """log |K| and B'K⁻¹B, for columns B with a row for each of `sites`."""
 
 
 class Predictor(Protocol):
     """New sites, perhaps padded at the end, with the observations that inform them: a pytree."""
+
+    @property
+    def structure(self) -> CovarianceStructure: ...
 
     @property
     def new(self) -> Sites: ...
@@ -43,6 +51,9 @@ class Predictor(Protocol):
 
 class JointPredictor(Protocol):
     """The same, for the new sites' joint distribution."""
+
+    @property
+    def structure(self) -> CovarianceStructure: ...
 
     @property
     def new(self) -> Sites: ...
@@ -57,9 +68,9 @@ class JointPredictor(Protocol):
 class Kriging(Protocol):
     """Splits new sites into parts. Each comes with its row numbers, and none needs another."""
 
-    def apart(self, new: Sites) -> Iterator[tuple[np.ndarray, Predictor]]: ...
+    def marginal(self, new: Sites) -> Iterator[tuple[np.ndarray, Predictor]]: ...
 
-    def together(self, new: Sites) -> Iterator[tuple[np.ndarray, JointPredictor]]: ...
+    def joint(self, new: Sites) -> Iterator[tuple[np.ndarray, JointPredictor]]: ...
 
 
 class LooPredictive(NamedTuple):
@@ -146,8 +157,11 @@ class Solver(Protocol):
         """Prepare to leave out each row, or each `block` of rows."""
 
 
-def log_likelihood(system: System, params: Params) -> jax.Array:
-    """log N(z; Xβ, K)."""
-    residual = system.response - site_terms.mean(params, system.sites)
-    log_det, gram = system.gram(params, residual[..., None])
-    return -(log_det + gram[0, 0] + jnp.sum(system.sites.mask) * jnp.log(2 * jnp.pi)) / 2
+def log_likelihood(system: System, params: Params) -> Float[Array, ""]:
+    """log p(z | params), under the model's response family."""
+    return system.structure.family.log_likelihood(system, params)
+
+
+def solve(system: System, params: Params, columns: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """K⁻¹B, as the gradient of ½ tr(B'K⁻¹B). Its rows are those of `system.sites`."""
+    return jax.grad(lambda b: jnp.trace(system.gram(params, b)[1]) / 2)(columns)

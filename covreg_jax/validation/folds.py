@@ -8,10 +8,10 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from covreg_jax.errors import CovregError
+from covreg_jax.families.family import PredictiveDistribution
 from covreg_jax.inference.mcmc.convergence import ess
 from covreg_jax.inference.plan import Plan
 from covreg_jax.model.predictive import Predictive
-from covreg_jax.prediction.normal_mixture import Mixture
 from covreg_jax.prediction.scoring_rules import site_scores
 from covreg_jax.prediction.summaries import by_rows
 from covreg_jax.runtime.jobs import Job
@@ -74,7 +74,8 @@ def score_rows(fit: Predictive, frame: pd.DataFrame, size: int) -> Job[Scored]:
             f"Nothing can be scored in {rows_text(frame.index[wrong])}, where the response or a "
             "covariate is missing or undefined. Remove those rows."
         )
-    found = yield from by_rows(_site_scores, mixture, None, per_row=observed)
+    family = fit.training.model.structure.family
+    found = yield from by_rows(_site_scores, family, mixture, None, per_row=observed)
     sites, influences = jax.tree.map(lambda values: values[..., :count], found)
     if (wrong := ~np.isfinite(sites["mean"] + sites["sd"])).any():
         raise CovregError(
@@ -114,6 +115,8 @@ def _monte_carlo_error(fit: Predictive, draws: int, influence: np.ndarray) -> tu
     return float(np.sqrt(variance)), effective
 
 
-def _site_scores(mixture: Mixture, observed: jax.Array, _: None) -> tuple[dict, dict]:
+def _site_scores(
+    mixture: PredictiveDistribution, observed: jax.Array, _: None
+) -> tuple[dict, dict]:
     scores, influences = site_scores(mixture, observed)
     return scores | {"mean": mixture.mean(), "sd": mixture.sd()}, influences

@@ -8,7 +8,7 @@ import pytest
 from support import cases, plain
 
 import covreg_jax as cr
-from covreg_jax.covariances import nonstationary, site_terms
+from covreg_jax.covariances import matrices, site_terms
 from covreg_jax.model.training import Training
 
 FRAME = cases.rows()
@@ -74,7 +74,7 @@ def test_reported_parameters_mean_what_the_scaled_ones_do(case, stated):
     scaled = replace(scaled, beta=random.normal(size=2))
     reported, bound = scaling.report(scaled), model.bind(FRAME)
     np.testing.assert_allclose(bound.mean(reported), site_terms.mean(scaled, sites), atol=1e-12)
-    expected = nonstationary.covariance(model.structure, scaled, sites)
+    expected = matrices.covariance(model.structure, scaled, sites)
     np.testing.assert_allclose(bound.covariance(reported), expected, 1e-9, 1e-12)
 
 

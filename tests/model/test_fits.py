@@ -121,7 +121,7 @@ def test_units_and_origins_change_only_the_units_of_the_answer(model, stations, 
     def converted(table):
         return table.assign(
             longitude=85_000 * table["longitude"] + 9e6,
-            latitude=111 * table["latitude"],
+            latitude=85_000 * table["latitude"],
             elevation_m=3.28 * table["elevation_m"] - 1e5,
             slope=40 - table["slope"] / 1000,
         )

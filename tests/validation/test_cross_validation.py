@@ -8,7 +8,7 @@ from scipy.special import logsumexp, ndtr
 
 import covreg_jax as cr
 from covreg_jax.design.splits import block_labels
-from covreg_jax.prediction.normal_mixture import Mixture
+from covreg_jax.families.normal_mixture import Mixture
 from covreg_jax.prediction.scoring_rules import site_scores
 from covreg_jax.runtime import threads
 from covreg_jax.runtime.scheduler import run

@@ -76,8 +76,10 @@ def _show_model(model: Any, frame: pd.DataFrame, options: dict[str, Any]) -> Non
         size = count_text(len(design.columns), "column")
         rows.append((role, f"{size}: {values_text(design.columns, 8)}"))
     plan = training.plan(options["solver"], options["sampler"])
-    for what, method in (("solver", plan.solver), ("sampler", plan.sampler)):
-        described = methods.describe(method)
+    for what, described in (
+        ("solver", methods.describe_solver(plan.solver)),
+        ("sampler", methods.describe_sampler(plan.sampler)),
+    ):
         words = [
             described.pop("name"),
             *(f"{k} {v}" for k, v in described.items() if v is not None),

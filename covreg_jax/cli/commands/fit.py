@@ -62,6 +62,10 @@ def _show(fitted: Any) -> None:
         terminal.show("\nThe parameters of the first")
     formats = {"ess": "{:.0f}".format, "r_hat": "{:.3f}".format}
     terminal.show_table(fitted.summary(), formatters=formats)
+    terminal.show(
+        "\nRanges at a typical site, and how much observations a typical spacing apart differ"
+    )
+    terminal.show_table(fitted.ranges())
     _remark(fitted)
 
 

@@ -1,11 +1,12 @@
 """Steps 3 to 5: draw the process Y, and then τ² and σ0² given it."""
 
+from collections.abc import Container
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from covreg_jax.covariances import nonstationary, site_terms
+from covreg_jax.covariances import matrices, site_terms
 from covreg_jax.inference.gibbs.variates import VARIANCES, Variates, conjugate_part
 from covreg_jax.inference.posterior import Posterior
 from covreg_jax.priors.blocks import Positive
@@ -15,18 +16,26 @@ _SMALLEST_PIVOT = 1e-10  # the share of a site's variance that the sites before 
 
 
 def update_variances(
-    posterior: Posterior, theta: jax.Array, beta: jax.Array, noise: Variates
+    posterior: Posterior,
+    theta: jax.Array,
+    beta: jax.Array,
+    variates: Variates,
+    skip: Container = (),
 ) -> tuple[jax.Array, jax.Array]:
     """θ with new variances, and whether Ω is singular, in which case θ is as it was.
 
     That verdict depends on neither variance, so choosing their update by it keeps the posterior.
     """
-    *squares, singular = sums_of_squares(posterior, theta, beta, noise.field)
+    *squares, singular = sums_of_squares(posterior, theta, beta, variates.field)
     prior, updated = posterior.prior, theta
     for k, name in enumerate(VARIANCES):
+        if name in skip:
+            continue
         part, block = prior.slices[name], prior.blocks[name]
         assert isinstance(block, Positive)
-        drawn = _variance(block, theta[part], squares[k], noise.gammas[k], noise.corrections[k])
+        drawn = _variance(
+            block, theta[part], squares[k], variates.gammas[k], variates.corrections[k]
+        )
         updated = updated.at[part].set(drawn)
     return jnp.where(singular | ~jnp.isfinite(updated).all(), theta, updated), singular
 
@@ -38,7 +47,7 @@ def sums_of_squares(
     system: Any = posterior.system
     params, mask = posterior.prior.params(theta).replace(beta=beta), system.sites.mask
     floor = posterior.prior.nugget_floor  # which grows with σ0², and so counts as part of Y
-    unit = site_terms.site_terms_at(
+    unit = matrices.site_terms_at(
         system.structure, params.replace(sigma2=1.0, tau2=floor), system.sites
     )
     residual = jnp.where(mask, system.response - site_terms.mean(params, system.sites), 0.0)
@@ -46,14 +55,14 @@ def sums_of_squares(
 
     def one_group(rows: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         # A draw of the process and the noise from their priors, moved by kriging to add up to z.
-        omega = nonstationary.observed(system.structure, unit.at(rows))
-        root = cholesky.factor(omega)
+        omega = matrices.observed(system.structure, unit.at(rows))
+        chol = cholesky.factor(omega)
         noisy = cholesky.factor(omega + (tau / sigma) ** 2 * jnp.eye(len(rows)))
-        lower, white, noise = jnp.tril(root), sigma * normals[0, rows], tau * normals[1, rows]
+        lower, white, noise = jnp.tril(chol), sigma * normals[0, rows], tau * normals[1, rows]
         gap = (residual[rows] - lower @ white - noise)[:, None]
         solved = cholesky.whiten(noisy, cholesky.whiten(noisy, gap), transpose=True)[:, 0]
         white, noise = white + solved @ lower, noise + (tau / sigma) ** 2 * solved
-        regular = jnp.diagonal(root) ** 2 > _SMALLEST_PIVOT * jnp.diagonal(omega) + 2 * floor
+        regular = jnp.diagonal(chol) ** 2 > _SMALLEST_PIVOT * jnp.diagonal(omega) + 2 * floor
         return noise @ noise, white @ white, ~regular.all()
 
     groups = jnp.arange(len(mask)).reshape(system.groups, -1)

@@ -1,6 +1,19 @@
-"""One iteration of Sampler 4, as a pure function of a state and a key."""
+"""One iteration of Sampler 4 of Risser and Calder (2015), as a pure function of a state and a key.
 
+With K = Ω + τ²I, where Ω is the matrix of the process's covariance, and Y includes the mean Xβ:
+
+1. Draw β | z from its normal conditional, with Y integrated out.
+2. Update each element of Γ, then Ψ, then each element of α, by Metropolis-Hastings on N(z; Xβ, K).
+3. Draw Y | z from its normal conditional.
+4. Draw τ² ~ inverse-gamma(a + n/2, b + ½ |z − Y|²).
+5. Draw σ0² ~ inverse-gamma(a + n/2, b + ½ (Y − Xβ)'(Ω/σ0²)⁻¹(Y − Xβ)).
+
+Steps 3 to 5 are in `conjugate`.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +31,9 @@ from covreg_jax.solvers.protocol import log_likelihood
 
 CHUNK = 100
 
+# From a key, a parameter's coordinates and their log conditional density, to new coordinates.
+OwnStep = Callable[[jax.Array, jax.Array, Callable[[jax.Array], jax.Array]], jax.Array]
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -26,6 +42,7 @@ class Tuning:
     sigma_hat: Any  # for the inverse-Wishart proposal of Ψ; None for the random walk
     conjugate: Any  # whether to try steps 3 to 5
     width: int = field(default=1, metadata={"static": True})  # proposals evaluated at once
+    own: tuple[tuple[str, OwnStep], ...] = field(default=(), metadata={"static": True})
 
 
 class State(NamedTuple):
@@ -35,10 +52,19 @@ class State(NamedTuple):
 
 
 class Info(NamedTuple):
-    normal: Any  # behind the random walks' steps
-    acceptance: Any  # each move's probability; NaN if it was not tried
-    failures: Any  # of Cholesky factors of K
-    value: Any  # log N(z; Xβ, K) + log p(θ) after step 2
+    """What happened in one iteration.
+
+    Attributes:
+        normal: The variates behind the random walks' steps.
+        acceptance: Each Metropolis-Hastings move's probability. NaN if it was not tried.
+        failures: The number of proposals for which K had no Cholesky factor.
+        value: log N(z; Xβ, K) + log p(θ) after step 2.
+    """
+
+    normal: Any
+    acceptance: Any
+    failures: Any
+    value: Any
 
 
 def init(posterior: Posterior, theta: np.ndarray) -> State:
@@ -46,15 +72,52 @@ def init(posterior: Posterior, theta: np.ndarray) -> State:
 
 
 def step(posterior: Posterior, tuning: Tuning, state: State, key: jax.Array) -> tuple[State, Info]:
-    noise = draw_variates(posterior, key)
-    state, value = _draw_beta(posterior, state, noise.beta)
-    theta, info = _sweep(posterior, tuning, state, value, noise)
+    variates, own = draw_variates(posterior, key), dict(tuning.own)
+    keys = {name: jax.random.fold_in(key, 100 + k) for k, name in enumerate(own)}
+    if "beta" in own:
+        state, value = _own_beta(posterior, state, own.pop("beta"), keys["beta"])
+    else:
+        state, value = _draw_beta(posterior, state, variates.beta)
+    theta, info = _sweep(posterior, tuning, state, value, variates)
+    for name, update in own.items():
+        theta = _own_step(posterior, theta, state.beta, name, update, keys[name])
+    if own:
+        info = info._replace(value=_given_beta(posterior, state.beta, theta))
     theta, singular = jax.lax.cond(
         tuning.conjugate,
-        lambda: conjugate.update_variances(posterior, theta, state.beta, noise),
+        lambda: conjugate.update_variances(posterior, theta, state.beta, variates, skip=own),
         lambda: (theta, jnp.array(True)),
     )
     return State(theta, state.beta, singular), info
+
+
+def _given_beta(posterior: Posterior, beta: jax.Array, theta: jax.Array) -> jax.Array:
+    """log N(z; Xβ, K) + log p(θ)."""
+    params = posterior.prior.params(theta).replace(beta=beta)
+    return log_likelihood(posterior.system, params) + posterior.prior.log_density(theta)
+
+
+def _own_step(
+    posterior: Posterior, theta: Any, beta: jax.Array, name: str, update: OwnStep, key: jax.Array
+) -> jax.Array:
+    part = posterior.prior.slices[name]
+
+    def log_density(u: jax.Array) -> jax.Array:
+        value = _given_beta(posterior, beta, theta.at[part].set(u))
+        return jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+    return theta.at[part].set(update(key, theta[part], log_density))
+
+
+def _own_beta(
+    posterior: Posterior, state: State, update: OwnStep, key: jax.Array
+) -> tuple[State, jax.Array]:
+    def log_density(beta: jax.Array) -> jax.Array:
+        scaled = (beta - posterior.prior.beta_mean) / posterior.prior.beta_sd
+        return _given_beta(posterior, beta, state.theta) - scaled @ scaled / 2
+
+    beta = update(key, state.beta, log_density)
+    return state._replace(beta=beta), _given_beta(posterior, beta, state.theta)
 
 
 def _draw_beta(posterior: Posterior, state: State, normal: jax.Array) -> tuple[State, jax.Array]:
@@ -69,39 +132,35 @@ def _draw_beta(posterior: Posterior, state: State, normal: jax.Array) -> tuple[S
 
 
 def _sweep(
-    posterior: Posterior, tuning: Tuning, state: State, value: jax.Array, noise: Variates
+    posterior: Posterior, tuning: Tuning, state: State, value: jax.Array, variates: Variates
 ) -> tuple[jax.Array, Info]:
     """Step 2. Of the proposals evaluated at once, those after the first acceptance are dropped.
 
     They are evaluated again from the new state, so the chain is the same for any width.
     """
-    prior, steps = posterior.prior, tuning.root @ noise.steps
+    prior, steps = posterior.prior, tuning.root @ variates.steps
     proposed, hastings = proposals.propose(
-        prior, state.theta, steps, tuning.sigma_hat, noise.wishart
+        prior, state.theta, steps, tuning.sigma_hat, variates.wishart
     )
-    block_index, count, lanes = (
-        proposals.block_index(prior),
-        len(hastings),
-        jnp.arange(tuning.width),
-    )
-
-    def log_density(theta: jax.Array) -> jax.Array:
-        params = prior.params(theta).replace(beta=state.beta)
-        return log_likelihood(posterior.system, params) + prior.log_density(theta)
+    block_index, lanes = proposals.block_index(prior), jnp.arange(tuning.width)
+    replaced = [block_index[prior.slices[name]] for name, _ in tuning.own if name != "beta"]
+    order = np.setdiff1d(block_index, np.concatenate([[], *replaced]))
+    count, log_density = len(order), partial(_given_beta, posterior, state.beta)
 
     def judge(carry: tuple[jax.Array, jax.Array, Info]) -> tuple[jax.Array, jax.Array, Info]:
         first, theta, info = carry
-        moves = first + lanes
+        turns = first + lanes
+        moves = jnp.append(order, len(hastings))[jnp.minimum(turns, count)]
         trials = jnp.where(block_index == moves[:, None], proposed, theta)
         values = jax.vmap(log_density)(trials) if len(lanes) > 1 else log_density(trials[0])[None]
         ratios = values - info.value + hastings[moves]
         ratios = jnp.where(jnp.isfinite(values) & ~jnp.isnan(ratios), ratios, -jnp.inf)
-        accepted = (noise.moves[moves] < ratios) & (moves < count)
+        accepted = (variates.moves[moves] < ratios) & (turns < count)
         moved = accepted.any()
         last = jnp.where(moved, accepted.argmax(), len(lanes) - 1)
-        judged = (lanes <= last) & (moves < count)
+        judged = (lanes <= last) & (turns < count)
         chances = jnp.exp(jnp.minimum(ratios, 0))
-        places = jnp.where(judged, moves, count)
+        places = jnp.where(judged, moves, len(hastings))
         info = info._replace(
             acceptance=info.acceptance.at[places].set(chances, mode="drop"),
             failures=info.failures + jnp.sum(judged & jnp.isnan(values)),
@@ -109,8 +168,10 @@ def _sweep(
         )
         return first + last + 1, jnp.where(moved, trials[last], theta), info
 
-    first = jnp.where(state.walk_variances, 0, VARIANCE_MOVES).astype(int)
-    info = Info(noise.steps, jnp.full(count, jnp.nan), jnp.isinf(value).astype(int), value)
+    first = jnp.where(state.walk_variances, 0, np.sum(order < VARIANCE_MOVES)).astype(int)
+    info = Info(
+        variates.steps, jnp.full(len(hastings), jnp.nan), jnp.isinf(value).astype(int), value
+    )
     return jax.lax.while_loop(lambda carry: carry[0] < count, judge, (first, state.theta, info))[1:]
 
 

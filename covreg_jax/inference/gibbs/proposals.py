@@ -25,7 +25,7 @@ _TARGET_ACCEPTANCE = 0.3
 def block_index(prior: Prior) -> np.ndarray:
     """For each coordinate of θ, the number of its move. Only the elements of a Ψ move together."""
     numbers, count = np.zeros(prior.size, int), 0
-    for name in sorted(prior.blocks, key=_ORDER.index):
+    for name in sorted(prior.blocks, key=lambda name: (*_ORDER, name).index(name)):
         part, width = prior.slices[name], prior.blocks[name].size if name == "psi" else 1
         numbers[part] = count + np.arange(part.stop - part.start) // width
         count = numbers.max() + 1

@@ -1,19 +1,24 @@
 """`cr.Gibbs`: the paper's Sampler 4, with its warm-up and its choice of steps."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import CovregError
-from covreg_jax.inference.gibbs import kernel, proposals
+from covreg_jax.inference.gibbs import proposals
+from covreg_jax.inference.gibbs.functional import GibbsKernel
+from covreg_jax.inference.gibbs.kernel import CHUNK, OwnStep, Record, Tuning, init, run_chunk
 from covreg_jax.inference.gibbs.proposals import VARIANCE_MOVES
 from covreg_jax.inference.mcmc.chains import collect, in_chunks, raw_key
 from covreg_jax.inference.optimize.mode import find_mode, starting_point
 from covreg_jax.inference.problem import Draws, Problem
+from covreg_jax.inference.target import Target
 from covreg_jax.priors.blocks import Coefficients
 from covreg_jax.priors.joint import Prior
 from covreg_jax.runtime.jobs import Job, calling, stacked, taken
+from covreg_jax.runtime.scheduler import run
 from covreg_jax.solvers.protocol import Solver
 from covreg_jax.util.counts import check_counts
 
@@ -26,10 +31,20 @@ _WALKED = "tau2 and sigma2 were updated by Metropolis steps with the process int
 
 @dataclass(frozen=True, kw_only=True)
 class Gibbs:
-    """The paper's sampler. With no `draws` it runs until it has converged, or to `max_draws`.
+    """Sampler 4 of Risser and Calder (2015).
 
-    psi_proposal: "random_walk", or the paper's "inverse_wishart", which is seldom accepted.
-    prefetch: how many of a sweep's proposals to evaluate at once; by default 1 on a CPU, else 4.
+    Args:
+        draws: For each chain. By default it runs until it has converged, or to `max_draws`.
+        warmup: The iterations before them, in which step sizes adapt. By default 1,000.
+        chains: Their number.
+        max_draws: The most for each chain, if `draws` is not given.
+        psi_proposal: "random_walk", or the paper's "inverse_wishart", which is seldom accepted.
+        prefetch: How many of a sweep's proposals to evaluate at once. By default 1 on a CPU, and 4
+            on the batched path. The chain is the same for any number.
+
+    Example:
+        >>> cr.Gibbs(draws=2000).chains
+        4
     """
 
     draws: int | None = None
@@ -46,15 +61,39 @@ class Gibbs:
                 f'psi_proposal is "random_walk" or "inverse_wishart", not {self.psi_proposal!r}.'
             )
 
+    def kernel(self, target: Any, **steps: OwnStep) -> GibbsKernel:
+        """The sampler as pure functions, for one's own `scan` and `vmap`.
+
+        Args:
+            target: From `Model.target`, with the dense solver.
+            **steps: By parameter, such as `psi=`, an update to take in place of ours. It is
+                `step(key, u, log_density)`, and returns new coordinates `u` in a way that leaves
+                their conditional `log_density(u)` invariant.
+
+        Returns:
+            A kernel with `init`, `warmup`, `step` and `params`.
+
+        Example:
+            >>> kernel = cr.Gibbs().kernel(model.target(frame))
+            >>> kernel.params(kernel.init(jax.random.key(0))).psi.shape
+            (2, 2)
+        """
+        if not hasattr(target, "problem"):
+            raise CovregError(f"This needs model.target(frame), not a {type(target).__name__}.")
+        names = ["beta", *target.slices]
+        for name, step in steps.items():
+            if name not in names or not callable(step):
+                raise CovregError(
+                    f"{name}= is no step to replace. Give a function step(key, u, log_density) "
+                    f"for any of {', '.join(names)}."
+                )
+        tuning = run(self._tuning(target.problem, np.random.default_rng(0)))
+        return GibbsKernel(
+            Target(target.posterior, target.scaling), replace(tuning, own=tuple(steps.items()))
+        )
+
     def sample(self, problem: Problem, random: np.random.Generator) -> Job[Draws]:
-        self.check_solver(problem.plan.solver)
-        self.check_prior(problem.posterior.prior)
-        prior, obstacle, sigma_hat = problem.posterior.prior, _obstacle(problem), None
-        if self.psi_proposal == "inverse_wishart":
-            sigma_hat = yield from stationary_kernel(problem, random)
-        width = self.prefetch or (_WIDTH_IF_BATCHED if problem.plan.batched else 1)
-        root = _FIRST_STEP * np.eye(prior.size)
-        tuning = kernel.Tuning(root, sigma_hat, np.bool_(not obstacle), min(width, prior.size))
+        tuning, obstacle = (yield from self._tuning(problem, random)), _obstacle(problem)
         chains = _Chains(problem, tuning, random.spawn(self.chains))
         yield from chains.warm_up(_WARMUP if self.warmup is None else self.warmup)
         params = yield from collect(
@@ -88,6 +127,18 @@ class Gibbs:
                 "Leave psi_proposal out."
             )
 
+    def _tuning(self, problem: Problem, random: np.random.Generator) -> Job[Tuning]:
+        prior, sigma_hat = problem.posterior.prior, None
+        self.check_solver(problem.plan.solver)
+        self.check_prior(prior)
+        if self.psi_proposal == "inverse_wishart":
+            sigma_hat = yield from stationary_kernel(problem, random)
+        width = self.prefetch or (_WIDTH_IF_BATCHED if problem.plan.batched else 1)
+        conjugate = np.bool_(not _obstacle(problem))
+        return Tuning(
+            _FIRST_STEP * np.eye(prior.size), sigma_hat, conjugate, min(width, prior.size)
+        )
+
 
 def stationary_kernel(problem: Problem, random: np.random.Generator) -> Job[np.ndarray]:
     """Σ̂: the kernel at the mode of the same model with no covariates in its covariance."""
@@ -104,6 +155,8 @@ def stationary_kernel(problem: Problem, random: np.random.Generator) -> Job[np.n
 def _obstacle(problem: Problem) -> str | None:
     """Why steps 3 to 5 cannot be taken, if that is plain before sampling."""
     sites = problem.sites
+    if len(problem.structure.components) > 1:
+        return "the process has several components"
     if "zeta" in problem.posterior.prior.blocks:
         return "the nugget follows a formula"
     if sites.error_variance.any():
@@ -115,14 +168,14 @@ def _obstacle(problem: Problem) -> str | None:
 
 
 class _Chains:
-    def __init__(self, problem: Problem, tuning: kernel.Tuning, randoms: list) -> None:
+    def __init__(self, problem: Problem, tuning: Tuning, randoms: list) -> None:
         self._problem, self._randoms, self._tunings = (
             problem,
             randoms,
             stacked([tuning] * len(randoms)),
         )
         starts = [starting_point(problem, random, k) for k, random in enumerate(randoms)]
-        self._states = stacked([kernel.init(problem.posterior, theta) for theta in starts])
+        self._states = stacked([init(problem.posterior, theta) for theta in starts])
         self._block_index = proposals.block_index(problem.posterior.prior)
         self._acceptances: list[np.ndarray] = []
         self._failures = self._likelihoods = 0
@@ -165,12 +218,12 @@ class _Chains:
             found["psi_acceptance"] = float(chances[:, self._block_index[part]].mean())
         return found
 
-    def _run(self, stage: str, done: int, total: int, age: float) -> Job[kernel.Record]:
+    def _run(self, stage: str, done: int, total: int, age: float) -> Job[Record]:
         problem = self._problem
-        length = problem.plan.chunk_length(self._block_index.max() + 2, kernel.CHUNK)
+        length = problem.plan.chunk_length(self._block_index.max() + 2, CHUNK)
         count = min(total - done, length)
         rest = stacked([(raw_key(r), np.int64(count), np.float64(age)) for r in self._randoms])
-        call = problem.call(kernel.run_chunk, (self._tunings, self._states, *rest))
+        call = problem.call(run_chunk, (self._tunings, self._states, *rest))
         self._tunings, self._states, record = yield from calling(call, stage, done, total)
         record = taken(record, np.s_[:, :count])
         self._failures += int(record.failures.sum())

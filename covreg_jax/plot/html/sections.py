@@ -12,6 +12,7 @@ from covreg_jax.diagnostics.covariate_effects import covariate_effects
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.mcmc.convergence import ENOUGH_ESS, LARGEST_R_HAT
 from covreg_jax.inference.pareto import LARGEST_K
+from covreg_jax.model import methods
 from covreg_jax.plot import diagnostics
 from covreg_jax.plot.html import text
 from covreg_jax.plot.html.markup import Html, bullets, picture, table, tag
@@ -58,7 +59,16 @@ def model(fit: Any, _: Any) -> Iterator[Html]:
 
 
 def effects(fit: Any, grid: Any) -> Iterator[Html]:
-    found, model = covariate_effects(fit), accessors.single(fit).model
+    found, best = covariate_effects(fit, difference=True), accessors.single(fit)
+    model, caveat = best.model, best.range_doubt
+    yield tag(
+        "p",
+        "At a typical site, with 95% intervals. The difference is the root mean square between "
+        "two observations that lie the sites' typical spacing apart.",
+    )
+    yield table(best.ranges().reset_index().rename(columns={"lower": "2.5%", "upper": "97.5%"}))
+    if caveat:
+        yield bullets([caveat], class_="doubts")
     if accessors.is_stationary(model):
         yield tag("p", "The covariance is the same everywhere: no covariate changes it.")
     formulas = [model.columns.formula(role) for role in model.columns.formulas if role != "mean"]
@@ -66,6 +76,9 @@ def effects(fit: Any, grid: Any) -> Iterator[Html]:
         yield tag("p", "The covariance varies smoothly with place itself, which the maps show.")
     if found.empty:
         return
+    if caveat:
+        found["clear"] &= ~found["quantity"].str.startswith(("variance", "range"))
+        yield tag("p", "So no change in the variance or the range alone counts as clear here.")
     clear = found[found["clear"]]
     yield tag(
         "p",
@@ -114,7 +127,7 @@ def checking(fit: Any, grid: Any) -> Iterator[Html]:
 def convergence(fit: Any, grid: Any) -> Iterator[Html]:
     best = accessors.single(fit)
     summary, sizes = best.summary().reset_index(), best.posterior.sizes
-    method = f"{type(best.sampler).__name__} with the solver {best.solver!r} and seed {best.seed}"
+    method = f"{methods.label(best.sampler)} with the solver {best.solver!r} and seed {best.seed}"
     poor = None
     if best.mode is None:
         poor = ~((summary["ess"] >= ENOUGH_ESS) & (summary["r_hat"] <= LARGEST_R_HAT))

@@ -7,8 +7,8 @@ import pandas as pd
 
 from covreg_jax.diagnostics.accessors import is_stationary, varies
 from covreg_jax.model.fit import Fit
+from covreg_jax.model.units import distance_unit
 from covreg_jax.plot.html.markup import Html, joined, tag
-from covreg_jax.plot.maps.axes import distance_unit
 from covreg_jax.plot.style import number
 
 _FORMS = {
@@ -55,7 +55,10 @@ def effect_in_words(effect: Any) -> Html:
         change = f"the long axis turns {abs(effect.median):.0f}° {way} ({low:.0f}° to {high:.0f}°)"
     else:
         ends = f"{number(effect.lower)} to {number(effect.upper)}"
-        change = f"the {effect.quantity} is multiplied by {number(effect.median)} ({ends})"
+        what = (
+            "difference between neighbours" if effect.quantity == "difference" else effect.quantity
+        )
+        change = f"the {what} is multiplied by {number(effect.median)} ({ends})"
     return joined(
         ["Where ", tag("code", effect.covariate), f" is {end} and not {start}, {change}."]
     )

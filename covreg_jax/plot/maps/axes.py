@@ -1,6 +1,5 @@
 """The axes of a map: their labels, units and aspect."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,16 +7,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from covreg_jax.design.checks.geography import named_as_degrees
 from covreg_jax.diagnostics.accessors import column_of
-from covreg_jax.io.crs import is_geographic
 from covreg_jax.model.training import Training
+from covreg_jax.model.units import in_degrees, projected_unit
 from covreg_jax.plot.style import brief, number
 from covreg_jax.util.lonlat import shortest_arc, wrap_near
 
 _MOST_OBLONG = 8.0
 _HIGHEST_LATITUDE = 80.0
-_SHORT_UNITS = {"metre": "m", "meter": "m", "kilometre": "km", "foot": "ft"}
 
 
 @dataclass(frozen=True)
@@ -70,7 +67,7 @@ class Plane:
 
     def dress(self, axes: Axes, box: np.ndarray, inches: float) -> None:
         """Set limits, labels and ticks on axes of about this width."""
-        unit = None if self.degrees else _projected_unit(self.training)
+        unit = None if self.degrees else projected_unit(self.training)
         labels = [brief(name + f" ({unit})" * bool(unit)) for name in self.training.model.coords]
         axes.set(xlim=box[:, 0], xlabel=labels[0])
         crowded = np.abs(box).max() >= 1e5
@@ -84,31 +81,6 @@ class Plane:
         axes.spines[:].set_visible(True)
         axes.yaxis.set_major_locator(MaxNLocator(6, steps=steps))
         axes.yaxis.set_major_formatter(FuncFormatter(_latitude if self.degrees else _plain))
-
-
-def in_degrees(training: Training) -> bool:
-    """Whether the first two coordinates are longitude and latitude, even if fitted as planar."""
-    names = training.model.coords
-    if len(names) < 2 or training.model.lonlat:
-        return training.model.lonlat
-    named = named_as_degrees(*names[:2]) or is_geographic(training.frame.attrs.get("crs"))
-    return named and bool((training.frame[list(names[:2])].abs().max() <= [540, 90]).all())
-
-
-def distance_unit(training: Training) -> str:
-    names = training.model.coords
-    if training.model.lonlat:
-        return "km"
-    if in_degrees(training) and len(names) == 2:
-        return "degrees"
-    return _projected_unit(training) or f"units of {', '.join(names)}"
-
-
-def _projected_unit(training: Training) -> str | None:
-    crs = training.frame.attrs.get("crs") or ""
-    # In either version of WKT the last unit is that of the axes.
-    units = re.findall(r'UNIT\["([^"]+)"', crs) if crs.startswith("PROJ") else []
-    return _SHORT_UNITS.get(units[-1].lower(), units[-1]) if units else None
 
 
 def _plain(value: float, _: int) -> str:

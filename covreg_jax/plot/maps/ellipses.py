@@ -14,8 +14,9 @@ from covreg_jax.diagnostics.accessors import covariates_of, single
 from covreg_jax.diagnostics.ellipses import cone_points, cone_surface, outlines
 from covreg_jax.errors import CovregError
 from covreg_jax.model.local_parameters import kernels_of, local_table
+from covreg_jax.model.units import distance_unit
 from covreg_jax.plot import style
-from covreg_jax.plot.maps.axes import Plane, distance_unit
+from covreg_jax.plot.maps.axes import Plane
 from covreg_jax.plot.maps.data import covariate_layer
 from covreg_jax.plot.maps.facets import At, Facets, Panel, sites_to_map
 from covreg_jax.plot.maps.figure import one_quantity

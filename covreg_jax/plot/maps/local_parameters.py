@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from covreg_jax.diagnostics.accessors import single
 from covreg_jax.errors import CovregError
 from covreg_jax.model.local_parameters import local_table
+from covreg_jax.model.units import distance_unit
 from covreg_jax.plot import style
-from covreg_jax.plot.maps.axes import distance_unit
 from covreg_jax.plot.maps.facets import At, Facets, lay_out, sites_to_map
 from covreg_jax.plot.maps.figure import one_quantity
 from covreg_jax.plot.maps.layers import Layer

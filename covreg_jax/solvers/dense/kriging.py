@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from covreg_jax.covariances import nonstationary, site_terms
+from covreg_jax.covariances import matrices, site_terms
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
@@ -32,7 +32,7 @@ class DenseKriging:
         self._groups = rows_by_group(sites.group)
         self._size = padded_size(group_sizes or max(map(len, self._groups.values()), default=0))
 
-    def apart(self, new: Sites) -> Iterator[tuple[np.ndarray, "DensePredictor"]]:
+    def marginal(self, new: Sites) -> Iterator[tuple[np.ndarray, "DensePredictor"]]:
         groups = rows_by_group(new.group)
         size = min(bucket(max(map(len, groups.values()))), _PART_ROWS)
         for label, rows in groups.items():
@@ -40,7 +40,7 @@ class DenseKriging:
                 part = rows[start : start + size]
                 yield part, self._predictor(label, new.take(padded(part, size)))
 
-    def together(self, new: Sites) -> Iterator[tuple[np.ndarray, "DensePredictor"]]:
+    def joint(self, new: Sites) -> Iterator[tuple[np.ndarray, "DensePredictor"]]:
         groups = rows_by_group(new.group)
         largest = max(map(len, groups.values()))
         size = min(bucket(largest), -(-largest // _TILE_ROWS) * _TILE_ROWS)
@@ -63,48 +63,48 @@ class DensePredictor:
     structure: CovarianceStructure = field(metadata={"static": True})
 
     def moments(self, params: Params) -> tuple[jax.Array, jax.Array]:
-        old, new, root, residual = self._prepared(params)
+        old, new, chol, residual = self._prepared(params)
         count = len(self.new.mask)
         # Over many tiles, products with the inverse factor beat triangular solves.
-        inverse_root = cholesky.whiten(root, jnp.eye(len(root))) if count > len(root) else None
+        inverse_chol = cholesky.whiten(chol, jnp.eye(len(chol))) if count > len(chol) else None
 
         def tile(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-            cross = nonstationary.cross(self.structure, old, materialise(new.at(rows)))
-            white = cholesky.whiten(root, cross) if inverse_root is None else inverse_root @ cross
-            return residual @ white, jnp.ones(len(root)) @ (white * white)
+            cross = matrices.cross(self.structure, old, materialise(new.at(rows)))
+            white = cholesky.whiten(chol, cross) if inverse_chol is None else inverse_chol @ cross
+            return residual @ white, jnp.ones(len(chol)) @ (white * white)
 
         shift, explained = jax.lax.map(tile, jnp.arange(count).reshape(-1, min(count, _TILE_ROWS)))
-        variance = site_terms.variance(params, self.new) - explained.ravel()
+        variance = matrices.variance(self.structure, params, self.new) - explained.ravel()
         return site_terms.mean(params, self.new) + shift.ravel(), jnp.maximum(variance, 0.0)
 
     def draw(self, params: Params, key: jax.Array) -> jax.Array:
-        mean, spread, _ = self._joint(params)
+        mean, cov, _ = self._joint(params)
         # The process at repeated or very close sites has no Cholesky factor, and gets no jitter.
-        values, vectors = jnp.linalg.eigh(spread)
+        values, vectors = jnp.linalg.eigh(cov)
         normal = vectors.T @ jax.random.normal(key, mean.shape)
         return mean + vectors @ (jnp.sqrt(jnp.maximum(values, 0.0)) * normal)
 
     def log_density(self, params: Params, values: jax.Array) -> jax.Array:
-        mean, spread, noise = self._joint(params)
-        root = cholesky.factor(spread + jnp.diag(noise))
-        white = cholesky.whiten(root, jnp.where(self.new.mask, values - mean, 0.0)[:, None])
+        mean, cov, noise = self._joint(params)
+        chol = cholesky.factor(cov + jnp.diag(noise))
+        white = cholesky.whiten(chol, jnp.where(self.new.mask, values - mean, 0.0)[:, None])
         constant = jnp.sum(self.new.mask) * jnp.log(2 * jnp.pi)
-        return -(cholesky.log_determinant(root) + jnp.sum(white**2) + constant) / 2
+        return -(cholesky.log_determinant(chol) + jnp.sum(white**2) + constant) / 2
 
     def _prepared(
         self, params: Params
-    ) -> tuple[site_terms.SiteTerms, site_terms.SiteTerms, jax.Array, jax.Array]:
+    ) -> tuple[matrices.SiteTerms, matrices.SiteTerms, jax.Array, jax.Array]:
         """Both sets of local terms, the observations' factor, and their whitened residuals."""
-        old = site_terms.site_terms_at(self.structure, params, self.sites)
-        root = cholesky.factor(nonstationary.observed(self.structure, old))
+        old = matrices.site_terms_at(self.structure, params, self.sites)
+        chol = cholesky.factor(matrices.observed(self.structure, old))
         residual = jnp.where(
             self.sites.mask, self.response - site_terms.mean(params, self.sites), 0
         )
-        new = site_terms.site_terms_at(self.structure, params, self.new)
-        return old, new, root, cholesky.whiten(root, residual[:, None])[:, 0]
+        new = matrices.site_terms_at(self.structure, params, self.new)
+        return old, new, chol, cholesky.whiten(chol, residual[:, None])[:, 0]
 
     def _joint(self, params: Params) -> tuple[jax.Array, jax.Array, jax.Array]:
-        old, new, root, residual = self._prepared(params)
-        white = cholesky.whiten(root, nonstationary.cross(self.structure, old, new))
-        spread = nonstationary.cross(self.structure, new, new) - white.T @ white
-        return site_terms.mean(params, self.new) + residual @ white, spread, new.noise
+        old, new, chol, residual = self._prepared(params)
+        white = cholesky.whiten(chol, matrices.cross(self.structure, old, new))
+        cov = matrices.cross(self.structure, new, new) - white.T @ white
+        return site_terms.mean(params, self.new) + residual @ white, cov, new.noise

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from covreg_jax.covariances import nonstationary, site_terms
+from covreg_jax.covariances import matrices
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
@@ -72,11 +72,11 @@ class ExactLoo:
         # The rows that stay have the whole Gram matrix, less the share of those that leave.
         size = len(self.beta_sd)
         whole = grams.sum(axis=0) + jnp.eye(size + 1)
-        root, roots = cholesky.factor(whole), jax.vmap(cholesky.factor)(whole - lost)
-        log_density += _log_marginal(root) - _log_marginal(roots)
-        pairs = (roots[unit, :size, :size], errors[:, :size, None])
+        chol, chols = cholesky.factor(whole), jax.vmap(cholesky.factor)(whole - lost)
+        log_density += _log_marginal(chol) - _log_marginal(chols)
+        pairs = (chols[unit, :size, :size], errors[:, :size, None])
         leverage = jax.vmap(cholesky.whiten)(*pairs)[..., 0]
-        error = errors[:, size] - (leverage * roots[unit, size, :size]).sum(axis=1)
+        error = errors[:, size] - (leverage * chols[unit, size, :size]).sum(axis=1)
         mean = self.response.ravel()[self.place] - error
         return LooPredictive(mean, variance + (leverage**2).sum(axis=1), log_density[unit])
 
@@ -87,8 +87,8 @@ class ExactLoo:
 
         Then the errors' variances, the whitened errors, and the logs of the whitening's pivots.
         """
-        terms = site_terms.site_terms_at(self.structure, params, sites)
-        precision = cholesky.inverse(cholesky.factor(nonstationary.observed(self.structure, terms)))
+        terms = matrices.site_terms_at(self.structure, params, sites)
+        precision = cholesky.inverse(cholesky.factor(matrices.observed(self.structure, terms)))
         design = sites.designs["mean"]
         columns = jnp.column_stack([design * self.beta_sd, response - design @ self.beta_mean])
         columns = jnp.where(sites.mask[:, None], columns, 0.0)
@@ -98,13 +98,13 @@ class ExactLoo:
             white = solved / pivot[:, None]
             errors, variance = white / pivot[:, None], pivot**-2
         else:
-            root = cholesky.factor(jnp.where(block[:, None] == block, precision, 0.0))
-            pivot, white = jnp.diagonal(root), cholesky.whiten(root, solved)
-            errors = cholesky.whiten(root, white, transpose=True)
-            variance = jnp.diagonal(cholesky.inverse(root))
+            chol = cholesky.factor(jnp.where(block[:, None] == block, precision, 0.0))
+            pivot, white = jnp.diagonal(chol), cholesky.whiten(chol, solved)
+            errors = cholesky.whiten(chol, white, transpose=True)
+            variance = jnp.diagonal(cholesky.inverse(chol))
         return columns.T @ solved, errors, variance, white, jnp.log(pivot)
 
 
-def _log_marginal(root: jax.Array) -> jax.Array:
+def _log_marginal(chol: jax.Array) -> jax.Array:
     """The part of a log density that integrating β out gives, up to a constant."""
-    return -(cholesky.log_determinant(root[..., :-1, :-1]) + root[..., -1, -1] ** 2) / 2
+    return -(cholesky.log_determinant(chol[..., :-1, :-1]) + chol[..., -1, -1] ** 2) / 2

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from covreg_jax.covariances.matrices import site_terms_at
 from covreg_jax.covariances.params import Params
-from covreg_jax.covariances.site_terms import site_terms_at
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.errors import CovregError

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from covreg_jax.covariances import nonstationary
-from covreg_jax.covariances.site_terms import SiteTerms
+from covreg_jax.covariances import matrices
+from covreg_jax.covariances.matrices import SiteTerms
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.runtime.machine import by_path
 from covreg_jax.solvers.linalg.lapack import factor_in_place, triangle
@@ -60,28 +60,28 @@ def factor(matrix: jax.Array) -> jax.Array:
     return _potrf(matrix)
 
 
-def whiten(root: jax.Array, columns: jax.Array, *, transpose: bool = False) -> jax.Array:
+def whiten(chol: jax.Array, columns: jax.Array, *, transpose: bool = False) -> jax.Array:
     """L⁻¹B, or L'⁻¹B."""
-    return _trsm[transpose](root, columns)
+    return _trsm[transpose](chol, columns)
 
 
-def log_determinant(root: jax.Array) -> jax.Array:
-    return 2 * jnp.log(jnp.diagonal(root, axis1=-2, axis2=-1)).sum(axis=-1)
+def log_determinant(chol: jax.Array) -> jax.Array:
+    return 2 * jnp.log(jnp.diagonal(chol, axis1=-2, axis2=-1)).sum(axis=-1)
 
 
-def inverse(root: jax.Array) -> jax.Array:
+def inverse(chol: jax.Array) -> jax.Array:
     """K⁻¹ from its factor, grown block by block from the last corner.
 
     That takes a third of the operations of two triangular solves, and nearly all in products.
     """
-    size = len(root)
+    size = len(chol)
     blocks = int(np.clip(size // 40, 1, 5 if size < 1000 else 8))
     edges = [*(8 * (size * np.arange(blocks) // (8 * blocks))), size]
-    corner = jnp.zeros((0, 0), root.dtype)
+    corner = jnp.zeros((0, 0), chol.dtype)
     for start, stop in reversed(list(pairwise(edges))):
-        identity = jnp.eye(stop - start, dtype=root.dtype)
-        pivot = whiten(root[start:stop, start:stop], identity)
-        carried = root[stop:, start:stop] @ pivot
+        identity = jnp.eye(stop - start, dtype=chol.dtype)
+        pivot = whiten(chol[start:stop, start:stop], identity)
+        carried = chol[stop:, start:stop] @ pivot
         side = corner @ -carried
         top = _transposed(pivot) @ pivot - _transposed(carried) @ side
         corner = jnp.block([[top, side.T], [side, corner]])
@@ -100,16 +100,16 @@ def gram(
     """log |K| and B'K⁻¹B for one group of sites."""
 
     def with_factor(factorise: Callable, local: SiteTerms, columns: jax.Array) -> tuple:
-        root, flag = factorise(local)
-        white = whiten(root, columns)
-        return log_determinant(root) + flag, white.T @ white + flag
+        chol, flag = factorise(local)
+        white = whiten(chol, columns)
+        return log_determinant(chol) + flag, white.T @ white + flag
 
     return by_path(
         local,
         columns,
         serial=partial(with_factor, lambda local: factor_in_place(triangle(structure, local))),
         batched=partial(
-            with_factor, lambda local: (factor(nonstationary.observed(structure, local)), 0)
+            with_factor, lambda local: (factor(matrices.observed(structure, local)), 0)
         ),
     )
 
@@ -123,23 +123,23 @@ def _gram_change(
     The rule is linear in dK, so it gives forward mode, reverse mode and higher orders.
     """
     (local, columns), (dlocal, dcolumns) = primals, changes
-    root = factor(nonstationary.observed(structure, local))
-    precision = inverse(root)
-    white = whiten(root, columns)
-    solved = whiten(root, white, transpose=True)
+    chol = factor(matrices.observed(structure, local))
+    precision = inverse(chol)
+    white = whiten(chol, columns)
+    solved = whiten(chol, white, transpose=True)
 
     def change(
         rows: SiteTerms, drows: SiteTerms, weights: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         # In reverse mode these outer products become BLAS calls, which beat XLA's sums over rows.
-        ones = lax.optimization_barrier(jnp.ones(len(root), root.dtype))
+        ones = lax.optimization_barrier(jnp.ones(len(chol), chol.dtype))
         spread = jax.tree.map(lambda d: lax.dot_general(d, ones, (((), ()), ((), ()))), drows)
-        half = nonstationary.one_sided_change(
-            structure, rows.at(nonstationary.AS_COLUMN), local.at(nonstationary.AS_ROW), spread
+        half = matrices.one_sided_change(
+            structure, rows.at(matrices.AS_COLUMN), local.at(matrices.AS_ROW), spread
         )
         return jnp.sum(weights * half), half @ solved
 
-    if len(root) <= _WHOLE_ROWS or len(root) % _TILE_ROWS:
+    if len(chol) <= _WHOLE_ROWS or len(chol) % _TILE_ROWS:
         trace, moved = change(local, dlocal, precision)
     else:
         trace, moved = by_path(
@@ -147,7 +147,7 @@ def _gram_change(
         )
     dlog_det = 2 * trace + jnp.diagonal(precision) @ dlocal.noise
     dgram = solved.T @ (dcolumns - moved - dlocal.noise[:, None] * solved / 2)
-    return (log_determinant(root), white.T @ white), (dlog_det, dgram + dgram.T)
+    return (log_determinant(chol), white.T @ white), (dlog_det, dgram + dgram.T)
 
 
 def _by_tiles(change: Callable, *whole: Any) -> tuple[jax.Array, jax.Array]:

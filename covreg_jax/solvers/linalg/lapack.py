@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxlib import lapack
 
-from covreg_jax.covariances import nonstationary
-from covreg_jax.covariances.site_terms import SiteTerms
+from covreg_jax.covariances import matrices
+from covreg_jax.covariances.matrices import SiteTerms
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.numerics.fusion import unfused
 
@@ -22,14 +22,12 @@ def triangle(structure: CovarianceStructure, local: SiteTerms) -> jax.Array:
     if size in _STRIP_SIZES:
         edges = [*(8 * (size * np.arange(_STRIPS) // (8 * _STRIPS))), size]
         strips = [
-            nonstationary.cross(
-                structure, local.at(slice(start, stop)), local.at(slice(start, None))
-            )
+            matrices.cross(structure, local.at(slice(start, stop)), local.at(slice(start, None)))
             for start, stop in pairwise(edges)
         ]
         matrix = unfused(_stacked, strips)
     else:
-        matrix = nonstationary.cross(structure, local, local)
+        matrix = matrices.cross(structure, local, local)
     diagonal = np.arange(size)
     return matrix.at[diagonal, diagonal].add(
         local.noise, indices_are_sorted=True, unique_indices=True, mode="promise_in_bounds"
@@ -54,5 +52,5 @@ def factor_in_place(upper: jax.Array) -> tuple[jax.Array, jax.Array]:
         vmap_method="sequential",
     )
     # LAPACK reads by columns, so our upper triangle is its lower one.
-    root, status = routine(upper, uplo=np.uint8(ord("L")))
-    return root.T, jnp.where(status == 0, 0.0, jnp.nan)
+    chol, status = routine(upper, uplo=np.uint8(ord("L")))
+    return chol.T, jnp.where(status == 0, 0.0, jnp.nan)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from covreg_jax.covariances import nonstationary, site_terms
+from covreg_jax.covariances import matrices, site_terms
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
@@ -44,7 +44,7 @@ class VecchiaPredictor:
 
     def draw(self, params: Params, key: jax.Array) -> jax.Array:
         terms, residual = self._prepared(params, None)
-        variances = materialise(site_terms.variance(params, self.sites))
+        variances = materialise(matrices.variance(self.structure, params, self.sites))
 
         def block(members: jax.Array) -> tuple:
             given = partial(_given_observations, self.earlier + 1)
@@ -69,9 +69,9 @@ class VecchiaPredictor:
     def _size(self) -> int:
         return self.members.shape[0] * self.members.shape[1]
 
-    def _prepared(self, params: Params, values: Any) -> tuple[site_terms.SiteTerms, jax.Array]:
+    def _prepared(self, params: Params, values: Any) -> tuple[matrices.SiteTerms, jax.Array]:
         """Each row's terms and residual. With no `values`, new sites have no noise or residual."""
-        terms, new = site_terms.site_terms_at(self.structure, params, self.sites), slice(self._size)
+        terms, new = matrices.site_terms_at(self.structure, params, self.sites), slice(self._size)
         mean = site_terms.mean(params, self.sites)
         response = jnp.asarray(self.response).at[new].set(mean[new] if values is None else values)
         noise = terms.noise * self.noise_factor
@@ -79,10 +79,10 @@ class VecchiaPredictor:
         return terms, jnp.where(self.sites.mask, response - mean, 0.0)
 
     def _block(
-        self, one: Callable, terms: site_terms.SiteTerms, residual: jax.Array, members: Any
+        self, one: Callable, terms: matrices.SiteTerms, residual: jax.Array, members: Any
     ) -> Any:
-        matrices = nonstationary.observed(self.structure, materialise(gather(terms, members)))
-        return jax.vmap(one)(matrices, gather(residual, members))
+        blocks = matrices.observed(self.structure, materialise(gather(terms, members)))
+        return jax.vmap(one)(blocks, gather(residual, members))
 
     def _by_site(self, block: Callable[[jax.Array], tuple]) -> tuple:
         members, block = jnp.asarray(self.members), jax.jit(block)
@@ -140,13 +140,13 @@ def _given_observations(count: int, matrix: jax.Array, side: jax.Array) -> jax.A
     return both[-count:] - white[:, :-1].T @ white
 
 
-def _given_earlier(matrices: jax.Array, scales: jax.Array) -> tuple[jax.Array, ...]:
+def _given_earlier(blocks: jax.Array, scales: jax.Array) -> tuple[jax.Array, ...]:
     """The last site's weights on the others, variance and residual, by Gauss-Jordan elimination.
 
     The process at repeated or very close sites has no Cholesky factor, and gets no jitter: a site
     that the ones before it determine is given no weight.
     """
-    last = matrices.shape[1] - 1
+    last = blocks.shape[1] - 1
 
     def eliminate(step: jax.Array, rest: jax.Array) -> jax.Array:
         k = last - 1 - step  # the nearest first
@@ -155,5 +155,5 @@ def _given_earlier(matrices: jax.Array, scales: jax.Array) -> tuple[jax.Array, .
         row = materialise(row * jnp.where(pivot <= _REDUNDANT * scale, 0.0, 1 / pivot)[:, None])
         return (rest - column[:, :, None] * row[:, None]).at[:, k].set(row)
 
-    rest = lax.fori_loop(0, last, eliminate, matrices)
+    rest = lax.fori_loop(0, last, eliminate, blocks)
     return rest[:, :last, last], rest[:, last, last], rest[:, last, -1]

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from covreg_jax.covariances import nonstationary
-from covreg_jax.covariances.site_terms import SiteTerms
+from covreg_jax.covariances import matrices
+from covreg_jax.covariances.matrices import SiteTerms
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.numerics.fusion import materialise, unfused
 from covreg_jax.runtime.machine import by_path
@@ -20,7 +20,7 @@ from covreg_jax.solvers.linalg.lapack import factor_in_place, triangle
 
 
 class Blocks(NamedTuple):
-    """What `packing.pack` gives, and which of those to visit."""
+    """What `blocking.pack` gives, and which of those to visit."""
 
     members: Any  # (block, width) rows
     own: Any  # (block, own) places among the members, or −1
@@ -36,12 +36,12 @@ def gram(
     """log |K| and B'K⁻¹B under the approximation. `group` is None where there is only one."""
 
     def terms(members: jax.Array, own: jax.Array, weight: jax.Array) -> tuple:
-        root, flag = _factor(
+        chol, flag = _factor(
             structure, materialise(gather(local, members)), _linked(group, members)
         )
         shares = weight * _picker(own, members).sum(axis=0)
-        white = cholesky.whiten(root, gather(columns, members))
-        log_det = 2 * shares @ jnp.log(jnp.diagonal(root))
+        white = cholesky.whiten(chol, gather(columns, members))
+        log_det = 2 * shares @ jnp.log(jnp.diagonal(chol))
         return log_det + flag, (shares[:, None] * white).T @ white + flag
 
     def add(totals: tuple, _: jax.Array, found: tuple) -> tuple:
@@ -65,13 +65,13 @@ def _backward(structure: CovarianceStructure, saved: tuple, slopes: tuple) -> tu
 
     def terms(members: jax.Array, own: jax.Array, weight: jax.Array) -> tuple:
         near, linked = materialise(gather(local, members)), _linked(group, members)
-        root, flag = _factor(structure, near, linked)
-        white, picker = cholesky.whiten(root, gather(columns, members)), _picker(own, members)
+        chol, flag = _factor(structure, near, linked)
+        white, picker = cholesky.whiten(chol, gather(columns, members)), _picker(own, members)
         by_white = weight * picker.sum(axis=0)[:, None] * (white @ by_gram) + flag
         share = (jnp.arange(len(members)) <= own[:, None]) - picker / 2
         mixed = weight * by_log_det * picker - share * (by_white[jnp.maximum(own, 0)] @ white.T)
         sides = jnp.concatenate(materialise([picker, mixed, by_white.T]))
-        solved = cholesky.whiten(root, sides.T, transpose=True).T
+        solved = cholesky.whiten(chol, sides.T, transpose=True).T
         rows, pulled, by_columns = jnp.split(solved, [len(own), 2 * len(own)])
         by_matrix = materialise(rows.T) @ pulled
         by_pairs = materialise(by_matrix + by_matrix.T)
@@ -119,14 +119,12 @@ def _factor(
     def cut(matrix: jax.Array) -> jax.Array:
         return matrix if linked is None else jnp.where(linked, matrix, 0.0)
 
-    def transposed(root: jax.Array, flag: Any) -> tuple:
-        return root.T, flag  # which leaves the branch as LAPACK laid it out
+    def transposed(chol: jax.Array, flag: Any) -> tuple:
+        return chol.T, flag  # which leaves the branch as LAPACK laid it out
 
     upper, flag = by_path(
         serial=lambda: transposed(*factor_in_place(cut(triangle(structure, near)))),
-        batched=lambda: transposed(
-            cholesky.factor(cut(nonstationary.observed(structure, near))), 0.0
-        ),
+        batched=lambda: transposed(cholesky.factor(cut(matrices.observed(structure, near))), 0.0),
     )
     return upper.T, flag
 
@@ -140,16 +138,18 @@ def _scatter(members: jax.Array, total: jax.Array, values: jax.Array) -> jax.Arr
 def _pulled_back(structure: CovarianceStructure, near: SiteTerms, by_pairs: jax.Array) -> SiteTerms:
     """The gradient in each member's terms, from the sum of the gradient in K and its transpose."""
     # With partners along the first axis, the sums over them are one product for BLAS.
-    partners = near.at(nonstationary.AS_COLUMN)
+    partners = near.at(matrices.AS_COLUMN)
     blank = jax.tree.map(lambda _: jnp.zeros_like(by_pairs), near._replace(position=()))
-    change = partial(nonstationary.one_sided_change, _held_apart(structure), near, partners)
+    change = partial(
+        matrices.one_sided_change, _with_correlation_unfused(structure), near, partners
+    )
     (slopes,) = jax.vjp(change, blank)[1](by_pairs)
     ones = lax.optimization_barrier(jnp.ones(len(by_pairs)))
     summed = jax.tree.map(lambda slope: ones @ slope, materialise(slopes._replace(noise=None)))
     return summed._replace(noise=jnp.diagonal(by_pairs) / 2)
 
 
-def _held_apart(structure: CovarianceStructure) -> CovarianceStructure:
+def _with_correlation_unfused(structure: CovarianceStructure) -> CovarianceStructure:
     """Left to XLA, the correlation is computed again for each term of the gradient."""
     function = structure.correlation.function
 

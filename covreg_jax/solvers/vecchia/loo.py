@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.spatial import cKDTree
 
-from covreg_jax.covariances import nonstationary, site_terms
+from covreg_jax.covariances import matrices, site_terms
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
@@ -49,16 +49,14 @@ class NeighborLoo:
         return [f"Each row is predicted from the {self.sets.shape[1] - 1} nearest rows that stay."]
 
     def omit(self, params: Params) -> LooPredictive:
-        terms = site_terms.site_terms_at(self.structure, params, self.sites)
+        terms = matrices.site_terms_at(self.structure, params, self.sites)
         residual = jnp.where(
             self.sites.mask, self.response - site_terms.mean(params, self.sites), 0
         )
 
         def one(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-            root = cholesky.factor(
-                nonstationary.observed(self.structure, materialise(terms.at(rows)))
-            )
-            return cholesky.whiten(root, residual[rows, None])[-1, 0], root[-1, -1]
+            chol = cholesky.factor(matrices.observed(self.structure, materialise(terms.at(rows))))
+            return cholesky.whiten(chol, residual[rows, None])[-1, 0], chol[-1, -1]
 
         response = self.response[:-1]
         white, sd = each(one, self.sets, self.sets.shape[1])

@@ -46,7 +46,7 @@ class VecchiaKriging:
         self._sites, self._response = used.take(order), response[order]
         self._noise_factor = factor[order]
 
-    def apart(self, new: Sites) -> Iterator[tuple[np.ndarray, VecchiaPredictor]]:
+    def marginal(self, new: Sites) -> Iterator[tuple[np.ndarray, VecchiaPredictor]]:
         """Compact patches of new sites, each with only the observations that it needs."""
         rows, points = self._located(new)
         order = order_by_place(points, new.group[rows])
@@ -58,7 +58,7 @@ class VecchiaKriging:
             none = np.empty((len(rows[part]), 0), np.int32)
             yield rows[part], self._predictor(new, rows[part], size, observed[part], none)
 
-    def together(self, new: Sites) -> Iterator[tuple[np.ndarray, VecchiaPredictor]]:
+    def joint(self, new: Sites) -> Iterator[tuple[np.ndarray, VecchiaPredictor]]:
         """One sequence, in which each new site is also conditioned on earlier new sites."""
         rows, points = self._located(new)
         order = maxmin_order(points, new.group[rows])

@@ -15,7 +15,7 @@ import pytest
 from scipy import stats
 
 import covreg_jax as cr
-from covreg_jax.covariances import nonstationary, site_terms
+from covreg_jax.covariances import matrices, site_terms
 from covreg_jax.inference.gibbs import kernel, proposals
 from covreg_jax.model.training import Training
 
@@ -63,7 +63,7 @@ def chain(posterior, tuning, hastings_share, theta, beta, normals, key):
 
     def moments(state):
         params = prior.params(state.theta).replace(beta=state.beta)
-        matrix = nonstationary.covariance(system.structure, params, system.sites)
+        matrix = matrices.covariance(system.structure, params, system.sites)
         return site_terms.mean(params, system.sites), jnp.linalg.cholesky(matrix)
 
     def turn(carry, inputs):

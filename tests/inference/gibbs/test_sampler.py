@@ -77,7 +77,7 @@ def test_steps_adapt_in_warm_up_only(frame):
         while step := job.send(reply):
             reply = run(relay(step))
             roots[step.stage] |= {tuning.root.tobytes() for tuning, _, _ in reply}
-    assert (len(roots["Warming up"]), len(roots["Sampling"])) == (4, 1)
+    assert (len(roots["Warming up"]), len(roots["Sampling"])) == (2, 1)
 
 
 def test_prefetching_leaves_the_chain_as_it_is(frame):

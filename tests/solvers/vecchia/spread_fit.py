@@ -22,12 +22,12 @@ def outcome():
     fit = MODEL.fit(frame, sampler=cr.MAP(draws=4), solver=cr.Vecchia(3))
     training = Training.learn(MODEL, frame)
     whole, fold = (
-        training.problem(fit.solver, group_sizes).posterior.system
+        training.problem(fit.solver, None, group_sizes).posterior.system
         for group_sizes in (None, training.group_sizes)
     )
     return {
         "answer": [fit.statistics["log_posterior"], float(fit.mode.tau2), float(fit.mode.sigma2)],
-        "lanes": [whole.layout.lanes, fold.layout.lanes],
+        "shards": [whole.layout.shards, fold.layout.shards],
     }
 
 

@@ -1,5 +1,7 @@
 """With every earlier row as a neighbour, Vecchia's approximation is exact."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pandas as pd
@@ -81,7 +83,7 @@ def test_few_neighbors_give_the_product_of_their_conditionals(bound):
             return 0.0
         return multivariate_normal(cov=matrix[np.ix_(members, members)]).logpdf(residual[members])
 
-    blocks = zip(system.blocks.members[0], system.blocks.own[0], strict=True)
+    blocks = zip(system.blocks.members, system.blocks.own, strict=True)
     sets = [members[: place + 1] for members, own in blocks for place in own[own >= 0]]
     assert sorted(members[-1] for members in sets) == list(range(ROWS))
     expected = sum(joint(members) - joint(members[:-1]) for members in sets)
@@ -99,8 +101,10 @@ def test_the_gradient_of_a_weighted_subsample_matches_differences(frame, backend
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
     bound = model.bind(frame, solver=cr.Vecchia(1))
     monkeypatch.undo()
-    system, params = bound.system.subsample(20, np.random.default_rng(0)), some_params(bound)
-    assert (system.layout.batch > 1) == (backend == "gpu") and system.blocks.weights.max() > 1
+    system, params = bound.system, some_params(bound)
+    visits = system.layout.visiting(np.array([1.0, 0.0, 2.5, 2.5]))
+    system = dataclasses.replace(system, blocks=system.blocks._replace(**visits))
+    assert (system.layout.batch > 1) == (backend == "gpu")
     function = jax.jit(lambda params: log_likelihood(system, params))
     check_grads(function, (params,), order=1, modes=["rev"], rtol=1e-6, eps=1e-5)
     assert "cusolver" in jax.export.export(function, platforms=["cuda"])(params).mlir_module()
@@ -128,7 +132,7 @@ def split(bound):
     centre = mean[new] + weights @ (bound.response - mean)[old]
     spread = matrix[:10, :10] - weights @ matrix[10:, :10]
     given = bound.sites.take(old), bound.response[old]
-    conditioning = Conditioning(bound.structure, *given, cr.Vecchia(ROWS), params)
+    conditioning = Conditioning(bound.structure, *given, cr.Vecchia(ROWS), params, 3000)
     return conditioning, params.select(None), bound.sites.take(np.append(new, -1)), centre, spread
 
 

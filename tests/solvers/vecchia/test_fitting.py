@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import covreg_jax as cr
 from covreg_jax.inference.optimize import mode
-from covreg_jax.model import methods
+from covreg_jax.model import policy
 from covreg_jax.model.training import Training
 from covreg_jax.prediction.conditioning import Conditioning
 from covreg_jax.runtime.scheduler import run
@@ -48,7 +48,9 @@ def test_the_true_parameters_are_recovered_in_a_few_passes(fit):
 
 def test_the_notes_say_what_was_chosen_and_approximated(fit):
     notes = " ".join(fit.notes)
-    assert "Chose cr.MAP" in notes and "with 7 neighbours, chosen in the fitted metric" in notes
+    assert (
+        "Chose cr.MAP" in notes and "with 7 neighbours, chosen by the fitted correlation" in notes
+    )
 
 
 def test_a_saved_fit_predicts_the_same_and_marks_incomplete_rows(fit, frame, tmp_path):
@@ -70,17 +72,18 @@ def problem(frame):
 def test_a_subsample_weighs_as_much_as_all_rows(problem):
     sample = problem.posterior.system.subsample(1500, np.random.default_rng(0))
     visits, weights = sample.blocks.visits.ravel(), sample.blocks.weights.ravel()
-    assert 1300 < sample.counts[visits] @ (weights > 0) < 1700
+    assert 1300 < sample.counts[visits] @ (weights > 0) < 1500 + 64 * sample.layout.shape.own
     assert sample.counts[visits] @ weights == pytest.approx(12_000, rel=0.03)
     assert not weights[sample.blocks.turns[0] :].any()
 
 
-def test_curvature_with_a_subsample_is_near_the_exact_one(problem, monkeypatch):
-    monkeypatch.setattr(mode, "_LARGER_SAMPLE", 1)
-    cheap = run(mode.find_mode(problem, np.random.default_rng(0)))
-    exact = run(mode.approximate(problem, cheap.point))
-    assert "subsample" in cheap.notes[0] and exact.at_peak
-    ratios = np.linalg.svd(np.linalg.solve(exact.root, cheap.root), compute_uv=False)
+def test_curvature_with_a_subsample_is_near_the_exact_one(problem):
+    plan = dataclasses.replace(problem.plan, subsamples=(3000, 3000))
+    problem = dataclasses.replace(problem, plan=plan)
+    quick = run(mode.find_mode(problem, np.random.default_rng(0)))
+    exact = run(mode.approximate(problem, quick.point))
+    assert "subsample" in quick.notes[0] and exact.at_mode
+    ratios = np.linalg.svd(np.linalg.solve(exact.root, quick.root), compute_uv=False)
     np.testing.assert_allclose(ratios, 1, atol=0.12)
 
 
@@ -119,7 +122,9 @@ def test_mean_and_uncertainty_are_right_inside_a_large_gap():
     training = Training.learn(cr.Model("z ~ 1", coords=["x", "y"]), frame)
     params = cr.Params(beta=np.zeros(1), sigma2=np.array(1.0), tau2=np.array(0.01))
     params, sites = params.replace(psi=900 * np.eye(2)), training.sites
-    given = Conditioning(training.model.structure, sites.take(old), z[old], cr.Vecchia(), params)
+    given = Conditioning(
+        training.model.structure, sites.take(old), z[old], cr.Vecchia(), params, 3000
+    )
     (means,), (variances,) = run(given.moments(params.select(None), sites.take(new), True))
     error = np.sqrt(np.mean(((means - mean) / sd) ** 2))
     ratios = np.sqrt(variances) / sd
@@ -153,8 +158,8 @@ def test_a_very_smooth_process_is_simulated_without_jitter():
     ],
 )
 def test_solver_and_sampler_follow_the_size_and_are_named(group_sizes, solver, sampler):
-    chosen, (of_solver,) = methods.choose_solver(None, np.array(group_sizes))
-    method, (of_sampler,) = methods.choose_sampler(None, chosen, np.array(group_sizes))
+    chosen, (of_solver,) = policy.choose_solver(None, np.array(group_sizes))
+    method, (of_sampler,) = policy.choose_sampler(None, chosen, np.array(group_sizes))
     assert (type(chosen), type(method)) == (solver, sampler)
     assert solver.__name__.lower() in of_solver.lower()
     assert sampler.__name__.lower() in of_sampler.lower()
@@ -177,11 +182,11 @@ def test_what_cannot_be_done_is_refused_with_the_remedy(fit, frame):
 
 
 def test_the_search_finds_the_higher_mode_of_the_us_stations(shared):
-    """The exact modes are at 394.2 and 389.4, and most starts climb to the lower."""
+    """Under the first priors the exact modes are at 394.2 and 389.4. Most starts end lower."""
     frame = pd.read_csv(shared / "data" / "conus_precip_2018.csv")
     coords, terms = ["longitude", "latitude"], "~ elevation"
     model = cr.Model("logPR ~ elevation", coords, variance=terms, kernel=terms)
     with pytest.warns(cr.CovregWarning, match="look like degrees"):
-        fit = model.fit(frame, sampler=cr.MAP(), solver=cr.Dense())
+        fit = run(model.fit_job(frame, 1, seed=0, sampler=cr.MAP(), solver=cr.Dense()))
     assert fit.statistics["log_posterior"] == pytest.approx(394.24, abs=0.01)
     assert "only the highest of 2 modes. The next is 4.8 lower" in " ".join(fit.notes)

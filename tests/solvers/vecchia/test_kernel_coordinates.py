@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import covreg_jax as cr
+from covreg_jax.solvers.vecchia.geometry import VecchiaGeometry
 from covreg_jax.solvers.vecchia.kernel_coordinates import kernel_coordinates
 from covreg_jax.solvers.vecchia.metric import Metric
 
@@ -23,42 +24,41 @@ def frame():
     return frame.assign(z=MODEL.simulate(frame, TRUTH))
 
 
-def contrasts_of(frame, params=TRUTH):
+def coordinates_of(frame, params=TRUTH):
     return kernel_coordinates(MODEL.structure, params, MODEL.bind(frame).sites)
 
 
-def test_contrasts_follow_the_log_kernels_in_any_units(frame):
-    steps = np.linalg.norm(np.diff(contrasts_of(frame), axis=0), axis=1)
+def test_coordinates_follow_the_log_kernels_in_any_units(frame):
+    steps = np.linalg.norm(np.diff(coordinates_of(frame), axis=0), axis=1)
     between_logs = np.sqrt(2) * 2 * 0.7 * np.abs(np.diff(frame["w"]))  # log Σ = log Ψ + 2γw·I
     np.testing.assert_allclose(steps, 0.15 * between_logs, atol=1e-12)
     metres = frame.assign(x=1e3 * frame["x"], y=1e3 * frame["y"])
-    again = contrasts_of(metres, TRUTH.replace(psi=1e6 * TRUTH.psi))
+    again = coordinates_of(metres, TRUTH.replace(psi=1e6 * TRUTH.psi))
     np.testing.assert_allclose(np.linalg.norm(np.diff(again, axis=0), axis=1), steps, atol=1e-12)
 
 
 def test_gentle_or_undefined_kernels_have_none(frame):
-    assert contrasts_of(frame.assign(w=frame["x"] / 2)) is None
-    assert contrasts_of(frame, TRUTH.replace(gamma=np.array([[0.01]]))) is None
-    assert contrasts_of(frame, TRUTH.replace(gamma=np.array([[1e3]]))) is None
+    assert coordinates_of(frame.assign(w=frame["x"] / 2)) is None
+    assert coordinates_of(frame, TRUTH.replace(gamma=np.array([[0.01]]))) is None
+    assert coordinates_of(frame, TRUTH.replace(gamma=np.array([[1e3]]))) is None
 
 
 def test_the_order_and_the_width_each_bring_the_density_nearer(frame):
-    bound, contrasts = MODEL.bind(frame), contrasts_of(frame)
+    bound, coordinates = MODEL.bind(frame), coordinates_of(frame)
     exact = np.linalg.slogdet(bound.covariance(TRUTH))[1]
     metric = Metric.fitted(MODEL.structure, TRUTH, bound.sites)
 
-    def divergence(contrasts):
+    def divergence(coordinates):
         """Kullback and Leibler's, whose trace term vanishes for any product of conditionals."""
-        system = SOLVER.prepare(
-            MODEL.structure, bound.sites, bound.response, None, metric, contrasts
-        )
+        geometry = VecchiaGeometry(SOLVER.neighbors, metric, kernel_axes=coordinates)
+        system = SOLVER.prepare(MODEL.structure, bound.sites, bound.response, None, geometry)
         return (jax.jit(type(system).gram)(system, TRUTH, system.response[:, None])[0] - exact) / 2
 
-    plain, wide, both = map(divergence, (None, 0 * contrasts, contrasts))
+    plain, wide, both = map(divergence, (None, 0 * coordinates, coordinates))
     assert 0 < both < 0.8 * wide and wide < 0.8 * plain
 
 
-def test_a_fit_finds_the_contrasts_and_says_so(frame):
+def test_a_fit_finds_the_coordinates_and_says_so(frame):
     fit = MODEL.fit(frame, sampler="map", solver=SOLVER)
     assert any("ordered by their kernels too" in note for note in fit.notes)
     assert fit.mode.gamma.item() == pytest.approx(0.7, abs=0.15)

@@ -27,14 +27,14 @@ def test_two_processes_of_two_devices_find_the_mode_that_one_finds():
     finally:
         for child in children:
             child.kill()
-    assert [child.returncode for child in children] == [0, 0] and alone["lanes"] == [1, 1]
+    assert [child.returncode for child in children] == [0, 0] and alone["shards"] == [1, 1]
     for output in outputs:
         (shared,) = (json.loads(line) for line in output.splitlines() if line.startswith("{"))
-        assert shared["devices"] == 4 and shared["lanes"] == [4, 1]
+        assert shared["devices"] == 4 and shared["shards"] == [4, 1]
         assert shared["answer"] == pytest.approx(alone["answer"], rel=1e-6)
 
 
-def test_lanes_in_one_process_give_the_same_likelihood_and_gradient(monkeypatch):
+def test_shards_in_one_process_give_the_same_likelihood_and_gradient(monkeypatch):
     frame = pd.DataFrame(np.random.default_rng(0).random((1500, 2)), columns=["x", "z"])
     params = cr.Params(beta=np.ones(1), sigma2=1.0, tau2=0.2, psi=np.eye(1))
     bounds = [spread_fit.MODEL.bind(frame, solver=cr.Vecchia(3))]

@@ -1,4 +1,4 @@
-"""Mixtures of normals, one mixture for each site: the form of every posterior prediction."""
+"""Mixtures of normals, one mixture for each site: the posterior prediction of a normal response."""
 
 from typing import Any, NamedTuple
 
@@ -33,6 +33,27 @@ class Mixture(NamedTuple):
         sds = self.sds()
         return self.weights @ (normal_density((values - self.means) / sds) / sds)
 
+    def log_density(self, values: Any) -> jax.Array:
+        each = jax.scipy.stats.norm.logpdf(values, self.means, self.sds())
+        return jax.nn.logsumexp(each.T, axis=-1, b=self.weights)
+
+    def mean_by_draw(self) -> jax.Array:
+        return self.means
+
+    def crps_by_draw(self, values: Any) -> jax.Array:
+        """E|X_k − y| − σ_k/√π."""
+        return mean_distance(values - self.means, self.sds()) - self.sds() / jnp.sqrt(jnp.pi)
+
+    def distances(self, values: Any) -> tuple[jax.Array, jax.Array]:
+        """For each component X_k: E|X_k − y|, and E|X_k − X'| for X' from the mixture."""
+        means, variances = self.means, self.sds() ** 2
+
+        def against(component: tuple[jax.Array, jax.Array]) -> jax.Array:
+            sds = jnp.sqrt(variances + component[1])
+            return self.weights @ mean_distance(means - component[0], sds)
+
+        return mean_distance(values - means, self.sds()), jax.lax.map(against, (means, variances))
+
     def sds(self) -> jax.Array:
         # Without a nugget, the variance at an observed site can round to zero.
         return jnp.sqrt(jnp.maximum(self.variances, 1e-300))
@@ -57,6 +78,12 @@ class Mixture(NamedTuple):
         return jax.lax.while_loop(
             lambda state: state[3] & (state[4] < _MOST_STEPS), improve, (start, low, high, True, 0)
         )[0]
+
+
+def mean_distance(mean: Any, sd: Any) -> jax.Array:
+    """E|X| = μ (2Φ(μ/σ) − 1) + 2σ φ(μ/σ), for X ~ N(μ, σ²)."""
+    z = mean / sd
+    return mean * (2 * normal_cdf(z) - 1) + 2 * sd * normal_density(z)
 
 
 def normal_cdf(z: jax.Array) -> jax.Array:

@@ -1,0 +1,6 @@
+"""The Gaussian processes that a model adds up. A new kind is a file here, and an entry below."""
+
+from covreg_jax.components.field import NonstationaryField
+from covreg_jax.covariances.component import Component
+
+COMPONENTS: list[type[Component]] = [NonstationaryField]

@@ -1,0 +1,73 @@
+"""The normal response: z = m'β + Y + ε, with independent errors ε whose variance is the nugget."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from covreg_jax.covariances import site_terms
+from covreg_jax.covariances.component import Axes, Labels, Regression
+from covreg_jax.covariances.params import Params
+from covreg_jax.covariances.sites import Sites
+from covreg_jax.families.family import Conditional, Family
+from covreg_jax.families.normal_mixture import Mixture
+from covreg_jax.priors.blocks import Block, Positive
+from covreg_jax.priors.coefficients import LOG_SLOPE_SD, coefficient_prior
+from covreg_jax.priors.defaults import PriorInputs
+from covreg_jax.priors.joint import Prior
+from covreg_jax.solvers.linalg import cholesky
+from covreg_jax.solvers.protocol import System
+
+_NUGGET_SHARE, _LOG_NUGGET_SD = 0.1, 2.0
+
+
+@dataclass(frozen=True)
+class Gaussian(Family):
+    def noise(self, params: Params, sites: Sites) -> Float[Array, " n"]:
+        """τ² exp(ζ'g(s)), plus any known error variance."""
+        nugget = site_terms.log_linear(params.tau2, params.zeta, sites.designs["nugget"])
+        return nugget + sites.error_variance
+
+    def log_likelihood(self, system: System, params: Params) -> Float[Array, ""]:
+        """log N(z; Xβ, K) = −½ (log |K| + r'K⁻¹r + n log 2π), with r = z − Xβ."""
+        residual = system.response - site_terms.mean(params, system.sites)
+        log_det, gram = system.gram(params, residual[..., None])
+        return -(log_det + gram[0, 0] + jnp.sum(system.sites.mask) * jnp.log(2 * jnp.pi)) / 2
+
+    def log_marginal(
+        self, system: System, params: Params, prior: Prior
+    ) -> tuple[Float[Array, ""], Conditional]:
+        """For β ~ N(b, D²), with U = XD, r = z − Xb and A = I + U'K⁻¹U:
+
+        log N(z; Xb, K + UU') = −½ (log |K| + log |A| + r'K⁻¹r − r'K⁻¹U A⁻¹ U'K⁻¹r + n log 2π)
+        """
+        design = system.sites.designs["mean"]
+        residual = system.response - design @ prior.beta_mean
+        columns = jnp.concatenate([design * prior.beta_sd, residual[..., None]], axis=-1)
+        log_det, gram = system.gram(params, columns)
+        # The last pivot of this factor is the whole quadratic form.
+        size = len(prior.beta_sd)
+        chol = cholesky.factor(gram + jnp.diag(jnp.ones(size + 1).at[size].set(0)))
+        log_det += cholesky.log_determinant(chol[:size, :size])
+        constant = jnp.sum(system.sites.mask) * jnp.log(2 * jnp.pi)
+        value = -(log_det + chol[size, size] ** 2 + constant) / 2
+        return value, Conditional(chol[:size, :size], chol[size, :size])
+
+    def predictive(self, weights: Any, means: Any, variances: Any) -> Mixture:
+        return Mixture(weights, means, variances)
+
+    def regressions(self, structure: Any) -> tuple[Regression, ...]:
+        return (Regression("nugget", "zeta", "tau2"),)
+
+    def parameters(self, structure: Any, labels: Labels) -> dict[str, Axes]:
+        slopes = labels.columns["nugget"][1:]
+        return {"tau2": {}} | ({"zeta": {"nugget_term": slopes}} if slopes else {})
+
+    def prior_blocks(self, inputs: PriorInputs) -> dict[str, Block]:
+        typical, stated = np.float64(_NUGGET_SHARE * inputs.variance), inputs.priors.stated
+        blocks: dict[str, Block] = {"tau2": Positive(typical, _LOG_NUGGET_SD, stated("tau2"))}
+        if inputs.terms["nugget"]:
+            blocks["zeta"] = coefficient_prior(inputs, "nugget", stated("zeta"), LOG_SLOPE_SD)
+        return blocks
