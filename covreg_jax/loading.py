@@ -21,7 +21,19 @@ from covreg_jax.storage.tables import as_table
 
 
 def load(path: str | Path) -> Any:
-    """Open what `save` wrote."""
+    """Open what `save` wrote, with this release or an earlier one.
+
+    Args:
+        path: A NetCDF file.
+
+    Returns:
+        A `Fit` or a `Selection`.
+
+    Example:
+        >>> fit.save("fit.nc")
+        >>> cr.load("fit.nc").model == model
+        True
+    """
     tree = read_groups(Path(path).expanduser())
     try:
         return selection_from(tree) if "selection" in tree.children else fit_from(tree)

@@ -28,6 +28,7 @@ class Correlation:
 
 
 def _matern(r: jax.Array, nu: Any) -> jax.Array:
+    """M_ν(r) = 2^(1−ν)/Γ(ν) · r^ν K_ν(r), with no factor √(2ν) on r."""
     if isinstance(nu, float):
         if nu == 0.5:
             return exp_neg(r)
@@ -39,6 +40,7 @@ def _matern(r: jax.Array, nu: Any) -> jax.Array:
 
 
 def _powered_exponential(r: jax.Array, power: Any) -> jax.Array:
+    """exp(−r^κ), for κ up to 2."""
     return jnp.where(r == 0, 1.0, exp_neg(jnp.where(r == 0, 1.0, r) ** power))
 
 
@@ -77,8 +79,16 @@ def register_correlation(
 ) -> None:
     """Offer an elementwise JAX function as `cr.Model(correlation=name)`.
 
-    It is `function(r)`, or `function(r, smoothness)` if a default `smoothness` is given here.
-    It must be a correlation in every dimension, or covariances may not be positive definite.
+    Args:
+        name: By which models and saved fits refer to it.
+        function: `function(r)` of the scaled distance, or `function(r, smoothness)`. It must be a
+            correlation in every dimension, or covariances may not be positive definite.
+        smoothness: The default, for a function that takes one.
+
+    Example:
+        >>> cr.register_correlation("cauchy", lambda r: 1 / (1 + r**2))
+        >>> model.replace(correlation="cauchy").correlation
+        'cauchy'
     """
     takes_two = function if smoothness is not None else lambda r, _: function(r)
     at_zero = takes_two(jnp.zeros(2), smoothness)

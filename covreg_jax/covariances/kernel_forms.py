@@ -7,6 +7,7 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from covreg_jax.errors import CovregError
 from covreg_jax.numerics import small_matrices
@@ -35,11 +36,13 @@ class KernelForm:
     spread: float = 1.0  # the automatic prior's sd for a change of η over one sd of a covariate
 
 
-def _quadratic(psi: jax.Array, eta: jax.Array) -> jax.Array:
+def _quadratic(psi: Float[Array, "d d"], eta: Float[Array, " rank*d"]) -> Float[Array, "d d"]:
+    """Σ = Ψ + Σ_k η_k η_k', the covariance regression of Hoff and Niu (2012)."""
     return psi + small_matrices.outer(eta.reshape(-1, len(psi)).T)
 
 
-def _spectral(_: jax.Array, eta: jax.Array) -> jax.Array:
+def _spectral(_: jax.Array, eta: Float[Array, "3"]) -> Float[Array, "2 2"]:
+    """The eigenvalues are exp η₁ and exp η₂, and the angle is π/2 · logistic(η₃)."""
     angle = jnp.pi / 2 * jax.nn.sigmoid(eta[2])
     return rotated(jnp.exp(eta[0]), jnp.exp(eta[1]), angle)
 
@@ -53,7 +56,8 @@ def rotated(first: jax.Array, second: jax.Array, angle: jax.Array) -> jax.Array:
     )
 
 
-def _variance_correlation(_: jax.Array, eta: jax.Array) -> jax.Array:
+def _variance_correlation(_: jax.Array, eta: Float[Array, "3"]) -> Float[Array, "2 2"]:
+    """The diagonal is exp η₁ and exp η₂, and the correlation is tanh(η₃/2)."""
     cross = jnp.tanh(eta[2] / 2) * jnp.exp((eta[0] + eta[1]) / 2)
     return small_matrices.matrix_of((jnp.exp(eta[0]), cross, jnp.exp(eta[1])))
 
@@ -113,8 +117,16 @@ def register_kernel_form(
 ) -> None:
     """Offer a JAX function as `cr.Model(kernel_form=name)`.
 
-    `function(psi, eta)` gives one site's positive definite d×d kernel from the d×d matrix Ψ and
-    the vector η = Γx, which has an element for each name in `predictors`.
+    Args:
+        name: By which models and saved fits refer to it.
+        function: `function(psi, eta)` gives one site's positive definite d×d kernel, from the d×d
+            matrix Ψ and the vector η = Γx.
+        predictors: A name for each element of η.
+
+    Example:
+        >>> cr.register_kernel_form("swelling", lambda psi, eta: psi * (1 + eta[0] ** 2), ["size"])
+        >>> model.replace(kernel="~ w", kernel_form="swelling").kernel_form
+        'swelling'
     """
     labels = [predictors] if isinstance(predictors, str) else list(predictors)
     if not labels or len(set(labels)) < len(labels):

@@ -18,12 +18,23 @@ _BY_CHANCE = np.array([0.025, 0.975])
 def calibration(
     fit: Any, by: Any = None, *, loo: pd.DataFrame | None = None, level: float = 0.95
 ) -> pd.DataFrame:
-    """Leave-one-out errors in each `level` of each split `by` region, covariate or Series.
+    """Whether leave-one-out errors are as large as their sds say, in each part of the data.
 
-    With z = (observed − mean)/sd, `bias` is the mean of z and `spread` its root mean square.
-    `coverage` is the share of rows within their interval. Each of the three has a `_lower` and an
-    `_upper`, between which it would lie with 95% chance if the model were right and the errors
-    independent. `loo` saves computing `fit.loo()` again.
+    Args:
+        fit: A `Fit` or a `Selection`.
+        by: How to split the rows into levels: by region, by a covariate or by a Series.
+        loo: The result of `fit.loo()`, which saves computing it again.
+        level: The probability of the intervals whose coverage is counted.
+
+    Returns:
+        A row for each level. With z = (observed − mean)/sd, `bias` is the mean of z and `spread`
+        its root mean square. `coverage` is the share of rows within their interval. Each of the
+        three has a `_lower` and an `_upper`, between which it would lie with 95% chance if the
+        model were right and the errors independent.
+
+    Example:
+        >>> "coverage" in cr.calibration(fit, loo=fit.loo(draws=20))
+        True
     """
     check_level(level)
     groups, loo = splits(training_of(fit), by), checked_loo(fit, loo)

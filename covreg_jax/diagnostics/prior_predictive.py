@@ -18,8 +18,19 @@ _MOST_SITES = 256
 def prior_spread(model: Model, frame: Any, draws: int = 500, *, seed: int = 0) -> pd.DataFrame:
     """For each draw from the prior, how far from stationary it is.
 
-    Each part of the covariance that varies has a column: the ratio of its 95th to its 5th
-    percentile over the rows, or over 256 of them. 1 is stationary.
+    Args:
+        model: A `cr.Model`.
+        frame: A table, from which automatic priors take their scales.
+        draws: Their number.
+        seed: For the draws.
+
+    Returns:
+        A column for each part of the covariance that varies: the ratio of its 95th to its 5th
+        percentile over the rows, or over 256 of them. 1 is stationary.
+
+    Example:
+        >>> list(cr.prior_spread(model, frame, 5))
+        ['variance']
     """
     training, scaling, params = scaled_prior_draws(model, frame, draws, seed)
     rows = np.random.default_rng(0).permutation(len(training.frame))[:_MOST_SITES]

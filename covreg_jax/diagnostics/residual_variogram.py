@@ -34,11 +34,22 @@ class _Pairs(NamedTuple):
 
 
 def residual_variogram(fit: Any, by: Any = None, *, bins: int = 8, seed: int = 0) -> pd.DataFrame:
-    """Half the mean squared difference of residuals, by `distance`, in each `level` of `by`.
+    """Half the mean squared difference of the residuals from the mean's formula, by distance.
 
-    Residuals are from the mean's formula. `observed` and `expected` are posterior means, and 95%
-    of data sets simulated at the same sites lie between `lower` and `upper`. `rows` counts those
-    used, which are a sample in a large level, and bins with under ten `pairs` are left out.
+    Args:
+        fit: A `Fit`, or a `Selection` for its best candidate.
+        by: How to split the rows into levels: by region, by a covariate or by a Series.
+        bins: The number of classes of distance. Those with under ten `pairs` are left out.
+        seed: For the simulations.
+
+    Returns:
+        A row for each `level` and `distance`. `observed` and `expected` are posterior means, and
+        95% of data sets simulated at the same sites lie between `lower` and `upper`. `rows` counts
+        those used, which are a sample in a large level.
+
+    Example:
+        >>> "expected" in cr.residual_variogram(fit)
+        True
     """
     if isinstance(bins, bool) or not isinstance(bins, Integral) or not 1 <= bins <= 100:
         raise CovregError(f"bins is a whole number from 1 to 100, not {bins!r}.")

@@ -25,10 +25,20 @@ def check_neighbors(
 ) -> pd.DataFrame:
     """Fit again by MAP with each number of `neighbors`, and compare with the largest.
 
-    By default they are once, twice and three times the fit's own. `shift` is the largest move of
-    a parameter's mode in posterior sds, and `parameter` names it. With a table of `new` rows,
-    `mean_shift` and `sd_change` are root mean square changes in their predictions, as shares of
-    the predictive sd.
+    Args:
+        fit: A fit of one model.
+        neighbors: Two or more numbers. By default once, twice and three times the fit's own.
+        new: A table of rows whose predictions are compared too.
+        progress: As for `Model.fit`.
+
+    Returns:
+        A row for each number. `shift` is the largest move of a parameter's mode in posterior sds,
+        and `parameter` names it. `mean_shift` and `sd_change` are root mean square changes in the
+        predictions, as shares of the predictive sd.
+
+    Example:
+        >>> list(cr.check_neighbors(fit, [2, 4]).index)  # doctest: +SKIP
+        [2, 4]
     """
     if not isinstance(fit, Fit):
         raise CovregError(f"Give the fit of one model, not a {type(fit).__name__}.")

@@ -8,7 +8,7 @@ from numpyro import distributions
 
 from covreg_jax.errors import CovregError
 
-# Each law's class, the names of its arguments, and whether it is on the positive numbers.
+# Each one's class, the names of its arguments, and whether it is on the positive numbers.
 _DISTRIBUTIONS = {
     "normal": (distributions.Normal, ("mean", "sd"), False),
     "student_t": (distributions.StudentT, ("df", "mean", "scale"), False),

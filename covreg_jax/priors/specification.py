@@ -24,16 +24,29 @@ _REAL = ("beta", "alpha", "gamma", "delta", "zeta")
 class Priors:
     """Priors by parameter, as text such as "inverse_gamma(2, 0.05)" or "normal(0, 10)".
 
-    They apply to the columns and units as given. For psi the law is that of its diagonal, with
-    uniform correlations; in a stationary model in the plane, that of its eigenvalues, with a
-    uniform angle. A parameter left out follows `base`, "auto" or "paper".
+    They apply to the columns and units as given. docs/priors.md lists the distributions.
 
-    `shrink` pulls the terms of the variance, kernel, nugget and smoothness toward the stationary
-    model, each with a heavy-tailed prior of its own. It is a share of the automatic prior's scale,
-    such as 0.25: one number for all terms, or a number for each covariate or term to shrink.
+    Args:
+        base: "auto" or "paper", for each parameter that is left out.
+        beta: For each coefficient of the mean. It must be normal.
+        sigma2: For the process variance.
+        tau2: For the nugget.
+        psi: For the diagonal of Ψ, with uniform correlations. In a stationary model in the plane it
+            is for the eigenvalues, with a uniform angle.
+        alpha: For each coefficient of the log variance.
+        gamma: For each element of Γ.
+        delta: For each coefficient of the log smoothness.
+        zeta: For each coefficient of the log nugget.
+        time_range: For the range in time.
+        shrink: Pulls the terms of the variance, kernel, nugget and smoothness toward the stationary
+            model, each with a heavy-tailed prior of its own. It is a share of the automatic prior's
+            scale, such as 0.25: one number for all terms, or one for each covariate or term.
+        anisotropy: Pulls Ψ toward one range in every direction, in the coordinates' units. It is
+            the sd of the log ratio of two ranges at right angles: 0.1 is close to isotropy.
 
-    `anisotropy` pulls psi toward one range in every direction, in the coordinates' units. It is
-    the sd of the log ratio of two ranges at right angles: 0.1 is close to isotropy.
+    Example:
+        >>> model.replace(priors=cr.Priors(tau2="half_normal(0.1)")).priors.base
+        'auto'
     """
 
     base: str = "auto"
@@ -52,8 +65,8 @@ class Priors:
     def __post_init__(self) -> None:
         if self.base not in ("auto", "paper"):
             raise CovregError(f'Priors are "auto", "paper" or cr.Priors(...), not {self.base!r}.')
-        laws = {name: self.stated(name) for name in (*_POSITIVE, *_REAL)}
-        if laws["beta"] and laws["beta"].name != "normal":
+        stated = {name: self.stated(name) for name in (*_POSITIVE, *_REAL)}
+        if stated["beta"] and stated["beta"].name != "normal":
             raise CovregError("beta is integrated out, so its prior must be normal(mean, sd).")
         if self.shrink is not None:
             shares = self.shrink.values() if isinstance(self.shrink, dict) else [self.shrink]
@@ -67,15 +80,15 @@ class Priors:
                     f"anisotropy must be a positive number, such as 0.1, not {self.anisotropy!r}. "
                     'For no direction at all, use kernel_form="isotropic".'
                 )
-            if laws["psi"]:
+            if stated["psi"]:
                 raise CovregError(
                     "anisotropy is part of the automatic prior for psi. Leave it out, or use "
-                    'base="auto" with no law for psi.'
+                    'base="auto" with no prior for psi.'
                 )
             object.__setattr__(self, "anisotropy", float(self.anisotropy))
 
     def stated(self, parameter: str) -> Distribution | None:
-        """The parameter's law, or None if it is to be taken from the data."""
+        """The parameter's stated prior, or None if it is to be taken from the data."""
         text = getattr(self, parameter)
         if text is None and self.base == "paper":
             text = _PAPER.get(parameter)

@@ -17,7 +17,19 @@ _CPU_OPTIONS = {
 
 
 def tuned_jit(function: Callable, *, platform: str | None = None) -> Any:
-    """`jax.jit` with this package's compiler options. It cannot be nested in another `jit`."""
+    """`jax.jit` with this package's compiler options.
+
+    Args:
+        function: A pure function.
+        platform: That on which it will run. By default JAX's.
+
+    Returns:
+        The compiled function. It cannot be nested in another `jit`.
+
+    Example:
+        >>> float(cr.tuned_jit(lambda x: 2 * x)(1.5))
+        3.0
+    """
     on_cpu = (platform or jax.default_backend()) == "cpu"
     return jax.jit(function, compiler_options=_accepted_cpu_options() if on_cpu else None)
 

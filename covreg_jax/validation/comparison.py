@@ -12,11 +12,20 @@ from covreg_jax.model.predictive import Predictive
 
 
 def compare(fits: Any, *, blocks: Any = None, draws: int | None = None) -> pd.DataFrame:
-    """Leave-one-out scores of fits to the same rows, best first by `elpd`.
+    """Leave-one-out scores of fits to the same rows.
 
-    `elpd` is the sum of the log densities, and `crps` a mean. Each `_difference` is from the best
-    fit, row by row, and each `_se` is a standard error. With `blocks`, as in `Fit.loo`, whole
-    blocks are left out, and the standard errors take the blocks as the independent units.
+    Args:
+        fits: By name, each a `Fit` or a `Selection`.
+        blocks: As for `Fit.loo`. The standard errors then take the blocks as the independent units.
+        draws: As for `Fit.loo`.
+
+    Returns:
+        A row for each, best first by `elpd`, the sum of the log densities. `crps` is a mean. Each
+        `_difference` is from the best fit, row by row, and each `_se` is a standard error.
+
+    Example:
+        >>> float(cr.compare({"a": fit, "b": fit}, draws=20)["elpd_difference"].max())
+        0.0
     """
     tables = {name: fit.loo(blocks, draws=draws) for name, fit in _named(fits).items()}
     order = sorted(tables, key=lambda name: -tables[name]["log_density"].sum())

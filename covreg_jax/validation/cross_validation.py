@@ -39,9 +39,24 @@ def cross_validate(
 ) -> Any:
     """Fit each model without each holdout, and score its predictions there.
 
-    `models` maps names to a `cr.Model` or `cr.Select`. `split` is a `cr.Holdout` (the default),
-    `cr.KFold` or `cr.Blocks`. The result has a row for each model and holdout; one whose fit failed
-    has no scores and says why in `error`. With `predictions`, a second table holds every one.
+    Args:
+        models: By name, each a `cr.Model` or a `cr.Select`.
+        frame: A table.
+        split: A `cr.Holdout` (the default), `cr.KFold` or `cr.Blocks`.
+        sampler: As for `Model.fit`. Chains of no set length stop once their scores are accurate.
+        solver: As for `Model.fit`.
+        seed: For the splits and the fits.
+        checkpoint: A folder. A sweep that was stopped goes on from what it holds.
+        predictions: Whether to return a second table, of every held-out row's prediction.
+        progress: As for `Model.fit`.
+
+    Returns:
+        A row for each model and holdout, with scores and their Monte Carlo errors. One whose fit
+        failed has no scores, and says why in `error`.
+
+    Example:
+        >>> len(cr.cross_validate({"mine": model}, frame, cr.KFold(2), sampler=cr.MAP()))
+        2
     """
     models = _named(models)
     split = methods.resolve(Holdout() if split is None else split, SPLITS, "split")
@@ -88,10 +103,19 @@ def cross_validate(
 
 
 def paired_differences(scores: pd.DataFrame) -> pd.DataFrame:
-    """For each pair of models and each score: the mean of `model` − `other` over the holdouts.
+    """For each pair of models and each score, the mean of `model` − `other` over the holdouts.
 
-    `se` is its standard error. Random holdouts overlap, so that understates the uncertainty about
-    new data; it does tell whether more holdouts would change the order.
+    Args:
+        scores: From `cr.cross_validate`.
+
+    Returns:
+        The differences, with their standard errors `se`. Random holdouts overlap, so those
+        understate the uncertainty about new data. They tell whether more would change the order.
+
+    Example:
+        >>> scores = cr.cross_validate({"a": model, "b": model}, frame, cr.KFold(2), sampler="map")
+        >>> set(cr.paired_differences(scores)["other"])
+        {'a'}
     """
     rows = []
     for score in filter(scores.__contains__, SCORES):

@@ -33,10 +33,18 @@ def run_experiment(
     cache: bool = True,
     arguments: Sequence[str] | None = None,
 ) -> None:
-    """Be a script's main function: read its config into the dataclass `settings`, and run it.
+    """Be a script's main function: read its config, and run its study.
 
-    `study(config, folder)` writes the results. `run.json` beside them records the config, versions,
-    devices, time and memory. A study that times compilation should turn the `cache` off.
+    `run.json` beside the results records the config, versions, devices, time and memory.
+
+    Args:
+        settings: A dataclass with a field for each key of the config.
+        study: `study(config, folder)` writes the results.
+        cache: Whether to keep compiled programs. A study that times compilation turns it off.
+        arguments: The command line. By default the script's own.
+
+    Example:
+        >>> cr.run_experiment(Settings, study)  # doctest: +SKIP
     """
     options = _parser(study).parse_args(arguments)
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"

@@ -7,9 +7,18 @@ from covreg_jax.validation.folds import SCORES
 
 
 def win_counts(scores: pd.DataFrame) -> pd.DataFrame:
-    """From `cr.cross_validate`'s table: by model and score, the holdouts in which it is the best.
+    """By model and score, the number of holdouts in which it is the best.
 
-    Only holdouts that every model has a score for count. A tie is shared.
+    Args:
+        scores: From `cr.cross_validate`.
+
+    Returns:
+        A row for each model. Only holdouts that every model has a score for count. A tie is shared.
+
+    Example:
+        >>> scores = cr.cross_validate({"a": model, "b": model}, frame, cr.KFold(2), sampler="map")
+        >>> float(cr.win_counts(scores)["crps"].sum())
+        2.0
     """
     has_keys = isinstance(scores, pd.DataFrame) and {"model", "holdout"} <= set(scores.columns)
     if not has_keys or scores.duplicated(["model", "holdout"]).any():

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from covreg_jax.covariances import matrices, site_terms
 from covreg_jax.covariances.params import Params
@@ -62,7 +63,8 @@ class DensePredictor:
     new: Sites
     structure: CovarianceStructure = field(metadata={"static": True})
 
-    def moments(self, params: Params) -> tuple[jax.Array, jax.Array]:
+    def moments(self, params: Params) -> tuple[Float[Array, " new"], Float[Array, " new"]]:
+        """m'β + c'K⁻¹(z − Xβ) and C(s, s) − c'K⁻¹c, for c a site's covariances with the data."""
         old, new, chol, residual = self._prepared(params)
         count = len(self.new.mask)
         # Over many tiles, products with the inverse factor beat triangular solves.

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Float
 
 from covreg_jax.covariances import matrices
 from covreg_jax.covariances.matrices import SiteTerms
@@ -51,7 +52,7 @@ _trsm = {
 }
 
 
-def factor(matrix: jax.Array) -> jax.Array:
+def factor(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower Cholesky factor of a symmetric matrix, or NaN. Above the diagonal is rubbish.
 
     Clearing that triangle would triple the time inside a loop, where XLA lays the mask out badly.
@@ -60,16 +61,19 @@ def factor(matrix: jax.Array) -> jax.Array:
     return _potrf(matrix)
 
 
-def whiten(chol: jax.Array, columns: jax.Array, *, transpose: bool = False) -> jax.Array:
+def whiten(
+    chol: Float[Array, "n n"], columns: Float[Array, "n k"], *, transpose: bool = False
+) -> Float[Array, "n k"]:
     """L⁻¹B, or L'⁻¹B."""
     return _trsm[transpose](chol, columns)
 
 
-def log_determinant(chol: jax.Array) -> jax.Array:
+def log_determinant(chol: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
+    """log |K| = 2 Σ log L_ii."""
     return 2 * jnp.log(jnp.diagonal(chol, axis1=-2, axis2=-1)).sum(axis=-1)
 
 
-def inverse(chol: jax.Array) -> jax.Array:
+def inverse(chol: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """K⁻¹ from its factor, grown block by block from the last corner.
 
     That takes a third of the operations of two triangular solves, and nearly all in products.
@@ -95,9 +99,9 @@ def _transposed(matrix: jax.Array) -> jax.Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def gram(
-    structure: CovarianceStructure, local: SiteTerms, columns: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """log |K| and B'K⁻¹B for one group of sites."""
+    structure: CovarianceStructure, local: SiteTerms, columns: Float[Array, "n k"]
+) -> tuple[Float[Array, ""], Float[Array, "k k"]]:
+    """log |K| and B'K⁻¹B = W'W for one group of sites, with K = LL' and W = L⁻¹B."""
 
     def with_factor(factorise: Callable, local: SiteTerms, columns: jax.Array) -> tuple:
         chol, flag = factorise(local)
@@ -133,9 +137,9 @@ def _gram_change(
     ) -> tuple[jax.Array, jax.Array]:
         # In reverse mode these outer products become BLAS calls, which beat XLA's sums over rows.
         ones = lax.optimization_barrier(jnp.ones(len(chol), chol.dtype))
-        spread = jax.tree.map(lambda d: lax.dot_general(d, ones, (((), ()), ((), ()))), drows)
+        by_pair = jax.tree.map(lambda d: lax.dot_general(d, ones, (((), ()), ((), ()))), drows)
         half = matrices.one_sided_change(
-            structure, rows.at(matrices.AS_COLUMN), local.at(matrices.AS_ROW), spread
+            structure, rows.at(matrices.AS_COLUMN), local.at(matrices.AS_ROW), by_pair
         )
         return jnp.sum(weights * half), half @ solved
 

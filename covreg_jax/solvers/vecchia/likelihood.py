@@ -1,4 +1,8 @@
-"""The sum of blocks' terms in Vecchia's likelihood, with a derivative written by hand."""
+"""Vecchia's (1988) likelihood, p(z) ≈ Π_i p(z_i | z_N(i)), with a derivative written by hand.
+
+Rows that share most of their neighbours N(i) form a block, with one Cholesky factor (Guinness
+2018). The factor's row for z_i holds its conditional sd and its whitened residual.
+"""
 
 import dataclasses
 from collections.abc import Callable
