@@ -22,7 +22,7 @@ from covreg_jax.util.atomic import replacing
 from covreg_jax.validation.experiment import environment
 
 _MINUTES = 7.5
-_REHEARSAL: dict[str, Any] = {"on_cores": cores(), "cpu_devices": 4, "batched": True}
+REHEARSAL: dict[str, Any] = {"on_cores": cores(), "cpu_devices": 4, "batched": True}
 _REPEATED_BELOW = 40.0  # seconds
 
 
@@ -52,6 +52,10 @@ def measure(name: str, sizes: Sizes, folder: Path, repeat: bool = False) -> Meas
     return Measured(answer, seconds, cpu_seconds, again, total.statistics())
 
 
+def measure_all(sizes: Sizes, folder: Path) -> dict[str, Measured]:
+    return {name: measure(name, sizes, folder) for name in JOBS}
+
+
 def compare(
     name: str, sizes: Sizes, folder: Path, *, rehearse: bool, deadline: float | None = None
 ) -> dict[str, Any]:
@@ -60,7 +64,7 @@ def compare(
     sides = {
         "cpu": partial(in_child, measure, name, sizes, folder, on_cores=cores()),
         "batched": partial(
-            in_child, measure, name, sizes, folder, not rehearse, **(_REHEARSAL if rehearse else {})
+            in_child, measure, name, sizes, folder, not rehearse, **(REHEARSAL if rehearse else {})
         ),
     }
     answers = []
@@ -78,11 +82,10 @@ def compare(
 def device_work(settings: Settings) -> Iterator[Figure | str]:
     """The benchmark's section on the batched path."""
     on_cpu = in_child(environment)["platform"] == "cpu"
-    place, sizes = (_REHEARSAL if on_cpu else {}), SMALL if settings.small_jobs else Sizes()
+    place, sizes = (REHEARSAL if on_cpu else {}), SMALL if settings.small_jobs else Sizes()
     yield f"The batched path on {'four CPU' if on_cpu else 'all'} devices, with compilation."
     with tempfile.TemporaryDirectory(prefix="covreg-jobs-") as folder:
-        for name in JOBS:
-            found = in_child(measure, name, sizes, Path(folder), **place)
+        for name, found in in_child(measure_all, sizes, Path(folder), **place).items():
             yield Figure(f"{name}: time", "s", [found.seconds])
             for title, (value, unit) in _counts(found.counts).items():
                 yield Figure(f"{name}: {title.lower()}", unit, [value])
@@ -98,7 +101,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     deadline, rows = time.monotonic() + 60 * options.minutes, []
     try:
-        machine = in_child(environment, **(_REHEARSAL if options.rehearse else {}))
+        machine = in_child(environment, **(REHEARSAL if options.rehearse else {}))
         if machine["platform"] == "cpu" and not options.rehearse:
             raise CovregError(
                 'JAX finds no GPU. Install its CUDA build, as with pip install "jax[cuda13]", or '

@@ -1,5 +1,6 @@
 """Every kind of public job, with an answer that another device must reproduce."""
 
+import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -70,8 +71,7 @@ def likelihood(sizes: Sizes, folder: Path) -> Answer:
 
 def fit(sizes: Sizes, folder: Path) -> Answer:
     fitted = DEMO.fit(_colorado(sizes)[0])
-    if not (path := folder / "fit.nc").exists():  # so that later jobs have the same draws
-        fitted.save(path)
+    _keep(fitted, folder / "fit.pickle")
     table = fitted.summary()
     return Answer(table["mean"].to_numpy(), (table["sd"] / np.sqrt(table["ess"])).to_numpy())
 
@@ -111,14 +111,13 @@ def vecchia_fit(sizes: Sizes, folder: Path) -> Answer:
     if not (data := folder / "large.pickle").exists():
         cases.landscape(sizes.large).to_pickle(data)
     fitted = cases.LANDSCAPE.fit(pd.read_pickle(data), solver="vecchia", sampler="map")
-    if not (path := folder / "large.nc").exists():
-        fitted.save(path)
+    _keep(fitted, folder / "vecchia.pickle")
     table = fitted.summary()
     return Answer(table["mean"].to_numpy(), _OPTIMISER_ERROR * table["sd"].to_numpy())
 
 
 def vecchia_prediction(sizes: Sizes, folder: Path) -> Answer:
-    fitted = _saved(folder, "large.nc")
+    fitted = _saved(folder, "vecchia.pickle")
     new = fitted.data.iloc[::10].assign(x=lambda rows: rows["x"] + 0.5)
     left_out = fitted.loo(draws=4)[["mean", "sd"]]
     return _joined(Answer.exact(fitted.predict(new)), Answer.exact(left_out))
@@ -128,10 +127,16 @@ def _colorado(sizes: Sizes) -> list[pd.DataFrame]:
     return [table.iloc[:: sizes.every] for table in datasets.colorado()]
 
 
-def _saved(folder: Path, name: str = "fit.nc") -> Any:
+def _keep(fitted: Any, path: Path) -> None:
+    """The first side's fit, so that later jobs have the same draws on both."""
+    if not path.exists():
+        path.write_bytes(pickle.dumps(fitted))
+
+
+def _saved(folder: Path, name: str = "fit.pickle") -> Any:
     if not (folder / name).exists():
         raise cr.CovregError("The fit that this job needs has failed.")
-    return cr.load(folder / name)
+    return pickle.loads((folder / name).read_bytes())
 
 
 def _joined(*answers: Answer) -> Answer:

@@ -41,8 +41,8 @@ class Fit(PosteriorDraws, Predictive):
         solver: The solver, as given or chosen.
         seed: That of the fit.
         plan: Every choice that was made by the size of the data.
-        notes: What was chosen or approximated.
-        doubts: The fit's warnings, also as `warnings`.
+        notes: What was chosen or approximated, and what the data leave undetermined.
+        doubts: The warnings that the computation may be wrong, also as `warnings`.
         statistics: The sampler's counts and the use of the devices, also as `sample_stats`.
     """
 
@@ -216,9 +216,8 @@ class Fit(PosteriorDraws, Predictive):
         return self._ranges.doubt(self)
 
     def judge_ranges(self) -> None:
-        """Say if the data leave the range undetermined, or show no noise."""
-        self.doubts += tuple(filter(None, [self.range_doubt]))
-        self.notes += tuple(filter(None, [nugget_note(self)]))
+        """Note it if the data leave the range undetermined, or show no noise."""
+        self.notes += tuple(filter(None, [self.range_doubt, nugget_note(self)]))
 
     @cached_property
     def _summary(self) -> pd.DataFrame:

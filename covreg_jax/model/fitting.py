@@ -81,6 +81,10 @@ def run_fit(
     fit: Any = run(job(training, options), progress, journal, usage)
     fit.statistics |= usage.statistics()
     fit.judge_ranges()
-    for doubt in fit.doubts:
-        warn(doubt)
+    warn_of(fit)
     return fit
+
+
+def warn_of(fit: Any) -> None:
+    for doubt in filter(None, [*fit.doubts, fit.range_doubt]):
+        warn(doubt)

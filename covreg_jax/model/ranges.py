@@ -27,7 +27,7 @@ from covreg_jax.priors.scales import some_rows
 from covreg_jax.runtime.machine import float64
 
 _DRAWS, _SITES, _PAIRS, _MOST_SEARCHED = 200, 64, 8, 1000
-_HIGH_CORRELATION = 0.5  # on average over all pairs of rows
+_HIGH_CORRELATION = 0.6  # on average over all pairs of rows: an exponential range of their extent
 _NEAR_FLOOR = 10
 
 
@@ -90,21 +90,19 @@ class Ranges(NamedTuple):
         )
 
     def doubt(self, fit: PosteriorDraws) -> str | None:
-        """A warning, if the process hardly varies over the data beside its own variance."""
-        correlation = np.median(self.mean_correlation)
+        """A warning, if the data set no upper limit to the range, but leave that to the prior."""
+        correlation = np.quantile(self.mean_correlation, 0.95)
         if not correlation > _HIGH_CORRELATION:
             return None
         unit, name = distance_unit(fit.training), fit.training.encoder.response_name
-        low, high = np.quantile(self.axes["range"], [0.025, 0.975])
+        low, high = map(_number, np.quantile(self.axes["range"], [0.025, 0.975]))
         return (
-            f"The range ({_number(low)} to {_number(high)} {unit}) is long beside the extent of "
-            f"the sites, so the data fix only the ratio of the variance to the range. Either one "
-            f"alone, and a covariate's effect on it, reflects the prior, and the variance is "
-            f"{_number(1 / max(1 - correlation, 1e-12))} times what the sites show. Predictions "
-            f"among the sites are sound. Report instead that two observations "
-            f"{_number(self.spacing)} {unit} apart differ in {name} by "
-            f"{_number(np.median(self.difference))} (root mean square), or "
-            "put the large-scale trend in the mean."
+            f"The range, {low} to {high} {unit}, may be beyond the extent of the sites, so the "
+            "data fix only the ratio of the variance to the range. Either one alone, and a "
+            "covariate's effect on it, depends on the prior. Predictions among the sites are "
+            "sound. Report instead that the root mean square difference in "
+            f"{name} between observations {_number(self.spacing)} {unit} apart is "
+            f"{_number(np.median(self.difference))}."
         )
 
 

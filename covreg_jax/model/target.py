@@ -14,6 +14,7 @@ from covreg_jax.inference.target import Target, Theta
 from covreg_jax.model import methods
 from covreg_jax.model.bound import checked_params, in_float64, shapes_of
 from covreg_jax.model.fit import Fit
+from covreg_jax.model.fitting import warn_of
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.machine import require_float64
 from covreg_jax.runtime.residency import placed
@@ -74,8 +75,7 @@ class ModelTarget(Target, Public):
         fit = Fit.of(self.training, problem, Draws(params, {}), seed=seed, notes=problem.plan.notes)
         fit.judge_convergence(problem.symmetry)
         fit.judge_ranges()
-        for doubt in fit.doubts:
-            warn(doubt)
+        warn_of(fit)
         return fit
 
     def __reduce__(self) -> tuple:

@@ -89,8 +89,13 @@ class Selection(Predictive):
         """`Fit.ranges` of `best`."""
         return self.best.ranges(level=level)
 
+    @property
+    def range_doubt(self) -> str | None:
+        return self.best.range_doubt
+
     def judge_ranges(self) -> None:
         self.best.judge_ranges()
+        self.notes += tuple(filter(None, [self.range_doubt]))
 
     def save(self, path: str | Path) -> None:
         """`Fit.save`, for the whole mixture. To ArviZ the file is the posterior of `best`."""

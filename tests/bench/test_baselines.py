@@ -12,7 +12,7 @@ from scipy import stats
 import covreg_jax as cr
 from covreg_jax.bench import cases, plain, sampling
 from covreg_jax.bench.contestants import Likelihood
-from covreg_jax.model import methods
+from covreg_jax.model import policy
 
 FRAME = cases.simulated(24, seed=1)
 DATA, PARAMS = plain.Arrays.of(FRAME), cases.typical_params()
@@ -90,7 +90,7 @@ def test_another_file_of_the_same_name_is_refused(tmp_path):
 
 
 def test_the_likelihood_stays_dense_at_any_size(monkeypatch):
-    monkeypatch.setattr(methods, "DENSE_ROWS", 10)
+    monkeypatch.setattr(policy, "DENSE_ROWS", 10)
     frame = cases.simulated(300, 0)
     contestant = Likelihood(cases.full_model(), cases.typical_params(), frame).single()
     contestant.check(contestant.call())

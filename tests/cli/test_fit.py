@@ -20,11 +20,11 @@ def test_the_command_fits_what_python_does(covreg, fit):
     result = covreg(FIT)
     assert cr.load("new.nc").summary().equals(fit.summary())
     assert [line.split()[0] for line in result.out.splitlines()[1:]] == list(fit.summary().index)
-    for words in ("Finding the mode", "dense solver", "Wrote new.nc"):
+    for words in ("Finding the mode", "dense solver", "range_major", " m\n", "Wrote new.nc"):
         assert words in result.err
     assert covreg("summary new.nc").out == result.out
     other = covreg(f"{FIT} --seed 1 --quiet")
-    assert other.err == "" and other.out != result.out
+    assert other.err.startswith("Warning: The range") and other.err.count("\n") == 1 and other.out != result.out
 
 
 def test_json_has_null_where_there_is_no_number(covreg, fit):

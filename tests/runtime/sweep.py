@@ -14,6 +14,7 @@ from covreg_jax.storage.checkpoint import Checkpoint
 class Settings:
     checkpoint: str | None = None
     killed_after: int | None = None  # recorded steps
+    signal: int = signal.SIGKILL.value
     seed: int = 0
 
 
@@ -24,7 +25,7 @@ def study(settings, folder):
         record(self, job, *arguments)
         steps.append(job)
         if len(steps) == settings.killed_after:
-            os.kill(os.getpid(), signal.SIGKILL)
+            os.kill(os.getpid(), settings.signal)
 
     Checkpoint.record = counted
     stations = cr.datasets.colorado()[0].iloc[::6]

@@ -47,9 +47,9 @@ def alone(tmp_path_factory):
     return scores(folder)
 
 
-@pytest.mark.parametrize("devices", [2, 3])
-def test_devices(alone, tmp_path, devices):
-    finish(start(tmp_path, "--devices", devices))
+@pytest.mark.parametrize(("devices", "flags"), [(2, []), (3, ["--batched"])])
+def test_devices(alone, tmp_path, devices, flags):
+    finish(start(tmp_path, "--devices", devices, *flags))
     assert_same(scores(tmp_path), alone)
     record = json.loads((tmp_path / "run.json").read_text())
     assert len(record["devices"]) == devices
@@ -57,11 +57,30 @@ def test_devices(alone, tmp_path, devices):
     assert "jax" in record["versions"]
 
 
-def test_two_processes_on_loopback(alone, tmp_path):
+def as_one_of_two():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    flags = ("--devices", 1, "--coordinator", address, "--processes", 2, "--process")
+    return "--devices", 1, "--coordinator", address, "--processes", 2, "--process"
+
+
+def test_sigterm_stops_a_process_and_its_peer_names_the_checkpoint(tmp_path):
+    flags, config = as_one_of_two(), f"checkpoint = '{tmp_path / 'steps'}'\n"
+    configs = (config, config + f"killed_after = 2\nsignal = {signal.SIGTERM.value}")
+    first, second = (start(tmp_path / str(k), *flags, k, config=configs[k]) for k in range(2))
+    try:
+        said = first.communicate(timeout=600)[1]
+        second.communicate(timeout=60)
+    finally:
+        first.kill()
+        second.kill()
+    assert second.returncode in (-signal.SIGTERM, 128 + signal.SIGTERM) and first.returncode > 0
+    assert str(tmp_path / "steps") in said and "Traceback" not in said
+    assert len(said.splitlines()) < 6
+
+
+def test_two_processes_on_loopback(alone, tmp_path):
+    flags = as_one_of_two()
     config = f"checkpoint = '{tmp_path / 'steps'}'"
     processes = [start(tmp_path / str(k), *flags, k, config=config) for k in range(2)]
     try:
@@ -92,5 +111,5 @@ def test_a_killed_sweep_goes_on_from_where_it_was(alone, tmp_path):
 def test_a_mistyped_key_lists_the_valid_ones(tmp_path):
     errors = finish(start(tmp_path, config="sead = 1"), status=2)
     assert "'sead'" in errors
-    assert "checkpoint, killed_after, seed" in errors
+    assert "checkpoint, killed_after, seed, signal" in errors
     assert "Traceback" not in errors

@@ -12,6 +12,7 @@ from covreg_jax.cli.flags import MethodFlags, ModelFlags, ReadingFlags
 from covreg_jax.cli.inputs import Source
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.selection.result import Selection
+from covreg_jax.util.public import as_text
 
 
 def fit(
@@ -62,14 +63,16 @@ def _show(fitted: Any) -> None:
         terminal.show("\nThe parameters of the first")
     formats = {"ess": "{:.0f}".format, "r_hat": "{:.3f}".format}
     terminal.show_table(fitted.summary(), formatters=formats)
-    terminal.show(
-        "\nRanges at a typical site, and how much observations a typical spacing apart differ"
-    )
-    terminal.show_table(fitted.ranges())
     _remark(fitted)
 
 
 def _remark(fitted: Any) -> None:
+    terminal.note(
+        as_text(
+            "Ranges at a typical site, and how much observations a typical spacing apart differ:",
+            fitted.ranges(),
+        )
+    )
     for note in fitted.notes:
         terminal.note(note)
     for doubt in fitted.doubts:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from covreg_jax.covariances.params import Params
@@ -87,7 +88,8 @@ class Gibbs:
                     f"{name}= is no step to replace. Give a function step(key, u, log_density) "
                     f"for any of {', '.join(names)}."
                 )
-        tuning = run(self._tuning(target.problem, np.random.default_rng(0)))
+        with jax.ensure_compile_time_eval():  # it may be called within a trace
+            tuning = run(self._tuning(target.problem, np.random.default_rng(0)))
         return GibbsKernel(
             Target(target.posterior, target.scaling), replace(tuning, own=tuple(steps.items()))
         )

@@ -82,9 +82,7 @@ class DensePredictor:
     def draw(self, params: Params, key: jax.Array) -> jax.Array:
         mean, cov, _ = self._joint(params)
         # The process at repeated or very close sites has no Cholesky factor, and gets no jitter.
-        values, vectors = jnp.linalg.eigh(cov)
-        normal = vectors.T @ jax.random.normal(key, mean.shape)
-        return mean + vectors @ (jnp.sqrt(jnp.maximum(values, 0.0)) * normal)
+        return mean + cholesky.symmetric_root(cov) @ jax.random.normal(key, mean.shape)
 
     def log_density(self, params: Params, values: jax.Array) -> jax.Array:
         mean, cov, noise = self._joint(params)

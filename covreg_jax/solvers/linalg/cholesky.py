@@ -52,6 +52,13 @@ _trsm = {
 }
 
 
+@_serial_on_cpu
+def symmetric_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """V Λ^½ V', which a singular matrix has too. Eigenvalues below zero are rounding."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return (vectors * jnp.sqrt(jnp.maximum(values, 0.0))) @ vectors.T
+
+
 def factor(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower Cholesky factor of a symmetric matrix, or NaN. Above the diagonal is rubbish.
 
