@@ -94,13 +94,13 @@ def read(config: Settings) -> tuple[pd.DataFrame, pd.DataFrame]:
 def compare(base: cr.Model, train: pd.DataFrame, choice: Choice, config: Settings) -> pd.DataFrame:
     """Each candidate's scores. The test set has no part in this."""
     blocks, random = cr.Blocks(choice.folds, choice.block_size), np.random.default_rng(config.seed)
-    materialise = blocks.held_out(train, train[list(base.coords)].to_numpy(), random)[0]
-    observed = train.loc[materialise, base.formula.partition("~")[0].strip()]
+    held_out = blocks.held_out(train, train[list(base.coords)].to_numpy(), random)[0]
+    observed = train.loc[held_out, base.formula.partition("~")[0].strip()]
     solver, table = cr.Vecchia(choice.neighbors, surroundings=2 * config.neighbors), {}
     for name, changes in choice.candidates.items():
         model = base.replace(**changes)
-        fit = model.fit(train[~materialise], sampler=cr.MAP(), solver=solver, seed=config.seed)
-        table[name] = scores(fit.predict(train[materialise], draws=1), observed)
+        fit = model.fit(train[~held_out], sampler=cr.MAP(), solver=solver, seed=config.seed)
+        table[name] = scores(fit.predict(train[held_out], draws=1), observed)
     return pd.DataFrame(table).T
 
 

@@ -42,8 +42,6 @@ def run_page(page, folder):
     script = ["import pathlib, subprocess", "namespace = {'__name__': '__main__'}", *steps(page)]
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     environment = os.environ | {"PATH": path, "MPLBACKEND": "agg"}
-    if page.name == "README.md":  # compiled as for a user
-        environment.pop("XLA_FLAGS", None)
     return subprocess.run(
         [sys.executable, "-c", "\n".join(script)],
         cwd=folder,

@@ -16,6 +16,7 @@ _COLUMNS = ("x", "y", "a", "b", "rain")
 _WAVES = 200
 
 LANDSCAPE = Model("z ~ relief + cover", coords=["x", "y"], variance="~ cover", kernel="~ relief")
+WAVES = Model("z ~ w", ["x", "y"], variance="~ w", kernel="~ w")
 LANDSCAPE_TRUTH = Params(
     beta=np.array([10.0, 1.0, -0.5]),
     sigma2=1.0,
@@ -99,6 +100,18 @@ def landscape(size: int, seed: int = 0, solver: Any = "vecchia") -> pd.DataFrame
     relief, cover = np.sin(x / 17) + np.cos(y / 23), np.sin((x + y) / 29) * np.cos((x - y) / 13)
     frame = pd.DataFrame({"x": x, "y": y, "relief": relief, "cover": cover})
     return frame.assign(z=LANDSCAPE.simulate(frame, LANDSCAPE_TRUTH, seed=seed, solver=solver))
+
+
+def waves(size: int, seed: int = 0) -> pd.DataFrame:
+    """Rows that `WAVES` does not describe: a sum of waves with very heavy-tailed frequencies."""
+    random = np.random.default_rng(seed)
+    position, frequencies = random.random((size, 2)), 4 * random.standard_cauchy((2, 150))
+    phases, w = random.uniform(0, 2 * np.pi, 150), np.sin(5 * position[:, 0])
+    field = sum(
+        np.cos(position @ k + phase) for k, phase in zip(frequencies.T, phases, strict=True)
+    )
+    frame = pd.DataFrame(position, columns=["x", "y"]).assign(w=w)
+    return frame.assign(z=np.exp(w / 2) * field / 9 + random.normal(0, 0.2, size))
 
 
 def _standardised(frame: pd.DataFrame, like: pd.DataFrame) -> pd.DataFrame:

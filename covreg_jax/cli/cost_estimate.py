@@ -1,17 +1,10 @@
-"""Rough time and memory of a fit, from its shapes alone."""
+"""Rough time and memory of a fit, from its plan."""
 
-from typing import Any
-
-from covreg_jax.inference.optimize.map import MAP
-from covreg_jax.inference.plan import GRADIENT_COST, Plan
+from covreg_jax.inference.plan import Plan
+from covreg_jax.model.expected_time import expected_seconds
 from covreg_jax.model.training import Training
-from covreg_jax.runtime.machine import cores
 
-_COMPILING_SECONDS = 10
 _DOUBT = 3  # the factor to either side of an estimate of time
-_GRADIENTS_TO_MODE = 200
-_LIKELIHOODS_PER_PARAMETER = 2000  # for chains that run until they have converged
-_LIKELIHOODS_PER_DRAW = {"Adaptive": 4, "NUTS": 15 * GRADIENT_COST}
 _BASE_BYTES = 8e8
 
 
@@ -20,8 +13,7 @@ def describe_costs(training: Training, plan: Plan, selects: bool) -> list[tuple[
     plan.solver.check(training.group_sizes)
     if hasattr(sampler, "check_prior"):
         sampler.check_prior(training.prior()[1])
-    likelihoods = _likelihoods(sampler, size)
-    seconds = _COMPILING_SECONDS + plan.likelihood_seconds * likelihoods / min(cores(), 4)
+    seconds = expected_seconds(plan, training.group_sizes, size)
     time = f"{_duration(seconds / _DOUBT)} to {_duration(seconds * _DOUBT)} on a CPU"
     if selects:
         time += ", for the widest candidate alone"
@@ -31,17 +23,6 @@ def describe_costs(training: Training, plan: Plan, selects: bool) -> list[tuple[
         ("time", f"an estimate: {time}"),
         ("memory", f"an estimate: {(_BASE_BYTES + memory) / 1e9:.1f} GB"),
     ]
-
-
-def _likelihoods(sampler: Any, size: int) -> float:
-    mode = GRADIENT_COST * (_GRADIENTS_TO_MODE + size)
-    if isinstance(sampler, MAP):
-        return mode
-    converged = _LIKELIHOODS_PER_PARAMETER * size
-    if sampler.draws is None:
-        return mode + converged
-    per_draw = _LIKELIHOODS_PER_DRAW.get(type(sampler).__name__, size)
-    return mode + converged / 2 + sampler.chains * sampler.draws * per_draw
 
 
 def _duration(seconds: float) -> str:

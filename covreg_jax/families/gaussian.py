@@ -1,8 +1,10 @@
 """The normal response: z = m'β + Y + ε, with independent errors ε whose variance is the nugget."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -43,17 +45,15 @@ class Gaussian(Family):
 
         log N(z; Xb, K + UU') = −½ (log |K| + log |A| + r'K⁻¹r − r'K⁻¹U A⁻¹ U'K⁻¹r + n log 2π)
         """
-        design = system.sites.designs["mean"]
-        residual = system.response - design @ prior.beta_mean
-        columns = jnp.concatenate([design * prior.beta_sd, residual[..., None]], axis=-1)
-        log_det, gram = system.gram(params, columns)
-        # The last pivot of this factor is the whole quadratic form.
-        size = len(prior.beta_sd)
-        chol = cholesky.factor(gram + jnp.diag(jnp.ones(size + 1).at[size].set(0)))
-        log_det += cholesky.log_determinant(chol[:size, :size])
-        constant = jnp.sum(system.sites.mask) * jnp.log(2 * jnp.pi)
-        value = -(log_det + chol[size, size] ** 2 + constant) / 2
-        return value, Conditional(chol[:size, :size], chol[size, :size])
+        return _integrated(system, *system.gram(params, _columns(system, prior)))
+
+    def information(
+        self, system: Any, params: Params, prior: Prior, beta: Float[Array, " k"]
+    ) -> tuple[Float[Array, " p+1"], Conditional, Float[Array, "p p"]]:
+        """`log_marginal` of p + 1 close `params`, and the information in their differences."""
+        coefficients = jnp.append((prior.beta_mean - beta) / prior.beta_sd, 1.0)
+        *each, information = system.information(params, _columns(system, prior), coefficients)
+        return *jax.vmap(partial(_integrated, system))(*each), information
 
     def predictive(self, weights: Any, means: Any, variances: Any) -> Mixture:
         return Mixture(weights, means, variances)
@@ -71,3 +71,20 @@ class Gaussian(Family):
         if inputs.terms["nugget"]:
             blocks["zeta"] = coefficient_prior(inputs, "nugget", stated("zeta"), LOG_SLOPE_SD)
         return blocks
+
+
+def _columns(system: System, prior: Prior) -> Float[Array, "n k+1"]:
+    """U and r."""
+    design = system.sites.designs["mean"]
+    residual = system.response - design @ prior.beta_mean
+    return jnp.concatenate([design * prior.beta_sd, residual[..., None]], axis=-1)
+
+
+def _integrated(system: System, log_det: Array, gram: Array) -> tuple[Array, Conditional]:
+    # The last pivot of this factor is the whole quadratic form.
+    size = len(gram) - 1
+    chol = cholesky.factor(gram + jnp.diag(jnp.ones(size + 1).at[size].set(0)))
+    log_det += cholesky.log_determinant(chol[:size, :size])
+    constant = jnp.sum(system.sites.mask) * jnp.log(2 * jnp.pi)
+    value = -(log_det + chol[size, size] ** 2 + constant) / 2
+    return value, Conditional(chol[:size, :size], chol[size, :size])

@@ -11,7 +11,9 @@ from covreg_jax.families.family import Conditional
 from covreg_jax.inference.posterior import Posterior
 from covreg_jax.inference.problem import Problem
 from covreg_jax.priors.joint import Prior
-from covreg_jax.runtime.jobs import Call, Job, calling
+from covreg_jax.runtime.jobs import Call, Job, calling, taken
+
+_STEP = 1e-3  # in θ
 
 
 class Density(NamedTuple):
@@ -30,6 +32,9 @@ class Point(NamedTuple):
     gradient: Any
     conditional: Conditional
     beta: Any  # its mean given θ
+    information: Any = None  # Fisher's and the prior's, where scoring found the point
+    beta_slopes: Any = None  # then, how β's mean follows θ
+    excess: Any = None  # and what its search learned of the curvature over the information
 
 
 def density(posterior: Posterior, theta: jax.Array) -> tuple[jax.Array, Conditional]:
@@ -47,12 +52,28 @@ def densities(problem: Problem, thetas: np.ndarray, *progress: Any, **options: A
 
 
 def points(problem: Problem, thetas: np.ndarray, *progress: Any, **options: Any) -> Job[Point]:
-    call = problem.call(gradient, thetas)
-    value, slopes, conditional = yield from calling(call, *progress, **options)
+    if problem.by_differences:
+        found = _differences(problem, thetas, *progress, **options)
+    else:
+        found = calling(problem.call(gradient, thetas), *progress, **options)
+    value, slopes, conditional = yield from found
     defined = np.isfinite(value)
     beta = betas(problem.posterior.prior, conditional, np.zeros_like(conditional.shift))
     slopes = np.where(defined[:, None], slopes, 0.0)
     return Point(thetas, np.where(defined, value, -np.inf), slopes, conditional, beta)
+
+
+def _differences(problem: Problem, thetas: np.ndarray, *progress: Any, **options: Any) -> Job[Any]:
+    """What `gradient` gives, by central differences. It needs no program of its own."""
+    count, size = thetas.shape
+    steps = _STEP * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+    call = problem.call(density, (thetas + steps[:, None]).reshape(-1, size))
+    values, conditional = yield from calling(call, *progress, **options)
+    values = values.reshape(-1, count)
+    with np.errstate(invalid="ignore"):
+        slopes = (values[1 : size + 1] - values[size + 1 :]).T / (2 * _STEP)
+    value = np.where(np.isfinite(values).all(axis=0), values[0], np.nan)
+    return value, slopes, taken(conditional, slice(count))
 
 
 def betas(prior: Prior, conditional: Conditional, normal: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from covreg_jax.solvers.protocol import Solver
 
-GRADIENT_COST = 4  # in likelihoods
+GRADIENT_COST = 5  # in likelihoods
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,11 +22,20 @@ class Plan:
         devices: Their number.
         likelihood_seconds: Roughly what one likelihood takes on one core.
         inexpensive: Whether likelihoods are so quick that thoroughness costs little.
+        by_differences: Whether `cr.Adaptive` finds its starts with differences of the density,
+            since they cost less than compiling its gradient.
         chunk_likelihoods: How many a compiled chain evaluates between reports of progress.
         starts: Of the optimiser, where one mode is expected.
         most_starts: Where there may be several.
         most_modes: That are refined and kept.
-        search_solver: A quicker likelihood under which to look for them, if there is one.
+        surrogate: The plan of a quicker likelihood, if there is one. Modes are sought under it,
+            and `cr.Corrected` samples from it.
+        scoring: Whether the optimiser uses Fisher scoring.
+        pilot_rows: The rows among which modes are sought, if not all.
+        information_rows: Those that give Fisher's information, if not all.
+        tolerance: The log density that the optimiser may leave, after such a pilot.
+        negligible_gain: The most that it may leave on a ridge, since no prediction would change.
+        exact_checks: The exact likelihoods against which an approximate fit is checked.
         subsamples: The rows in each of the subsamples that the optimiser passes through.
         walkers: The short chains that `cr.Adaptive` runs side by side.
         screening_solver: Under which `cr.Select` compares its candidates.
@@ -43,11 +52,18 @@ class Plan:
     devices: int
     likelihood_seconds: float
     inexpensive: bool
+    by_differences: bool
     chunk_likelihoods: float
     starts: int
     most_starts: int
     most_modes: int
-    search_solver: Solver | None
+    surrogate: "Plan | None"
+    scoring: bool
+    pilot_rows: int | None
+    information_rows: int | None
+    tolerance: float
+    negligible_gain: float
+    exact_checks: int
     subsamples: tuple[int, ...]
     walkers: int
     screening_solver: Solver

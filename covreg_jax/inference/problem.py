@@ -35,12 +35,15 @@ class Problem:
     response: np.ndarray
     scaling: Scaling
     group_sizes: np.ndarray | None = None  # that they were padded to
-    start: np.ndarray | None = None  # a θ near the mode, if one is known
+    start: Any = None  # a θ or a `Point` near the mode, if one is known
     stopping: StoppingRule | None = None
+    information_sample: "Problem | None" = None  # whose information stands in for that of all rows
+    by_differences: bool = False  # whether gradients are differences of the density
 
-    def call(self, program: Callable, items: Any) -> Call:
-        """`program(posterior, item)` for each item."""
-        return Call(program, self.posterior, items, self.posterior.system.shards)
+    def call(self, program: Callable, items: Any, *, chains: bool = False) -> Call:
+        """`program(posterior, item)` for each item. With `chains`, each is many iterations."""
+        long = chains or not self.plan.inexpensive
+        return Call(program, self.posterior, items, self.posterior.system.shards, long)
 
     @property
     def symmetry(self) -> Symmetry:

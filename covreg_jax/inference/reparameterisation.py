@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.inference.problem import Problem
@@ -28,13 +29,13 @@ class RidgePrior(Prior):
     power: float = field(default=1.0, metadata={"static": True})
 
     def params(self, theta: jax.Array) -> Params:
-        return super().params(self._plain(theta)[0])
+        return super().params(self.plain(theta)[0])
 
     def log_density(self, theta: jax.Array) -> jax.Array:
-        plain, log_jacobian = self._plain(theta)
+        plain, log_jacobian = self.plain(theta)
         return super().log_density(plain) + log_jacobian
 
-    def _plain(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def plain(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
         blocks: dict[str, Any] = self.blocks
         parts = {name: theta[part] for name, part in self.slices.items()}
         log_growth = self.power * blocks["sigma2"].spread * parts["sigma2"][0]
@@ -54,6 +55,15 @@ def along_ridge(problem: Problem) -> Problem:
         **prior.own_fields(),
         power=_SHARE * min(1 / (2 * (problem.structure.smoothness or 1.0)), 1.0),
     )
-    return dataclasses.replace(
-        problem, posterior=dataclasses.replace(problem.posterior, prior=prior)
-    )
+    posterior, start = dataclasses.replace(problem.posterior, prior=prior), problem.start
+    if start is not None:
+        start = np.array(_from_plain(prior, getattr(start, "theta", start)))
+    return dataclasses.replace(problem, posterior=posterior, start=start)
+
+
+@jax.jit
+def _from_plain(prior: RidgePrior, theta: jax.Array) -> jax.Array:
+    """The map is linear in Γ, and leaves the rest."""
+    part = prior.slices["gamma"]
+    matrix = jax.jacfwd(lambda gamma: prior.plain(theta.at[part].set(gamma))[0][part])(theta[part])
+    return theta.at[part].set(jnp.linalg.solve(matrix, theta[part]))

@@ -9,10 +9,12 @@ import numpy as np
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import warn
+from covreg_jax.inference.exact_check import checked_against_dense
 from covreg_jax.inference.optimize.pilot import piloted
 from covreg_jax.inference.problem import Draws, Problem, StoppingRule
 from covreg_jax.model import methods
 from covreg_jax.model.fit import Fit
+from covreg_jax.model.policy import rounded_sizes
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.jobs import Job, Progress, Result
 from covreg_jax.runtime.scheduler import run
@@ -44,7 +46,10 @@ class FitOptions:
 
 def fitting(training: Training, options: FitOptions) -> Job[Fit]:
     random = methods.generator(options.seed)
-    problem = training.problem(options.solver, options.sampler, options.group_sizes)
+    sizes = (
+        rounded_sizes(training.group_sizes) if options.group_sizes is None else options.group_sizes
+    )
+    problem = training.problem(options.solver, options.sampler, sizes, for_pilot=True)
     notes = problem.plan.notes
     if notes and not problem.plan.solver.exact:
         warn(" ".join(notes))  # an approximation that the user did not ask for
@@ -58,6 +63,8 @@ def fitting(training: Training, options: FitOptions) -> Job[Fit]:
         problem = replace(problem, stopping=StoppingRule(_EFFECTIVE_FOR_SCORES, draws_needed))
     problem, approximations = yield from piloted(problem, random)
     draws = yield from problem.plan.sampler.sample(problem, random)
+    if problem.plan.exact_checks and options.group_sizes is None:
+        draws = yield from checked_against_dense(problem, draws)
     fit = Fit.of(training, problem, draws, seed=options.seed, notes=(*notes, *approximations))
     fit.judge_convergence(problem.symmetry, doubt=judge is None)
     return fit

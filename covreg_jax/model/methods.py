@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from covreg_jax.errors import CovregError
+from covreg_jax.inference.adaptive.corrected import Corrected
 from covreg_jax.inference.adaptive.sampler import Adaptive
 from covreg_jax.inference.gibbs.sampler import Gibbs
 from covreg_jax.inference.mcmc.custom import Chains, External
@@ -18,7 +19,13 @@ from covreg_jax.solvers.protocol import Solver
 from covreg_jax.solvers.vecchia.solver import Vecchia
 from covreg_jax.util.config import from_keywords
 
-SAMPLERS: dict[str, Any] = {"adaptive": Adaptive, "gibbs": Gibbs, "nuts": NUTS, "map": MAP}
+SAMPLERS: dict[str, Any] = {
+    "adaptive": Adaptive,
+    "corrected": Corrected,
+    "gibbs": Gibbs,
+    "nuts": NUTS,
+    "map": MAP,
+}
 SOLVERS: dict[str, Any] = {"dense": Dense, "vecchia": Vecchia}
 _BUILT_IN_SOLVERS = tuple(SOLVERS)
 _SOLVER_MEMBERS = [n for n in (*Solver.__annotations__, *vars(Solver)) if not n.startswith("_")]

@@ -1,25 +1,34 @@
 """Making a plan: every threshold on the size of the data, or on the cost of a likelihood."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
+from covreg_jax.inference.adaptive.corrected import Corrected
 from covreg_jax.inference.adaptive.sampler import Adaptive
 from covreg_jax.inference.optimize.map import MAP
-from covreg_jax.inference.plan import Plan
+from covreg_jax.inference.plan import GRADIENT_COST, Plan
 from covreg_jax.model import methods
 from covreg_jax.runtime.machine import is_batched
-from covreg_jax.solvers.dense.solver import Dense
+from covreg_jax.solvers.dense.solver import MAX_DENSE_ROWS, Dense
 from covreg_jax.solvers.protocol import Solver
 from covreg_jax.solvers.vecchia.solver import Vecchia
 
-DENSE_ROWS = 3000  # dependent rows, beyond which an exact posterior takes hours
+DENSE_ROWS = 3000  # dependent rows, beyond which exact predictions and checks take minutes
+_MOST_SAMPLED_EXACTLY = 500
 _SMALL_GROUP = 200  # no larger than a block of Vecchia's
 _INEXPENSIVE, _EXPENSIVE = 0.003, 0.02  # seconds for a likelihood
+_DIFFERENCES = 0.012  # those seconds, times the square of the number of parameters
+_ROUNDED_ROWS, _MOST_ROUNDED = 32, 512
 _CHUNK_SECONDS, _ACCELERATION = 5.0, 20.0
-_LEAST_SAMPLE, _SAMPLE_PER_PARAMETER, _LARGER_SAMPLE = 3000, 150, 5
-_SEARCH_NEIGHBORS, _SCREENING_NEIGHBORS, _MOST_SCREENED_EXACTLY = 15, 10, 500
+_ROWS_PER_PARAMETER, _LARGER_SAMPLE = 150, 5
+_USUAL_PASSES, _COMPILING_GRADIENT = 4, 5.0  # over all rows; seconds
+_TOLERANCE = 0.02  # in log density: a fifth of a posterior sd
+_NEGLIGIBLE_GAIN = 2e-5  # for each row: predictions then move by under 1% of their sd
+_CHECKING_SECONDS, _CHECKS = 12.0, (4, 24)
+_SEARCH_NEIGHBORS, _SCREENING_NEIGHBORS, _MOST_SCREENED_EXACTLY = 10, 10, 500
 _LOO_DRAWS = ((1000, 400), (5000, 100), (20_000, 50), (np.inf, 16))  # by the most rows
 _LARGE_GROUP, _HUGE = 1000, 50_000  # so many rows leave little doubt about the parameters
 _ROWS_AT_ONCE = 2_000_000
@@ -28,17 +37,35 @@ _ROWS_AT_ONCE = 2_000_000
 def make_plan(sizes: np.ndarray, parameters: int, solver: Any = None, sampler: Any = None) -> Plan:
     """For independent groups of these `sizes`, and so many covariance `parameters`."""
     rows, largest = int(sizes.sum()), int(sizes.max())
-    solver, of_solver = choose_solver(solver, sizes)
-    sampler, of_sampler = choose_sampler(sampler, solver, sizes)
-    seconds, search = solver.seconds(sizes), Vecchia(_SEARCH_NEIGHBORS)
+    chosen, (solver, of_solver) = solver is None, choose_solver(solver, sizes)
+    sampler, of_sampler = choose_sampler(sampler, solver, sizes, exactly=not chosen)
+    seconds = solver.seconds(sizes)
     inexpensive = seconds < _INEXPENSIVE
-    sample = max(_LEAST_SAMPLE, _SAMPLE_PER_PARAMETER * parameters, rows // 60)
-    samples = (sample, _LARGER_SAMPLE * sample) if solver.subsamples else ()
+    pilot_rows = max(DENSE_ROWS, _ROWS_PER_PARAMETER * parameters)
+    piloted = solver.subsamples and rows > pilot_rows
+    sample = _LARGER_SAMPLE * pilot_rows
+    samples = [size for size in (sample, rows // 8) if piloted and sample <= size <= rows / 3]
+    # Information takes a likelihood for each parameter, but spares the gradient's compilation.
+    spared = _USUAL_PASSES * (parameters + 1 - GRADIENT_COST) * seconds - _COMPILING_GRADIENT
     screening = Vecchia(min(_SCREENING_NEIGHBORS, getattr(solver, "neighbors", rows)))
     if solver.exact:
         prediction_draws = 200 if largest <= _LARGE_GROUP else 50
     else:
         prediction_draws = 16 if rows < _HUGE else 4
+    surrogate, checks = None, 0
+    quick = Vecchia(min(_SEARCH_NEIGHBORS, getattr(solver, "neighbors", rows)))
+    if isinstance(sampler, Corrected):
+        surrogate = make_plan(sizes, parameters, Vecchia(sampler.neighbors), Adaptive())
+    elif piloted:
+        surrogate = make_plan(np.array([pilot_rows]), parameters, quick, MAP())
+    elif seconds >= max(_EXPENSIVE, 2 * quick.seconds(sizes)):
+        surrogate = make_plan(sizes, parameters, quick, MAP())
+    if surrogate:  # whose rows are all used, and under nothing quicker
+        surrogate = replace(
+            surrogate, pilot_rows=None, subsamples=(), information_rows=None, surrogate=None
+        )
+    if chosen and not solver.exact and rows <= MAX_DENSE_ROWS:
+        checks = int(np.clip(_CHECKING_SECONDS / Dense().seconds(sizes), *_CHECKS))
     speed = 1.0 if jax.default_backend() == "cpu" else _ACCELERATION
     return Plan(
         solver=solver,
@@ -48,12 +75,19 @@ def make_plan(sizes: np.ndarray, parameters: int, solver: Any = None, sampler: A
         devices=jax.local_device_count(),
         likelihood_seconds=seconds,
         inexpensive=inexpensive,
+        by_differences=seconds * parameters**2 < _DIFFERENCES,
         chunk_likelihoods=speed * _CHUNK_SECONDS / seconds,
         starts=4 if seconds < _EXPENSIVE else 2,
         most_starts=32 if inexpensive else 12,
         most_modes=8 if inexpensive else 3,
-        search_solver=search if seconds >= max(_EXPENSIVE, 2 * search.seconds(sizes)) else None,
-        subsamples=tuple(size for size in samples if 3 * size <= rows),
+        surrogate=surrogate,
+        scoring=solver.subsamples,
+        pilot_rows=pilot_rows if piloted else None,
+        information_rows=samples[0] if samples and spared > 0 else None,
+        subsamples=tuple(samples),
+        tolerance=_TOLERANCE if rows < _HUGE else 4 * _TOLERANCE,
+        negligible_gain=_NEGLIGIBLE_GAIN * rows if piloted else 0.0,
+        exact_checks=checks,
         walkers=128 if inexpensive else 32,
         screening_solver=solver if largest <= _MOST_SCREENED_EXACTLY else screening,
         prediction_draws=prediction_draws,
@@ -61,6 +95,13 @@ def make_plan(sizes: np.ndarray, parameters: int, solver: Any = None, sampler: A
         joint_rows=DENSE_ROWS,
         fits_at_once=max(_ROWS_AT_ONCE // rows, 2 * jax.local_device_count()),
     )
+
+
+def rounded_sizes(sizes: np.ndarray) -> np.ndarray | None:
+    """To pad small data to, so that compiled programs serve other numbers of rows."""
+    if len(sizes) > 1 or sizes[0] > _MOST_ROUNDED:
+        return None
+    return -(-sizes // _ROUNDED_ROWS) * _ROUNDED_ROWS
 
 
 def choose_solver(solver: Any, sizes: np.ndarray) -> tuple[Solver, list[str]]:
@@ -74,7 +115,10 @@ def choose_solver(solver: Any, sizes: np.ndarray) -> tuple[Solver, list[str]]:
     return Vecchia(), [f"Chose Vecchia's approximation, {Vecchia()!r}, for {rows}."]
 
 
-def choose_sampler(sampler: Any, solver: Solver, sizes: np.ndarray) -> tuple[Any, list[str]]:
+def choose_sampler(
+    sampler: Any, solver: Solver, sizes: np.ndarray, *, exactly: bool = True
+) -> tuple[Any, list[str]]:
+    """Unless the solver's likelihood is wanted `exactly`, a quicker one may be corrected to it."""
     if sampler is not None:
         sampler = methods.as_sampler(sampler)
         if hasattr(sampler, "check_solver"):  # before the work of preparing large data
@@ -82,4 +126,6 @@ def choose_sampler(sampler: Any, solver: Solver, sizes: np.ndarray) -> tuple[Any
         return sampler, []
     if sizes.sum() > DENSE_ROWS and (not solver.exact or sizes.max() > DENSE_ROWS):
         return MAP(), ["Chose cr.MAP, whose intervals are Laplace's approximation, for this size."]
+    if not exactly and sizes.max() > _MOST_SAMPLED_EXACTLY:
+        return Corrected(), ["Chose cr.Corrected. cr.Adaptive is exact, and slower at this size."]
     return Adaptive(), ["Chose the adaptive sampler."]

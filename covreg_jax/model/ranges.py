@@ -6,6 +6,7 @@ how much two nearby observations differ:
     E(z − z')² = 2 (C(s, s) + τ²(s) − C(s, s + h)),  for |h| the typical spacing of the sites.
 """
 
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -24,7 +25,8 @@ from covreg_jax.model.local_parameters import ellipse_axes
 from covreg_jax.model.units import distance_unit, time_unit
 from covreg_jax.priors.defaults import NUGGET_FLOOR
 from covreg_jax.priors.scales import some_rows
-from covreg_jax.runtime.machine import float64
+from covreg_jax.runtime.jobs import Call, calling
+from covreg_jax.runtime.scheduler import run
 
 _DRAWS, _SITES, _PAIRS, _MOST_SEARCHED = 200, 64, 8, 1000
 _HIGH_CORRELATION = 0.6  # on average over all pairs of rows: an exponential range of their extent
@@ -135,29 +137,29 @@ def _evaluated(
         position=places.position, east=places.east, error_variance=np.zeros(count * _PAIRS)
     )
     moved = places.position + np.tile(spacing.offsets, (count, 1))
-    with float64():
-        return jax.device_get(_by_draw(fit.training.model.structure, draws, sites, here, moved))
+    pairs = _Pairs(sites, here, moved, fit.training.model.structure)
+    return run(calling(Call(_at_draw, pairs, draws), "Summarising"))
 
 
-@partial(jax.jit, static_argnums=0)
-def _by_draw(
-    structure: CovarianceStructure, draws: Params, sites: Sites, here: Sites, moved: jax.Array
-) -> dict[str, jax.Array]:
-    def one(params: Params) -> dict[str, jax.Array]:
-        ends = [
-            matrices.site_terms_at(structure, params, here._replace(position=x))
-            for x in (here.position, moved)
-        ]
-        near = matrices.cross(structure, *(terms.at(np.s_[:, None]) for terms in ends))[:, 0, 0]
-        squares = 2 * (matrices.variance(structure, params, here) + ends[0].noise - near)
-        terms = matrices.site_terms_at(structure, params, sites)
-        together = sites.group[:, None] == sites.group
-        matrix = jnp.where(together, matrices.cross(structure, terms, terms), 0.0)
-        variance = jnp.diagonal(matrix).mean()
-        return {
-            "kernel": site_terms.kernel(structure, params, sites),
-            "difference": jnp.sqrt(squares.reshape(-1, _PAIRS).mean(axis=1).clip(0)),
-            "mean_correlation": matrix.mean() / variance,
-        }
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Pairs:
+    sites: Sites
+    here: Sites  # each of those sites, at the first end of each pair
+    moved: np.ndarray  # the positions of the other ends
+    structure: CovarianceStructure = field(metadata={"static": True})
 
-    return jax.lax.map(one, draws)
+
+def _at_draw(pairs: _Pairs, params: Params) -> dict[str, jax.Array]:
+    structure, sites, here = pairs.structure, pairs.sites, pairs.here
+    terms_at = partial(matrices.site_terms_at, structure, params)
+    ends = [terms_at(end).at(np.s_[:, None]) for end in (here, here._replace(position=pairs.moved))]
+    near = matrices.cross(structure, *ends)[:, 0, 0]
+    squares = 2 * (matrices.variance(structure, params, here) + ends[0].noise[:, 0] - near)
+    terms, together = terms_at(sites), sites.group[:, None] == sites.group
+    matrix = jnp.where(together, matrices.cross(structure, terms, terms), 0.0)
+    return {
+        "kernel": site_terms.kernel(structure, params, sites),
+        "difference": jnp.sqrt(squares.reshape(-1, _PAIRS).mean(axis=1).clip(0)),
+        "mean_correlation": matrix.mean() / jnp.diagonal(matrix).mean(),
+    }

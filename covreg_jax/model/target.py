@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from covreg_jax.covariances.params import Params
-from covreg_jax.errors import CovregError, warn
+from covreg_jax.errors import CovregError
 from covreg_jax.inference.mcmc.custom import External, with_beta
 from covreg_jax.inference.problem import Draws, Problem
 from covreg_jax.inference.target import Target, Theta

@@ -100,12 +100,20 @@ class Training:
         return make_plan(sizes, self.prior()[1].size, solver, sampler)
 
     def problem(
-        self, solver: Any = None, sampler: Any = None, group_sizes: np.ndarray | None = None
+        self,
+        solver: Any = None,
+        sampler: Any = None,
+        group_sizes: np.ndarray | None = None,
+        *,
+        for_pilot: bool = False,
     ) -> Problem:
+        """`for_pilot` leaves the system out, where the pilot will prepare one of its own."""
         self.warn_of_paper_priors()
         (scaling, prior), structure = self.prior(), self.model.structure
         plan, sites = self.plan(solver, sampler, group_sizes), scaling.apply(self.sites)
-        system = plan.solver.prepare(structure, sites, self.response, group_sizes)
+        system: Any = None
+        if not (for_pilot and plan.pilot_rows):
+            system = plan.solver.prepare(structure, sites, self.response, group_sizes)
         posterior = Posterior(prior, system)
         return Problem(posterior, plan, structure, sites, self.response, scaling, group_sizes)
 

@@ -19,6 +19,8 @@ from covreg_jax.solvers.dense.solver import Dense
 from covreg_jax.solvers.protocol import JointPredictor, Kriging, Predictor, Solver
 from covreg_jax.solvers.vecchia.solver import Vecchia
 
+_MANY_SITES = 10_000
+
 
 @dataclass(frozen=True, eq=False)
 class Conditioning:
@@ -104,7 +106,8 @@ def _map(
 ) -> Job[list[tuple[np.ndarray, np.ndarray]]]:
     """Run a program on each part of the new sites, with a lane for each draw."""
     parts = list(parts)
-    calls = [Call(program, predictor, items()) for _, predictor in parts]
+    long = sum(len(rows) for rows, _ in parts) > _MANY_SITES
+    calls = [Call(program, predictor, items(), long=long) for _, predictor in parts]
     results = yield Step(calls, "Predicting", recorded=False)
     return [(rows, result) for (rows, _), result in zip(parts, results, strict=True)]
 

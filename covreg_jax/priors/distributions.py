@@ -3,21 +3,20 @@
 import math
 import re
 from dataclasses import dataclass
-
-from numpyro import distributions
+from typing import Any
 
 from covreg_jax.errors import CovregError
 
-# Each one's class, the names of its arguments, and whether it is on the positive numbers.
+# Each one's class in NumPyro, its arguments, and whether it is on the positive numbers.
 _DISTRIBUTIONS = {
-    "normal": (distributions.Normal, ("mean", "sd"), False),
-    "student_t": (distributions.StudentT, ("df", "mean", "scale"), False),
-    "cauchy": (distributions.Cauchy, ("mean", "scale"), False),
-    "log_normal": (distributions.LogNormal, ("mean", "sd"), True),
-    "inverse_gamma": (distributions.InverseGamma, ("shape", "scale"), True),
-    "gamma": (distributions.Gamma, ("shape", "rate"), True),
-    "half_normal": (distributions.HalfNormal, ("sd",), True),
-    "half_cauchy": (distributions.HalfCauchy, ("scale",), True),
+    "normal": ("Normal", ("mean", "sd"), False),
+    "student_t": ("StudentT", ("df", "mean", "scale"), False),
+    "cauchy": ("Cauchy", ("mean", "scale"), False),
+    "log_normal": ("LogNormal", ("mean", "sd"), True),
+    "inverse_gamma": ("InverseGamma", ("shape", "scale"), True),
+    "gamma": ("Gamma", ("shape", "rate"), True),
+    "half_normal": ("HalfNormal", ("sd",), True),
+    "half_cauchy": ("HalfCauchy", ("scale",), True),
 }
 
 
@@ -27,8 +26,12 @@ class Distribution:
     arguments: tuple[float, ...]
 
     @property
-    def distribution(self) -> distributions.Distribution:
-        return _DISTRIBUTIONS[self.name][0](*self.arguments, validate_args=False)
+    def distribution(self) -> Any:
+        from numpyro import distributions  # slow to import
+
+        return getattr(distributions, _DISTRIBUTIONS[self.name][0])(
+            *self.arguments, validate_args=False
+        )
 
 
 def parse_distribution(text: str, parameter: str, *, positive: bool) -> Distribution:

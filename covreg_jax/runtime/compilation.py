@@ -2,18 +2,17 @@
 
 import functools
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import jax
-from jax._src import compilation_cache
 
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     # Each core has a chain of its own, so splitting a small loop over the cores only adds waiting.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+# The older code generator compiles in half the time. Its gradients run about a quarter slower.
+_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
 
 def tuned_jit(function: Callable, *, platform: str | None = None) -> Any:
@@ -30,35 +29,22 @@ def tuned_jit(function: Callable, *, platform: str | None = None) -> Any:
         >>> float(cr.tuned_jit(lambda x: 2 * x)(1.5))
         3.0
     """
-    on_cpu = (platform or jax.default_backend()) == "cpu"
-    return jax.jit(function, compiler_options=_accepted_cpu_options() if on_cpu else None)
+    return jax.jit(function, compiler_options=compiler_options(platform) or None)
+
+
+def compiler_options(platform: str | None = None, *, quick: bool = False) -> dict[str, Any]:
+    """`quick` is for programs that spend longer in the compiler than they do running."""
+    if (platform or jax.default_backend()) != "cpu":
+        return {}
+    options = _CPU_OPTIONS | (_QUICK_OPTIONS if quick else {})
+    return {name: value for name, value in options.items() if _is_accepted(name, value)}
 
 
 @functools.cache
-def replace_damaged_entries() -> None:
-    """JAX never overwrites an entry of its cache, so one that cannot be read must be deleted."""
-    read = compilation_cache.get_executable_and_time
-
-    def read_or_delete(key: str, *arguments: Any, **options: Any) -> tuple:
-        try:
-            return read(key, *arguments, **options)
-        except Exception:  # of the decompressor or of XLA
-            folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-            with suppress(OSError):
-                Path(folder, f"{key}-cache").unlink()
-            return None, None
-
-    compilation_cache.get_executable_and_time = read_or_delete  # type: ignore[assignment]
-
-
-@functools.cache
-def _accepted_cpu_options() -> dict[str, Any]:
+def _is_accepted(name: str, value: Any) -> bool:
     """XLA's options come and go between releases."""
-    accepted = {}
-    for name, value in _CPU_OPTIONS.items():
-        try:
-            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
-            accepted[name] = value
-        except jax.errors.JaxRuntimeError:
-            continue
-    return accepted
+    try:
+        jax.jit(lambda: 0).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

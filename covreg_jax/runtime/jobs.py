@@ -28,13 +28,15 @@ class Call(NamedTuple):
 
     The program is pure and hashable. `data` is a dataclass pytree or None, and stays on the devices
     for as long as it lives. `items` is a pytree of arrays that lead with the lanes, and so is the
-    result. A call with `shards` runs alone.
+    result. A call with `shards` runs alone. A `long` one will run for longer than it takes to
+    compile, so it is compiled for speed.
     """
 
     program: Callable
     data: Any
     items: Any
     shards: Shards | None = None
+    long: bool = False
 
     @property
     def lanes(self) -> int:

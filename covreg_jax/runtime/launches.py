@@ -21,7 +21,7 @@ class Request:
     def __init__(self, call: Call, residency: Residency, usage: Usage) -> None:
         self.call, self.usage, self._residency = call, usage, residency
         self.lanes, item = call.lanes, Packing.of(call.items, leading_axes=1)
-        self.program = program_of(call.program, residency.packing(call.data), item)
+        self.program = program_of(call.program, residency.packing(call.data), item, not call.long)
         self.items = item.pack(call.items, (self.lanes,))
         self.results = np.empty((self.lanes, self.program.result.size))
         self.error: Exception | None = None

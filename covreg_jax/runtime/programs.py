@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from covreg_jax.runtime.compilation import tuned_jit
+from covreg_jax.runtime import cache
+from covreg_jax.runtime.compilation import compiler_options
 from covreg_jax.runtime.machine import float64, is_batched
 from covreg_jax.runtime.packed import Packing
 
@@ -25,8 +26,8 @@ _tracing = threading.Lock()
 
 
 class Program:
-    def __init__(self, function: Callable, data: Packing, item: Packing) -> None:
-        self.data, self.item = data, item
+    def __init__(self, function: Callable, data: Packing, item: Packing, quick: bool) -> None:
+        self.data, self.item, self._quick = data, item, quick
         self._function = jax.jit(lambda data, item: function(data, item))
         with float64():
             traced = self._function.trace(data.abstract(), item.abstract())
@@ -50,18 +51,22 @@ class Program:
             if variant not in self._compiled:
                 with float64():
                     function, arguments = build()
-                    self._compiled[variant] = tuned_jit(function).lower(*arguments).compile()
+                    lowered = jax.jit(function).lower(*arguments)
+                    options = compiler_options(quick=self._quick)
+                    self._compiled[variant] = cache.compiled(lowered, options, _devices(arguments))
         return self._compiled[variant]
 
 
-def program_of(function: Callable, data: Packing, item: Packing) -> Program:
+def program_of(function: Callable, data: Packing, item: Packing, quick: bool) -> Program:
     with _tracing:
-        return _cached(function, data, item, is_batched())
+        return _cached(function, data, item, quick, is_batched())
 
 
 @lru_cache(_PROGRAMS_KEPT)
-def _cached(function: Callable, data: Packing, item: Packing, _batched: bool) -> Program:
-    return Program(function, data, item)
+def _cached(
+    function: Callable, data: Packing, item: Packing, quick: bool, _batched: bool
+) -> Program:
+    return Program(function, data, item, quick)
 
 
 def first_of(function: Callable, items: jax.Array, count: Any, shape: tuple[int, ...]) -> jax.Array:
@@ -72,6 +77,11 @@ def first_of(function: Callable, items: jax.Array, count: Any, shape: tuple[int,
         lambda k, results: results.at[k].set(function(items[k])),
         jnp.zeros((len(items), *shape), np.float64),
     )
+
+
+def _devices(arguments: tuple) -> list[Any]:
+    sharding = getattr(jax.tree.leaves(arguments)[-1], "sharding", None)
+    return jax.local_devices()[:1] if sharding is None else list(sharding.mesh.devices.flat)
 
 
 def _array_sizes(jaxpr: Any) -> Iterator[int]:

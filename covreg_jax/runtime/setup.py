@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 
 from covreg_jax.errors import CovregError
-from covreg_jax.runtime.compilation import replace_damaged_entries
+from covreg_jax.runtime.cache import configure
 from covreg_jax.runtime.distributed import join
 from covreg_jax.runtime.machine import cores, set_batched
 
@@ -39,8 +39,7 @@ def setup(
     if not isinstance(batched, bool | None):
         raise CovregError(f"batched is True, False or None, not {batched!r}.")
     set_batched(batched)
-    if cache:
-        _keep_compiled(cache)
+    configure(cache)
     flagged = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     preset = flagged or jax.config.jax_num_cpu_devices > 0  # type: ignore[attr-defined]
     if cpu_devices is not None and not (isinstance(cpu_devices, int) and cpu_devices >= 1):
@@ -56,18 +55,3 @@ def setup(
             ) from None
     if distributed or coordinator is not None:
         join(coordinator, processes, process)
-
-
-def _keep_compiled(cache: bool | str | Path) -> None:
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    preset = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-    folder = Path((preset or home / "covreg-jax") if isinstance(cache, bool) else cache)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        if cache is True:
-            return  # a home that cannot be written costs only time
-        raise CovregError(f"Cannot keep a cache in {folder}: {error.strerror}.") from None
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    replace_damaged_entries()

@@ -111,7 +111,8 @@ class Solver(Protocol):
     """
 
     exact: ClassVar[bool]
-    subsamples: ClassVar[bool]  # whether its systems have a `subsample(rows, random)`
+    # Whether its systems have `subsample` and `information`, and its geometry `pilot_rows`.
+    subsamples: ClassVar[bool]
 
     def check(self, sizes: np.ndarray) -> None:
         """Refuse data that are too large."""

@@ -1,4 +1,4 @@
-"""The likelihood as users' machines compile it. scripts/test gives other tests a quicker way."""
+"""The likelihood with every optimisation on, under both sets of options that fits compile with."""
 
 import jax
 import pytest
@@ -12,12 +12,9 @@ FRAME = cases.rows()
 EVERY_NEIGHBOR = cr.Vecchia(neighbors=len(FRAME) - 1)
 
 
-@pytest.fixture(autouse=True)
-def _default_code_generator(monkeypatch):
-    monkeypatch.setitem(compilation._CPU_OPTIONS, "xla_cpu_use_fusion_emitters", True)
-    compilation._accepted_cpu_options.cache_clear()
-    yield
-    compilation._accepted_cpu_options.cache_clear()
+@pytest.fixture
+def quick_compilation():
+    """Not here: this overrides the folder's own."""
 
 
 @pytest.mark.parametrize(
@@ -29,9 +26,13 @@ def _default_code_generator(monkeypatch):
     ],
     ids=["paper", "globe", "vecchia"],
 )
-def test_the_value_and_gradient_are_numpys(case, solver):
+@pytest.mark.parametrize("quick", [False, True])
+def test_the_value_and_gradient_are_numpys(case, solver, quick):
     model = cases.model_of(*case)
     bound = model.bind(FRAME, solver=solver)
     params = cases.parameters(model, bound.shapes)
-    value, gradient = compilation.tuned_jit(jax.value_and_grad(bound.log_likelihood))(params)
+    options = compilation.compiler_options(quick=quick)
+    value, gradient = jax.jit(jax.value_and_grad(bound.log_likelihood), compiler_options=options)(
+        params
+    )
     check_value_and_gradient(model, params, FRAME, value, gradient)

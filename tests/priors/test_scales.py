@@ -67,7 +67,9 @@ def test_campaigns_years_apart_keep_a_range_of_days():
     random = np.random.default_rng(2)
     time = random.choice([0, 400, 9000], len(SQUARE)) + random.uniform(0, 5, len(SQUARE))
     points = np.column_stack([SQUARE, time])
-    fit = MODEL.replace(time="t").fit(survey(points, points / [0.5, 0.5, 6], 0.04)[0], sampler="map")
+    fit = MODEL.replace(time="t").fit(
+        survey(points, points / [0.5, 0.5, 6], 0.04)[0], sampler="map"
+    )
     lower, upper = fit.ranges().loc["time_range", ["lower", "upper"]]
     assert lower < 6 < upper < 100
 

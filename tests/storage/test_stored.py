@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -33,8 +34,43 @@ def test_a_sweep_s_checkpoint_keeps_its_finished_folds(tmp_path):
     assert scores["crps"].tolist() == EXPECTED["sweep"]
 
 
-@pytest.mark.filterwarnings("ignore:A step in the checkpoint")  # as on another kind of processor
 def test_a_fit_s_checkpoint_is_taken_up(tmp_path):
-    folder = shutil.copytree(STORED / "steps", tmp_path / "steps")
-    fit = MODEL.fit(STATIONS, sampler=cr.MAP(draws=8), checkpoint=folder)
+    """It had found the mode, under the priors of its release."""
+    folder, sampler = shutil.copytree(STORED / "steps", tmp_path / "steps"), cr.MAP(draws=8)
+    with pytest.warns(cr.CovregWarning, match="goes on from the best point"):
+        fit = MODEL.fit(STATIONS, sampler=sampler, checkpoint=folder)
     assert fit.statistics["log_posterior"] == pytest.approx(EXPECTED["steps"], abs=1e-3)
+    shutil.rmtree(folder / "steps-0")
+    shutil.rmtree(folder / "calls-0")
+    anew = MODEL.fit(STATIONS, sampler=sampler, checkpoint=folder)
+    assert fit.statistics["gradients"] < anew.statistics["gradients"]
+    assert fit.statistics["device_calls"] < anew.statistics["device_calls"] / 2
+
+
+def test_the_chunks_of_a_gibbs_checkpoint_are_replayed(tmp_path):
+    folder = shutil.copytree(STORED / "gibbs", tmp_path / "gibbs")
+    fit = MODEL.fit(STATIONS, sampler=cr.Gibbs(draws=4, warmup=4, chains=1), checkpoint=folder)
+    assert fit.posterior["tau2"].values.ravel().tolist() == EXPECTED["gibbs"]
+
+
+def test_a_checkpoint_of_format_2_keeps_its_folds_and_steps(tmp_path):
+    """Its first fold had finished. The second had not, and its first step is replayed."""
+    folder = shutil.copytree(STORED.parent / "2" / "sweep", tmp_path / "sweep")
+    first = json.loads((folder / "result-0.json").read_text())["row"]["crps"]
+    options = {"sampler": cr.MAP(draws=8), "checkpoint": folder}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "A step in the checkpoint")  # on another processor
+        scores = cr.cross_validate(
+            {"a": MODEL}, STATIONS, cr.Holdout(columns=["first", "second"]), **options
+        )
+    assert scores["crps"][0] == first and scores["crps"][1] == pytest.approx(
+        EXPECTED["sweep"][1], rel=0.2
+    )
+
+
+def test_a_stored_fit_keeps_the_priors_that_it_was_fitted_with():
+    fit = cr.load(STORED / "fit.nc")
+    sds = fit.data[list(fit.model.coords)].std(ddof=0)
+    prior = fit.training.prior()[1]
+    assert prior.nugget_floor == 0
+    np.testing.assert_allclose(prior.blocks["psi"].ranges, sds)

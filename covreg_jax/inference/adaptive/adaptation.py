@@ -25,7 +25,7 @@ class Adaptation:
         scales = width * (scales + np.average(scales, axis=0, weights=weights)) / 2
         self._fitted = TMixture(df, sign_flip, weights, centres, scales)
         self._used: list[tuple[TMixture, int]] = []
-        self._points = np.empty((0, len(sign_flip)))
+        self.points = np.empty((0, len(sign_flip)))
         self._values = self._log_proposed = np.empty(0)
         self.efficiency = 0.5  # of importance sampling, in the last round
         self.log_mean_weight = np.inf
@@ -39,15 +39,30 @@ class Adaptation:
         values, mixture, count = np.maximum(values, -1e30), self.mixture, len(points)
         own = mixture.log_density(points)
         self.efficiency = _effective(softmax(values - own)) / count
-        if len(self._points):
-            later = np.log(count) + mixture.log_density(self._points)
+        if len(self.points):
+            later = np.log(count) + mixture.log_density(self.points)
             self._log_proposed = np.logaddexp(self._log_proposed, later)
         earlier = [np.log(size) + used.log_density(points) for used, size in self._used]
         proposed = logsumexp([*earlier, np.log(count) + own], axis=0)
         self._used.append((mixture, count))
-        self._points = np.vstack([self._points, points])
+        self.points = np.vstack([self.points, points])
         self._values = np.append(self._values, values)
         self._log_proposed = np.append(self._log_proposed, proposed)
+        self.log_mean_weight = float(logsumexp(self._values - self._log_proposed))
+
+    @property
+    def effective(self) -> float:
+        """How many independent draws from the posterior all the points are worth."""
+        return _effective(softmax(self._values - self._log_proposed))
+
+    def resample(self, count: int, power: float, random: np.random.Generator) -> np.ndarray:
+        """Distinct points, as if from posterior^`power`."""
+        keys = power * self._values - self._log_proposed + random.gumbel(size=len(self._values))
+        return self.points[np.argsort(-keys)[:count]]
+
+    def shift(self, change: np.ndarray) -> None:
+        """Follow a change in the log density at each point."""
+        self._values = self._values + change
         self.log_mean_weight = float(logsumexp(self._values - self._log_proposed))
 
     def refit(self, power: float, visited: np.ndarray, visited_values: np.ndarray) -> None:
@@ -58,7 +73,7 @@ class Adaptation:
         heaviest = np.argsort(-weights, kind="stable")[:_MOST_POINTS]
         if not weights.sum() > 0:
             return
-        points, weights = self._points[heaviest], weights[heaviest] / weights[heaviest].sum()
+        points, weights = self.points[heaviest], weights[heaviest] / weights[heaviest].sum()
         mixture = self._fitted.improved(points, weights, 3)
         most = _effective(weights) / (_POINTS_PER_DIMENSION * points.shape[1])
         candidates = np.vstack([points, visited])

@@ -225,7 +225,7 @@ class _Chains:
         length = problem.plan.chunk_length(self._block_index.max() + 2, CHUNK)
         count = min(total - done, length)
         rest = stacked([(raw_key(r), np.int64(count), np.float64(age)) for r in self._randoms])
-        call = problem.call(run_chunk, (self._tunings, self._states, *rest))
+        call = problem.call(run_chunk, (self._tunings, self._states, *rest), chains=True)
         self._tunings, self._states, record = yield from calling(call, stage, done, total)
         record = taken(record, np.s_[:, :count])
         self._failures += int(record.failures.sum())

@@ -65,7 +65,7 @@ class Chains:
             nonlocal states
             count = min(total - done, length)
             items = (states, keys(), np.full(self.chains, count))
-            call = Call(_Program(_run_chunk, self.kernel), target, items, shards)
+            call = Call(_Program(_run_chunk, self.kernel), target, items, shards, long=True)
             states, thetas = yield from calling(call, stage, done, total)
             return taken(thetas, np.s_[:, :count])
 

@@ -202,7 +202,7 @@ class _Chains:
         count = min(most, self._problem.plan.chunk_length(GRADIENT_COST * _TYPICAL_STEPS, CHUNK))
         keys = stacked([raw_key(random) for random in self._randoms])
         chains = (self._tunings, self._states, keys, np.full(len(keys), count))
-        call = self._problem.call(run_chunk, chains)
+        call = self._problem.call(run_chunk, chains, chains=True)
         self._tunings, self._states, record = yield from calling(call, stage, done, total)
         record = taken(record, np.s_[:, :count])
         self.gradients += int(record[1].steps.sum())

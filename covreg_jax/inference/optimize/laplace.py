@@ -6,12 +6,17 @@ import numpy as np
 
 from covreg_jax.inference import evaluation
 from covreg_jax.inference.evaluation import Point
+from covreg_jax.inference.optimize.scoring import scored
 from covreg_jax.inference.problem import Draws, Problem
-from covreg_jax.runtime.jobs import Job
+from covreg_jax.runtime.jobs import Job, together
 
-_DIFFERENCE = 1e-5
+_STEP, _COARSE_STEP = 1e-5, 1e-2  # in θ: with the exact gradient, and with differences
+_EXCESS = 4.0  # of the gain by Fisher's information, over what the search saw
 _FLATTEST = 0.04  # curvature in θ: no direction is given an sd above 5
-_NEAR_ENOUGH = 0.02  # in log density, as Newton's method would predict it
+_NEAR_ENOUGH, _NEAR_IF_SCORED = (
+    0.02,
+    0.25,
+)  # in log density, as Newton's method would predict it
 
 
 class Laplace(NamedTuple):
@@ -40,21 +45,54 @@ class Laplace(NamedTuple):
 
 
 def approximate(problem: Problem, point: Point) -> Job[Laplace]:
-    """With the curvature from differences of the exact gradient."""
+    """With the point's information, or else with the curvature from differences of the gradient."""
+    if point.information is not None:
+        return (yield from _by_information(problem, point))
     hessian, slopes = yield from differences(problem, point, np.eye(len(point.theta)))
     return Laplace.of(point, hessian, slopes, len(hessian))
+
+
+def _by_information(problem: Problem, point: Point) -> Job[Laplace]:
+    """Where a quadratic kernel's Γ is near zero, its information vanishes but not its curvature."""
+    information, flips = point.information, problem.symmetry.sign_flip < 0
+    curvatures, axes = np.linalg.eigh(information[np.ix_(flips, flips)])
+    weak = axes[:, curvatures < np.sqrt(len(problem.response))].T @ np.eye(len(flips))[flips]
+    if len(weak):
+        near = yield from together(
+            [scored(problem, point.theta + _COARSE_STEP * x, point) for x in weak]
+        )
+        falls = [
+            point.gradient - end.gradient if np.isfinite(end.value) else 0 * point.theta
+            for end in near
+        ]
+        excess = np.array(falls) @ weak.T / _COARSE_STEP - weak @ information @ weak.T
+        curvatures, axes = np.linalg.eigh((excess + excess.T) / 2)
+        information = information + weak.T @ (axes * curvatures.clip(0) @ axes.T) @ weak
+    laplace = Laplace.of(point, information, point.beta_slopes, len(weak))
+    gain = np.sum((laplace.root.T @ point.gradient) ** 2) / 2
+    sample = ", from a subsample of the rows" if problem.information_sample else ""
+    notes = [f"The curvature at the mode is Fisher's information{sample}."]
+    if _NEAR_IF_SCORED < gain < _EXCESS * problem.plan.negligible_gain:
+        notes.append(
+            f"The search stopped on a ridge, about {np.sqrt(2 * gain):.1f} posterior sds from its "
+            "top, since going on would change no prediction."
+        )
+    return laplace._replace(
+        at_mode=bool(gain < _NEAR_IF_SCORED or len(notes) > 1), notes=tuple(notes)
+    )
 
 
 def differences(
     problem: Problem, point: Point, directions: np.ndarray
 ) -> Job[tuple[np.ndarray, np.ndarray]]:
     """For each direction: a row of curvatures, and a column of β's slopes. Zeros if undefined."""
-    thetas = point.theta + _DIFFERENCE * directions
+    step = _COARSE_STEP if problem.by_differences else _STEP
+    thetas = point.theta + step * directions
     near = yield from evaluation.points(problem, thetas, "Measuring curvature")
     defined = np.isfinite(near.value)[:, None]
     rows = np.where(defined, point.gradient - near.gradient, 0.0)
     slopes, undefined = np.where(defined, near.beta - point.beta, 0.0), directions[~defined[:, 0]]
-    return (rows - rows @ undefined.T @ undefined) / _DIFFERENCE, slopes.T / _DIFFERENCE
+    return (rows - rows @ undefined.T @ undefined) / step, slopes.T / step
 
 
 def laplace_draws(

@@ -10,10 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from covreg_jax.inference.evaluation import Point
-from covreg_jax.inference.optimize.bfgs import Optimum, maximise
+from covreg_jax.inference.optimize.bfgs import Optimum
 from covreg_jax.inference.optimize.laplace import Laplace, approximate
-from covreg_jax.inference.optimize.mode import ROUGH, find_mode, highest, restarted, starting_points
-from covreg_jax.inference.optimize.subsample import subsample_schedule
+from covreg_jax.inference.optimize.mode import find_mode, optimise, restarted, starting_point
 from covreg_jax.inference.problem import Problem
 from covreg_jax.priors.blocks import SpectralPsi
 from covreg_jax.runtime.jobs import Call, Job, together
@@ -28,7 +27,7 @@ _NEAR = 5e-3  # to a mode, in log density: enough to start chains
 _MOST_SEARCHING = 80  # gradients for a start
 _SAME_MODE = 0.6  # in θ
 # A gap D that is measured on a share p of the rows is about √(pD/2) standard errors.
-_DECISIVE = 40.0  # pD
+DECISIVE = 20.0  # pD
 
 
 def find_modes(
@@ -42,25 +41,21 @@ def find_modes(
 ) -> Job[list[Laplace]]:
     """Distinct modes, the highest first. `thorough` takes more starts, where the plan has them."""
     scatter, plan = _scatter_of_starts(problem), problem.plan
-    if scatter is not None and plan.subsamples and starts:  # more than the pilot's search
-        best = yield from rough_mode(problem, random, starts)
-        if np.isfinite(best.value):
-            problem, starts = replace(problem, start=best.theta), 1
-    if scatter is None or plan.subsamples:
+    if scatter is None or plan.pilot_rows:
         found = find_mode(problem, random, starts=starts, tolerance=tolerance, soon=soon)
         return [(yield from found)]
-    sign_flip, surrogate = problem.symmetry.sign_flip, _surrogate(problem)
+    sign_flip, surrogate = problem.symmetry.sign_flip, with_surrogate(problem)
     most = plan.most_starts if thorough else _FEW_STARTS
     count = starts or min(_STARTS_PER_ELEMENT * int((scatter > _NARROW).sum()), most)
     thetas = random.normal(size=(count, len(scatter))) * scatter
-    thetas[0] = thetas[0] if problem.start is None else problem.start
-    ends = yield from maximise(surrogate, thetas, None, _NEAR, most=_MOST_SEARCHING, soon=soon)
+    thetas[0] = thetas[0] if problem.start is None else starting_point(problem, random, 0)
+    ends = yield from optimise(surrogate, thetas, None, _NEAR, most=_MOST_SEARCHING, soon=soon)
     margin = _NEGLIGIBLE if surrogate is problem else _NEGLIGIBLE + _SURROGATE_ERROR
-    points, spent = _distinct(ends, sign_flip, margin)[: plan.most_modes], 0
+    points, spent = distinct(ends, sign_flip, margin)[: plan.most_modes], 0
     if surrogate is not problem or tolerance < _NEAR:
         refined = yield from together([_refined(surrogate, problem, p, tolerance) for p in points])
         ends, spent = ends + refined, len(points) * len(scatter)
-        points = _distinct(refined, sign_flip, _NEGLIGIBLE)
+        points = distinct(refined, sign_flip, _NEGLIGIBLE)
     if not points:
         return [(yield from find_mode(problem, random))]  # which explains a second failure
     first, *others = yield from together([approximate(problem, point) for point in points])
@@ -69,30 +64,18 @@ def find_modes(
     return [first._replace(evaluations=first.evaluations + spent), *others]
 
 
-def rough_mode(
-    problem: Problem, random: np.random.Generator, starts: int | None = None
-) -> Job[Point]:
-    """Near the highest mode of large data. More rows judge the modes that a sample cannot."""
+def rough_modes(problem: Problem, first: Point, random: np.random.Generator) -> Job[list[Point]]:
+    """Those of a pilot's rows that more rows might show to be the highest, given a `first`."""
     symmetry, scatter = problem.symmetry, _scatter_of_starts(problem)
-    thetas = starting_points(problem, random, starts if scatter is None else 1)
-    schedule = subsample_schedule(problem, random)
-    sample, share = next(schedule)
-    first = highest((yield from maximise(sample, thetas, None, ROUGH)))
-    if scatter is None or not np.isfinite(first.value):
-        return first
-    count = starts or max(_LARGE_EFFORT // len(scatter), 3 if symmetry.sign_unidentified else 2)
-    thetas = [first.theta]
-    if symmetry.has_reflection:
-        thetas.append(symmetry.reflected(first.theta))
+    given = getattr(problem.plan.sampler, "starts", None)
+    if scatter is None and not given:
+        return [first]
+    scatter = np.full(len(first.theta), _NARROW) if scatter is None else scatter
+    count = given or max(_LARGE_EFFORT // len(scatter), 3 if symmetry.sign_unidentified else 2)
+    thetas = [first.theta, *([symmetry.reflected(first.theta)] if symmetry.has_reflection else [])]
     thetas += list(random.normal(size=(count, len(scatter))) * scatter)
-    root = (yield from approximate(sample, first)).root
-    ends = yield from maximise(sample, thetas[:count], root, _NEAR, most=_MOST_SEARCHING)
-    while len(rivals := _distinct(ends, symmetry.sign_flip, _DECISIVE / share)) > 1:
-        if sample is problem:
-            break
-        smaller, (sample, share) = sample, next(schedule)
-        ends = yield from together([_refined(smaller, sample, p, ROUGH) for p in rivals[:2]])
-    return rivals[0] if rivals else first
+    ends = yield from optimise(problem, thetas[:count], None, _NEAR, most=_MOST_SEARCHING)
+    return distinct(ends, symmetry.sign_flip, DECISIVE) or [first]
 
 
 def _scatter_of_starts(problem: Problem) -> np.ndarray | None:
@@ -112,18 +95,20 @@ def _scatter_of_starts(problem: Problem) -> np.ndarray | None:
 
 def _refined(rough: Problem, problem: Problem, point: Point, tolerance: float) -> Job[Optimum]:
     guess = yield from approximate(rough, point)
-    return (yield from maximise(problem, [point.theta], guess.root, tolerance))[0]
+    return (yield from optimise(problem, [point], guess.root, tolerance))[0]
 
 
-def _surrogate(problem: Problem) -> Problem:
-    """A quicker likelihood that has about the same modes. Only the starts come from it."""
-    if (solver := problem.plan.search_solver) is None:
+def with_surrogate(problem: Problem) -> Problem:
+    """Under a quicker likelihood with about the same modes, if the plan has one."""
+    if (plan := problem.plan.surrogate) is None:
         return problem
-    system = solver.prepare(problem.structure, problem.sites, problem.response, problem.group_sizes)
-    return replace(problem, posterior=replace(problem.posterior, system=system))
+    system = plan.solver.prepare(
+        problem.structure, problem.sites, problem.response, problem.group_sizes
+    )
+    return replace(problem, plan=plan, posterior=replace(problem.posterior, system=system))
 
 
-def _distinct(ends: list[Optimum], sign_flip: np.ndarray, margin: float) -> list[Point]:
+def distinct(ends: list[Optimum], sign_flip: np.ndarray, margin: float) -> list[Point]:
     """One point of each mode within `margin` of the highest, which comes first."""
     distinct: list[Point] = []
     points = (end.point for end in ends if np.isfinite(end.point.value))

@@ -1,49 +1,92 @@
 """A quick first fit, from which an approximate solver learns how to prepare the rows."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from covreg_jax.inference.evaluation import Point, params_at
-from covreg_jax.inference.optimize.bfgs import maximise
-from covreg_jax.inference.optimize.mode import ROUGH, highest, starting_points
-from covreg_jax.inference.optimize.multistart import rough_mode
-from covreg_jax.inference.optimize.subsample import subsample_schedule
+from covreg_jax.inference.optimize.mode import ROUGH, highest, optimise, starting_points
+from covreg_jax.inference.optimize.multistart import DECISIVE, distinct, rough_modes
+from covreg_jax.inference.optimize.subsample import subsampled, with_information_sample
 from covreg_jax.inference.problem import Problem
 from covreg_jax.runtime.jobs import Job
 
 _MOST_ROUNDS = 3
+_ON_A_SUBSAMPLE = 0.5  # a tolerance: its mode is further than that from the mode of all rows
 
 
 def piloted(problem: Problem, random: np.random.Generator) -> Job[tuple[Problem, tuple[str, ...]]]:
     """The problem with a start near its mode and a system that suits it, and notes on that."""
-    solver, structure, sites = problem.plan.solver, problem.structure, problem.sites
-    if (geometry := solver.geometry(sites)) is None:
+    geometry: Any = problem.plan.solver.geometry(problem.sites)
+    if geometry is None:
         return problem, ()
-    theta = None
+    if problem.plan.pilot_rows:
+        return (yield from _from_some_rows(problem, geometry, random))
+    problem, geometry = yield from _learn_geometry(problem, geometry, random, final=True)
+    return problem, geometry.notes
+
+
+def _learn_geometry(
+    problem: Problem, geometry: Any, random: np.random.Generator, *, final: bool
+) -> Job[tuple[Problem, Any]]:
+    """Fit, and prepare the rows again. Unless `final`, a last small change is not made."""
+    starts: list[Any] = starting_points(problem, random)
     for rounds_left in reversed(range(_MOST_ROUNDS)):
-        best = yield from _optimised(problem, theta, random)
+        best = highest((yield from optimise(problem, starts, None, ROUGH)))
+        problem, starts = replace(problem, start=best), [best]
         if not np.isfinite(best.value):
             break
-        theta = best.theta
-        params = yield from params_at(problem.posterior.prior, theta)
-        refitted, settled = geometry.refitted(structure, params, sites, last=not rounds_left)
-        if refitted is not geometry:
-            geometry = refitted
-            system = solver.prepare(
-                structure, sites, problem.response, problem.group_sizes, geometry
-            )
-            problem = replace(problem, posterior=replace(problem.posterior, system=system))
+        params = yield from params_at(problem.posterior.prior, best.theta)
+        refitted, settled = geometry.refitted(
+            problem.structure, params, problem.sites, last=not rounds_left
+        )
+        if refitted is not geometry and (final or not settled):
+            problem, geometry = _prepared(problem, refitted), refitted
         if settled:
             break
-    return replace(problem, start=theta), geometry.notes
+    return problem, geometry
 
 
-def _optimised(
-    problem: Problem, theta: np.ndarray | None, random: np.random.Generator
-) -> Job[Point]:
-    if theta is None and problem.plan.subsamples:  # the fit itself searches only smaller data
-        return (yield from rough_mode(problem, random))
-    thetas = starting_points(problem, random) if theta is None else [theta]
-    sample, _ = next(subsample_schedule(problem, random))
-    return highest((yield from maximise(sample, thetas, None, ROUGH)))
+def _from_some_rows(
+    problem: Problem, geometry: Any, random: np.random.Generator
+) -> Job[tuple[Problem, tuple[str, ...]]]:
+    """The search for modes has a cost that does not grow with the rows, which are prepared once."""
+    plan, structure = problem.plan, problem.structure
+    assert plan.surrogate is not None
+    rows = geometry.pilot_rows(problem.sites, plan.pilot_rows, random)
+    some: dict[str, Any] = {"sites": problem.sites.take(rows), "response": problem.response[rows]}
+    small = _prepared(replace(problem, **some, plan=plan.surrogate, group_sizes=None), geometry)
+    small, _ = yield from _learn_geometry(small, geometry, random, final=False)
+    if not np.isfinite(small.start.value):
+        return _prepared(problem, geometry), geometry.notes
+    small = replace(small, plan=replace(small.plan, sampler=plan.sampler))
+    rivals = yield from rough_modes(small, small.start, random)
+    params = yield from params_at(problem.posterior.prior, rivals[0].theta)
+    geometry, _ = geometry.refitted(structure, params, problem.sites, last=True)
+    problem = _prepared(problem, geometry)
+    best = yield from _highest_of(problem, rivals, random)
+    return replace(problem, start=best), geometry.notes
+
+
+def _highest_of(problem: Problem, rivals: list[Point], random: np.random.Generator) -> Job[Point]:
+    """Ever larger subsamples bring the best two modes nearer, until one is plainly higher."""
+    stages = [
+        (subsampled(problem, n, random), n / len(problem.response)) for n in problem.plan.subsamples
+    ]
+    for stage, share in [*stages, (with_information_sample(problem, random), 1.0)]:
+        if share == 1 and len(rivals) == 1:
+            break
+        tolerance, margin = _ON_A_SUBSAMPLE / share, DECISIVE * (1 / share - 1)
+        ends = yield from optimise(stage, rivals[:1], None, tolerance)
+        ends += yield from optimise(
+            stage, rivals[1:2], None, tolerance, floor=ends[0].point.value - margin
+        )
+        rivals = distinct(ends, problem.symmetry.sign_flip, margin) or rivals
+    return rivals[0]
+
+
+def _prepared(problem: Problem, geometry: Any) -> Problem:
+    rows = (problem.sites, problem.response, problem.group_sizes)
+    system = problem.plan.solver.prepare(problem.structure, *rows, geometry)
+    return replace(problem, posterior=replace(problem.posterior, system=system))

@@ -21,5 +21,11 @@ def bucket(count: int) -> int:
     return max(1 << (count - 1).bit_length(), 32)
 
 
+def rounded(count: int) -> int:
+    """At most an eighth more, so that a compiled program serves other counts."""
+    step = 1 << max(count.bit_length() - 4, 0)
+    return -(-count // step) * step
+
+
 def padded(rows: np.ndarray, size: int) -> np.ndarray:
     return np.pad(rows, (0, size - len(rows)), constant_values=-1)

@@ -9,8 +9,10 @@ from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.solvers.vecchia.kernel_coordinates import kernel_coordinates
 from covreg_jax.solvers.vecchia.metric import Metric
+from covreg_jax.solvers.vecchia.ordering import order_by_place
 
 _TOLERATED_DISTORTION = 1.5
+_CLUSTER = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,9 +20,7 @@ class VecchiaGeometry:
     neighbors: int
     metric: Metric
     stretch: float | None = None  # of a fitted metric, against plain distances
-    kernel_axes: np.ndarray | None = (
-        None  # which join the order's coordinates, and widen the blocks
-    )
+    kernel_axes: np.ndarray | None = None  # more coordinates for the order, with wider blocks
 
     def refitted(
         self, structure: CovarianceStructure, params: Params, sites: Sites, *, last: bool
@@ -33,6 +33,14 @@ class VecchiaGeometry:
             return self, settled
         stretch = Metric.plain(sites).distortion(fitted)
         return replace(self, metric=fitted, stretch=stretch, kernel_axes=axes), settled
+
+    def pilot_rows(self, sites: Sites, count: int, random: np.random.Generator) -> np.ndarray:
+        """Half in clusters, which show the finest scale, and half scattered over all the others."""
+        tour = order_by_place(self.metric.points(sites), sites.group)
+        starts = np.linspace(0, len(tour) - _CLUSTER, count // (2 * _CLUSTER)).astype(int)
+        clusters = np.unique(tour[starts[:, None] + np.arange(_CLUSTER)])
+        others = np.setdiff1d(tour, clusters, assume_unique=True)
+        return np.append(clusters, random.choice(others, count - len(clusters), replace=False))
 
     @property
     def notes(self) -> tuple[str, ...]:

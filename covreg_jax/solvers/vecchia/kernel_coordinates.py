@@ -32,9 +32,9 @@ def kernel_coordinates(
         return None
     entries = (entries - entries.mean(axis=0)).reshape(len(entries), -1)
     principal = np.linalg.eigh(entries.T @ entries)[1][:, -_MOST_AXES:]
-    contrasts, points = _RANGES_PER_UNIT * entries @ principal, metric.points(sites)
+    axes, points = _RANGES_PER_UNIT * entries @ principal, metric.points(sites)
 
     tour = order_by_place(points, sites.group)
-    apart, unlike = (np.linalg.norm(np.diff(x[tour], axis=0), axis=1) for x in (points, contrasts))
-    steps = apart[apart > 0]  # repeated sites say nothing of the spacing
-    return contrasts if len(steps) and unlike.mean() > _SHARP * np.median(steps) else None
+    distances, unlike = (np.linalg.norm(np.diff(x[tour], axis=0), axis=1) for x in (points, axes))
+    steps = distances[distances > 0]  # repeated sites say nothing of the spacing
+    return axes if len(steps) and unlike.mean() > _SHARP * np.median(steps) else None

@@ -40,18 +40,15 @@ def gram(
     """log |K| and B'K⁻¹B under the approximation. `group` is None where there is only one."""
 
     def terms(members: jax.Array, own: jax.Array, weight: jax.Array) -> tuple:
-        chol, flag = _factor(
-            structure, materialise(gather(local, members)), _linked(group, members)
+        chol, flag = block_factor(
+            structure, materialise(gather(local, members)), same_group(group, members)
         )
         shares = weight * _picker(own, members).sum(axis=0)
         white = cholesky.whiten(chol, gather(columns, members))
         log_det = 2 * shares @ jnp.log(jnp.diagonal(chol))
         return log_det + flag, (shares[:, None] * white).T @ white + flag
 
-    def add(totals: tuple, _: jax.Array, found: tuple) -> tuple:
-        return tuple(total + part.sum(axis=0) for total, part in zip(totals, found, strict=True))
-
-    return _visit(terms, add, blocks, (jnp.zeros(()), jnp.zeros((columns.shape[1],) * 2)))
+    return visit(terms, summed, blocks, (jnp.zeros(()), jnp.zeros((columns.shape[1],) * 2)))
 
 
 def _forward(structure: CovarianceStructure, *arguments: Any) -> tuple[tuple, tuple]:
@@ -68,8 +65,8 @@ def _backward(structure: CovarianceStructure, saved: tuple, slopes: tuple) -> tu
     by_gram = by_gram + by_gram.T
 
     def terms(members: jax.Array, own: jax.Array, weight: jax.Array) -> tuple:
-        near, linked = materialise(gather(local, members)), _linked(group, members)
-        chol, flag = _factor(structure, near, linked)
+        near, linked = materialise(gather(local, members)), same_group(group, members)
+        chol, flag = block_factor(structure, near, linked)
         white, picker = cholesky.whiten(chol, gather(columns, members)), _picker(own, members)
         by_white = weight * picker.sum(axis=0)[:, None] * (white @ by_gram) + flag
         share = (jnp.arange(len(members)) <= own[:, None]) - picker / 2
@@ -86,7 +83,7 @@ def _backward(structure: CovarianceStructure, saved: tuple, slopes: tuple) -> tu
         return jax.tree.map(partial(_scatter, members), totals, found)
 
     blank = jax.tree.map(jnp.zeros_like, (local._replace(position=()), columns))
-    by_local, by_columns = _visit(terms, add, blocks, blank)
+    by_local, by_columns = visit(terms, add, blocks, blank)
     fixed = tuple(map(jnp.zeros_like, local.position))
     return by_local._replace(position=fixed), by_columns, None, None
 
@@ -94,7 +91,7 @@ def _backward(structure: CovarianceStructure, saved: tuple, slopes: tuple) -> tu
 gram.defvjp(_forward, _backward)
 
 
-def _visit(terms: Callable, add: Callable, blocks: Blocks, totals: tuple) -> tuple:
+def visit(terms: Callable, add: Callable, blocks: Blocks, totals: tuple) -> tuple:
     def turn(number: jax.Array, totals: tuple) -> tuple:
         members, own = gather((blocks.members, blocks.own), blocks.visits[number])
         weights = blocks.weights[number]
@@ -106,18 +103,22 @@ def _visit(terms: Callable, add: Callable, blocks: Blocks, totals: tuple) -> tup
     return lax.fori_loop(0, blocks.turns, turn, totals)
 
 
+def summed(totals: tuple, _: jax.Array, found: tuple) -> tuple:
+    return tuple(total + part.sum(axis=0) for total, part in zip(totals, found, strict=True))
+
+
 def _picker(own: jax.Array, members: jax.Array) -> jax.Array:
     return jnp.where(own[:, None] == jnp.arange(len(members)), 1.0, 0.0)
 
 
-def _linked(group: Any, members: jax.Array) -> jax.Array | None:
+def same_group(group: Any, members: jax.Array) -> jax.Array | None:
     if group is None:
         return None
     labels = gather(group, members)
     return labels[:, None] == labels
 
 
-def _factor(
+def block_factor(
     structure: CovarianceStructure, near: SiteTerms, linked: jax.Array | None
 ) -> tuple[jax.Array, Any]:
     def cut(matrix: jax.Array) -> jax.Array:

@@ -1,6 +1,7 @@
 """The Vecchia likelihood's arrays, and how its blocks are divided among devices or cores."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -17,7 +18,9 @@ from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.runtime.jobs import Shards
 from covreg_jax.runtime.machine import cores, is_batched
 from covreg_jax.solvers.linalg.batches import batch_size, in_blocks
+from covreg_jax.solvers.linalg.padding import rounded
 from covreg_jax.solvers.vecchia.blocking import BlockShape
+from covreg_jax.solvers.vecchia.information import information
 from covreg_jax.solvers.vecchia.likelihood import Blocks, gram
 
 SHARDED_FROM = 20_000  # rows; below this, whole chains share the devices more cheaply
@@ -40,7 +43,7 @@ class Layout:
 
     @classmethod
     def of(cls, sizes: np.ndarray, neighbors: int, *, alone: bool, wide: bool = False) -> "Layout":
-        rows, shards, mesh = int(sizes.sum()), 1, None
+        rows, shards, mesh = rounded(int(sizes.sum())), 1, None
         shape, batch = BlockShape.of(rows, neighbors, wide=wide), 1
         if alone and rows >= SHARDED_FROM:
             if jax.device_count() > 1:
@@ -109,9 +112,16 @@ class VecchiaSystem:
 
     def gram(self, params: Params, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
         columns = jnp.where(self.sites.mask[:, None], columns, 0.0)
+        return self._over_shards(gram, site_terms_at(self.structure, params, self.sites), columns)
+
+    def information(self, params: Params, columns: jax.Array, coefficients: jax.Array) -> tuple:
+        columns = jnp.where(self.sites.mask[:, None], columns, 0.0)
+        return self._over_shards(information, params, self.sites, columns, coefficients)
+
+    def _over_shards(self, function: Callable, *arguments: Any) -> Any:
+        """The sum of `function(structure, *arguments, group, blocks)` for each shard's blocks."""
         group = jnp.asarray(self.sites.group) if self.layout.grouped else None
-        shared = site_terms_at(self.structure, params, self.sites), columns, group
-        summed = jax.jit(partial(gram, self.structure))
+        shared, summed = (*arguments, group), jax.jit(partial(function, self.structure))
 
         def shard(shared: tuple, blocks: Blocks, number: Any) -> tuple:
             visits = {

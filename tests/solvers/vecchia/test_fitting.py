@@ -8,10 +8,13 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import covreg_jax as cr
-from covreg_jax.inference.optimize import mode
+from covreg_jax.inference import evaluation
+from covreg_jax.inference.optimize import mode, scoring
+from covreg_jax.inference.optimize.subsample import with_information_sample
 from covreg_jax.model import policy
 from covreg_jax.model.training import Training
 from covreg_jax.prediction.conditioning import Conditioning
+from covreg_jax.runtime.jobs import taken
 from covreg_jax.runtime.scheduler import run
 
 MODEL = cr.Model("z ~ w", coords=["x", "y"], variance="~ w")
@@ -77,14 +80,37 @@ def test_a_subsample_weighs_as_much_as_all_rows(problem):
     assert not weights[sample.blocks.turns[0] :].any()
 
 
-def test_curvature_with_a_subsample_is_near_the_exact_one(problem):
-    plan = dataclasses.replace(problem.plan, subsamples=(3000, 3000))
+def test_scoring_ends_at_the_exact_mode_and_its_information_is_near_the_curvature(problem):
+    start, random = np.zeros(problem.posterior.prior.size), np.random.default_rng(0)
+    plan = dataclasses.replace(problem.plan, negligible_gain=0.0, information_rows=3000)
     problem = dataclasses.replace(problem, plan=plan)
-    quick = run(mode.find_mode(problem, np.random.default_rng(0)))
-    exact = run(mode.approximate(problem, quick.point))
-    assert "subsample" in quick.notes[0] and exact.at_mode
-    ratios = np.linalg.svd(np.linalg.solve(exact.root, quick.root), compute_uv=False)
-    np.testing.assert_allclose(ratios, 1, atol=0.12)
+    point = run(scoring.search(problem, start, 1e-3, 40)).point
+    there = taken(run(evaluation.points(problem, point.theta[None], "")), 0)
+    exact = run(mode.approximate(problem, there))
+    assert point.value == pytest.approx(there.value, abs=1e-6) and exact.at_mode
+    np.testing.assert_allclose(exact.root.T @ (point.gradient - there.gradient), 0, atol=0.02)
+    sampled = with_information_sample(problem, random)
+    for each in (point, run(scoring.scored(sampled, point.theta, point))):
+        ratios = np.linalg.eigvalsh(exact.root.T @ each.information @ exact.root)
+        np.testing.assert_allclose(np.sqrt(ratios), 1, atol=0.15)
+
+
+def test_a_kernel_term_that_does_nothing_keeps_a_narrow_interval(frame):
+    """At Γ = 0 the quadratic form has no Fisher information."""
+    rows = frame[frame["x"] < 40].assign(v=lambda f: np.cos(f["x"] * f["y"]))
+    fit = MODEL.replace(kernel="~ v").fit(rows, sampler=cr.MAP(), solver=SOLVER)
+    slopes = np.abs(fit.posterior["gamma"].sel(kernel_term="v").values[0])
+    assert (
+        np.quantile(slopes, 0.975, axis=0) < 0.6 * np.sqrt(np.diag(PSI))
+    ).all() and not fit.doubts
+
+
+def test_a_default_fit_of_a_few_thousand_rows_is_checked_against_the_exact_likelihood(frame):
+    with pytest.warns(cr.CovregWarning, match="Chose Vecchia"):
+        fit = MODEL.fit(frame[:3050])
+    assert 0 < fit.statistics["likelihood_error"] < 0.5 and "from the exact one" in " ".join(
+        fit.notes
+    )
 
 
 def test_markov_chains_agree_with_laplace(frame):
@@ -151,7 +177,8 @@ def test_a_very_smooth_process_is_simulated_without_jitter():
 @pytest.mark.parametrize(
     ("group_sizes", "solver", "sampler"),
     [
-        ([3000], cr.Dense, cr.Adaptive),
+        ([500], cr.Dense, cr.Adaptive),
+        ([3000], cr.Dense, cr.Corrected),
         ([3001], cr.Vecchia, cr.MAP),
         ([150] * 90, cr.Dense, cr.Adaptive),
         ([2500] * 10, cr.Vecchia, cr.MAP),
@@ -159,7 +186,9 @@ def test_a_very_smooth_process_is_simulated_without_jitter():
 )
 def test_solver_and_sampler_follow_the_size_and_are_named(group_sizes, solver, sampler):
     chosen, (of_solver,) = policy.choose_solver(None, np.array(group_sizes))
-    method, (of_sampler,) = policy.choose_sampler(None, chosen, np.array(group_sizes))
+    method, (of_sampler,) = policy.choose_sampler(
+        None, chosen, np.array(group_sizes), exactly=False
+    )
     assert (type(chosen), type(method)) == (solver, sampler)
     assert solver.__name__.lower() in of_solver.lower()
     assert sampler.__name__.lower() in of_sampler.lower()

@@ -1,0 +1,134 @@
+"""The gap between the exact log likelihood and an approximate one, learned from a few of each.
+
+The gap Δ(θ) is small and smooth beside either likelihood. So kriging in θ predicts it, from a
+covariance a² x'x'/d + b² exp(−|x − x'|²/2dℓ²), where x is θ in posterior sds. Each batch is
+predicted before it is learned, which measures the error that is left.
+"""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+from scipy.spatial.distance import cdist
+
+from covreg_jax.inference.evaluation import Density, densities
+from covreg_jax.inference.exact_check import STAGE
+from covreg_jax.inference.optimize.laplace import Laplace
+from covreg_jax.inference.problem import Problem
+from covreg_jax.runtime.jobs import Job, taken, together
+from covreg_jax.solvers.protocol import System
+
+_BATCH, _MOST_BATCHES, _MOST_IN_WARMUP = 24, 9, 6
+_SMALL_ERROR = 0.3  # in log density; importance weights with this sd lose a tenth of the draws
+_LEVEL_VARIANCE = 100.0
+_LINEAR_SHARES, _LENGTHS, _NUGGETS = (0.1, 1.0, 10.0), (0.5, 1.0, 2.0, 4.0), (1e-4, 1e-2, 0.1)
+
+
+class Correction:
+    """Called on points, it gives Δ there: at first zero."""
+
+    batch = _BATCH
+
+    def __init__(self, problem: Problem, exact: System, modes: list[Laplace]) -> None:
+        posterior = replace(problem.posterior, system=exact)
+        self._problems = (problem, replace(problem, posterior=posterior))
+        self._flip, top = problem.symmetry.sign_flip, modes[0]
+        centres = np.array([mode.point.theta for mode in modes])
+        facing = centres @ ((1 - self._flip) * top.point.theta) >= 0
+        self._centres = np.where(facing[:, None], centres, centres * self._flip)
+        self._laplace = top.root @ top.root.T
+        self._thetas, self._gaps = np.empty((0, len(self._flip))), np.empty(0)
+        self._beta_shifts: list[np.ndarray] = []
+        self._beta_covariances: list[np.ndarray] = []
+        self._batches, self._error, self.checked = 0, np.inf, False
+
+    def __call__(self, thetas: np.ndarray) -> np.ndarray:
+        if not len(self._gaps):
+            return np.zeros(len(thetas))
+        x = self._coordinates(thetas)
+        found = self._level + _covariance(x, self._x, *self._shape) @ self._weights
+        margin = self._gaps.std()  # far from all that was seen, a trend is not to be trusted
+        return found.clip(self._gaps.min() - margin, self._gaps.max() + margin)
+
+    def wants_more(self, effective: float) -> bool:
+        """Whether to learn a batch during warm-up, given how many draws it can choose from."""
+        return effective > _BATCH and self._error > _SMALL_ERROR and self._batches < _MOST_IN_WARMUP
+
+    def learn(self, thetas: np.ndarray, *, final: bool) -> Job[None]:
+        """A `final` batch is drawn from the corrected posterior, and so may end the learning."""
+        thetas = thetas[cdist(thetas, self._thetas).all(axis=1)]
+        jobs = [
+            densities(
+                problem,
+                thetas,
+                STAGE,
+                self._batches,
+                _MOST_BATCHES,
+            )
+            for problem in self._problems
+        ]
+        both = yield from together(jobs)
+        defined = np.isfinite(both[0].value) & np.isfinite(both[1].value)
+        rough, exact = taken(both, defined)
+        gaps, self._batches = exact.value - rough.value, self._batches + 1
+        if len(gaps) > 1:
+            self._error = float(np.std(gaps - self(rough.theta), ddof=1))
+            self._thetas = np.vstack([self._thetas, rough.theta])
+            self._gaps = np.append(self._gaps, gaps)
+            self._fit()
+            self._compare_beta(rough, exact)
+        self.checked = final and (self._error <= _SMALL_ERROR or self._batches >= _MOST_BATCHES)
+
+    def beta_variates(self, normal: np.ndarray) -> np.ndarray:
+        """Standard normals, moved so that the approximate conditional of β gives the exact one."""
+        if not self._beta_shifts:
+            return normal
+        shifts = np.array(self._beta_shifts)
+        centred = shifts - shifts.mean(axis=0)
+        covariance = np.mean(self._beta_covariances, axis=0) + centred.T @ centred / len(shifts)
+        return shifts.mean(axis=0) + normal @ np.linalg.cholesky(covariance).T
+
+    def statistics(self) -> dict[str, float]:
+        return {"exact_likelihoods": len(self._gaps), "likelihood_error": self._error}
+
+    def _aligned(self, thetas: np.ndarray) -> np.ndarray:
+        """Of θ and its image under Γ → −Γ, the one that is nearer to a mode."""
+        own, flipped = (cdist(x, self._centres).min(axis=1) for x in (thetas, thetas * self._flip))
+        return np.where((own <= flipped)[:, None], thetas, thetas * self._flip)
+
+    def _coordinates(self, thetas: np.ndarray) -> np.ndarray:
+        return (self._aligned(thetas) - self._middle) @ self._whitening
+
+    def _fit(self) -> None:
+        """Kriging, with the covariance's shape of highest likelihood."""
+        aligned, (count, size) = self._aligned(self._thetas), self._thetas.shape
+        self._middle, self._level = aligned.mean(axis=0), self._gaps.mean()
+        scatter = (aligned - self._middle).T @ (aligned - self._middle)
+        covariance = (scatter + size * self._laplace) / (count + size)
+        self._whitening = np.linalg.inv(np.linalg.cholesky(covariance)).T
+        self._x, best = self._coordinates(self._thetas), -np.inf
+        residual = self._gaps - self._level
+        for linear, length, nugget in product(_LINEAR_SHARES, _LENGTHS, _NUGGETS):
+            factor = cho_factor(
+                _covariance(self._x, self._x, linear, length) + nugget * np.eye(count)
+            )
+            weights = cho_solve(factor, residual)
+            square = max(residual @ weights, 1e-300)
+            value = -np.log(np.diagonal(factor[0])).sum() - count / 2 * np.log(square)
+            if value > best:
+                best, self._shape, self._weights = value, (linear, length), weights
+
+    def _compare_beta(self, rough: Density, exact: Density) -> None:
+        """β's exact conditional, in the coordinates where the approximate one is standard."""
+        own, true = (np.tril(each.conditional.chol) for each in (rough, exact))
+        change = np.linalg.solve(true, own).mT
+        moved = (change @ exact.conditional.shift[..., None])[..., 0]
+        self._beta_shifts += list(moved - rough.conditional.shift)
+        self._beta_covariances += list(change @ change.mT)
+
+
+def _covariance(left: np.ndarray, right: np.ndarray, linear: float, length: float) -> np.ndarray:
+    size = left.shape[1]
+    local = np.exp(-cdist(left, right, "sqeuclidean") / (2 * size * length**2))
+    return _LEVEL_VARIANCE + linear * left @ right.T / size + local

@@ -1,0 +1,147 @@
+"""Fisher scoring in a trust region, for a likelihood whose pass gives its information too."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import brentq
+
+from covreg_jax.inference import evaluation
+from covreg_jax.inference.evaluation import Point
+from covreg_jax.inference.optimize.bfgs import Optimum
+from covreg_jax.inference.posterior import Posterior
+from covreg_jax.inference.problem import Problem
+from covreg_jax.runtime.jobs import Job, Step, stacked, taken
+
+_FIRST_DIFFERENCE, _DIFFERENCE = 1e-6, 1e-3  # in θ, and then in posterior sds
+_LEAST_CURVATURE = 0.25  # of a prior, in θ
+_LARGEST_RADIUS, _SMALLEST_RADIUS = 2.0, 1e-4  # in θ, whose unit is about one prior sd
+_EXCESS = (0.4, 30.0)  # the least and the most curvature, over Fisher's
+_STEADY = 2.0  # the most that the information may change over a step that is learned from
+_OPTIMISM = 5.0  # times the gain in sight
+_MOST_PASSES = 60
+
+
+def search(
+    problem: Problem, start: np.ndarray | Point, tolerance: float, most: int, floor: float = -np.inf
+) -> Job[Optimum]:
+    """Until less than `tolerance` is left to gain, or the mode is plainly below the `floor`.
+
+    A step along a curved ridge leaves it, and the next returns. So a lower point is kept for one
+    more step, if it promises to end higher. Progress on a ridge is slow and changes no prediction,
+    so on large data the tolerance grows with each pass.
+    """
+    theta, like = (start.theta, start) if isinstance(start, Point) else (start, None)
+    best = here = yield from scored(problem, theta, like)
+    excess = np.eye(len(theta)) if like is None or like.excess is None else like.excess
+    radius, passes, first_gain = _LARGEST_RADIUS, 1, None
+    while np.isfinite(here.value) and passes < min(most, _MOST_PASSES):
+        curvature = (root := _power(here.information, 0.5)) @ excess @ root
+        gain = _gain(curvature, here.gradient)
+        enough = max(tolerance, min(tolerance * 2.0 ** (passes - 2), problem.plan.negligible_gain))
+        hopeless = here is best and here.value + _OPTIMISM * (gain + 1) < floor
+        if (
+            radius < _SMALLEST_RADIUS
+            or hopeless
+            or (gain < enough and here.value > best.value - enough)
+        ):
+            return Optimum(here._replace(excess=excess), not hopeless, passes)
+        first_gain = first_gain or max(gain, 2 * enough)
+        done = np.log(first_gain / np.clip(gain, tolerance, first_gain)) / np.log(
+            first_gain / tolerance
+        )
+        step = _step(curvature, here.gradient, radius if here is best else radius / 4)
+        trial, passes = (yield from scored(problem, here.theta + step, here, done)), passes + 1
+        excess = _learned(excess, here, trial)
+        if here is best:
+            length = np.linalg.norm(step)
+            promised = step @ here.gradient - step @ curvature @ step / 2
+        if trial.value > best.value:
+            share = (trial.value - best.value) / promised
+            radius = min(max(radius, 2 * length), _LARGEST_RADIUS) if share > 0.25 else length / 2
+            best = here = trial
+        elif here is best and trial.value + _gain(trial.information, trial.gradient) > best.value:
+            here = trial
+        else:
+            here, radius = best, length / 3
+    return Optimum(best._replace(excess=excess), False, passes)
+
+
+def scored(problem: Problem, theta: np.ndarray, like: Point | None, done: float = 0) -> Job[Point]:
+    """The point with its information. One `like` it gives β and the scales of the differences.
+
+    Where the problem has a subsample for the information, all rows give only the gradient.
+    """
+    prior, sample = problem.posterior.prior, problem.information_sample
+    steps, beta = _FIRST_DIFFERENCE * np.eye(prior.size), prior.beta_mean
+    if like is not None and like.information is not None:
+        steps, beta = _DIFFERENCE * _power(like.information, -0.5), like.beta
+    calls = [(sample or problem).call(_scores, stacked([(theta, beta, steps)]))]
+    calls += [problem.call(evaluation.gradient, theta[None])] if sample else []
+    found, *exact = taken((yield Step(calls, "Finding the mode", done, 1)), 0)
+    values, conditional, information, of_prior = found
+    betas = evaluation.betas(prior, conditional, np.zeros_like(conditional.shift))
+    inverse, conditional = np.linalg.inv(steps), taken(conditional, 0)
+    with np.errstate(invalid="ignore"):
+        value, gradient = values[0], inverse @ (values[1:] - values[0] + np.diag(information) / 2)
+        information, slopes = (
+            inverse @ information @ inverse.T,
+            (inverse @ (betas[1:] - betas[0])).T,
+        )
+    if exact:
+        ((value, gradient, conditional),) = exact
+    beta = evaluation.betas(prior, conditional, np.zeros_like(conditional.shift))
+    if not all(np.isfinite(x).all() for x in (value, gradient, information, of_prior)):
+        return Point(theta, -np.inf, 0 * theta, conditional, beta, np.eye(prior.size), slopes)
+    curvatures, axes = np.linalg.eigh(of_prior)
+    information += axes * np.maximum(curvatures, _LEAST_CURVATURE) @ axes.T
+    return Point(theta, value, gradient, conditional, beta, information, slopes)
+
+
+def _scores(posterior: Posterior, item: tuple) -> tuple:
+    (theta, beta, steps), prior, system = item, posterior.prior, posterior.system
+    thetas = theta + jnp.vstack([jnp.zeros_like(theta), steps])
+    values, conditional, information = system.structure.family.information(
+        system, jax.vmap(prior.params)(thetas), prior, beta
+    )
+    of_prior = -jax.hessian(prior.log_density)(theta)
+    return values + jax.vmap(prior.log_density)(thetas), conditional, information, of_prior
+
+
+def _learned(excess: np.ndarray, start: Point, end: Point) -> np.ndarray:
+    """The curvature is taken as I^½ E I^½. A wrong model makes E differ from the identity.
+
+    This is Powell's damped BFGS update of E, which has no scale, and so passes to larger samples.
+    """
+    step = end.theta - start.theta
+    ends = [step @ point.information @ step for point in (start, end)]
+    if not np.isfinite(end.value) or max(ends) > _STEADY * min(ends):
+        return excess
+    middle = (start.information + end.information) / 2
+    step, fall = _power(middle, 0.5) @ step, _power(middle, -0.5) @ (start.gradient - end.gradient)
+    expected = excess @ step
+    if step @ fall < 0.2 * step @ expected:
+        fall = expected + (fall - expected) * 0.8 * (step @ expected) / (step @ (expected - fall))
+    excess = excess + np.outer(fall, fall) / (step @ fall)
+    values, axes = np.linalg.eigh(excess - np.outer(expected, expected) / (step @ expected))
+    return axes * values.clip(*_EXCESS) @ axes.T
+
+
+def _power(matrix: np.ndarray, power: float) -> np.ndarray:
+    values, axes = np.linalg.eigh(matrix)
+    return axes * np.maximum(values, _LEAST_CURVATURE) ** power @ axes.T
+
+
+def _gain(curvature: np.ndarray, gradient: np.ndarray) -> float:
+    return float(gradient @ np.linalg.solve(curvature, gradient) / 2)
+
+
+def _step(curvature: np.ndarray, gradient: np.ndarray, radius: float) -> np.ndarray:
+    """The best step no longer than `radius`: (I + λ)⁻¹g, which shortens the flat directions."""
+    curvatures, axes = np.linalg.eigh(curvature)
+    curvatures, slopes = np.maximum(curvatures, 1e-6), axes.T @ gradient
+
+    def excess(damping: float) -> float:
+        return np.linalg.norm(slopes / (curvatures + damping)) - radius
+
+    most = 2 * np.linalg.norm(slopes) / radius
+    return axes @ (slopes / (curvatures + (brentq(excess, 0, most) if excess(0) > 0 else 0)))
