@@ -19,7 +19,7 @@ _HOMES = {
     "register_correlation": "covariances.correlations",
     "register_kernel_form": "covariances.kernel_forms",
     "Adaptive": "inference.adaptive.sampler",
-    "Corrected": "inference.adaptive.corrected",
+    "Corrected": "inference.corrected.sampler",
     "Gibbs": "inference.gibbs.sampler",
     "MAP": "inference.optimize.map",
     "NUTS": "inference.mcmc.nuts",

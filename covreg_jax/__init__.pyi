@@ -17,8 +17,8 @@ from covreg_jax.diagnostics.residual_variogram import residual_variogram as resi
 from covreg_jax.diagnostics.vecchia_error import check_neighbors as check_neighbors
 from covreg_jax.errors import CovregError as CovregError
 from covreg_jax.errors import CovregWarning as CovregWarning
-from covreg_jax.inference.adaptive.corrected import Corrected as Corrected
 from covreg_jax.inference.adaptive.sampler import Adaptive as Adaptive
+from covreg_jax.inference.corrected.sampler import Corrected as Corrected
 from covreg_jax.inference.gibbs.sampler import Gibbs as Gibbs
 from covreg_jax.inference.mcmc.nuts import NUTS as NUTS
 from covreg_jax.inference.optimize.map import MAP as MAP

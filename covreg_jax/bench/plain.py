@@ -83,8 +83,10 @@ def numpyro_model(data: Arrays) -> None:
         alpha=numpyro.sample("alpha", distributions.Normal(0.0, 10.0).expand([3])),
         gamma=numpyro.sample("gamma", distributions.Normal(0.0, np.sqrt(5)).expand([2, 4])),
     )
-    law = distributions.MultivariateNormal(data.design @ params.beta, covariance(jnp, params, data))
-    numpyro.sample("response", law, obs=data.response)
+    normal = distributions.MultivariateNormal(
+        data.design @ params.beta, covariance(jnp, params, data)
+    )
+    numpyro.sample("response", normal, obs=data.response)
 
 
 def _matern(r: np.ndarray, delta: np.ndarray, design: np.ndarray) -> np.ndarray:

@@ -67,7 +67,9 @@ def _entry_labels(axes: Sequence[str]) -> list[str]:
 
 
 def _isotropic_entries(log_ranges: np.ndarray) -> list[float]:
-    return [2 * log_ranges.mean() * (i == j) for i, j in small_matrices.places(len(log_ranges))]
+    return [
+        2 * log_ranges.mean() if i == j else 0.0 for i, j in small_matrices.places(len(log_ranges))
+    ]
 
 
 KERNEL_FORMS = Registry(

@@ -22,12 +22,12 @@ _LARGE_ERROR = 1.0
 
 def checked_against_dense(problem: Problem, draws: Draws) -> Job[Draws]:
     exact = Dense().prepare(problem.structure, problem.sites, problem.response)
-    error = yield from likelihood_error(problem, exact, draws.params, problem.plan.exact_checks)
+    error = yield from _likelihood_error(problem, exact, draws.params, problem.plan.exact_checks)
     remedy = f"Use solver=cr.Vecchia({2 * getattr(problem.plan.solver, 'neighbors', 30)})"
     return with_error(draws, error, f"{problem.plan.exact_checks} draws", remedy)
 
 
-def likelihood_error(problem: Problem, exact: System, params: Params, count: int) -> Job[float]:
+def _likelihood_error(problem: Problem, exact: System, params: Params, count: int) -> Job[float]:
     """The sd of the gap, over so many of the draws."""
     shape = params.sigma2.shape
     places = np.linspace(0, params.sigma2.size - 1, count).astype(int)

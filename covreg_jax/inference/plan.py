@@ -35,7 +35,7 @@ class Plan:
         information_rows: Those that give Fisher's information, if not all.
         tolerance: The log density that the optimiser may leave, after such a pilot.
         negligible_gain: The most that it may leave on a ridge, since no prediction would change.
-        exact_checks: The exact likelihoods against which an approximate fit is checked.
+        exact_checks: The exact likelihoods that check an approximate fit, or correct it.
         subsamples: The rows in each of the subsamples that the optimiser passes through.
         walkers: The short chains that `cr.Adaptive` runs side by side.
         screening_solver: Under which `cr.Select` compares its candidates.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from covreg_jax.inference.adaptive.corrected import Corrected
+from covreg_jax.inference.corrected.sampler import Corrected
 from covreg_jax.inference.optimize.map import MAP
 from covreg_jax.inference.plan import GRADIENT_COST, Plan
 from covreg_jax.runtime.machine import cores
@@ -11,8 +11,8 @@ from covreg_jax.solvers.dense.solver import Dense
 _COMPILING_SECONDS = 5
 _GRADIENTS_TO_MODE, _SCORINGS_TO_MODE, _LAST_SCORINGS = 40, 12, 4
 _LIKELIHOODS_PER_PARAMETER = 1500  # for chains that run until they have converged
-_LIKELIHOODS_PER_DRAW = {"Adaptive": 3, "Corrected": 3, "NUTS": 15 * GRADIENT_COST}
-_CORRECTIONS = 170
+_LIKELIHOODS_PER_DRAW = {"Adaptive": 3, "NUTS": 15 * GRADIENT_COST}
+_POINTS_PER_PARAMETER = 700  # of cr.Corrected
 _PREPARING_SECONDS = 2e-5  # for each row of large data
 
 
@@ -27,7 +27,7 @@ def expected_seconds(plan: Plan, sizes: np.ndarray, parameters: int) -> float:
         total += _LAST_SCORINGS * seconds * (last + scoring * sum(plan.subsamples) / rows)
         total += _PREPARING_SECONDS * rows
     if isinstance(plan.sampler, Corrected):
-        total += _CORRECTIONS * seconds + _likelihoods(plan, parameters) * search.likelihood_seconds
+        total += _POINTS_PER_PARAMETER * parameters * search.likelihood_seconds
     elif not isinstance(plan.sampler, MAP):
         total += _likelihoods(plan, parameters) * seconds
     elif not plan.pilot_rows:

@@ -63,7 +63,7 @@ def fitting(training: Training, options: FitOptions) -> Job[Fit]:
         problem = replace(problem, stopping=StoppingRule(_EFFECTIVE_FOR_SCORES, draws_needed))
     problem, approximations = yield from piloted(problem, random)
     draws = yield from problem.plan.sampler.sample(problem, random)
-    if problem.plan.exact_checks and options.group_sizes is None:
+    if problem.plan.exact_checks and not problem.plan.solver.exact and options.group_sizes is None:
         draws = yield from checked_against_dense(problem, draws)
     fit = Fit.of(training, problem, draws, seed=options.seed, notes=(*notes, *approximations))
     fit.judge_convergence(problem.symmetry, doubt=judge is None)

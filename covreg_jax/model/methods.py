@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from covreg_jax.errors import CovregError
-from covreg_jax.inference.adaptive.corrected import Corrected
 from covreg_jax.inference.adaptive.sampler import Adaptive
+from covreg_jax.inference.corrected.sampler import Corrected
 from covreg_jax.inference.gibbs.sampler import Gibbs
 from covreg_jax.inference.mcmc.custom import Chains, External
 from covreg_jax.inference.mcmc.nuts import NUTS

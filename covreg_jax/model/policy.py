@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from covreg_jax.inference.adaptive.corrected import Corrected
 from covreg_jax.inference.adaptive.sampler import Adaptive
+from covreg_jax.inference.corrected.sampler import Corrected
 from covreg_jax.inference.optimize.map import MAP
 from covreg_jax.inference.plan import GRADIENT_COST, Plan
 from covreg_jax.model import methods
@@ -17,7 +17,7 @@ from covreg_jax.solvers.protocol import Solver
 from covreg_jax.solvers.vecchia.solver import Vecchia
 
 DENSE_ROWS = 3000  # dependent rows, beyond which exact predictions and checks take minutes
-_MOST_SAMPLED_EXACTLY = 500
+_MOST_SAMPLED_EXACTLY = 512
 _SMALL_GROUP = 200  # no larger than a block of Vecchia's
 _INEXPENSIVE, _EXPENSIVE = 0.003, 0.02  # seconds for a likelihood
 _DIFFERENCES = 0.012  # those seconds, times the square of the number of parameters
@@ -27,6 +27,7 @@ _ROWS_PER_PARAMETER, _LARGER_SAMPLE = 150, 5
 _USUAL_PASSES, _COMPILING_GRADIENT = 4, 5.0  # over all rows; seconds
 _TOLERANCE = 0.02  # in log density: a fifth of a posterior sd
 _NEGLIGIBLE_GAIN = 2e-5  # for each row: predictions then move by under 1% of their sd
+_CORRECTING_SECONDS, _CORRECTIONS = 25.0, (48, 208)
 _CHECKING_SECONDS, _CHECKS = 12.0, (4, 24)
 _SEARCH_NEIGHBORS, _SCREENING_NEIGHBORS, _MOST_SCREENED_EXACTLY = 10, 10, 500
 _LOO_DRAWS = ((1000, 400), (5000, 100), (20_000, 50), (np.inf, 16))  # by the most rows
@@ -55,7 +56,8 @@ def make_plan(sizes: np.ndarray, parameters: int, solver: Any = None, sampler: A
     surrogate, checks = None, 0
     quick = Vecchia(min(_SEARCH_NEIGHBORS, getattr(solver, "neighbors", rows)))
     if isinstance(sampler, Corrected):
-        surrogate = make_plan(sizes, parameters, Vecchia(sampler.neighbors), Adaptive())
+        surrogate = make_plan(sizes, parameters, Vecchia(sampler.neighbors), MAP())
+        checks = int(np.clip(_CORRECTING_SECONDS / seconds, *_CORRECTIONS))
     elif piloted:
         surrogate = make_plan(np.array([pilot_rows]), parameters, quick, MAP())
     elif seconds >= max(_EXPENSIVE, 2 * quick.seconds(sizes)):
@@ -64,7 +66,7 @@ def make_plan(sizes: np.ndarray, parameters: int, solver: Any = None, sampler: A
         surrogate = replace(
             surrogate, pilot_rows=None, subsamples=(), information_rows=None, surrogate=None
         )
-    if chosen and not solver.exact and rows <= MAX_DENSE_ROWS:
+    if chosen and not solver.exact and not checks and rows <= MAX_DENSE_ROWS:
         checks = int(np.clip(_CHECKING_SECONDS / Dense().seconds(sizes), *_CHECKS))
     speed = 1.0 if jax.default_backend() == "cpu" else _ACCELERATION
     return Plan(

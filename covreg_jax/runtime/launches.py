@@ -1,4 +1,4 @@
-"""What both paths make of a call: packed items, room for the results, and launches to fill it."""
+"""What both paths make of a call: packed items, arrays for the results, and launches to fill it."""
 
 from collections.abc import Callable
 from functools import partial

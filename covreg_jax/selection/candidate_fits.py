@@ -14,7 +14,7 @@ from covreg_jax.selection.candidates import Candidate, Space
 from covreg_jax.selection.marginal_likelihood import (
     ModeEvidence,
     Weighted,
-    find_peak,
+    find_mode_evidence,
     importance_sample,
 )
 from covreg_jax.selection.nested_models import ANY_HALF_INTEGER, HALF_INTEGERS, Embedding, embed
@@ -30,12 +30,12 @@ class Trial(NamedTuple):
     candidate: Candidate
     embedding: Embedding
     sign_flip: np.ndarray
-    peak: ModeEvidence
+    at_mode: ModeEvidence
     weighted: Weighted | None = None
 
     @property
     def log_evidence(self) -> float:
-        return (self.weighted or self.peak).log_evidence - self.embedding.excess
+        return (self.weighted or self.at_mode).log_evidence - self.embedding.excess
 
 
 class Screen:
@@ -76,12 +76,14 @@ class Screen:
                 starts.append(np.where(signed, random.normal(0, _GAMMA_SD, len(theta)), theta))
         elif all(self.space.labels(candidate, role) for role in ("variance", "kernel")):
             starts.append(problem.symmetry.reflected(theta))
-        peak = yield from find_peak(problem, free, sign_flip, starts, root)
-        return peak and Trial(candidate, embedding, sign_flip, peak)
+        at_mode = yield from find_mode_evidence(problem, free, sign_flip, starts, root)
+        return at_mode and Trial(candidate, embedding, sign_flip, at_mode)
 
     def weigh(self, trial: Trial, random: np.random.Generator) -> Job[Trial]:
         problem, free = self.problem(trial.candidate, trial.embedding), trial.embedding.free
-        weighted = yield from importance_sample(problem, free, trial.sign_flip, trial.peak, random)
+        weighted = yield from importance_sample(
+            problem, free, trial.sign_flip, trial.at_mode, random
+        )
         return trial._replace(weighted=weighted)
 
     def _switches(self, candidate: Candidate) -> bool:
@@ -123,7 +125,7 @@ def _carried_over(
     if near is not None:
         ours, theirs = _places(candidate, embedding), _places(near.candidate, near.embedding)
         here, there = np.array([(k, theirs[name]) for name, k in ours.items() if name in theirs]).T
-        laplace = near.peak.laplace
+        laplace = near.at_mode.laplace
         theta[here], known[here] = laplace.point.theta[there], True
         covariance[np.ix_(here, here)] = laplace.root[there] @ laplace.root[there].T
     root = np.zeros((size, size))

@@ -39,7 +39,7 @@ class Weighted(NamedTuple):
     weights: np.ndarray
 
 
-def find_peak(
+def find_mode_evidence(
     problem: Problem,
     free: np.ndarray,
     sign_flip: np.ndarray,
@@ -72,15 +72,15 @@ def importance_sample(
     problem: Problem,
     free: np.ndarray,
     sign_flip: np.ndarray,
-    peak: ModeEvidence,
+    at_mode: ModeEvidence,
     random: np.random.Generator,
 ) -> Job[Weighted]:
     """Rounds of draws from t mixtures, each fitted to all the weighted draws before it.
 
     Every draw is weighted against the average of all the mixtures, which keeps weights moderate.
     """
-    point, root = peak.laplace.point, peak.laplace.root[np.ix_(free, free)]
-    ends = [point, *(other for other in peak.others if other.value > point.value - 4)]
+    point, root = at_mode.laplace.point, at_mode.laplace.root[np.ix_(free, free)]
+    ends = [point, *(other for other in at_mode.others if other.value > point.value - 4)]
     centres = np.array([end.theta[free] for end in (*ends, point)])
     scales = np.array([root @ root] * len(ends) + [2 * root @ root])
     mixtures = [TMixture(_DF, sign_flip[free], np.ones(len(centres)), centres, scales)]

@@ -1,4 +1,4 @@
-"""The default method: a search, and a weighted mixture of its leaders."""
+"""The default method: a search, and a weighted mixture of its top models."""
 
 from dataclasses import replace
 
@@ -74,7 +74,7 @@ def _started(screen: Screen, random: np.random.Generator) -> Job[Search]:
     problem = screen.problem(trial.candidate, trial.embedding)
     if (geometry := screen.solver.geometry(problem.sites)) is None:
         return search
-    params = yield from params_at(trial.embedding.prior, trial.peak.laplace.point.theta)
+    params = yield from params_at(trial.embedding.prior, trial.at_mode.laplace.point.theta)
     refitted, _ = geometry.refitted(problem.structure, params, problem.sites, last=True)
     if refitted is not geometry:
         screen = Screen(screen.space, screen.training, screen.solver, screen.group_sizes, refitted)
@@ -84,11 +84,11 @@ def _started(screen: Screen, random: np.random.Generator) -> Job[Search]:
 
 
 def _weights(search: Search, floor: float) -> dict[Candidate, float]:
-    """The leaders' weights, with a floor under the stationary model's. Most probable first."""
-    leaders, stationary = search.leaders(), search.space.stationary
-    others = sum(weight for candidate, weight in leaders.items() if candidate != stationary)
-    share = max(leaders[stationary] / (leaders[stationary] + others), floor, _LEAST_SHARE)
-    return {c: share if c == stationary else (1 - share) * w / others for c, w in leaders.items()}
+    """The top models' weights, with a floor under the stationary model's. Most probable first."""
+    top, stationary = search.top_models(), search.space.stationary
+    others = sum(weight for candidate, weight in top.items() if candidate != stationary)
+    share = max(top[stationary] / (top[stationary] + others), floor, _LEAST_SHARE)
+    return {c: share if c == stationary else (1 - share) * w / others for c, w in top.items()}
 
 
 def _tables(search: Search, weights: dict[Candidate, float]) -> tuple[pd.DataFrame, pd.DataFrame]:

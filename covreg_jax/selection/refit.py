@@ -73,7 +73,7 @@ def _resampled(weighted: Weighted, count: int, random: np.random.Generator) -> D
 def _normal(
     host: Problem, trial: Trial, searched_with: Solver, count: int, random: np.random.Generator
 ) -> Job[Draws]:
-    laplace, notes = trial.peak.laplace, []
+    laplace, notes = trial.at_mode.laplace, []
     if host.plan.solver != searched_with:
         start = [laplace.point.theta]
         (end,) = yield from maximise(host, start, laplace.root, 10 * TOLERANCE, most=_MOST_REFINING)

@@ -116,7 +116,7 @@ class Selection(Predictive):
         shares = []
         for weight, fit in self.mixture:
             count = -(-draws // (1 if weight >= 0.5 else 2 if weight >= 0.2 else 8))
-            shares.append((weight, fit, min(count + count % 2 * (draws > 1), fit.size)))
+            shares.append((weight, fit, min(count if draws == 1 else count + count % 2, fit.size)))
         return shares
 
     def _tables(self) -> list[Any]:

@@ -29,7 +29,7 @@ class Search:
         ranked = sorted(self.trials, key=self.score, reverse=True)
         return dict(zip(ranked, softmax([self.score(c) for c in ranked]).tolist(), strict=True))
 
-    def leaders(self) -> dict[Candidate, float]:
+    def top_models(self) -> dict[Candidate, float]:
         """The models to mix, the most probable first, and weights relative to the largest.
 
         Models that differ in kind err differently, so the best of each kind joins the few most
@@ -84,9 +84,9 @@ class Search:
                 yield from self._try(self.space.with_terms(best, terms), best)
 
     def weigh(self) -> Job[None]:
-        """Importance sampling for the leaders, and then for any that take their places."""
+        """Importance sampling for the top models, and then for any that take their places."""
         for done in range(_WEIGHING_ROUNDS):
-            rough = [self.trials[c] for c in self.leaders() if self.trials[c].weighted is None]
+            rough = [self.trials[c] for c in self.top_models() if self.trials[c].weighted is None]
             job = together([self.screen.weigh(trial, self._random) for trial in rough])
             for trial in (yield from reporting(job, "Weighing models", done, _WEIGHING_ROUNDS)):
                 self.trials[trial.candidate] = trial

@@ -28,7 +28,7 @@ def test_the_correction_takes_out_the_error_of_one_neighbour(tmp_path):
     exact = scalars(MODEL.fit(STATIONS, sampler=cr.Adaptive(draws=1000)))
     plain = MODEL.fit(STATIONS, sampler=cr.Adaptive(draws=1000), solver=cr.Vecchia(1))
     fit = MODEL.fit(STATIONS, sampler=cr.Corrected(draws=1000, neighbors=1))
-    assert errors(fit, exact) < 0.12 < 0.2 < errors(plain, exact)
+    assert errors(fit, exact) < 0.12 < 0.2 < errors(plain, exact), fit.notes
     assert fit.statistics["likelihood_error"] < 0.5 and "exact likelihoods" in " ".join(fit.notes)
     fit.save(tmp_path / "fit.nc")
     loaded = cr.load(tmp_path / "fit.nc")

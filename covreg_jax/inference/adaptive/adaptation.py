@@ -51,9 +51,14 @@ class Adaptation:
         self.log_mean_weight = float(logsumexp(self._values - self._log_proposed))
 
     @property
+    def log_weights(self) -> np.ndarray:
+        """Of the points, against the average of all the mixtures that proposed them."""
+        return self._values - self._log_proposed
+
+    @property
     def effective(self) -> float:
         """How many independent draws from the posterior all the points are worth."""
-        return _effective(softmax(self._values - self._log_proposed))
+        return _effective(softmax(self.log_weights)) if len(self.points) else 0.0
 
     def resample(self, count: int, power: float, random: np.random.Generator) -> np.ndarray:
         """Distinct points, as if from posterior^`power`."""

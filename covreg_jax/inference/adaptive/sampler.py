@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass, replace
 
+import jax
 import numpy as np
 
+from covreg_jax.covariances.params import Params
 from covreg_jax.inference import evaluation
-from covreg_jax.inference.adaptive.correction import Correction
-from covreg_jax.inference.adaptive.walkers import Walkers
+from covreg_jax.inference.adaptive import kernel
+from covreg_jax.inference.adaptive.adaptation import Adaptation
+from covreg_jax.inference.evaluation import Density
 from covreg_jax.inference.mcmc.chains import collect, effective_draws
 from covreg_jax.inference.mcmc.nuts import NUTS
 from covreg_jax.inference.optimize.laplace import Laplace
@@ -14,12 +17,18 @@ from covreg_jax.inference.optimize.mode import find_mode
 from covreg_jax.inference.optimize.multistart import find_modes
 from covreg_jax.inference.problem import Draws, Problem
 from covreg_jax.inference.reparameterisation import along_ridge
-from covreg_jax.runtime.jobs import Job
-from covreg_jax.solvers.protocol import System
+from covreg_jax.runtime.jobs import Job, stacked, taken
 from covreg_jax.util.counts import check_counts
 
+_FIRST_ROUND, _LONGEST_WARMUP = 60, 2000  # likelihoods, for each dimension
+_GROWTH = 1.2
 _DRAWS_PER_EFFECTIVE = 4  # as a rule
-_POOR = 0.015  # an efficiency of importance sampling at which to give up for NUTS
+_POWERS = (0.8, 1.0)  # of the posterior that the proposal follows, at the start and end of warm-up
+_WEIGHT_THRESHOLD = np.log(30.0)  # times the mean of posterior/q
+# Efficiencies of importance sampling at which to stop learning, and to give up for NUTS.
+_GOOD, _POOR, _HOPELESS = 0.45, 0.015, 0.004
+_MOST_THINNING = 32
+_BURN_IN = 3  # draws' worth of steps, under the final proposal
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,12 +58,6 @@ class Adaptive:
         check_counts(self, draws=1, warmup=0, chains=1, max_draws=1)
 
     def sample(self, problem: Problem, random: np.random.Generator) -> Job[Draws]:
-        return self._sample(problem, random)
-
-    def _sample(
-        self, problem: Problem, random: np.random.Generator, exact: System | None = None
-    ) -> Job[Draws]:
-        """With an `exact` system, the problem's own likelihood is corrected toward that one's."""
         if problem.symmetry.has_sign_flip:
             problem = along_ridge(problem)
         elif problem.symmetry.sign_unidentified:
@@ -63,12 +66,11 @@ class Adaptive:
         prior = problem.posterior.prior
         blank = np.zeros((1, prior.size))
         soon = (problem.call(evaluation.density, blank), evaluation.params_call(prior, blank))
+        thorough = problem.stopping is None
         search = replace(problem, by_differences=problem.plan.by_differences)
-        modes = yield from find_modes(search, random, thorough=problem.stopping is None, soon=soon)
-        correction = Correction(problem, exact, modes) if exact else None
+        modes = yield from find_modes(search, random, thorough=thorough, soon=soon)
         each = -(-problem.plan.walkers // self.chains)
-        each = min(each, self.draws or each)
-        walkers = Walkers(problem, modes, self.chains, each, random, correction)
+        walkers = _Walkers(problem, modes, self.chains, min(each, self.draws or each), random)
         wanted = _DRAWS_PER_EFFECTIVE * effective_draws(problem)
         efficiency = yield from walkers.warm_up(
             None if self.warmup is None else self.warmup * self.chains,
@@ -80,8 +82,7 @@ class Adaptive:
             walkers.extend, problem, chains=self.chains, draws=self.draws, max_draws=self.max_draws
         )
         gradients = sum(mode.evaluations for mode in modes)
-        statistics = walkers.statistics() | {"gradients": gradients}
-        return Draws(params, statistics | (correction.statistics() if correction else {}))
+        return Draws(params, walkers.statistics() | {"gradients": gradients})
 
     def _by_gradients(
         self, problem: Problem, laplace: Laplace, random: np.random.Generator
@@ -92,3 +93,109 @@ class Adaptive:
         draws = yield from nuts.sample_from(problem, laplace, random)
         note = "No mixture fits this posterior well, so the adaptive sampler used NUTS moves."
         return draws._replace(notes=(note, *draws.notes))
+
+
+class _Walkers:
+    """Their states, and the moves that they now use."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        modes: list[Laplace],
+        chains: int,
+        each: int,
+        random: np.random.Generator,
+    ) -> None:
+        self._problem, self._chains, self._each, self._random = problem, chains, each, random
+        # With few rows the posterior is far from normal, and with many a likelihood is expensive.
+        df, width = (6.0, 1.3) if problem.plan.inexpensive else (12.0, 1.0)
+        self._adaptation = Adaptation(modes, problem.symmetry.sign_flip, df, width)
+        starts = stacked(
+            [Density(m.point.theta, m.point.value, m.point.conditional) for m in modes]
+        )
+        self._state = taken(starts, np.arange(chains * each) % len(modes))
+        self._moves, self._thinning = self._latest_moves(), 1
+        self._steps = self._failures = 0
+        self._acceptances: list[float] = []
+        self._kept: list[tuple[np.ndarray, np.ndarray]] = []  # θ and β, by walker
+
+    def warm_up(self, likelihoods: int | None, draws: int) -> Job[float]:
+        """Refit the proposal after rounds that grow, and give its efficiency."""
+        adaptation, (count, size) = self._adaptation, self._state.theta.shape
+        total = -(-(_LONGEST_WARMUP * size if likelihoods is None else likelihoods) // count)
+        length, done = _FIRST_ROUND * size / count, 0
+        recent: list[float] = []
+        while done < total:
+            self._moves = self._latest_moves()
+            stop = total if done + 2 * length > total else done + max(round(length), 1)
+            fresh, visited = [], []
+            for step in range(done, stop):
+                trial, independent, _ = yield from self._step("Warming up", step, total)
+                fresh.append((trial.theta[independent], trial.value[independent]))
+                visited.append(self._state[:2])
+            done, length = stop, length * _GROWTH
+            thetas, values = map(np.concatenate, zip(*fresh, strict=True))
+            if len(values) <= 2 * size:
+                continue
+            adaptation.observe(thetas, values)
+            recent, share = [*recent[-1:], adaptation.efficiency], done / total
+            if likelihoods is None:
+                if recent[-1] > _GOOD or (share > 0.15 and max(recent) < _HOPELESS):
+                    break
+                # Warm up for about as long as sampling would take with this proposal.
+                share = max(share, done * count * max(recent) / draws)
+            power = float(np.interp(share, (0, 1), _POWERS))
+            adaptation.refit(power, *map(np.concatenate, zip(*visited, strict=True)))
+            if share >= 1:
+                break
+        efficiency = max(recent, default=adaptation.efficiency)
+        short_share = 0.0 if efficiency > 0.2 else 0.3 if efficiency > 0.05 else 0.6
+        self._moves = self._latest_moves()._replace(short_share=short_share)
+        self._thinning = int(np.clip(round(1 / efficiency), 1, _MOST_THINNING))
+        return efficiency
+
+    def extend(self, length: int) -> Job[Params]:
+        """Each chain is its walkers' draws end to end, so that their autocorrelation shows."""
+        prior, each = self._problem.posterior.prior, -(-length // self._each)
+        for draw in range(len(self._kept) or -_BURN_IN, each):
+            for _ in range(self._thinning):
+                *_, chances = yield from self._step("Sampling", max(draw, 0), each)
+                self._acceptances.append(chances.mean())
+            if draw >= 0:
+                theta, _, conditional = self._state
+                normal = self._random.standard_normal(conditional.shift.shape)
+                self._kept.append((theta, evaluation.betas(prior, conditional, normal)))
+        # Walkers' last draws are left out as needed to give the length that was asked for.
+        wanted = (np.arange(each) * self._each + np.arange(self._each)[:, None] < length).ravel()
+        thetas, betas = (
+            np.stack(part, axis=1).reshape(self._chains, len(wanted), -1)[:, wanted]
+            for part in zip(*self._kept, strict=True)
+        )
+        return (yield from evaluation.params_at(prior, thetas)).replace(beta=betas)
+
+    def statistics(self) -> dict[str, float]:
+        return {
+            "acceptance": float(np.mean(self._acceptances)),
+            "thinning": self._thinning,
+            "walkers": len(self._state.value),
+            "likelihoods": self._steps,
+            "failed_factorisations": self._failures,
+        }
+
+    def _latest_moves(self) -> kernel.Moves:
+        threshold = self._adaptation.log_mean_weight + _WEIGHT_THRESHOLD
+        return kernel.Moves(self._adaptation.mixture.components(), threshold)
+
+    def _step(self, *progress: object) -> Job[tuple[Density, np.ndarray, np.ndarray]]:
+        """The trials, which of them were independent draws, and their chances of acceptance."""
+        state, moves = self._state, self._moves
+        proposals = kernel.propose(moves, state.theta, state.value, self._random)
+        trial = yield from evaluation.densities(self._problem, proposals.theta, *progress)
+        chances = kernel.acceptance(moves, proposals, state.value, trial.value)
+        accepted = self._random.random(len(chances)) < chances
+        self._state = jax.tree.map(
+            lambda new, old: np.where(accepted, new.T, old.T).T, trial, state
+        )
+        self._steps += len(chances)
+        self._failures += int(np.isinf(trial.value).sum())
+        return trial, proposals.independent, chances

@@ -110,7 +110,7 @@ class TMixture(NamedTuple):
         return mixture
 
     def with_component_at(self, point: np.ndarray) -> "TMixture":
-        """One more component, in place of the lightest if there is no room."""
+        """One more component, in place of the lightest if there are too many."""
         kept = np.argsort(-self.weights, kind="stable")[: MOST_COMPONENTS - 1]
         return self._replace(
             weights=np.append(self.weights[kept], 0.05),

@@ -22,7 +22,7 @@ _STARTS_PER_ELEMENT = 4  # that is scattered widely
 _FEW_STARTS = 12
 _LARGE_EFFORT = 48  # starts times parameters, since both a sample and a search grow with these
 _NEGLIGIBLE = 8.0  # below the highest, in log density
-_SURROGATE_ERROR = 12.0  # in a gap between modes
+SURROGATE_MARGIN = 20.0  # the same, under a quick likelihood that may misjudge the gap
 _NEAR = 5e-3  # to a mode, in log density: enough to start chains
 _MOST_SEARCHING = 80  # gradients for a start
 _SAME_MODE = 0.6  # in θ
@@ -37,6 +37,7 @@ def find_modes(
     starts: int | None = None,
     thorough: bool = False,
     tolerance: float = _NEAR,
+    margin: float = _NEGLIGIBLE,
     soon: tuple[Call, ...] = (),
 ) -> Job[list[Laplace]]:
     """Distinct modes, the highest first. `thorough` takes more starts, where the plan has them."""
@@ -50,7 +51,7 @@ def find_modes(
     thetas = random.normal(size=(count, len(scatter))) * scatter
     thetas[0] = thetas[0] if problem.start is None else starting_point(problem, random, 0)
     ends = yield from optimise(surrogate, thetas, None, _NEAR, most=_MOST_SEARCHING, soon=soon)
-    margin = _NEGLIGIBLE if surrogate is problem else _NEGLIGIBLE + _SURROGATE_ERROR
+    margin = margin if surrogate is problem else SURROGATE_MARGIN
     points, spent = distinct(ends, sign_flip, margin)[: plan.most_modes], 0
     if surrogate is not problem or tolerance < _NEAR:
         refined = yield from together([_refined(surrogate, problem, p, tolerance) for p in points])

@@ -31,19 +31,20 @@ def _learn_geometry(
     problem: Problem, geometry: Any, random: np.random.Generator, *, final: bool
 ) -> Job[tuple[Problem, Any]]:
     """Fit, and prepare the rows again. Unless `final`, a last small change is not made."""
-    starts: list[Any] = starting_points(problem, random)
+    known = isinstance(problem.start, Point)  # from an earlier pilot
+    starts: list[Any] = [problem.start] if known else starting_points(problem, random)
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         best = highest((yield from optimise(problem, starts, None, ROUGH)))
         problem, starts = replace(problem, start=best), [best]
         if not np.isfinite(best.value):
             break
         params = yield from params_at(problem.posterior.prior, best.theta)
-        refitted, settled = geometry.refitted(
+        refitted, converged = geometry.refitted(
             problem.structure, params, problem.sites, last=not rounds_left
         )
-        if refitted is not geometry and (final or not settled):
+        if refitted is not geometry and (final or not converged):
             problem, geometry = _prepared(problem, refitted), refitted
-        if settled:
+        if converged:
             break
     return problem, geometry
 

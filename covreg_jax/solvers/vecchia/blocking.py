@@ -2,7 +2,7 @@
 
 A block holds some rows of its own and all their neighbours, in the order of conditioning. Each of
 its own rows is conditioned on every member before it. That is never less accurate than its
-neighbours alone, and neighbours overlap so much that it is also cheaper (Guinness, 2018).
+neighbours alone, and neighbours overlap so much that it is also quicker (Guinness, 2018).
 """
 
 from typing import NamedTuple

@@ -27,12 +27,12 @@ class VecchiaGeometry:
     ) -> tuple["VecchiaGeometry", bool]:
         fitted = Metric.fitted(structure, params, sites)
         change = self.metric.distortion(fitted)
-        settled = last or change < 2 * _TOLERATED_DISTORTION
-        axes = kernel_coordinates(structure, params, sites) if settled else None
+        converged = last or change < 2 * _TOLERATED_DISTORTION
+        axes = kernel_coordinates(structure, params, sites) if converged else None
         if change <= _TOLERATED_DISTORTION and axes is None:
-            return self, settled
+            return self, converged
         stretch = Metric.plain(sites).distortion(fitted)
-        return replace(self, metric=fitted, stretch=stretch, kernel_axes=axes), settled
+        return replace(self, metric=fitted, stretch=stretch, kernel_axes=axes), converged
 
     def pilot_rows(self, sites: Sites, count: int, random: np.random.Generator) -> np.ndarray:
         """Half in clusters, which show the finest scale, and half scattered over all the others."""

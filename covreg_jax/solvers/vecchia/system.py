@@ -23,7 +23,7 @@ from covreg_jax.solvers.vecchia.blocking import BlockShape
 from covreg_jax.solvers.vecchia.information import information
 from covreg_jax.solvers.vecchia.likelihood import Blocks, gram
 
-SHARDED_FROM = 20_000  # rows; below this, whole chains share the devices more cheaply
+SHARDED_FROM = 20_000  # rows; below this, whole chains share the devices with less overhead
 _MOST_LOOPS = 4  # on one device, where each is compiled by itself
 # A subsample comes in whole multiples of so many blocks, so that it fills its batches.
 _SAMPLE_BLOCKS = 64

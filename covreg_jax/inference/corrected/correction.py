@@ -19,10 +19,10 @@ from covreg_jax.inference.problem import Problem
 from covreg_jax.runtime.jobs import Job, taken, together
 from covreg_jax.solvers.protocol import System
 
-_BATCH, _MOST_BATCHES, _MOST_IN_WARMUP = 24, 9, 6
+_BATCH = 16
 _SMALL_ERROR = 0.3  # in log density; importance weights with this sd lose a tenth of the draws
 _LEVEL_VARIANCE = 100.0
-_LINEAR_SHARES, _LENGTHS, _NUGGETS = (0.1, 1.0, 10.0), (0.5, 1.0, 2.0, 4.0), (1e-4, 1e-2, 0.1)
+_LINEAR_SHARES, _LENGTHS, _NUGGETS = (0.1, 1.0, 10.0), (0.5, 1.0, 2.0, 4.0), (1e-4, 1e-2, 0.1, 1.0)
 
 
 class Correction:
@@ -30,7 +30,8 @@ class Correction:
 
     batch = _BATCH
 
-    def __init__(self, problem: Problem, exact: System, modes: list[Laplace]) -> None:
+    def __init__(self, problem: Problem, exact: System, modes: list[Laplace], most: int) -> None:
+        self._most_batches = max(most // _BATCH, 2)
         posterior = replace(problem.posterior, system=exact)
         self._problems = (problem, replace(problem, posterior=posterior))
         self._flip, top = problem.symmetry.sign_flip, modes[0]
@@ -41,7 +42,7 @@ class Correction:
         self._thetas, self._gaps = np.empty((0, len(self._flip))), np.empty(0)
         self._beta_shifts: list[np.ndarray] = []
         self._beta_covariances: list[np.ndarray] = []
-        self._batches, self._error, self.checked = 0, np.inf, False
+        self._batches, self.error, self.checked = 0, np.inf, False
 
     def __call__(self, thetas: np.ndarray) -> np.ndarray:
         if not len(self._gaps):
@@ -51,9 +52,10 @@ class Correction:
         margin = self._gaps.std()  # far from all that was seen, a trend is not to be trusted
         return found.clip(self._gaps.min() - margin, self._gaps.max() + margin)
 
-    def wants_more(self, effective: float) -> bool:
-        """Whether to learn a batch during warm-up, given how many draws it can choose from."""
-        return effective > _BATCH and self._error > _SMALL_ERROR and self._batches < _MOST_IN_WARMUP
+    @property
+    def wants_more(self) -> bool:
+        """Whether to learn a batch early. The last is kept for the final draws."""
+        return self._batches < self._most_batches - 1 and self.error > _SMALL_ERROR
 
     def learn(self, thetas: np.ndarray, *, final: bool) -> Job[None]:
         """A `final` batch is drawn from the corrected posterior, and so may end the learning."""
@@ -64,7 +66,7 @@ class Correction:
                 thetas,
                 STAGE,
                 self._batches,
-                _MOST_BATCHES,
+                self._most_batches,
             )
             for problem in self._problems
         ]
@@ -73,12 +75,13 @@ class Correction:
         rough, exact = taken(both, defined)
         gaps, self._batches = exact.value - rough.value, self._batches + 1
         if len(gaps) > 1:
-            self._error = float(np.std(gaps - self(rough.theta), ddof=1))
+            if len(gaps) > _BATCH / 2:
+                self.error = float(np.std(gaps - self(rough.theta), ddof=1))
             self._thetas = np.vstack([self._thetas, rough.theta])
             self._gaps = np.append(self._gaps, gaps)
             self._fit()
             self._compare_beta(rough, exact)
-        self.checked = final and (self._error <= _SMALL_ERROR or self._batches >= _MOST_BATCHES)
+        self.checked = final and (self.error <= _SMALL_ERROR or self._batches >= self._most_batches)
 
     def beta_variates(self, normal: np.ndarray) -> np.ndarray:
         """Standard normals, moved so that the approximate conditional of β gives the exact one."""
@@ -90,7 +93,7 @@ class Correction:
         return shifts.mean(axis=0) + normal @ np.linalg.cholesky(covariance).T
 
     def statistics(self) -> dict[str, float]:
-        return {"exact_likelihoods": len(self._gaps), "likelihood_error": self._error}
+        return {"exact_likelihoods": len(self._gaps), "likelihood_error": self.error}
 
     def _aligned(self, thetas: np.ndarray) -> np.ndarray:
         """Of θ and its image under Γ → −Γ, the one that is nearer to a mode."""

@@ -1,0 +1,1 @@
+"""The default sampler for data whose exact likelihood is too slow for chains."""

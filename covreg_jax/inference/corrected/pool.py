@@ -1,0 +1,116 @@
+"""A growing pool of weighted points, by adaptive importance sampling, and draws from it."""
+
+import jax
+import numpy as np
+from scipy.special import softmax
+
+from covreg_jax.covariances.params import Params
+from covreg_jax.inference import evaluation
+from covreg_jax.inference.adaptive.adaptation import Adaptation
+from covreg_jax.inference.corrected.correction import Correction
+from covreg_jax.inference.evaluation import Density
+from covreg_jax.inference.optimize.laplace import Laplace
+from covreg_jax.inference.problem import Problem
+from covreg_jax.runtime.jobs import Job, taken
+from covreg_jax.solvers.protocol import System
+
+_DF, _WIDTH = (
+    8.0,
+    1.3,
+)  # of the proposal: with no random walks, its tails must cover the posterior's
+_FIRST_ROUND, _GROWTH, _MOST_POINTS = 40, 1.15, 30_000  # the first, for each dimension
+_TRIAL_POINTS, _HOPELESS = 6000, 0.02  # an efficiency at which to give up after so many
+_POWERS = (0.7, 0.8)  # of the posterior that the proposal follows, at first and at last
+
+
+class Pool:
+    def __init__(
+        self,
+        problem: Problem,
+        exact: System,
+        modes: list[Laplace],
+        most_exact: int,
+        random: np.random.Generator,
+    ) -> None:
+        self._problem, self._random = problem, random
+        self._adaptation = Adaptation(modes, problem.symmetry.sign_flip, _DF, _WIDTH)
+        self._correction = Correction(problem, exact, modes, most_exact)
+        self._centres = np.array([mode.point.theta for mode in modes])
+        self._rounds: list[Density] = []
+
+    @property
+    def effective(self) -> float:
+        return self._adaptation.effective
+
+    def first_error(self) -> Job[float]:
+        """The sd of the quick likelihood's error, before any correction."""
+        if len(self._centres) > 1:  # it may misjudge which mode is the highest
+            yield from self._correction.learn(self._centres, final=False)
+        yield from self._add_round(0.0)
+        return self._correction.error
+
+    def grow(self, effective: float) -> Job[bool]:
+        """Until it is worth so many independent draws. False if no mixture fits the posterior."""
+        adaptation, correction = self._adaptation, self._correction
+        while True:
+            share, count = adaptation.effective / effective, len(adaptation.points)
+            if count > _TRIAL_POINTS and adaptation.effective < _HOPELESS * count:
+                return False
+            if share < 1 and count < _MOST_POINTS:
+                yield from self._add_round(share)
+            elif correction.checked:
+                return True
+            else:
+                yield from self._correct(1.0)
+
+    def chains(self, count: int, length: int) -> Job[Params]:
+        """Each is resampled from its own share of the points, so that R-hat compares the shares.
+
+        The resampling is systematic along the variance, whose tail is the longest.
+        """
+        log_weights, random = self._adaptation.log_weights, self._random
+        variance = self._adaptation.points[:, self._problem.posterior.prior.slices["sigma2"].start]
+        kept = np.empty((count, length), int)
+        for chain, share in enumerate(np.array_split(random.permutation(len(variance)), count)):
+            share = share[np.argsort(variance[share])]
+            places = (np.arange(length) + 1 - random.random()) / length
+            totals = np.cumsum(softmax(log_weights[share]))
+            kept[chain] = random.permutation(share[np.searchsorted(totals / totals[-1], places)])
+        thetas, _, conditional = taken(
+            jax.tree.map(lambda *x: np.concatenate(x), *self._rounds), kept
+        )
+        prior, normal = (
+            self._problem.posterior.prior,
+            random.standard_normal(conditional.shift.shape),
+        )
+        beta = evaluation.betas(prior, conditional, self._correction.beta_variates(normal))
+        return (yield from evaluation.params_at(prior, thetas)).replace(beta=beta)
+
+    def statistics(self) -> dict[str, float]:
+        failures = sum(int(np.isinf(each.value).sum()) for each in self._rounds)
+        counts = {
+            "likelihoods": len(self._adaptation.points),
+            "failed_factorisations": failures,
+            "importance_ess": self.effective,
+        }
+        return counts | self._correction.statistics()
+
+    def _add_round(self, share: float) -> Job[None]:
+        adaptation, correction = self._adaptation, self._correction
+        count = _FIRST_ROUND * self._problem.posterior.prior.size * _GROWTH ** len(self._rounds)
+        thetas = adaptation.mixture.draws(int(count), self._random)
+        found = yield from evaluation.densities(self._problem, thetas, "Sampling", share, 1)
+        self._rounds.append(found)
+        adaptation.observe(thetas, found.value + correction(thetas))
+        if correction.wants_more:
+            yield from self._correct(_POWERS[0])
+        adaptation.refit(float(np.interp(share, (0, 1), _POWERS)), thetas[:0], found.value[:0])
+
+    def _correct(self, power: float) -> Job[None]:
+        """Learn from exact likelihoods at draws from posterior^`power`."""
+        adaptation, correction = self._adaptation, self._correction
+        before = correction(adaptation.points)
+        yield from correction.learn(
+            adaptation.resample(correction.batch, power, self._random), final=power == 1
+        )
+        adaptation.shift(correction(adaptation.points) - before)
