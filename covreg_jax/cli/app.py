@@ -182,6 +182,7 @@ def report(
     *,
     out: Annotated[Path, flag(None, "FILE", "The page to write, such as report.html.")],
     title: Annotated[str | None, flag(None, "TEXT", "The page's heading.")] = None,
+    draws: Annotated[int | None, flag(None, "N", "Posterior draws behind maps and checks.")] = None,
     config: ConfigFile = None,
     reading: GridFlags,
     process: ProcessFlags,
@@ -189,7 +190,7 @@ def report(
     """Write one HTML page about a saved fit: the data, the model, its checks and the maps."""
     from covreg_jax.cli.commands import plot as work
 
-    work.report(fit, out, title, config, reading, process.plugin or [])
+    work.report(fit, out, title, draws, config, reading, process.plugin or [])
 
 
 @_command

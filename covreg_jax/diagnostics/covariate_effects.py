@@ -49,7 +49,8 @@ def covariate_effects(fit: Any, *, level: float = 0.95, difference: bool = False
             turn = quantity == "direction"
             change = draws[:, 1:] - draws[:, :1] if turn else draws[:, 1:] / draws[:, :1]
             middle, lower, upper = _interval(change, level, turn)
-            clear = (lower > 1 - turn + _ROUNDING) | (upper < 1 - turn - _ROUNDING)
+            unchanged = 0.0 if turn else 1.0
+            clear = (lower > unchanged + _ROUNDING) | (upper < unchanged - _ROUNDING)
             if turn:  # a wider interval misses zero only because it must end somewhere
                 clear &= upper - lower < 90
             for value, *found in zip(values[1:], middle, lower, upper, clear, strict=True):

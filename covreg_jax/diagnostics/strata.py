@@ -75,7 +75,7 @@ def _levels(column: pd.Series, labelled: bool) -> pd.Categorical:
             codes = np.where(codes < 0, -1, pd.Index(common).get_indexer(codes) % _MOST_LEVELS)
             names = [*(names[k] for k in common), f"the other {len(names) - len(common):,} levels"]
     else:
-        shares = np.linspace(0, 1, 4 + (len(column) >= 400))[1:-1]
+        shares = np.linspace(0, 1, 5 if len(column) >= 400 else 4)[1:-1]
         cuts = column.quantile(shares, interpolation="lower").drop_duplicates()
         cuts = cuts[cuts < column.max()]
         if cuts.empty:  # most rows hold the largest value
@@ -116,4 +116,5 @@ def _regions(training: Training) -> pd.Categorical:
     east = x > np.median(x)
     north = y > pd.Series(y).groupby(east).transform("median").to_numpy()
     labels = ["north-west", "north-east", "south-west", "south-east"]
-    return pd.Categorical.from_codes(east + 2 * ~north, labels).remove_unused_categories()
+    codes = np.select([north & ~east, north, ~east], [0, 1, 2], 3)
+    return pd.Categorical.from_codes(codes, labels).remove_unused_categories()

@@ -25,7 +25,15 @@ _LABELS = {
 
 
 def scores(table: pd.DataFrame, which: Sequence[str] = ("mspe", "crps", "log_score")) -> Figure:
-    """Boxplots of `cr.cross_validate`'s scores, and below them how often each model is the best."""
+    """Boxplots of `cr.cross_validate`'s scores, and below them how often each model is the best.
+
+    Args:
+        table: What `cr.cross_validate` gave.
+        which: The names of the scores to draw.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     wins, which = win_counts(table), [which] if isinstance(which, str) else list(which)
     if not which or not set(which) <= set(wins.columns):
         raise CovregError(f"Choose scores from {values_text(list(wins), 10)}, not {which}.")

@@ -22,7 +22,12 @@ _MOST_PANELS, _MOST_IN_RUG, _MOST_LABELS = 24, 300, 12
 def effects(fit: Any, *, relative: bool = True) -> Figure:
     """The variance, range, direction and so on against each covariate, with 95% intervals.
 
-    If `relative`, variances and ranges are multiples of those at the covariate's typical value.
+    Args:
+        fit: A `Fit` or a `Selection`.
+        relative: Draw variances and ranges as multiples of those at the covariate's typical value.
+
+    Returns:
+        A matplotlib `Figure`.
     """
     best, curves = single(fit), effect_curves(fit, relative=relative)
     if curves.empty:
@@ -31,8 +36,8 @@ def effects(fit: Any, *, relative: bool = True) -> Figure:
     notes = [
         "Posterior medians and 95% intervals, with other covariates at their median or commonest "
         "level. Ticks mark the data.",
-        f"These are {_MOST_PANELS} of {len(parts)} effects." * (len(parts) > _MOST_PANELS),
-        style.whose(fit),
+        style.shown_note(_MOST_PANELS, len(parts), "effects"),
+        style.selection_note(fit),
     ]
     parts = parts[:_MOST_PANELS]
     across = 2 if len(parts) == 4 else 3 if len(parts) in (5, 6, 9) else 4

@@ -28,7 +28,15 @@ _MEASURES = {
 
 
 def leave_one_out(fit: Any, *, loo: pd.DataFrame | None = None) -> Figure:
-    """Each row as the others predict it: against the observation, the normal law and Pareto's k."""
+    """Each row as the others predict it: against the observation, the normal law and Pareto's k.
+
+    Args:
+        fit: A `Fit` or a `Selection`.
+        loo: What `fit.loo()` gave, which saves computing it again.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     loo = numbers.checked_loo(fit, loo)
     name, notes = fit.training.encoder.response_name, ["Grey bands hold 95% by chance."]
     shown = loo.sample(_MOST_DOTS, random_state=0) if len(loo) > _MOST_DOTS else loo
@@ -69,16 +77,35 @@ def leave_one_out(fit: Any, *, loo: pd.DataFrame | None = None) -> Figure:
 
 
 def errors(fit: Any, *, loo: pd.DataFrame | None = None, at: At = None) -> Figure:
-    """A map of the leave-one-out errors in standard deviations, which should show no pattern."""
+    """A map of the leave-one-out errors in standard deviations, which should show no pattern.
+
+    Args:
+        fit: A `Fit` or a `Selection`.
+        loo: What `fit.loo()` gave, which saves computing it again.
+        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     loo = numbers.checked_loo(fit, loo)
-    sheet = lay_out(fit.training, fit.training.frame, at)
-    values = numbers.standardised_errors(loo)[sheet.source_rows]
+    facets = lay_out(fit.training, fit.training.frame, at)
+    values = numbers.standardised_errors(loo)[facets.source_rows]
     layer = Layer(values, "(Observed − predicted) ÷ sd", "RdBu_r", "centred", observed=True)
-    return one_quantity(sheet, layer, "Leave-one-out errors", loo.attrs.get("notes", ()))
+    return one_quantity(facets, layer, "Leave-one-out errors", loo.attrs.get("notes", ()))
 
 
 def calibration(fit: Any, by: Any = None, *, loo: pd.DataFrame | None = None) -> Figure:
-    """Coverage, size and mean of the leave-one-out errors, by region and by covariate level."""
+    """Coverage, size and mean of the leave-one-out errors, by region and by covariate level.
+
+    Args:
+        fit: A `Fit` or a `Selection`.
+        by: "region", a column that the model reads, a Series on the data's index, or a list of
+            these. By default the region and each covariate.
+        loo: What `fit.loo()` gave, which saves computing it again.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     table, note = _first_splits(numbers.calibration(fit, by, loo=loo))
     # Each split has a heading's line above its levels.
     split = pd.factorize(table["by"])[0]
@@ -114,7 +141,16 @@ def calibration(fit: Any, by: Any = None, *, loo: pd.DataFrame | None = None) ->
 
 
 def variograms(fit: Any, by: Any = None) -> Figure:
-    """The residuals' variogram in each region and covariate level, and what the model expects."""
+    """The residuals' variogram in each region and covariate level, and what the model expects.
+
+    Args:
+        fit: A `Fit` or a `Selection`.
+        by: "region", a column that the model reads, a Series on the data's index, or a list of
+            these. By default the region and each covariate.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     table, note = _first_splits(residual_variogram(fit, by))
     if table.empty:
         raise CovregError(
@@ -140,7 +176,7 @@ def variograms(fit: Any, by: Any = None) -> Figure:
         "formula. The line is what the model expects of the same pairs, and the band holds 95% of "
         "data sets simulated from it. Brackets count the rows used, a sample if they are many.",
         note,
-        style.whose(fit),
+        style.selection_note(fit),
     ]
     return style.finish(figure, "Residual variograms", notes)
 
@@ -161,5 +197,5 @@ def _variogram(axes: Axes, part: pd.DataFrame) -> None:
 
 def _first_splits(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     names = table["by"].unique()
-    note = f"These are {_MOST_SPLITS} of {len(names)} splits." * (len(names) > _MOST_SPLITS)
+    note = style.shown_note(_MOST_SPLITS, len(names), "splits")
     return table[table["by"].isin(names[:_MOST_SPLITS])], note

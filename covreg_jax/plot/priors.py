@@ -29,7 +29,15 @@ _LINES = ("-", "--", ":", "-.")
 def prior(models: Any, frame: Any, *, draws: int = 500, seed: int = 0) -> Figure:
     """How far from stationary each of several models, by name, is likely to be before the data.
 
-    One model with automatic priors is drawn with and without `cr.Priors(shrink=)`.
+    Args:
+        models: Several models by name. One model with automatic priors is drawn with and without
+            `cr.Priors(shrink=)`.
+        frame: The table that would be fitted.
+        draws: The number of draws from the prior.
+        seed: For the draws.
+
+    Returns:
+        A matplotlib `Figure`.
     """
     named = _named(models)
     tables = {name: prior_spread(model, frame, draws, seed=seed) for name, model in named.items()}
@@ -64,17 +72,27 @@ def prior(models: Any, frame: Any, *, draws: int = 500, seed: int = 0) -> Figure
 
 
 def prior_simulations(model: Any, frame: Any, *, seed: int = 0, at: At = None) -> Figure:
-    """The data beside five data sets from the prior, each less its least-squares trend."""
+    """The data beside five data sets from the prior, each less its least-squares trend.
+
+    Args:
+        model: A `Model`.
+        frame: The table that would be fitted.
+        seed: For the draws.
+        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     if not isinstance(model, Model):
         raise CovregError(f"This needs a cr.Model, not a {type(model).__name__}.")
     training = Training.learn(model, frame)
-    sheet, name = lay_out(training, training.frame, at, panels=1), training.encoder.response_name
+    facets, name = lay_out(training, training.frame, at, panels=1), training.encoder.response_name
     sets = {"Observed": least_squares_residuals(training)}
     for k in range(5):
         sets[f"Simulation {k + 1}"] = simulated_residuals(model, training, (seed, k))
     look: dict[str, Any] = {"palette": "RdBu_r", "scale": "centred", "observed": True}
     maps = [
-        (sheet, Layer(values[sheet.source_rows], f"Residual of {name}", title=title, **look))
+        (facets, Layer(values[facets.source_rows], f"Residual of {name}", title=title, **look))
         for title, values in sets.items()
     ]
     note = "Each map shows least-squares residuals, on a colour scale of its own."

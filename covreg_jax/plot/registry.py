@@ -57,7 +57,19 @@ FIGURES: dict[str, Drawing] = {
 
 
 def suitable(fit: Any, predictions: pd.DataFrame | None = None) -> list[str]:
-    """The names of the figures that have something to show for this fit."""
+    """The names of the figures that have something to show for this fit.
+
+    Args:
+        fit: A `Fit` or a `Selection`.
+        predictions: What `fit.predict(grid)` gave, which saves predicting again.
+
+    Returns:
+        Keys of `FIGURES`.
+
+    Example:
+        >>> "variance" in cr.plot.suitable(fit)
+        True
+    """
     model = single(fit).model
     conditions = {
         "covariates": bool(data.mapped_covariates(fit.training.model)),

@@ -19,7 +19,16 @@ FORMATS = tuple(_METADATA)
 
 
 def save(figure: Figure, path: str | Path, *, dpi: float = 200) -> None:
-    """Write a PNG, PDF or SVG file, by the path's ending. A failure leaves an earlier one whole."""
+    """Write a PNG, PDF or SVG file, by the path's ending. A failure leaves an earlier one whole.
+
+    Args:
+        figure: A matplotlib `Figure`.
+        path: The file.
+        dpi: Dots to the inch, for a PNG and for images within the others.
+
+    Example:
+        >>> cr.plot.save(cr.plot.data(fit), "data.pdf")
+    """
     kind = Path(path).suffix.lower().removeprefix(".")
     if kind not in FORMATS:
         raise CovregError(f"Cannot write a figure to {path}: end the name in .png, .pdf or .svg.")

@@ -122,6 +122,11 @@ def name_ticks(axes: Axes, places: Any, names: Sequence[str]) -> None:
     axes.set_xticks(places, [brief(name, 24) for name in names], **slant)
 
 
-def whose(fit: Any) -> str:
+def shown_note(most: int, count: int, things: str) -> str:
+    """A footnote, if there are more things than a figure shows."""
+    return f"These are {most} of {count} {things}." if count > most else ""
+
+
+def selection_note(fit: Any) -> str:
     """A footnote for a figure of parameters, if the fit is a selection."""
     return "" if single(fit) is fit else "This shows the selection's best candidate alone."

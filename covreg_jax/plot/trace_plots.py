@@ -19,13 +19,18 @@ _POSITIVE = ("sigma2", "tau2", "psi", "nu", "time_range")
 
 
 def traces(fit: Any, parameters: Sequence[str] | None = None) -> Figure:
-    """Each chain's path, for names such as "sigma2", "gamma" or "beta[Intercept]".
+    """Each chain's path. MAP's draws have no path, so their histograms are drawn.
 
-    MAP's draws have no path, so their histograms are drawn.
+    Args:
+        fit: A `Fit` or a `Selection`.
+        parameters: Names such as "sigma2", "gamma" or "beta[Intercept]". By default all.
+
+    Returns:
+        A matplotlib `Figure`.
     """
     best = single(fit)
     summary, draws = best.summary(), dict(scalars(best.posterior))
-    names, notes = _chosen(list(draws), parameters), [style.whose(fit)]
+    names, notes = _chosen(list(draws), parameters), [style.selection_note(fit)]
     if len(names) > _MOST_PANELS:
         worst = summary.loc[names, "ess"].sort_values(na_position="first", kind="stable").index
         which = "with the smallest ESS" if best.mode is None else "that come first"

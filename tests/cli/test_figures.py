@@ -26,10 +26,10 @@ def test_the_report_gets_the_fit_and_the_grid(covreg, fit, monkeypatch):
     """The tutorial writes a real one."""
     calls = []
     monkeypatch.setattr(cr.plot, "report", lambda *given, **options: calls.append((given, options)))
-    covreg("report fit.nc --grid dem.tif --raster z=dem.tif --out report.html")
+    covreg("report fit.nc --grid dem.tif --raster z=dem.tif --draws 6 --out report.html")
     (((loaded, path), options),) = calls
     assert loaded.summary().equals(fit.summary()) and path == Path("report.html")
-    assert options["grid"]["z"].equals(options["grid"]["height"])
+    assert options["grid"]["z"].equals(options["grid"]["height"]) and options["draws"] == 6
 
 
 @pytest.mark.parametrize(

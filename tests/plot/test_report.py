@@ -11,6 +11,7 @@ from support.stand_ins import LEVELS, MARKUP
 
 import covreg_jax as cr
 from covreg_jax.plot.html import report, sections
+from covreg_jax.plot.html.rendering import render
 
 # The page forbids scripts, so the browser is asked about it from a page around it.
 PROBE = """<iframe src="report.html" width="420" onload="
@@ -21,6 +22,10 @@ document.querySelector('pre').textContent = JSON.stringify({
   targets: all('nav a').map((link) => page.querySelector(link.hash) !== null),
   overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
 })"></iframe><pre></pre>"""
+
+
+def words_of(source):
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", "", source)).split())
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +39,7 @@ def page(plane, tmp_path_factory):
     chosen = cr.Selection(fit.training, "evidence", [(1.0, fit)], table, terms, True, verdict, {})
     path = tmp_path_factory.mktemp("report") / "report.html"
     with pytest.warns(cr.CovregWarning, match="No prediction in 20 rows"):
-        cr.plot.report(chosen, path, grid)
+        cr.plot.report(chosen, path, grid, draws=8)
     return path
 
 
@@ -43,7 +48,7 @@ def test_the_page_says_everything_and_needs_nothing_else(page):
     links = re.findall(r'<\w+[^<>]* (?:src|href)="(.{22})', source)
     assert all(link.startswith(("#", "data:image/png;base64,")) for link in links)
     assert "<script" not in source and "<b>" not in source and "url(" not in source
-    text = html.unescape(re.sub(r"<[^>]*>", "", source))
+    text = words_of(source)
     for sentence in (
         "A <b>doubt</b>.",
         "A <i>note</i>.",
@@ -55,6 +60,7 @@ def test_the_page_says_everything_and_needs_nothing_else(page):
         "the range is multiplied by",
         "The 95% intervals hold",
         "They have not converged",
+        "The predictions mix 8 posterior draws.",
     ):
         assert sentence in text
     assert "left out." not in text  # no figure failed
@@ -84,5 +90,9 @@ def test_a_path_that_cannot_be_written_is_found_before_any_work(plane, tmp_path,
 def test_map_draws_are_not_called_converged(plane, monkeypatch):
     fit = dataclasses.replace(plane[0], scaled_mode=plane[0].scaled.select((0, 0)))
     monkeypatch.setitem(cr.plot.FIGURES, "traces", lambda *_: cr.plot.traces(fit, "tau2"))
-    text = "".join(sections.convergence(fit, None))
+    content = sections.convergence(sections.Subject.of(fit, None, None))
+    part = {"heading": "", "template": "convergence", "content": content}
+    text = words_of(
+        render("report.html", title="", doubts=[], notes=[], sections=[part], version=1)
+    )
     assert "intervals are approximate" in text and "converged" not in text and "ESS" not in text

@@ -35,7 +35,9 @@ def plot(
     if ("exceedance" in names and not exceed) or (exceed and names and "exceedance" not in names):
         raise CovregError("The figure exceedance and --exceed VALUE go together. Give both.")
     fit, grid, inputs = _read(path, config_file, reading)
-    files = _files(names or cr.plot.suitable(fit) + ["exceedance"] * bool(exceed), out, kind)
+    if not names:
+        names = [*cr.plot.suitable(fit), "exceedance"] if exceed else cr.plot.suitable(fit)
+    files = _files(names, out, kind)
     outputs.check_outputs(files.values(), [*inputs, *plugins])
     rows, predictions = fit.training.frame if grid is None else grid, None
     # Figures share one prediction. On a large grid each predicts just the cells that it shows.
@@ -58,6 +60,7 @@ def report(
     path: Path,
     out: Path,
     title: str | None,
+    draws: int | None,
     config_file: Path | None,
     reading: GridFlags,
     plugins: list[Path],
@@ -66,7 +69,7 @@ def report(
     fit, grid, inputs = _read(path, config_file, reading)
     outputs.check_outputs([out], [*inputs, *plugins])
     with terminal.progress() as progress:
-        cr.plot.report(fit, out, grid=grid, title=title, progress=progress)
+        cr.plot.report(fit, out, grid=grid, title=title, draws=draws, progress=progress)
     outputs.wrote(out)
 
 

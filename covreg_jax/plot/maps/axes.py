@@ -65,10 +65,10 @@ class Plane:
         width, height = np.ptp(box, axis=0)
         return bool(1 / _MOST_OBLONG <= height / width <= _MOST_OBLONG)
 
-    def dress(self, axes: Axes, box: np.ndarray, inches: float) -> None:
+    def format_axes(self, axes: Axes, box: np.ndarray, inches: float) -> None:
         """Set limits, labels and ticks on axes of about this width."""
         unit = None if self.degrees else projected_unit(self.training)
-        labels = [brief(name + f" ({unit})" * bool(unit)) for name in self.training.model.coords]
+        labels = [brief(f"{n} ({unit})" if unit else n) for n in self.training.model.coords]
         axes.set(xlim=box[:, 0], xlabel=labels[0])
         crowded = np.abs(box).max() >= 1e5
         steps = [1, 1.5, 3, 6, 10] if self.degrees and np.ptp(box[:, 0]) > 50 else [1, 2, 5, 10]

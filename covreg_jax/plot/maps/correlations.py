@@ -12,7 +12,7 @@ from covreg_jax.diagnostics.correlation_maps import correlations, stationary_bes
 from covreg_jax.errors import CovregError
 from covreg_jax.plot import style
 from covreg_jax.plot.maps.facets import At, Facets, Panel, lay_out, sites_to_map
-from covreg_jax.plot.maps.layers import Layer, colour_bar, map_panels, paint
+from covreg_jax.plot.maps.layers import Layer, colour_bar, draw_layer, map_panels
 
 _MOST_ROWS, _MOST_POINTS = 30_000, 8
 _CONTOURS = (0.25, 0.5, 0.75)
@@ -31,30 +31,39 @@ def correlation(
 ) -> Figure:
     """The process's correlation with each of `points`, which move to the nearest row.
 
-    `stationary` is a fit to draw above this one. If true, a selection's stationary candidate is
-    used, or else that model is fitted now by MAP. If false, it is left out.
+    Args:
+        fit: A `Fit` or a `Selection`.
+        grid: A table of cells. By default the fitted sites, or a grid over them.
+        stationary: A fit to draw above this one. If true, a selection's stationary candidate is
+            used, or else that model is fitted now by MAP. If false, it is left out.
+        points: Up to eight places, in the order of `coords`. By default four spread over the map.
+        names: The titles of the stationary fit and of this one.
+        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+
+    Returns:
+        A matplotlib `Figure`.
     """
     best = single(fit)
     if isinstance(names, str) or len(names) != 2:
         raise CovregError("names takes two: the stationary fit's, and then this one's.")
-    sheet = lay_out(fit.training, sites_to_map(fit, grid), at, panels=1, most=_MOST_ROWS)
-    panel = sheet.panels[0]
-    references = _nearest(sheet, best.scaled_sites(sheet.frame).mask, points)
+    facets = lay_out(fit.training, sites_to_map(fit, grid), at, panels=1, most=_MOST_ROWS)
+    panel = facets.panels[0]
+    references = _nearest(facets, best.scaled_sites(facets.frame).mask, points)
     other, note = _stationary(fit, stationary)
     fits = [best] if other is None else [other, best]
     count = len(references)
     across = count if len(fits) > 1 else 2
-    figure, axes = map_panels(sheet, len(fits) * count, across, not sheet.plane.is_line)
-    notes = ["Posterior mean, without the nugget.", note, style.whose(fit), *sheet.notes]
+    figure, axes = map_panels(facets, len(fits) * count, across, 0 if facets.plane.is_line else 1)
+    notes = ["Posterior mean, without the nugget.", note, style.selection_note(fit), *facets.notes]
     for row, each in enumerate(fits):
-        for k, values in enumerate(correlations(each, sheet.frame, references)):
+        for k, values in enumerate(correlations(each, facets.frame, references)):
             layer = Layer(values, "Correlation", "YlGnBu", "share")
             here = axes[row * count + k]
-            notes += paint(here, sheet, panel, layer)
-            notes.append(_mark(here, sheet, panel, values, references[k]))
+            notes += draw_layer(here, facets, panel, layer)
+            notes.append(_mark(here, facets, panel, values, references[k]))
             site = f"{names[row]}, site {k + 1}" if len(fits) > 1 else f"Site {k + 1}"
             here.set_title(style.brief(site, 28))
-    if not sheet.plane.is_line:
+    if not facets.plane.is_line:
         colour_bar(figure, axes, layer)
     title = ", ".join(filter(None, ("Correlation with the marked site", panel.title)))
     return style.finish(figure, title, notes)
@@ -70,25 +79,26 @@ def _stationary(fit: Any, given: Any) -> tuple[Any, str]:
         if is_stationary(candidate.model):
             return candidate, ""
     other = stationary_beside(best)
-    sample = f" to the residuals of {len(other.data):,} rows" * (len(other.data) < len(best.data))
+    rows = len(other.data)
+    sample = f" to the residuals of {rows:,} rows" if rows < len(best.data) else ""
     return other, f"The stationary model was fitted by MAP{sample}."
 
 
-def _nearest(sheet: Facets, mask: np.ndarray, points: Any) -> np.ndarray:
-    box, order = sheet.box, 2 - sheet.plane.is_line
+def _nearest(facets: Facets, mask: np.ndarray, points: Any) -> np.ndarray:
+    box, order = facets.box, 1 if facets.plane.is_line else 2
     if not mask.any():
         raise CovregError("No row has all its covariates, so there is no correlation to draw.")
     if points is None:
         shares = np.c_[[0.2, 0.4, 0.6, 0.8], [0.5] * 4] if order == 1 else _DEFAULT_PLACES
         wanted = box[0] + shares * np.ptp(box, axis=0)
     else:
-        wanted = sheet.plane.wrapped(np.pad(_checked(points, order), ((0, 0), (0, 2 - order))))
+        wanted = facets.plane.wrapped(np.pad(_checked(points, order), ((0, 0), (0, 2 - order))))
         if ((wanted < box[0]) | (wanted > box[1])).any():
             raise CovregError(
                 f"The points must lie on the map, from {box[0, :order].round(4).tolist()} to "
                 f"{box[1, :order].round(4).tolist()}. Give them in the order of coords."
             )
-    offsets = (sheet.panels[0].points - wanted[:, None]) * [1, sheet.plane.aspect(box)]
+    offsets = (facets.panels[0].points - wanted[:, None]) * [1, facets.plane.aspect(box)]
     return np.where(mask, np.linalg.norm(offsets, axis=2), np.inf).argmin(axis=1)
 
 
@@ -105,8 +115,8 @@ def _checked(points: Any, order: int) -> np.ndarray:
     return array
 
 
-def _mark(axes: Axes, sheet: Facets, panel: Panel, values: np.ndarray, reference: int) -> str:
-    if sheet.plane.is_line:
+def _mark(axes: Axes, facets: Facets, panel: Panel, values: np.ndarray, reference: int) -> str:
+    if facets.plane.is_line:
         axes.axvline(panel.points[reference, 0], color=style.RED, lw=0.8)
         axes.set_ylim(0, 1.03)
         return ""

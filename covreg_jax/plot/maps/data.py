@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from covreg_jax.diagnostics import accessors
 from covreg_jax.errors import CovregError
 from covreg_jax.io.coercion import as_labels
+from covreg_jax.plot import style
 from covreg_jax.plot.maps.facets import At, Facets, lay_out, sites_to_map
 from covreg_jax.plot.maps.figure import one_quantity, side_by_side
 from covreg_jax.plot.maps.layers import Layer, layer_of
@@ -16,19 +17,48 @@ _MOST_COVARIATES = 8
 
 
 def data(fit: Any, *, at: At = None) -> Figure:
-    """The response at the observed sites, on the formula's scale."""
-    sheet = _observed(fit, at, 4)
-    return one_quantity(sheet, _response(sheet), f"Observed {fit.training.encoder.response_name}")
+    """The response at the observed sites, on the formula's scale.
+
+    Args:
+        fit: A `Fit` or a `Selection`.
+        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Example:
+        >>> cr.plot.data(fit).get_suptitle()
+        'Observed z'
+    """
+    facets = _observed(fit, at, 4)
+    return one_quantity(facets, _response(facets), f"Observed {fit.training.encoder.response_name}")
 
 
 def residuals(fit: Any, *, at: At = None) -> Figure:
-    """What ordinary least squares on the mean's formula leaves for the covariance to explain."""
-    sheet = _observed(fit, at, 4)
-    return one_quantity(sheet, _residuals(sheet), "Least-squares residuals")
+    """What ordinary least squares on the mean's formula leaves for the covariance to explain.
+
+    Args:
+        fit: A `Fit` or a `Selection`.
+        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
+    facets = _observed(fit, at, 4)
+    return one_quantity(facets, _residuals(facets), "Least-squares residuals")
 
 
 def covariates(fit: Any, grid: Any = None, *, at: At = None) -> Figure:
-    """Each covariate that the formulas read."""
+    """Each covariate that the formulas read.
+
+    Args:
+        fit: A `Fit` or a `Selection`.
+        grid: A table of cells. By default the fitted sites, or a grid over them.
+        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     maps, notes = _covariates(fit, grid, at)
     if not maps:
         raise CovregError("The formulas have no covariates to map. Draw 'data' instead.")
@@ -36,20 +66,29 @@ def covariates(fit: Any, grid: Any = None, *, at: At = None) -> Figure:
 
 
 def overview(fit: Any, grid: Any = None, *, at: At = None) -> Figure:
-    """The data, their least-squares residuals and the covariates, in one figure."""
-    sheet = _observed(fit, at, 1)
+    """The data, their least-squares residuals and the covariates, in one figure.
+
+    Args:
+        fit: A `Fit` or a `Selection`.
+        grid: A table of cells. By default the fitted sites, or a grid over them.
+        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
+    facets = _observed(fit, at, 1)
     maps, notes = _covariates(fit, grid, at)
-    observed = [(sheet, _response(sheet)), (sheet, _residuals(sheet))]
-    return side_by_side(observed + maps, "The data" + " and covariates" * bool(maps), notes)
+    observed = [(facets, _response(facets)), (facets, _residuals(facets))]
+    return side_by_side(observed + maps, "The data and covariates" if maps else "The data", notes)
 
 
 def mapped_covariates(model: Any) -> list[str]:
     return [name for name in model.columns.covariates if name not in model.coords]
 
 
-def covariate_layer(sheet: Facets, name: str, **options: Any) -> Layer:
-    training = sheet.plane.training
-    column = accessors.column_of(training, sheet.frame, name)
+def covariate_layer(facets: Facets, name: str, **options: Any) -> Layer:
+    training = facets.plane.training
+    column = accessors.column_of(training, facets.frame, name)
     if accessors.is_category(training, name):
         column = pd.Series(as_labels(column))
     elif column.dtype.kind == "f" and "palette" not in options:
@@ -64,15 +103,15 @@ def _observed(fit: Any, at: At, panels: int) -> Facets:
     return lay_out(training, training.frame, at, panels=panels)
 
 
-def _response(sheet: Facets) -> Layer:
-    training = sheet.plane.training
-    values, name = training.response[sheet.source_rows], training.encoder.response_name
+def _response(facets: Facets) -> Layer:
+    training = facets.plane.training
+    values, name = training.response[facets.source_rows], training.encoder.response_name
     return Layer(values, name, title="Observed", observed=True)
 
 
-def _residuals(sheet: Facets) -> Layer:
-    training = sheet.plane.training
-    values = accessors.least_squares_residuals(training)[sheet.source_rows]
+def _residuals(facets: Facets) -> Layer:
+    training = facets.plane.training
+    values = accessors.least_squares_residuals(training)[facets.source_rows]
     label, title = f"Residual of {training.encoder.response_name}", "Least-squares residuals"
     return Layer(values, label, "RdBu_r", "centred", title=title, observed=True)
 
@@ -82,6 +121,8 @@ def _covariates(fit: Any, grid: Any, at: At) -> tuple[list[tuple[Facets, Layer]]
     names = mapped_covariates(training.model)
     if not names:
         return [], []
-    sheet = lay_out(training, sites_to_map(fit, grid), at, panels=1)
-    maps = [(sheet, covariate_layer(sheet, name, title=name)) for name in names[:_MOST_COVARIATES]]
-    return maps, [f"These are {len(maps)} of {len(names)} covariates."] * (len(maps) < len(names))
+    facets = lay_out(training, sites_to_map(fit, grid), at, panels=1)
+    maps = [
+        (facets, covariate_layer(facets, name, title=name)) for name in names[:_MOST_COVARIATES]
+    ]
+    return maps, [style.shown_note(len(maps), len(names), "covariates")]

@@ -21,31 +21,41 @@ from covreg_jax.plot.maps.data import covariate_layer
 from covreg_jax.plot.maps.facets import At, Facets, Panel, sites_to_map
 from covreg_jax.plot.maps.figure import one_quantity
 from covreg_jax.plot.maps.layers import colour_bar
-from covreg_jax.plot.maps.local_parameters import covariance_sheet
+from covreg_jax.plot.maps.local_parameters import covariance_facets
 
 _MOST_IN_CONE, _FEWEST_ELLIPSES = 1500, 12
 
 
 def ellipses(fit: Any, grid: Any = None, *, across: int | None = None, at: At = None) -> Figure:
-    """The kernel's ellipse at `across` sites along the longer side, over its first covariate."""
+    """The kernel's ellipse at `across` sites along the longer side, over its first covariate.
+
+    Args:
+        fit: A `Fit` or a `Selection`.
+        grid: A table of cells. By default the fitted sites, or a grid over them.
+        across: By default 14, or 9 in each of several panels.
+        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     best = single(fit)
     model = best.model
     if len(model.coords) == 1:
         raise CovregError("Along one coordinate a kernel has no ellipse. Draw 'ranges' instead.")
     if across is not None and not (isinstance(across, int) and 1 <= across <= 100):
         raise CovregError(f"across is a whole number from 1 to 100, not {across!r}.")
-    sheet = covariance_sheet(fit, grid, at)
-    across = across or (14 if len(sheet.panels) == 1 else 9)
-    on_paper = np.array([1, sheet.plane.aspect(sheet.box)])
-    spacing = (np.ptp(sheet.box, axis=0) * on_paper).max() / across
+    facets = covariance_facets(fit, grid, at)
+    across = across or (14 if len(facets.panels) == 1 else 9)
+    on_paper = np.array([1, facets.plane.aspect(facets.box)])
+    spacing = (np.ptp(facets.box, axis=0) * on_paper).max() / across
     # A map that is not centred on high latitudes stretches ellipses there across each other.
-    farthest = min(75 + abs(sheet.box[:, 1].mean()) / 6, 89) // 1 if model.lonlat else np.inf
-    mask, shapes = best.scaled_sites(sheet.frame).mask, {}
-    for panel in sheet.panels:
+    farthest = min(75 + abs(facets.box[:, 1].mean()) / 6, 89) // 1 if model.lonlat else np.inf
+    mask, shapes = best.scaled_sites(facets.frame).mask, {}
+    for panel in facets.panels:
         usable = mask[panel.rows]
         usable &= np.abs(panel.points[:, 1]) <= farthest
-        chosen = _evenly_spread(sheet, panel, usable, spacing / on_paper)
-        kernels = kernels_of(local_table(best, sheet.frame.iloc[panel.rows[chosen]]))
+        chosen = _evenly_spread(facets, panel, usable, spacing / on_paper)
+        kernels = kernels_of(local_table(best, facets.frame.iloc[panel.rows[chosen]]))
         centres = panel.points[chosen]
         shapes[panel.title] = centres, outlines(kernels, centres[:, 1] if model.lonlat else None)
     offsets = np.vstack([offsets for _, offsets in shapes.values()])
@@ -64,19 +74,27 @@ def ellipses(fit: Any, grid: Any = None, *, across: int | None = None, at: At = 
 
     layer = None
     if names := [name for name in covariates_of(model, ["kernel"]) if name not in model.coords]:
-        layer = dataclasses.replace(covariate_layer(sheet, names[0], palette="Greys"), alpha=0.45)
+        layer = dataclasses.replace(covariate_layer(facets, names[0], palette="Greys"), alpha=0.45)
     size = f"1/{shrink:g} of" if shrink > 1 else f"{1 / shrink:.2g} times"
     notes = [
         "Each ellipse reaches one range from its site, by the posterior mean kernel"
         + (f", and is drawn at {size} its size." if shrink != 1 else "."),
-        "It is the ellipsoid's shadow on these two axes." * (len(model.coords) == 3),
-        style.whose(fit),
+        "It is the ellipsoid's shadow on these two axes." if len(model.coords) == 3 else "",
+        style.selection_note(fit),
     ]
-    return one_quantity(sheet, layer, "Kernel ellipses", notes, draw)
+    return one_quantity(facets, layer, "Kernel ellipses", notes, draw)
 
 
 def cone(fit: Any, grid: Any = None) -> Figure:
-    """Every 2×2 kernel matrix lies in a cone. This shows the part of it that the fit uses."""
+    """Every 2×2 kernel matrix lies in a cone. This shows the part of it that the fit uses.
+
+    Args:
+        fit: A `Fit` or a `Selection`.
+        grid: A table of cells. By default the fitted sites, or a grid over them.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     best, frame = single(fit), sites_to_map(fit, grid)
     if len(best.model.coords) != 2:
         raise CovregError("The cone is that of 2×2 kernels, and so needs two coordinates.")
@@ -84,8 +102,8 @@ def cone(fit: Any, grid: Any = None) -> Figure:
     rows = rows[best.scaled_sites(frame.iloc[rows]).mask]
     if not len(rows):
         raise CovregError("No row has all its covariates, so there is no kernel to draw.")
-    sheet = Facets(Plane.of(fit.training, frame), frame.iloc[rows], rows, [], [])
-    points, tips = cone_points(best, best.scaled_sites(sheet.frame))
+    facets = Facets(Plane.of(fit.training, frame), frame.iloc[rows], rows, [], [])
+    points, tips = cone_points(best, best.scaled_sites(facets.frame))
     trace = 1.1 * points[:, :2].sum(axis=1).max()
 
     figure = Figure((6.4, 5.4), layout="constrained")
@@ -97,20 +115,20 @@ def cone(fit: Any, grid: Any = None) -> Figure:
         axes.plot_wireframe(*surface, color=colour, alpha=0.45, lw=0.4, rcount=2, ccount=12)
         axes.plot(*surface[:, -1], color=colour, lw=0.9)
     if names := covariates_of(best.model, ["kernel"]):
-        layer = covariate_layer(sheet, names[0], palette="inferno")
+        layer = covariate_layer(facets, names[0], palette="inferno")
         colours = layer.colours.to_rgba(layer.values)
         colour_bar(figure, [axes], layer, shrink=0.55, pad=0.1)
     axes.scatter(*points.T, s=9, c=colours if names else style.RED, depthshade=False, zorder=5)
-    _dress_cone(axes, trace, best, len(tips))
+    _format_cone(axes, trace, best, len(tips))
     notes = [
         f"Dots are the kernels at {len(rows):,} of {len(frame):,} rows,",
         "at the posterior mean of the parameters." if best.mode is None else "at the mode.",
-        style.whose(fit),
+        style.selection_note(fit),
     ]
     return style.finish(figure, "The cone of kernel matrices", notes)
 
 
-def _dress_cone(axes: Any, trace: float, fit: Any, tips: int) -> None:
+def _format_cone(axes: Any, trace: float, fit: Any, tips: int) -> None:
     unit = distance_unit(fit.training)
     unit = style.brief(f"({unit})²" if " " in unit else f"({unit}²)", 24)
     axes.set(xlim=(0, trace), ylim=(0, trace), zlim=(-trace / 2, trace / 2))
@@ -124,10 +142,14 @@ def _dress_cone(axes: Any, trace: float, fit: Any, tips: int) -> None:
     axes.grid(False)
     labels = {"Positive definite matrices": style.GREY, "Ψ plus a matrix of rank 1": style.BLUE}
     handles = [Patch(color=colour, alpha=0.35, label=label) for label, colour in labels.items()]
-    axes.legend(handles=handles[: 1 + bool(tips)], loc="upper left", frameon=False, fontsize=8)
+    axes.legend(
+        handles=handles if tips else handles[:1], loc="upper left", frameon=False, fontsize=8
+    )
 
 
-def _evenly_spread(sheet: Facets, panel: Panel, usable: np.ndarray, cell: np.ndarray) -> np.ndarray:
+def _evenly_spread(
+    facets: Facets, panel: Panel, usable: np.ndarray, cell: np.ndarray
+) -> np.ndarray:
     """Every so many cells of a grid, or else the row nearest the middle of each coarse cell."""
     if (grid := panel.lattice) is not None:
         steps = np.ceil(cell / [grid.x[1] - grid.x[0], grid.y[1] - grid.y[0]] - 0.25).clip(1)
@@ -138,7 +160,7 @@ def _evenly_spread(sheet: Facets, panel: Panel, usable: np.ndarray, cell: np.nda
         on_step = ((within == 0) & (block >= 0) & (block < blocks)).all(axis=1)
         if (on_step & usable).sum() >= _FEWEST_ELLIPSES:  # a thin coast can slip between them
             return np.flatnonzero(on_step & usable)
-    rows, span = np.flatnonzero(usable), np.ptp(sheet.box, axis=0)
-    place = (panel.points[rows] - sheet.box[0]) / span * np.round(span / cell).clip(1)
+    rows, span = np.flatnonzero(usable), np.ptp(facets.box, axis=0)
+    place = (panel.points[rows] - facets.box[0]) / span * np.round(span / cell).clip(1)
     order = np.argsort(np.linalg.norm(place % 1 - 0.5, axis=1), kind="stable")
     return rows[order[np.unique(np.floor(place[order]), axis=0, return_index=True)[1]]]

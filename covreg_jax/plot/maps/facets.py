@@ -24,7 +24,7 @@ _OWN_GRID_CELLS = {1: 400, 2: 100}
 
 class Panel(NamedTuple):
     title: str
-    rows: np.ndarray  # positions in the sheet's frame
+    rows: np.ndarray  # positions in the facets' frame
     points: np.ndarray
     lattice: Lattice | None
 
@@ -88,10 +88,10 @@ def lay_out(
         shown.append(Panel(title, places, points[rows], lattice))
         chosen.append(rows)
     rows = np.concatenate(chosen)
-    sheet = Facets(plane, frame.iloc[rows], rows, shown, notes)
-    if not (plane.is_line or plane.is_true_to_scale(sheet.box)):
-        sheet.notes.append("The two axes are not to one scale.")
-    return sheet
+    facets = Facets(plane, frame.iloc[rows], rows, shown, notes)
+    if not (plane.is_line or plane.is_true_to_scale(facets.box)):
+        facets.notes.append("The two axes are not to one scale.")
+    return facets
 
 
 def _thin(count: int, lattice: Lattice | None, most: int) -> tuple[np.ndarray, str]:

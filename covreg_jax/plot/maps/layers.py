@@ -22,7 +22,7 @@ _TAILS = (0.005, 0.995)
 
 @dataclass(frozen=True)
 class Layer:
-    """A value for each row of a sheet, and how to colour it."""
+    """A value for each row of some facets, and how to colour it."""
 
     values: np.ndarray
     label: str
@@ -62,7 +62,7 @@ class Layer:
             low, high = inner
         if self.scale == "centred":
             return -max(-low, high, 1e-300), max(-low, high, 1e-300)
-        spare = (abs(low) / 10 or 1.0) * self.is_constant
+        spare = (abs(low) / 10 or 1.0) if self.is_constant else 0.0
         return low - spare, high + spare
 
 
@@ -77,16 +77,16 @@ def layer_of(column: pd.Series, label: str, **options: Any) -> Layer:
     return Layer(column.to_numpy(float), label, **options)
 
 
-def map_panels(sheet: Facets, count: int, across: int, bars: int) -> tuple[Figure, list[Axes]]:
-    """Empty maps of the sheet's area, with room for so many colour bars across."""
-    box, plane, across = sheet.box, sheet.plane, min(across, count)
+def map_panels(facets: Facets, count: int, across: int, bars: int) -> tuple[Figure, list[Axes]]:
+    """Empty maps of the facets' area, with space for so many colour bars across."""
+    box, plane, across = facets.box, facets.plane, min(across, count)
     width = {1: 5.0, 2: 3.3}.get(across, 2.2)
     tall = 0.6 if plane.is_line else plane.aspect(box) * np.ptp(box[:, 1]) / np.ptp(box[:, 0])
     width, height = width / max(tall, 1), width * min(tall, 1)
     size = (max(width + 0.15, 3.6 / across) + (0.3 + 0.95 * bars) / across, height + 0.3)
     figure, axes = style.panels(count, across, size, sharex=True, sharey=not plane.is_line)
     for place, each in enumerate(axes):
-        plane.dress(each, box, width)
+        plane.format_axes(each, box, width)
         if place + across < count:
             each.set_xlabel("")
         if place % across:
@@ -96,13 +96,13 @@ def map_panels(sheet: Facets, count: int, across: int, bars: int) -> tuple[Figur
     return figure, axes
 
 
-def paint(axes: Axes, sheet: Facets, panel: Panel, layer: Layer) -> list[str]:
+def draw_layer(axes: Axes, facets: Facets, panel: Panel, layer: Layer) -> list[str]:
     """Draw a layer's values in one panel. Give notes on how it was done."""
     values, points = layer.values[panel.rows], panel.points
     notes = []
     if layer.is_constant and not layer.levels and layer.scale != "date":
         notes.append(f"{layer.label} is {style.number(layer.known[0])} everywhere.")
-    if sheet.plane.is_line:
+    if facets.plane.is_line:
         _along_line(axes, points[:, 0], values, layer)
         return notes
     known = np.isfinite(values)
@@ -117,7 +117,7 @@ def paint(axes: Axes, sheet: Facets, panel: Panel, layer: Layer) -> list[str]:
     places = pd.Series(values).groupby([points[:, 0], points[:, 1]], sort=False)
     summary = "the first row" if layer.levels else "the mean"
     if places.ngroups > _MOST_DOTS:
-        _show(axes, _binned(sheet, points, values, bool(layer.levels)), sheet.box, look)
+        _show(axes, _binned(facets, points, values, bool(layer.levels)), facets.box, look)
         return [*notes, f"{len(values):,} rows are binned, and each bin shows {summary}."]
     if places.ngroups < len(values):
         merged = places.first() if layer.levels else places.mean()
@@ -132,8 +132,10 @@ def paint(axes: Axes, sheet: Facets, panel: Panel, layer: Layer) -> list[str]:
 
 def colour_bar(figure: Figure, axes: list[Axes], layer: Layer, **place: Any) -> None:
     norm, known = layer.colours.norm, layer.known
-    beyond = int((known < norm.vmin).any()) + 2 * int((known > norm.vmax).any())
-    extend = "neither" if layer.scale == "share" else ("neither", "min", "max", "both")[beyond]
+    below, above = (known < norm.vmin).any(), (known > norm.vmax).any()
+    extend = "both" if below and above else "min" if below else "max" if above else "neither"
+    if layer.scale == "share":
+        extend = "neither"
     place = {"aspect": 24, "pad": 0.025} | place
     bar = figure.colorbar(layer.colours, ax=axes, extend=extend, alpha=layer.alpha, **place)
     bar.set_label(style.brief(layer.label))
@@ -158,9 +160,9 @@ def _show(axes: Axes, image: np.ndarray, corners: np.ndarray, look: dict[str, An
     axes.imshow(image, origin="lower", extent=extent, aspect=aspect, interpolation="none", **look)
 
 
-def _binned(sheet: Facets, points: np.ndarray, values: np.ndarray, first: bool) -> np.ndarray:
-    box = sheet.box
-    sides = np.ptp(box, axis=0) * [1, sheet.plane.aspect(box)]
+def _binned(facets: Facets, points: np.ndarray, values: np.ndarray, first: bool) -> np.ndarray:
+    box = facets.box
+    sides = np.ptp(box, axis=0) * [1, facets.plane.aspect(box)]
     longest = min(np.sqrt(len(values) / 4 * sides.max() / sides.min()), _MOST_BINS)
     shape = np.ceil(longest * sides / sides.max()).astype(int)
     column, row = ((points - box[0]) / np.ptp(box, axis=0) * shape).astype(int).T

@@ -28,8 +28,19 @@ def mean(
     transformed: bool = False,
     at: At = None,
 ) -> Figure:
-    """The predictive mean in the response's own units, or if `transformed` as in the formula."""
-    sheet, table = predicted(fit, grid, predictions, at)
+    """The predictive mean in the response's own units, or if `transformed` as in the formula.
+
+    Args:
+        fit: A `Fit` or a `Selection`.
+        grid: A table of cells. By default the fitted sites, or a grid over them.
+        predictions: What `fit.predict(grid)` gave, which saves predicting again.
+        transformed: Whether to stay on the scale of the formula's left side.
+        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
+    facets, table = predicted(fit, grid, predictions, at)
     prefix = "response_" if "response_mean" in table and not transformed else ""
     label = response_label(fit.training) if prefix else fit.training.encoder.response_name
     layer = Layer(_column(table, prefix + "mean"), label, scale="positive" if prefix else "linear")
@@ -38,26 +49,36 @@ def mean(
         order = np.argsort(panel.points[:, 0])
         ends = [_column(table, prefix + end)[panel.rows[order]] for end in ("lower", "upper")]
         axes.fill_between(panel.points[order, 0], *ends, color=style.BLUE, alpha=0.2, lw=0)
-        data, rows = fit.training.frame, _training_rows(sheet, panel)
+        data, rows = fit.training.frame, _training_rows(facets, panel)
         observed = data[label].to_numpy() if label in data else fit.training.response
         if len(rows) > _MOST_MARKED or (prefix and label not in data):
             return "The band is the prediction interval."
-        axes.plot(sheet.plane.points(data)[rows, 0], observed[rows], ".", c=style.INK, ms=3)
+        axes.plot(facets.plane.points(data)[rows, 0], observed[rows], ".", c=style.INK, ms=3)
         return "The band is the prediction interval, and dots are the data."
 
-    overlay = interval if sheet.plane.is_line else None
-    return one_quantity(sheet, layer, f"Predictive mean of {label}", overlay=overlay)
+    overlay = interval if facets.plane.is_line else None
+    return one_quantity(facets, layer, f"Predictive mean of {label}", overlay=overlay)
 
 
 def uncertainty(
     fit: Any, grid: Any = None, predictions: pd.DataFrame | None = None, *, at: At = None
 ) -> Figure:
-    """The predictive standard deviation on the formula's scale, with the observed sites."""
-    sheet, table = predicted(fit, grid, predictions, at)
+    """The predictive standard deviation on the formula's scale, with the observed sites.
+
+    Args:
+        fit: A `Fit` or a `Selection`.
+        grid: A table of cells. By default the fitted sites, or a grid over them.
+        predictions: What `fit.predict(grid)` gave, which saves predicting again.
+        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
+    facets, table = predicted(fit, grid, predictions, at)
     name = fit.training.encoder.response_name
     layer = Layer(_column(table, "sd"), f"sd of {name}", "magma_r", "positive")
     title = f"Predictive standard deviation of {name}"
-    return one_quantity(sheet, layer, title, overlay=_observed_sites(sheet))
+    return one_quantity(facets, layer, title, overlay=_observed_sites(facets))
 
 
 def exceedance(
@@ -68,7 +89,18 @@ def exceedance(
     threshold: float | None = None,
     at: At = None,
 ) -> Figure:
-    """The chance of exceeding `threshold`, or else each one that `predictions` was asked for."""
+    """The chance of exceeding `threshold`, or else each one that `predictions` was asked for.
+
+    Args:
+        fit: A `Fit` or a `Selection`.
+        grid: A table of cells. By default the fitted sites, or a grid over them.
+        predictions: What `fit.predict(grid)` gave, which saves predicting again.
+        threshold: In the response's own units.
+        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     names = thresholds_in(predictions)
     if threshold is None and not names:
         raise CovregError(
@@ -77,14 +109,15 @@ def exceedance(
         )
     given = predictions if threshold is None else None
     panels = 1 if threshold is None and len(names) > 1 else 4
-    sheet, table = predicted(fit, grid, given, at, panels, () if threshold is None else threshold)
+    exceed = () if threshold is None else threshold
+    facets, table = predicted(fit, grid, given, at, panels, exceed=exceed)
     label, layers = response_label(fit.training), []
     for name in thresholds_in(table):
         event = f"{label} > {name.removeprefix(_EXCEEDS)}"
         layers.append(Layer(_column(table, name), "Probability", "cividis", "share", title=event))
     if len(layers) > 1:
-        return side_by_side([(sheet, layer) for layer in layers], "Probability of exceedance")
-    return one_quantity(sheet, layers[0], f"Probability that {layers[0].title}")
+        return side_by_side([(facets, layer) for layer in layers], "Probability of exceedance")
+    return one_quantity(facets, layers[0], f"Probability that {layers[0].title}")
 
 
 def thresholds_in(predictions: pd.DataFrame | None) -> list[str]:
@@ -92,21 +125,21 @@ def thresholds_in(predictions: pd.DataFrame | None) -> list[str]:
 
 
 def predicted(
-    fit: Any, grid: Any, predictions: Any, at: At, panels: int = 4, exceed: Any = ()
+    fit: Any, grid: Any, predictions: Any, at: At, panels: int = 4, **options: Any
 ) -> tuple[Facets, pd.DataFrame]:
     """The rows to show, and their predictions: the ones given, or else new ones."""
     training = training_of(fit)
     if predictions is None:
-        sheet = lay_out(training, sites_to_map(fit, grid), at, panels=panels, most=MOST_PREDICTED)
-        return sheet, fit.predict(sheet.frame, exceed=exceed)
+        facets = lay_out(training, sites_to_map(fit, grid), at, panels=panels, most=MOST_PREDICTED)
+        return facets, fit.predict(facets.frame, **options)
     frame = training.frame if grid is None else sites_to_map(fit, grid)
     if not (isinstance(predictions, pd.DataFrame) and predictions.index.equals(frame.index)):
         raise CovregError(
             f"The predictions must be the table that fit.predict gave for these {len(frame):,} "
             "rows, with their index and in their order. Pass the grid that was predicted."
         )
-    sheet = lay_out(training, frame, at, panels=panels)
-    return sheet, predictions.iloc[sheet.source_rows]
+    facets = lay_out(training, frame, at, panels=panels)
+    return facets, predictions.iloc[facets.source_rows]
 
 
 def _column(table: pd.DataFrame, name: str) -> np.ndarray:
@@ -118,22 +151,22 @@ def _column(table: pd.DataFrame, name: str) -> np.ndarray:
     return table[name].to_numpy(float)
 
 
-def _training_rows(sheet: Facets, panel: Panel) -> np.ndarray:
+def _training_rows(facets: Facets, panel: Panel) -> np.ndarray:
     """The fitted rows at the panel's time and in its replicate."""
-    training = sheet.plane.training
+    training = facets.plane.training
     model, chosen = training.model, np.ones(len(training.frame), bool)
     for name in filter(None, (model.replicate, model.time, *model.coords[2:])):
-        shown = column_of(training, sheet.frame.iloc[panel.rows], name)
+        shown = column_of(training, facets.frame.iloc[panel.rows], name)
         chosen &= training.frame[name].isin(shown.unique()).to_numpy()
     return np.flatnonzero(chosen)
 
 
-def _observed_sites(sheet: Facets) -> Overlay:
+def _observed_sites(facets: Facets) -> Overlay:
     def mark(axes: Axes, panel: Panel) -> str:
         if panel.lattice is None:
             return ""
-        rows = _training_rows(sheet, panel)
-        points = np.unique(sheet.plane.points(sheet.plane.training.frame)[rows], axis=0)
+        rows = _training_rows(facets, panel)
+        points = np.unique(facets.plane.points(facets.plane.training.frame)[rows], axis=0)
         if not 0 < len(points) <= _MOST_MARKED:
             return ""
         area = np.clip(1500 / len(points), 1.5, 8)
