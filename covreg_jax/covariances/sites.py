@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-EARTH_RADIUS_KM = 6371.0088
+from covreg_jax.util.lonlat import EARTH_RADIUS_KM
 
 
 class Sites(NamedTuple):

@@ -1,6 +1,7 @@
 """Read layers of points: GeoPackage, GeoJSON, FlatGeobuf, shapefiles and GeoDataFrames."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -14,32 +15,42 @@ from covreg_jax.io.tables.column_types import with_typed_text
 from covreg_jax.io.tables.csv import decode
 from covreg_jax.util.limits import check_size
 
+LAYER_SIGNATURES = (b"SQLite format 3", b"\0\0\x27\x0a", b"fgb\x03")
 # Parsed JSON takes about ten times its size.
 MAX_GEOJSON_BYTES = 200_000_000
 
 
 def read_layer(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
     """A GeoPackage's layer or a shapefile."""
-    require("geopandas", "Reading a layer of points")
-    pyogrio = require("pyogrio", "Reading a layer of points")
-    if path.suffix.lower() == ".shp":
-        _check_companions(path)
-    kinds = dict(pyogrio.list_layers(path).tolist())
-    of_points = [name for name, kind in kinds.items() if "Point" in str(kind)]
-    names = of_points if of_points and options.layer is None else list(kinds)
-    layer = names[choose(names, options.layer, "Set layer to one of its layers.")]
-    notes.append(f"The layer is {layer!r}.")
-    info = pyogrio.read_info(path, layer=layer, force_feature_count=True)
-    check_size(rows=info["features"], columns=len(info["fields"]))
-    points = pyogrio.read_dataframe(path, layer=layer, encoding=options.encoding)
-    return with_typed_text(from_points(_numbered(points), notes), options, notes)
+    points = open_layer(path, options, notes, "Point", "Set layer to one of its layers.")
+    return with_typed_text(from_points(points, notes), options, notes)
 
 
 def read_geojson(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
+    return with_typed_text(from_points(open_geojson(path, options, notes), notes), options, notes)
+
+
+def open_layer(path: Path, options: Options, notes: list[str], wanted: str, remedy: str) -> Any:
+    """The GeoDataFrame of the layer that is named, or of the only one with the `wanted` kinds."""
+    require("geopandas", "Reading a layer")
+    pyogrio = require("pyogrio", "Reading a layer")
+    if path.suffix.lower() == ".shp":
+        _check_companions(path)
+    kinds = dict(pyogrio.list_layers(path).tolist())
+    suitable = [name for name, kind in kinds.items() if re.search(wanted, str(kind))]
+    names = suitable if suitable and options.layer is None else list(kinds)
+    layer = names[choose(names, options.layer, remedy)]
+    notes.append(f"The layer is {layer!r}.")
+    info = pyogrio.read_info(path, layer=layer, force_feature_count=True)
+    check_size(rows=info["features"], columns=len(info["fields"]))
+    return _numbered(pyogrio.read_dataframe(path, layer=layer, encoding=options.encoding))
+
+
+def open_geojson(path: Path, options: Options, notes: list[str]) -> Any:
     """Not through GDAL, which would follow links in the file to other machines."""
     geopandas = require("geopandas", "Reading GeoJSON")
     document = _parse_json(path, options.encoding, notes)
-    features = document.get("features") if isinstance(document, dict) else None
+    features = _features(document) if isinstance(document, dict) else None
     if not features:
         raise CovregError("It is JSON with no GeoJSON features. Give a FeatureCollection or a CSV.")
     properties = set().union(*(feature.get("properties") or () for feature in features))
@@ -51,7 +62,13 @@ def read_geojson(path: Path, options: Options, notes: list[str]) -> pd.DataFrame
     if not named and (points.bounds[["miny", "maxy"]].abs() > 90).any(axis=None):
         notes.append("The coordinates are not the degrees that GeoJSON prescribes.")
         points = points.set_crs(None, allow_override=True)
-    return with_typed_text(from_points(_numbered(points), notes), options, notes)
+    return _numbered(points)
+
+
+def system_of(layer: Any) -> str | None:
+    """GDAL reads a GeoPackage's srs_id of 0 or -1, which say nothing, as "Undefined ... SRS"."""
+    known = layer.crs and not layer.crs.name.lower().startswith("undefined")
+    return layer.crs.to_wkt() if known else None
 
 
 def from_points(points: Any, notes: list[str]) -> pd.DataFrame:
@@ -60,9 +77,7 @@ def from_points(points: Any, notes: list[str]) -> pd.DataFrame:
         return pd.DataFrame(points)
     x, y, z = _coordinates(points.geometry)
     frame = pd.DataFrame(points.drop(columns=points.active_geometry_name))
-    # GDAL reads a GeoPackage's srs_id of 0 or -1, which say nothing, as "Undefined ... SRS".
-    known = points.crs and not points.crs.name.lower().startswith("undefined")
-    crs = points.crs.to_wkt() if known else None
+    crs = system_of(points)
     names = ["longitude", "latitude"] if is_geographic(crs) else ["x", "y"]
     taken = {str(column).casefold(): column for column in frame}
     pairs = list(zip(names, (x, y), strict=True))
@@ -97,6 +112,13 @@ def _parse_json(path: Path, encoding: str | None, notes: list[str]) -> Any:
         raise CovregError(
             f"Line {error.lineno} is not valid JSON ({error.msg}). Export the layer again."
         ) from error
+
+
+def _features(document: dict) -> list[dict] | None:
+    """GeoJSON may also be one feature, or one bare geometry."""
+    if "coordinates" in document:
+        return [{"geometry": document, "properties": {}}]
+    return [document] if document.get("type") == "Feature" else document.get("features")
 
 
 def _check_position(feature: dict, number: int) -> None:

@@ -12,7 +12,7 @@ import pandas as pd
 from covreg_jax.errors import CovregError
 from covreg_jax.io.coordinates import locate
 from covreg_jax.io.crs import as_wkt
-from covreg_jax.io.points import from_points, read_geojson, read_layer
+from covreg_jax.io.points import LAYER_SIGNATURES, from_points, read_geojson, read_layer
 from covreg_jax.io.raster import gdal, netcdf
 from covreg_jax.io.source import ZIP, Options, reading, signature
 from covreg_jax.io.tables.csv import read_text
@@ -24,7 +24,7 @@ Reader = Callable[[Path, Options, list[str]], pd.DataFrame]
 _READERS: dict[tuple[bytes, ...], Reader] = {
     (ZIP, b"\xd0\xcf\x11\xe0"): read_excel,
     (b"PAR1",): read_parquet,
-    (b"SQLite format 3", b"\0\0\x27\x0a", b"fgb\x03"): read_layer,
+    LAYER_SIGNATURES: read_layer,
     netcdf.SIGNATURES: netcdf.read_netcdf,
 }
 

@@ -62,6 +62,13 @@ def local_file(path: str | os.PathLike) -> Path:
     return file
 
 
+def split_name(source: str | os.PathLike) -> tuple[str | os.PathLike, str | None]:
+    """A file, and the band or layer after a colon if the whole text is not a file's name."""
+    before, _, part = str(source).rpartition(":")
+    named = not os.path.exists(source) and os.path.isfile(os.path.expanduser(before))
+    return (before, part) if named else (source, None)
+
+
 def signature(path: Path) -> bytes:
     """The first bytes, which tell the format better than the name does."""
     with path.open("rb") as stream:

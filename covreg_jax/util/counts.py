@@ -1,6 +1,7 @@
-"""Checking the whole numbers that users give."""
+"""Checking the counts and lengths that users give."""
 
-from numbers import Integral
+import math
+from numbers import Integral, Real
 
 from covreg_jax.errors import CovregError
 
@@ -15,6 +16,15 @@ def check_count(name: str, value: object, smallest: int = 1) -> int:
     if name in _MOST and int(value) > _MOST[name]:
         raise CovregError(f"{name} is limited to {_MOST[name]:,}, and is {value:,}. Ask for fewer.")
     return int(value)
+
+
+def check_length(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise CovregError(
+            f"{name} must be a positive length in the coordinates' units, or in km on the globe, "
+            f"not {value!r}."
+        )
+    return float(value)
 
 
 def check_counts(settings: object, **least: int) -> None:

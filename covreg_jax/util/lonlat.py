@@ -2,10 +2,23 @@
 
 import numpy as np
 
+EARTH_RADIUS_KM = 6371.0088
+KM_PER_DEGREE = EARTH_RADIUS_KM * np.pi / 180
+
 
 def on_unit_sphere(degrees: np.ndarray) -> np.ndarray:
     lon, lat = np.radians(degrees).T
     return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+
+def great_circle(chords: np.ndarray) -> np.ndarray:
+    """Distances along the surface, from those through the globe, in km."""
+    return 2 * EARTH_RADIUS_KM * np.arcsin((chords / 2 / EARTH_RADIUS_KM).clip(max=1))
+
+
+def chord(distance: float) -> float:
+    """The inverse of `great_circle`."""
+    return 2 * EARTH_RADIUS_KM * np.sin(min(distance / 2 / EARTH_RADIUS_KM, np.pi / 2))
 
 
 def wrap_near(longitudes: np.ndarray, centre: float) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Covariates from rasters, at any points, and a raster's cells as a prediction grid."""
 
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,7 +23,7 @@ from covreg_jax.io.crs import (
 from covreg_jax.io.raster import gdal, netcdf
 from covreg_jax.io.raster.grid import CHOOSE_BAND, Band, Raster, cell_index, gaps, is_ordered
 from covreg_jax.io.read import as_frame
-from covreg_jax.io.source import choose, reading, signature
+from covreg_jax.io.source import choose, reading, signature, split_name
 from covreg_jax.util.lonlat import wrap_near
 from covreg_jax.util.names import count_text, has_column, rows_text
 
@@ -106,14 +105,12 @@ def raster_grid(
 
 @contextmanager
 def _open(source: str | Path) -> Iterator[Raster]:
-    """The raster, with only the band after a colon if the whole text is not a file's name."""
-    before, _, band = str(source).rpartition(":")
-    named = not os.path.exists(source) and os.path.isfile(os.path.expanduser(before))
-    with reading(before if named else source) as path:
+    file, band = split_name(source)
+    with reading(file) as path:
         if signature(path).startswith(netcdf.SIGNATURES):
-            opened = netcdf.open_netcdf(path, band if named else None)
+            opened = netcdf.open_netcdf(path, band)
         elif gdal.driver_of(path):
-            opened = gdal.open_raster(path, band if named else None)
+            opened = gdal.open_raster(path, band)
         else:
             raise CovregError("It is no raster of a known format. Convert it with gdal_translate.")
         with opened as raster:

@@ -13,13 +13,7 @@ from covreg_jax.util import limits
 
 def read_parquet(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
     """The table, with a stored index that has a name as a column."""
-    import pyarrow.parquet as pq
-
-    with pq.ParquetFile(path) as file:
-        about = file.metadata
-        limits.check_size(rows=about.num_rows, columns=about.num_columns)
-        _check_unpacked_size(file)
-    if b"geo" in (about.metadata or {}):
+    if has_geometry(path):
         frame = from_points(require("geopandas", "Reading GeoParquet").read_parquet(path), notes)
     else:
         frame = pd.read_parquet(path)
@@ -29,6 +23,17 @@ def read_parquet(path: Path, options: Options, notes: list[str]) -> pd.DataFrame
     frame = frame.reset_index(named) if named else frame
     frame.index = pd.RangeIndex(1, len(frame) + 1, name="row")
     return frame
+
+
+def has_geometry(path: Path) -> bool:
+    """Whether it is GeoParquet. A file that is too large to load is refused."""
+    import pyarrow.parquet as pq
+
+    with pq.ParquetFile(path) as file:
+        about = file.metadata
+        limits.check_size(rows=about.num_rows, columns=about.num_columns)
+        _check_unpacked_size(file)
+    return b"geo" in (about.metadata or {})
 
 
 def _check_unpacked_size(file: Any) -> None:

@@ -1,0 +1,185 @@
+"""`cr.grid`: regular cells over the sites, to predict on."""
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from covreg_jax.design.checks.geography import named_as_degrees
+from covreg_jax.errors import CovregError
+from covreg_jax.io.coordinates import coordinates
+from covreg_jax.io.crs import WGS84, as_wkt, east_north, is_geographic
+from covreg_jax.io.raster.extract import add_covariates
+from covreg_jax.io.raster.grid import axes_of
+from covreg_jax.io.raster.infer_grid import MAX_LATTICE_CELLS
+from covreg_jax.io.read import as_frame
+from covreg_jax.io.shapes import Shapes
+from covreg_jax.util import lonlat as globe
+from covreg_jax.util.counts import check_length
+
+_CELLS_ACROSS = 150  # at least, along the longer side, if no size is given
+
+
+class Area(NamedTuple):
+    """The places that are within `distance` of a site, and in each of the layers."""
+
+    sites: np.ndarray
+    crs: str | None
+    lonlat: bool
+    distance: float | None
+    layers: list[Shapes]
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, coords: Sequence[str], within: Any, lonlat: bool) -> "Area":
+        sites = np.column_stack(coordinates(frame, coords))
+        sites, crs = sites[np.isfinite(sites).all(axis=1)], system_of(frame, coords, lonlat)
+        if not len(sites):
+            raise CovregError("No row has both coordinates, so there is no area to cover.")
+        if lonlat and not (is_geographic(crs) and np.abs(sites[:, 1]).max() <= 90):
+            raise CovregError(
+                "On the globe the coordinates are longitude and then latitude, and these are not. "
+                "Swap them, or leave out lonlat=True."
+            )
+        limits = within if isinstance(within, list | tuple) else [within]
+        distances = [check_length("within", each) for each in limits if isinstance(each, Real)]
+        layers = [Shapes.of(each) for each in limits if not isinstance(each, Real | None)]
+        return cls(sites, crs, lonlat, min(distances, default=None), layers)
+
+    def contains(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        inside = np.isfinite(x) & np.isfinite(y)
+        for layer in self.layers:
+            inside &= layer.contains(x, y, self.crs)
+        if self.distance is not None:
+            sites, points, reach = self.sites, np.column_stack([x, y])[inside], self.distance
+            if self.lonlat:
+                sites, points = globe.on_unit_sphere(sites), globe.on_unit_sphere(points)
+                reach = globe.chord(reach) / globe.EARTH_RADIUS_KM
+            inside[inside] = KDTree(sites).query(points, distance_upper_bound=2 * reach)[0] <= reach
+        return inside
+
+    def box(self) -> np.ndarray:
+        """The lower left and the upper right corner."""
+        x, y = self.sites.T
+        middle = (x.min() + x.max()) / 2
+        if self.lonlat and np.ptp(ends := globe.shortest_arc(x)) < min(np.ptp(x) - 1e-9, 340):
+            middle = sum(ends) / 2  # the sites straddle the meridian where their count restarts
+
+        def around(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+            points = np.column_stack([globe.wrap_near(x, middle) if self.is_degrees else x, y])
+            return np.array([np.nanmin(points, axis=0), np.nanmax(points, axis=0)])
+
+        boxes = [around(*layer.vertices(self.crs)) for layer in self.layers]
+        if self.distance is not None or not boxes:
+            reach = np.full(2, self.distance or 0.0)
+            if self.lonlat:
+                farthest = min(np.abs(y).max() + reach[1] / globe.KM_PER_DEGREE, 89.9)
+                reach *= _degrees_per_km(farthest)
+            boxes.append(around(x, y) + np.outer([-1, 1], reach))
+        box = np.array([np.max(boxes, axis=0)[0], np.min(boxes, axis=0)[1]])
+        return box.clip([middle - 180, -90], [middle + 180, 90]) if self.is_degrees else box
+
+    @property
+    def is_degrees(self) -> bool:
+        return is_geographic(self.crs)
+
+
+def system_of(frame: pd.DataFrame, coords: Sequence[str], lonlat: bool) -> str | None:
+    """The stated system, or else WGS 84 for what are plainly longitudes and latitudes."""
+    if frame.attrs.get("crs") or lonlat:
+        return as_wkt(frame.attrs.get("crs")) or WGS84
+    named = len(coords) > 1 and named_as_degrees(*east_north(coords))
+    return WGS84 if named and not (np.abs(coordinates(frame, coords)[1]) > 90).any() else None
+
+
+def grid(
+    frame: Any,
+    coords: Sequence[str],
+    cell: float | None = None,
+    within: Any = None,
+    *,
+    lonlat: bool = False,
+    crs: Any = None,
+    rasters: Mapping[str, str | Path] | None = None,
+    slopes: Mapping[str, str] | None = None,
+    slope_cells: int = 10,
+) -> pd.DataFrame:
+    """The centres of square cells, whose edges lie at multiples of their size.
+
+    Args:
+        frame: A table of the sites.
+        coords: The names of its east and north coordinates.
+        cell: The side of a cell, in the coordinates' units. By default a round number that gives
+            150 to 375 cells along the longer side.
+        within: A distance from the sites; or polygons, as "FILE", "FILE:LAYER", a GeoDataFrame or
+            a shapely geometry; or a list of these, which must all hold. A cell is kept if its
+            centre is within them. By default the cells cover the sites' rectangle.
+        lonlat: Whether `cell` and a distance are km on the globe. The cells are then even in
+            degrees, and square at the middle latitude.
+        crs: The coordinates' system, by default `frame.attrs["crs"]`.
+        rasters: Covariates, as for `add_covariates`.
+        slopes: As for `add_covariates`.
+        slope_cells: As for `add_covariates`.
+
+    Returns:
+        A row for each cell. `write_table` can write it, and predictions on it, as a raster.
+
+    Example:
+        >>> cr.grid(frame, ["x", "y"], cell=0.1).shape
+        (100, 2)
+    """
+    names, frame = list(east_north(coords)), as_frame(frame, coords, crs).copy(deep=False)
+    stated = frame.attrs["crs"] = as_wkt(crs) or as_wkt(frame.attrs.get("crs"))
+    area = Area.of(frame, coords, within, lonlat)
+    transform, shape = _lay_out(area, cell)
+    x, y = (axis.ravel() for axis in np.meshgrid(*axes_of(transform, shape)))
+    inside = area.contains(x, y)
+    if not inside.any():
+        raise CovregError("No cell's centre is within the area. Choose smaller cells.")
+    cells = pd.DataFrame(dict(zip(names, (x[inside], y[inside]), strict=True))).rename_axis("cell")
+    system = area.crs if lonlat else stated
+    cells.attrs = {"raster": {"transform": transform, "shape": list(shape), "crs": system}}
+    if system:
+        cells.attrs |= {"crs": system, "coords": names}
+    if rasters or slopes:
+        return add_covariates(cells, names, rasters or {}, slopes=slopes, slope_cells=slope_cells)
+    return cells
+
+
+def _lay_out(area: Area, cell: float | None) -> tuple[tuple[float, ...], tuple[int, int]]:
+    """The affine coefficients of a raster with north at the top, and its rows and columns."""
+    box = area.box()
+    if (box[0] > box[1]).any() or not np.ptp(box, axis=0).any():
+        raise CovregError(
+            "There is no area to cover: the sites are at one place, or the limits in within= do "
+            "not overlap. Give a larger distance, and check the coordinate systems."
+        )
+    scale = _degrees_per_km(box[:, 1].mean()) if area.lonlat else np.ones(2)
+    if cell is None:
+        most = (np.ptp(box, axis=0) / scale).max() / _CELLS_ACROSS
+        power = 10.0 ** math.floor(math.log10(most))
+        cell = max(step * power for step in (1, 2, 5) if step * power <= most * (1 + 1e-9))
+    step = check_length("cell", cell) * scale
+    first, last = np.floor(box[0] / step + 1e-9), np.ceil(box[1] / step - 1e-9)
+    if area.is_degrees:  # no centre beyond a pole, and no meridian twice
+        poles = np.floor(90 / step[1] + 0.5)
+        first[1], last[1] = max(first[1], -poles), min(last[1], poles)
+        last[0] = min(last[0], first[0] + np.floor(360 / step[0] + 1e-9))
+    counts = (last - first).clip(1)
+    if counts.prod() > MAX_LATTICE_CELLS:
+        unit = "km" if area.lonlat else "the coordinates' units"
+        raise CovregError(
+            f"Cells of {cell:g}, in {unit}, make a grid of {counts[0]:,.0f} by {counts[1]:,.0f}, "
+            f"and the limit is {MAX_LATTICE_CELLS:,} cells. Choose larger cells, or a smaller area."
+        )
+    left, top = first[0] * step[0], (first[1] + counts[1]) * step[1]
+    transform = tuple(map(float, (step[0], 0, left, 0, -step[1], top)))
+    return transform, (int(counts[1]), int(counts[0]))
+
+
+def _degrees_per_km(latitude: float) -> np.ndarray:
+    return np.array([1 / np.cos(np.radians(latitude)), 1.0]) / globe.KM_PER_DEGREE
