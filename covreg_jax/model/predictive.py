@@ -11,15 +11,18 @@ import pandas as pd
 
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.design.extract import like_training
+from covreg_jax.design.grids import system_of
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.families.family import Family, PredictiveDistribution
 from covreg_jax.model import methods
 from covreg_jax.model.back_transform import ResponseScale, left_thresholds, response_scale
+from covreg_jax.model.block_kriging import Quadrature
 from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.model.local_parameters import local_table
 from covreg_jax.model.loo import leave_out
+from covreg_jax.model.suggested_sites import suggest
 from covreg_jax.model.training import Training
-from covreg_jax.prediction.regions import region_weights, summarise_regions
+from covreg_jax.prediction.regions import polygon_weights, region_weights, summarise_regions
 from covreg_jax.prediction.summaries import Moments, by_rows
 from covreg_jax.runtime.jobs import Job, Progress, reporting, together
 from covreg_jax.runtime.scheduler import run
@@ -41,6 +44,7 @@ class Predictive(Public):
         "predict",
         "simulate",
         "average",
+        "suggest_sites",
         "loo",
         "components",
         "notes",
@@ -82,6 +86,7 @@ class Predictive(Public):
         nugget: bool = True,
         level: float = 0.95,
         exceed: float | Sequence[float] = (),
+        block: float | None = None,
         draws: int | None = None,
         progress: Progress | None = None,
     ) -> pd.DataFrame:
@@ -92,6 +97,8 @@ class Predictive(Public):
             nugget: For a new observation, or if false for m'β + Y without the noise.
             level: The probability between `lower` and `upper`, which are exact for the mixture.
             exceed: Thresholds, in the response's own units, for columns such as `exceeds_500`.
+            block: The side of a square around each row, in the coordinates' units or in km on the
+                globe. The result is then for the average of m'β + Y over it, without the noise.
             draws: How many posterior draws to mix. By default 200, and fewer for large data.
             progress: As for `Model.fit`.
 
@@ -108,9 +115,10 @@ class Predictive(Public):
             raise CovregError(f"exceed takes finite numbers, not {exceed!r}.")
         check_level(level)
         frame = self.new_rows(frame)
-        job = self._predicting(frame, nugget, level, thresholds, self.draws_to_mix(draws))
+        blocks = None if block is None else Quadrature.of(self.components[0][1], frame, block)
+        job = self._predicting(frame, nugget, level, thresholds, self.draws_to_mix(draws), blocks)
         result = pd.DataFrame(run(job, progress), frame.index, copy=False)
-        result.attrs = dict(frame.attrs)
+        result.attrs = dict(frame.attrs) if block is None else frame.attrs | {"block": block}
         return result
 
     def simulate(
@@ -152,6 +160,7 @@ class Predictive(Public):
         frame: Any,
         by: str | None = None,
         *,
+        regions: Any = None,
         weights: str | None = None,
         level: float = 0.95,
         draws: int = 200,
@@ -163,6 +172,8 @@ class Predictive(Public):
         Args:
             frame: A table of cells, with the coordinates and covariates.
             by: The column that names each cell's region. By default all are one region.
+            regions: Polygons, as for `cr.grid`. Each is then a region, or `by` is their column of
+                names. On a grid in degrees, cells are weighted by their areas.
             weights: A column such as the cells' areas.
             level: The probability between `lower` and `upper`.
             draws: The number of joint draws.
@@ -179,7 +190,14 @@ class Predictive(Public):
         """
         check_level(level)
         frame = self.new_rows(frame, check=False)
-        regions = region_weights(frame, by, weights)
+        if regions is None:
+            regions = region_weights(frame, by, weights)
+        else:
+            model = self.training.model
+            crs = system_of(self.training.frame, model.coords, model.lonlat) or frame.attrs.get(
+                "crs"
+            )
+            regions = polygon_weights(frame, model.coords, crs, regions, by, weights)
         frame, scale = frame.iloc[regions.rows], response_scale(self.training)
         surfaces = self.simulate(frame, draws, seed=seed, progress=progress).to_numpy()
         responses = None
@@ -190,6 +208,35 @@ class Predictive(Public):
                 [scale.mean(np.ones(1), surface[None], variances) for surface in surfaces.T]
             )
         return summarise_regions(regions, surfaces, responses, level)
+
+    def suggest_sites(
+        self,
+        candidates: Any,
+        n: int = 10,
+        *,
+        threshold: float | None = None,
+        over: Any = None,
+        progress: Progress | None = None,
+    ) -> pd.DataFrame:
+        """The candidates whose observation together most lowers the map's mean variance.
+
+        Args:
+            candidates: A table with the coordinates and covariates.
+            n: How many to choose.
+            threshold: Lower instead the doubt about this value, in the response's own units: the
+                mean of p(1 − p), where p is the chance that the surface exceeds it.
+            over: The cells of the map. By default the candidates.
+            progress: As for `Model.fit`.
+
+        Returns:
+            The chosen rows, the most useful first. `gain` is what each takes off the mean after
+            those before it, and `remaining` is what is then left.
+
+        Example:
+            >>> list(fit.suggest_sites(frame[["x", "y", "w"]], n=3))
+            ['x', 'y', 'w', 'gain', 'remaining']
+        """
+        return suggest(self, candidates, n, threshold, over, progress)
 
     def loo(
         self, blocks: Any = None, *, draws: int | None = None, progress: Progress | None = None
@@ -226,7 +273,7 @@ class Predictive(Public):
         return check_count("draws", draws)
 
     def mixture_job(
-        self, frame: pd.DataFrame, *, nugget: bool, draws: int
+        self, frame: pd.DataFrame, *, nugget: bool, draws: int, blocks: Quadrature | None = None
     ) -> Job[tuple[Moments, np.ndarray]]:
         """Each row's kriging moments by draw, and whether the row has all that it needs."""
         shares = self.shares(draws)
@@ -234,6 +281,8 @@ class Predictive(Public):
         moments = yield from together(
             [
                 fit.conditioning.moments(fit.thinned(count), new, nugget)
+                if blocks is None
+                else blocks.moments(fit, frame, count)
                 for (_, fit, count), new in zip(shares, sites, strict=True)
             ]
         )
@@ -267,7 +316,13 @@ class Predictive(Public):
         return self.training.new_sites(frame).mask
 
     def _predicting(
-        self, frame: pd.DataFrame, nugget: bool, level: float, thresholds: list, draws: int
+        self,
+        frame: pd.DataFrame,
+        nugget: bool,
+        level: float,
+        thresholds: list,
+        draws: int,
+        blocks: Quadrature | None,
     ) -> Job[dict[str, np.ndarray]]:
         scale, names = response_scale(self.training), ["mean", "sd", "lower", "upper"]
         if scale is not None:
@@ -279,7 +334,7 @@ class Predictive(Public):
         for start in range(0, len(frame), size):
             block, stage = frame.iloc[start : start + size], ("Predicting", start, len(frame))
             mixture, complete = yield from reporting(
-                self.mixture_job(block, nugget=nugget, draws=draws), *stage
+                self.mixture_job(block, nugget=nugget, draws=draws, blocks=blocks), *stage
             )
             summaries = _summarising(
                 self.training.model.structure.family, mixture, level, limits, scale

@@ -14,12 +14,14 @@ from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.errors import warn
 from covreg_jax.inference.mcmc.chains import key_from, raw_key
-from covreg_jax.runtime.jobs import Call, Job, Step, stacked
+from covreg_jax.runtime.jobs import Call, Job, Step, stacked, taken
 from covreg_jax.solvers.dense.solver import Dense
+from covreg_jax.solvers.linalg.padding import bucket
 from covreg_jax.solvers.protocol import JointPredictor, Kriging, Predictor, Solver
 from covreg_jax.solvers.vecchia.solver import Vecchia
 
 _MANY_SITES = 10_000
+_FEW_ENCLOSED = 8  # sites in a block, for which a point's neighbours are enough
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,28 @@ class Conditioning:
         for rows, values in (yield from _map(_moments, parts, lambda: items)):
             results[:, :, rows] = values[..., : len(rows)]
         return results[:, 0], results[:, 1]
+
+    def block_moments(
+        self, params: Params, centres: Sites, points: Sites, weights: np.ndarray, enclosed: int
+    ) -> Job[tuple[np.ndarray, np.ndarray]]:
+        """The same for averages over `points`, in blocks that enclose so many observed sites."""
+        kriging, results = self._kriging, np.empty((len(params.sigma2), 2, len(centres.mask)))
+        if not (self.solver or Dense()).exact and enclosed > _FEW_ENCLOSED:
+            kriging = self._with(Vecchia(surroundings=min(bucket(4 * enclosed + 60), 512)))
+        parts = [
+            (rows, _Blocks(each, taken(points, np.resize(rows, len(each.new.mask))), weights))
+            for rows, each in kriging.marginal(centres)
+        ]
+        for rows, values in (yield from _map(_block_moments, parts, lambda: params)):
+            results[:, :, rows] = values[..., : len(rows)]
+        return results[:, 0], results[:, 1]
+
+    def covariance(self, new: Sites) -> Job[np.ndarray]:
+        """The covariance matrix of the surface at the new sites, under typical parameters."""
+        matrix, parts = np.zeros((len(new.mask),) * 2), self._kriging.joint(new)
+        for rows, values in (yield from _map(_covariance, parts, lambda: stacked([self.typical]))):
+            matrix[np.ix_(rows, rows)] = values[0, : len(rows), : len(rows)]
+        return matrix
 
     def surfaces(
         self, params: Params, new: Sites, nugget: bool, random: np.random.Generator
@@ -101,6 +125,14 @@ class _Observed:
     values: Any
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Blocks:
+    predictor: Predictor
+    points: Sites
+    weights: Any
+
+
 def _map(
     program: Callable, parts: Iterable[tuple[np.ndarray, Any]], items: Callable[[], Any]
 ) -> Job[list[tuple[np.ndarray, np.ndarray]]]:
@@ -117,6 +149,14 @@ def _moments(predictor: Predictor, item: tuple[Params, Any]) -> jax.Array:
     mean, variance = predictor.moments(params)
     noise = jnp.where(nugget, _noise(predictor, params), 0)
     return jnp.stack([mean, variance + noise])
+
+
+def _block_moments(blocks: _Blocks, params: Params) -> jax.Array:
+    return jnp.stack(blocks.predictor.block_moments(params, blocks.points, blocks.weights))
+
+
+def _covariance(predictor: JointPredictor, params: Params) -> jax.Array:
+    return predictor.covariance(params)
 
 
 def _surface(predictor: JointPredictor, item: tuple[Params, Any, Any]) -> jax.Array:

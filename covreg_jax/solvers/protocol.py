@@ -48,6 +48,11 @@ class Predictor(Protocol):
     def moments(self, params: Params) -> tuple[jax.Array, jax.Array]:
         """The mean and variance of m'β + Y at each new site."""
 
+    def block_moments(
+        self, params: Params, points: Sites, weights: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """The same for the weighted average over `points`, which has a row for each new site."""
+
 
 class JointPredictor(Protocol):
     """The same, for the new sites' joint distribution."""
@@ -60,6 +65,9 @@ class JointPredictor(Protocol):
 
     def draw(self, params: Params, key: jax.Array) -> jax.Array:
         """One draw of m'β + Y."""
+
+    def covariance(self, params: Params) -> jax.Array:
+        """The covariance matrix of those draws."""
 
     def log_density(self, params: Params, values: jax.Array) -> jax.Array:
         """The log density of new observations."""

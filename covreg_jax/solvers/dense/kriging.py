@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from covreg_jax.covariances import matrices, site_terms
+from covreg_jax.covariances import blocks, matrices, site_terms
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
@@ -19,6 +19,7 @@ from covreg_jax.solvers.linalg.padding import bucket, padded, padded_size, rows_
 
 _PART_ROWS = 4096
 _TILE_ROWS = 256  # whose covariances with the observations stay in the cache
+_TILE_BLOCKS = 8
 
 
 class DenseKriging:
@@ -78,6 +79,21 @@ class DensePredictor:
         shift, explained = jax.lax.map(tile, jnp.arange(count).reshape(-1, min(count, _TILE_ROWS)))
         variance = matrices.variance(self.structure, params, self.new) - explained.ravel()
         return site_terms.mean(params, self.new) + shift.ravel(), jnp.maximum(variance, 0.0)
+
+    def block_moments(
+        self, params: Params, points: Sites, weights: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        old, _, chol, residual = self._prepared(params)
+        tiles = jax.tree.map(lambda x: x.reshape(-1, _TILE_BLOCKS, *x.shape[1:]), points)
+        mean, variance, cross = jax.lax.map(
+            lambda tile: blocks.averaged(self.structure, params, tile, weights, old), tiles
+        )
+        white = cholesky.whiten(chol, cross.reshape(-1, len(chol)).T)
+        variance = variance.ravel() - jnp.sum(white * white, axis=0)
+        return mean.ravel() + residual @ white, jnp.maximum(variance, 0.0)
+
+    def covariance(self, params: Params) -> jax.Array:
+        return self._joint(params)[1]
 
     def draw(self, params: Params, key: jax.Array) -> jax.Array:
         mean, cov, _ = self._joint(params)

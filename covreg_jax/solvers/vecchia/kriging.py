@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from covreg_jax.covariances import matrices, site_terms
+from covreg_jax.covariances.blocks import averaged
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
@@ -42,7 +43,38 @@ class VecchiaPredictor:
         unexpected, variance = self._by_site(partial(self._block, _given_all, terms, residual))
         return site_terms.mean(params, self.new) - unexpected, jnp.maximum(variance, 0.0)
 
+    def block_moments(
+        self, params: Params, points: Sites, weights: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        terms, residual = self._prepared(params, None)
+
+        def block(members: jax.Array) -> tuple:
+            old = materialise(gather(terms, members))
+            own = gather(points, jnp.minimum(members[:, -1], self._size - 1))
+            mean, variance, cross = averaged(self.structure, params, own, weights, old)
+            cross = cross.at[:, -1].set(variance)  # the average takes the place of its centre
+            matrix = matrices.observed(self.structure, old).at[:, -1].set(cross)
+            matrix = matrix.at[:, :, -1].set(cross)
+            unexpected, variance = jax.vmap(_given_all)(matrix, gather(residual, members))
+            return mean - unexpected, jnp.maximum(variance, 0.0)
+
+        return self._by_site(block)
+
     def draw(self, params: Params, key: jax.Array) -> jax.Array:
+        weights, parents, variance, unexpected = self._regressions(params)
+        shocks = jnp.sqrt(variance) * jax.random.normal(key, variance.shape) - unexpected
+        return site_terms.mean(params, self.new) + _solve_in_order(weights, parents, shocks)
+
+    def covariance(self, params: Params) -> jax.Array:
+        """(I − W)⁻¹ D (I − W)'⁻¹, for the regressions' weights W and variances D."""
+        weights, parents, variance, _ = self._regressions(params)
+        rows = jnp.arange(self._size)[:, None]
+        lower = jnp.eye(self._size).at[rows, parents].add(-weights, mode="drop")
+        root = cholesky.whiten(lower, jnp.diag(jnp.sqrt(variance)))
+        return root @ root.T
+
+    def _regressions(self, params: Params) -> tuple[jax.Array, ...]:
+        """Each new site on earlier ones: the weights, their rows, the variance and the residual."""
         terms, residual = self._prepared(params, None)
         variances = materialise(matrices.variance(self.structure, params, self.sites))
 
@@ -52,12 +84,8 @@ class VecchiaPredictor:
             return _given_earlier(self._block(given, terms, residual, members), scales)
 
         weights, variance, unexpected = self._by_site(block)
-        normal = jax.random.normal(key, variance.shape)
-        shocks = jnp.sqrt(jnp.maximum(variance, 0.0)) * normal - unexpected
         parents = jnp.asarray(self.members).reshape(self._size, -1)[:, -self.earlier - 1 : -1]
-
-        field = _solve_in_order(weights, parents, shocks)
-        return site_terms.mean(params, self.new) + field
+        return weights, parents, jnp.maximum(variance, 0.0), unexpected
 
     def log_density(self, params: Params, values: jax.Array) -> jax.Array:
         terms, residual = self._prepared(params, values)
