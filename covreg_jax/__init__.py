@@ -1,6 +1,7 @@
 """Nonstationary Gaussian processes whose variance, range and smoothness follow covariates."""
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 __version__ = "0.1.0"
@@ -47,10 +48,15 @@ _HOMES = {
     "write_table": "io.write",
     "add_covariates": "io.raster.extract",
     "raster_grid": "io.raster.extract",
+    "grid": "design.grids",
+    "variogram": "diagnostics.variogram",
+    "Regressor": "estimator",
 }
 _MODULES = ("datasets", "plot")
 
 __all__ = [*_HOMES, *_MODULES]
+if find_spec("sklearn") is None:  # so that `import *` and `help` work without that extra
+    __all__.remove("Regressor")
 
 
 def __getattr__(name: str) -> Any:

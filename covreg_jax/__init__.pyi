@@ -6,6 +6,7 @@ from covreg_jax.covariances.correlations import register_correlation as register
 from covreg_jax.covariances.from_arrays import covariance as covariance
 from covreg_jax.covariances.kernel_forms import register_kernel_form as register_kernel_form
 from covreg_jax.covariances.params import Params as Params
+from covreg_jax.design.grids import grid as grid
 from covreg_jax.design.splits import Blocks as Blocks
 from covreg_jax.design.splits import Holdout as Holdout
 from covreg_jax.design.splits import KFold as KFold
@@ -14,9 +15,11 @@ from covreg_jax.diagnostics.covariate_effects import covariate_effects as covari
 from covreg_jax.diagnostics.covariate_effects import effect_curves as effect_curves
 from covreg_jax.diagnostics.prior_predictive import prior_spread as prior_spread
 from covreg_jax.diagnostics.residual_variogram import residual_variogram as residual_variogram
+from covreg_jax.diagnostics.variogram import variogram as variogram
 from covreg_jax.diagnostics.vecchia_error import check_neighbors as check_neighbors
 from covreg_jax.errors import CovregError as CovregError
 from covreg_jax.errors import CovregWarning as CovregWarning
+from covreg_jax.estimator import Regressor as Regressor
 from covreg_jax.inference.adaptive.corrected import Corrected as Corrected
 from covreg_jax.inference.adaptive.sampler import Adaptive as Adaptive
 from covreg_jax.inference.gibbs.sampler import Gibbs as Gibbs

@@ -46,6 +46,11 @@ def calibration(
     return pd.DataFrame(rows)
 
 
+def is_outside(table: pd.DataFrame, measure: str) -> pd.Series:
+    """Whether each level of a `calibration` table is beyond what chance gives."""
+    return ~table[measure].between(table[f"{measure}_lower"], table[f"{measure}_upper"])
+
+
 def checked_loo(fit: Any, loo: pd.DataFrame | None) -> pd.DataFrame:
     index = training_of(fit).frame.index
     if loo is None:

@@ -7,16 +7,18 @@ import jax
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
+from threadpoolctl import threadpool_limits
 
 from covreg_jax.covariances.matrices import covariance
-from covreg_jax.covariances.sites import EARTH_RADIUS_KM, Sites
+from covreg_jax.covariances.sites import Sites
 from covreg_jax.diagnostics.accessors import single
-from covreg_jax.diagnostics.strata import splits
+from covreg_jax.diagnostics.strata import occasions, splits
 from covreg_jax.errors import CovregError
 from covreg_jax.model import methods
 from covreg_jax.model.fit import Fit
 from covreg_jax.runtime.machine import float64
 from covreg_jax.solvers.linalg.padding import bucket, padded
+from covreg_jax.util.lonlat import great_circle
 
 _MOST_ROWS, _NEAR = 256, 16  # in a level, and around each seed of a sample
 _DRAWS, _REPEATS = 20, 10
@@ -55,7 +57,7 @@ def residual_variogram(fit: Any, by: Any = None, *, bins: int = 8, seed: int = 0
         raise CovregError(f"bins is a whole number from 1 to 100, not {bins!r}.")
     best, random, tables = single(fit), methods.generator(seed), []
     sites = best.conditioning.sites
-    occasion = _occasions(sites)
+    occasion = occasions(sites)
     for name, levels in splits(fit.training, by).items():
         pairs = {
             label: _pairs(sites, occasion, np.flatnonzero(levels == label), random)
@@ -69,20 +71,13 @@ def residual_variogram(fit: Any, by: Any = None, *, bins: int = 8, seed: int = 0
         edges = np.quantile(np.concatenate([each.distance for each in pairs.values()]), shares)
         size = bucket(max(len(each.rows) for each in pairs.values()))
         for label, each in pairs.items():
-            table = _variogram(best, each, edges, size, random)
+            with threadpool_limits(1):  # on small matrices, threads only wait for each other
+                table = _variogram(best, each, edges, size, random)
             tables.append(table.assign(by=name, level=label, rows=len(each.rows)))
     columns = ["by", "level", "rows", "distance", "pairs", "observed", "expected", "lower", "upper"]
     return (
         pd.concat(tables, ignore_index=True)[columns] if tables else pd.DataFrame(columns=columns)
     )
-
-
-def _occasions(sites: Sites) -> np.ndarray:
-    """Rows are paired within a replicate, and at one time unless most times have a single row."""
-    if sites.time is None:
-        return sites.group
-    codes = np.unique(np.column_stack([sites.group, sites.time]), axis=0, return_inverse=True)[1]
-    return codes if len(codes) >= 4 * (codes.max() + 1) else sites.group
 
 
 def _pairs(
@@ -93,7 +88,7 @@ def _pairs(
     first, second = np.nonzero(np.triu(occasion[rows, None] == occasion[rows], 1))
     distance = np.linalg.norm(sites.position[rows[first]] - sites.position[rows[second]], axis=1)
     if sites.east is not None:
-        distance = 2 * EARTH_RADIUS_KM * np.arcsin((distance / 2 / EARTH_RADIUS_KM).clip(max=1))
+        distance = great_circle(distance)
     return _Pairs(rows, first, second, distance)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from covreg_jax.covariances.sites import Sites
 from covreg_jax.diagnostics.accessors import is_category
 from covreg_jax.errors import CovregError
 from covreg_jax.model.training import Training
@@ -37,6 +38,14 @@ def splits(training: Training, by: Any) -> dict[str, pd.Categorical]:
             "data's index, or a list of these."
         )
     return dict(_split(training, each) for each in wanted)
+
+
+def occasions(sites: Sites) -> np.ndarray:
+    """Rows are paired within a replicate, and at one time unless most times have a single row."""
+    if sites.time is None:
+        return sites.group
+    codes = np.unique(np.column_stack([sites.group, sites.time]), axis=0, return_inverse=True)[1]
+    return codes if len(codes) >= 4 * (codes.max() + 1) else sites.group
 
 
 def _split(training: Training, by: str | pd.Series) -> tuple[str, pd.Categorical]:
