@@ -41,7 +41,8 @@ def entries() -> Iterator[tuple[str, Any]]:
             )
         for member in members:
             function = getattr(item, member, None)
-            if callable(function) and not inspect.isclass(function) and function not in seen:
+            wanted = inspect.ismodule(item) or not inspect.isclass(function)
+            if callable(function) and wanted and function not in seen:
                 seen.add(function)
                 yield f"{name}.{member}", function
 

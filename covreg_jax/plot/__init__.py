@@ -3,12 +3,15 @@
 from covreg_jax.plot.comparison import scores
 from covreg_jax.plot.covariate_effects import effects
 from covreg_jax.plot.diagnostics import calibration, errors, leave_one_out, variograms
+from covreg_jax.plot.exploration import data_map, empirical_variograms
 from covreg_jax.plot.html.report import report
+from covreg_jax.plot.maps.basemap import Basemap
 from covreg_jax.plot.maps.correlations import correlation
 from covreg_jax.plot.maps.data import covariates, data, overview, residuals
 from covreg_jax.plot.maps.ellipses import cone, ellipses
 from covreg_jax.plot.maps.local_parameters import nugget, ranges, smoothness, variance
 from covreg_jax.plot.maps.predictions import exceedance, mean, uncertainty
+from covreg_jax.plot.maps.suggestions import suggested_sites
 from covreg_jax.plot.priors import prior, prior_simulations
 from covreg_jax.plot.registry import FIGURES, suitable
 from covreg_jax.plot.saving import FORMATS, save
@@ -17,13 +20,16 @@ from covreg_jax.plot.trace_plots import traces
 __all__ = [
     "FIGURES",
     "FORMATS",
+    "Basemap",
     "calibration",
     "cone",
     "correlation",
     "covariates",
     "data",
+    "data_map",
     "effects",
     "ellipses",
+    "empirical_variograms",
     "errors",
     "exceedance",
     "leave_one_out",
@@ -38,6 +44,7 @@ __all__ = [
     "save",
     "scores",
     "smoothness",
+    "suggested_sites",
     "suitable",
     "traces",
     "uncertainty",

@@ -14,6 +14,7 @@ from covreg_jax.errors import CovregError
 from covreg_jax.inference.pareto import LARGEST_K
 from covreg_jax.model.units import distance_unit
 from covreg_jax.plot import style
+from covreg_jax.plot.maps.basemap import Basemap
 from covreg_jax.plot.maps.facets import At, lay_out
 from covreg_jax.plot.maps.figure import one_quantity
 from covreg_jax.plot.maps.layers import Layer
@@ -67,6 +68,7 @@ def leave_one_out(fit: Any, *, loo: pd.DataFrame | None = None) -> Figure:
         pareto.axhline(LARGEST_K, color=style.RED, lw=0.8, ls="--")
         title = f"Influence (doubtful above {LARGEST_K})"
         pareto.set(xlabel="Error ÷ sd", ylabel="Pareto's k", title=title)
+        notes.append("A large k counts only where the draws' weights are uneven too.")
     else:
         pareto.hist(
             loo["pit"], 20, range=(0, 1), density=True, color=style.BLUE, ec="white", lw=0.5
@@ -76,19 +78,22 @@ def leave_one_out(fit: Any, *, loo: pd.DataFrame | None = None) -> Figure:
     return style.finish(figure, "Leave-one-out checks", [*notes, *loo.attrs.get("notes", ())])
 
 
-def errors(fit: Any, *, loo: pd.DataFrame | None = None, at: At = None) -> Figure:
+def errors(
+    fit: Any, *, loo: pd.DataFrame | None = None, at: At = None, basemap: Basemap | None = None
+) -> Figure:
     """A map of the leave-one-out errors in standard deviations, which should show no pattern.
 
     Args:
         fit: A `Fit` or a `Selection`.
         loo: What `fit.loo()` gave, which saves computing it again.
         at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
         A matplotlib `Figure`.
     """
     loo = numbers.checked_loo(fit, loo)
-    facets = lay_out(fit.training, fit.training.frame, at)
+    facets = lay_out(fit.training, fit.training.frame, at, basemap)
     values = numbers.standardised_errors(loo)[facets.source_rows]
     layer = Layer(values, "(Observed − predicted) ÷ sd", "RdBu_r", "centred", observed=True)
     return one_quantity(facets, layer, "Leave-one-out errors", loo.attrs.get("notes", ()))
@@ -117,7 +122,7 @@ def calibration(fit: Any, by: Any = None, *, loo: pd.DataFrame | None = None) ->
         value, lower, upper = (table[measure + end] for end in ("", "_lower", "_upper"))
         each.barh(places, upper - lower, 0.7, lower, **_BAND)
         each.axvline(ideal, color=style.INK, lw=0.7)
-        inside = value.between(lower, upper).to_numpy()
+        inside = ~numbers.is_outside(table, measure).to_numpy()
         each.plot(value[inside], places[inside], "o", color=style.BLUE, ms=4.5)
         each.plot(value[~inside], places[~inside], "D", color=style.RED, ms=4.5)
         each.set(title=title, ylim=(places[-1] + 0.8, -0.6))

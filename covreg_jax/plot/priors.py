@@ -18,6 +18,7 @@ from covreg_jax.errors import CovregError
 from covreg_jax.model.model import Model
 from covreg_jax.model.training import Training
 from covreg_jax.plot import style
+from covreg_jax.plot.maps.basemap import Basemap
 from covreg_jax.plot.maps.facets import At, lay_out
 from covreg_jax.plot.maps.figure import side_by_side
 from covreg_jax.plot.maps.layers import Layer
@@ -71,7 +72,9 @@ def prior(models: Any, frame: Any, *, draws: int = 500, seed: int = 0) -> Figure
     return style.finish(figure, "How much the prior lets the covariance vary", [note])
 
 
-def prior_simulations(model: Any, frame: Any, *, seed: int = 0, at: At = None) -> Figure:
+def prior_simulations(
+    model: Any, frame: Any, *, seed: int = 0, at: At = None, basemap: Basemap | None = None
+) -> Figure:
     """The data beside five data sets from the prior, each less its least-squares trend.
 
     Args:
@@ -79,6 +82,7 @@ def prior_simulations(model: Any, frame: Any, *, seed: int = 0, at: At = None) -
         frame: The table that would be fitted.
         seed: For the draws.
         at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
         A matplotlib `Figure`.
@@ -86,7 +90,10 @@ def prior_simulations(model: Any, frame: Any, *, seed: int = 0, at: At = None) -
     if not isinstance(model, Model):
         raise CovregError(f"This needs a cr.Model, not a {type(model).__name__}.")
     training = Training.learn(model, frame)
-    facets, name = lay_out(training, training.frame, at, panels=1), training.encoder.response_name
+    facets, name = (
+        lay_out(training, training.frame, at, basemap, panels=1),
+        training.encoder.response_name,
+    )
     sets = {"Observed": least_squares_residuals(training)}
     for k in range(5):
         sets[f"Simulation {k + 1}"] = simulated_residuals(model, training, (seed, k))

@@ -1,6 +1,7 @@
 """Every figure of one fit by name, for callers that draw many."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -10,49 +11,67 @@ from covreg_jax.diagnostics.accessors import is_stationary, single, training_of,
 from covreg_jax.diagnostics.covariate_effects import changing_columns
 from covreg_jax.plot import covariate_effects, diagnostics, priors, trace_plots
 from covreg_jax.plot.maps import correlations, data, ellipses, local_parameters
+from covreg_jax.plot.maps.basemap import Basemap
 from covreg_jax.plot.maps.predictions import exceedance, mean, thresholds_in, uncertainty
 
 _FEWEST_FOR_VARIOGRAMS, _MOST_SIMULATED = 60, 2000
 
-Drawing = Callable[[Any, Any, pd.DataFrame | None], Figure]
+
+@dataclass(frozen=True)
+class Drawing:
+    """A figure's function, and the names of those of the common arguments that it takes."""
+
+    function: Callable[..., Figure]
+    takes: tuple[str, ...]
+
+    def __call__(
+        self,
+        fit: Any,
+        grid: Any = None,
+        predictions: pd.DataFrame | None = None,
+        basemap: Basemap | None = None,
+        **options: Any,
+    ) -> Figure:
+        training = training_of(fit)
+        values = {
+            "fit": fit,
+            "grid": grid,
+            "predictions": predictions,
+            "model": training.model,
+            "frame": training.frame,
+        }
+        arguments = [values[name] for name in self.takes if name != "basemap"]
+        if "basemap" in self.takes:
+            options["basemap"] = basemap
+        return self.function(*arguments, **options)
 
 
-def _of_grid(function: Callable[..., Figure]) -> Drawing:
-    return lambda fit, grid, _: function(fit, grid)
+_OF_FIT, _OF_SITES, _OF_GRID = ("fit",), ("fit", "basemap"), ("fit", "grid", "basemap")
+_OF_PREDICTIONS = ("fit", "grid", "predictions", "basemap")
 
-
-def _of_fit(function: Callable[..., Figure]) -> Drawing:
-    return lambda fit, *_: function(fit)
-
-
-def _of_model(function: Callable[..., Figure]) -> Drawing:
-    return lambda fit, *_: function(training_of(fit).model, fit.training.frame)
-
-
-# Each takes (fit, grid, predictions), of which the last two may be None.
-FIGURES: dict[str, Drawing] = {
-    "data": _of_fit(data.data),
-    "residuals": _of_fit(data.residuals),
-    "covariates": _of_grid(data.covariates),
-    "overview": _of_grid(data.overview),
-    "mean": mean,
-    "uncertainty": uncertainty,
-    "exceedance": exceedance,
-    "variance": _of_grid(local_parameters.variance),
-    "nugget": _of_grid(local_parameters.nugget),
-    "smoothness": _of_grid(local_parameters.smoothness),
-    "ranges": _of_grid(local_parameters.ranges),
-    "ellipses": _of_grid(ellipses.ellipses),
-    "cone": _of_grid(ellipses.cone),
-    "correlation": _of_grid(correlations.correlation),
-    "effects": _of_fit(covariate_effects.effects),
-    "traces": _of_fit(trace_plots.traces),
-    "leave_one_out": _of_fit(diagnostics.leave_one_out),
-    "errors": _of_fit(diagnostics.errors),
-    "calibration": _of_fit(diagnostics.calibration),
-    "variograms": _of_fit(diagnostics.variograms),
-    "prior": _of_model(priors.prior),
-    "prior_simulations": _of_model(priors.prior_simulations),
+FIGURES: dict[str, Callable[..., Figure]] = {
+    "data": Drawing(data.data, _OF_SITES),
+    "residuals": Drawing(data.residuals, _OF_SITES),
+    "covariates": Drawing(data.covariates, _OF_GRID),
+    "overview": Drawing(data.overview, _OF_GRID),
+    "mean": Drawing(mean, _OF_PREDICTIONS),
+    "uncertainty": Drawing(uncertainty, _OF_PREDICTIONS),
+    "exceedance": Drawing(exceedance, _OF_PREDICTIONS),
+    "variance": Drawing(local_parameters.variance, _OF_GRID),
+    "nugget": Drawing(local_parameters.nugget, _OF_GRID),
+    "smoothness": Drawing(local_parameters.smoothness, _OF_GRID),
+    "ranges": Drawing(local_parameters.ranges, _OF_GRID),
+    "ellipses": Drawing(ellipses.ellipses, _OF_GRID),
+    "cone": Drawing(ellipses.cone, ("fit", "grid")),
+    "correlation": Drawing(correlations.correlation, _OF_GRID),
+    "effects": Drawing(covariate_effects.effects, _OF_FIT),
+    "traces": Drawing(trace_plots.traces, _OF_FIT),
+    "leave_one_out": Drawing(diagnostics.leave_one_out, _OF_FIT),
+    "errors": Drawing(diagnostics.errors, _OF_SITES),
+    "calibration": Drawing(diagnostics.calibration, _OF_FIT),
+    "variograms": Drawing(diagnostics.variograms, _OF_FIT),
+    "prior": Drawing(priors.prior, ("model", "frame")),
+    "prior_simulations": Drawing(priors.prior_simulations, ("model", "frame", "basemap")),
 }
 
 

@@ -5,13 +5,17 @@ import re
 import shutil
 import subprocess
 
+import numpy as np
 import pandas as pd
 import pytest
-from support.stand_ins import LEVELS, MARKUP
+from scipy import stats
+from support.stand_ins import LEVELS, MARKUP, scattered, stand_in
 
 import covreg_jax as cr
 from covreg_jax.plot.html import report, sections
 from covreg_jax.plot.html.rendering import render
+from covreg_jax.plot.html.subject import Subject
+from covreg_jax.plot.html.worries import Worry, of_errors
 
 # The page forbids scripts, so the browser is asked about it from a page around it.
 PROBE = """<iframe src="report.html" width="420" onload="
@@ -60,6 +64,7 @@ def test_the_page_says_everything_and_needs_nothing_else(page):
         "the range is multiplied by",
         "The 95% intervals hold",
         "They have not converged",
+        "What to do. Fill in the covariates there",
         "The predictions mix 8 posterior draws.",
     ):
         assert sentence in text
@@ -78,7 +83,7 @@ def test_a_browser_shows_the_figures_and_runs_no_markup(page, tmp_path):
     assert seen["title"] == "A Gaussian process for z" and seen["scripts"] == 0
     assert MARKUP in seen["text"] and LEVELS[1] in seen["text"]
     assert len(seen["images"]) == 14 and min(seen["images"]) > 500
-    assert seen["targets"] == [True] * 7 and seen["overflow"] == 0
+    assert seen["targets"] == [True] * 9 and seen["overflow"] == 0
 
 
 def test_a_path_that_cannot_be_written_is_found_before_any_work(plane, tmp_path, monkeypatch):
@@ -87,12 +92,29 @@ def test_a_path_that_cannot_be_written_is_found_before_any_work(plane, tmp_path,
         cr.plot.report(plane[0], tmp_path / "absent" / "report.html")
 
 
+def test_regions_that_err_in_opposite_ways_are_a_worry_though_the_whole_looks_right():
+    frame = scattered(2000, x=(0, 9), y=(0, 9)).sort_values("x")
+    frame["z"] = stats.norm.ppf(np.arange(1, 2001) * 0.618034 % 1)  # as normal as errors can be
+    fit = stand_in(cr.Model("z ~ 1", ["x", "y"]), frame)
+
+    def found(sd):
+        subject = Subject.of(fit, None, None, None)
+        loo = pd.DataFrame({"observed": frame["z"], "mean": 0.0, "sd": sd, "crps": 0.0})
+        vars(subject)["loo"] = loo.assign(pit=stats.norm.cdf(loo["observed"] / sd))
+        return list(of_errors(subject)), sections._coverage(subject)
+
+    assert found(1.0)[0] == []
+    (worry,), coverage = found(np.where(frame["x"] < 4.5, 0.85, 1.5))
+    assert coverage["overall"]["coverage"] == pytest.approx(0.95, abs=0.01)
+    assert coverage["groups_outside"] == 4 and "misjudged in 4 of 4 groups" in worry.problem
+    assert "In 'north-west' it is too small" in worry.problem and "spatial(12)" in worry.remedy
+    assert Worry.of("It is odd. Ask for more. Or less.") == ("It is odd.", "Ask for more. Or less.")
+
+
 def test_map_draws_are_not_called_converged(plane, monkeypatch):
     fit = dataclasses.replace(plane[0], scaled_mode=plane[0].scaled.select((0, 0)))
-    monkeypatch.setitem(cr.plot.FIGURES, "traces", lambda *_: cr.plot.traces(fit, "tau2"))
-    content = sections.convergence(sections.Subject.of(fit, None, None))
+    monkeypatch.setitem(cr.plot.FIGURES, "traces", lambda *_, **__: cr.plot.traces(fit, "tau2"))
+    content = sections.convergence(Subject.of(fit, None, None, None))
     part = {"heading": "", "template": "convergence", "content": content}
-    text = words_of(
-        render("report.html", title="", doubts=[], notes=[], sections=[part], version=1)
-    )
+    text = words_of(render("report.html", title="", sections=[part], version=1))
     assert "intervals are approximate" in text and "converged" not in text and "ESS" not in text

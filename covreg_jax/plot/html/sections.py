@@ -1,51 +1,50 @@
 """What each part of the report shows: plain values, for the template of the same name."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from covreg_jax.diagnostics import accessors, calibration
-from covreg_jax.diagnostics.covariate_effects import covariate_effects
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.mcmc.convergence import ENOUGH_ESS, LARGEST_R_HAT
 from covreg_jax.model import methods
 from covreg_jax.model.units import distance_unit
-from covreg_jax.plot import diagnostics
-from covreg_jax.plot.html.rendering import Picture, picture
-from covreg_jax.plot.maps import correlations
-from covreg_jax.plot.maps.predictions import predicted
-from covreg_jax.plot.registry import FIGURES, suitable
+from covreg_jax.plot.html.subject import Subject
 from covreg_jax.plot.style import number
 from covreg_jax.util.names import rows_text
 
 _MOST_NAMED_ROWS = 50
-_LIKELIHOOD_SECONDS, _FEWEST_DRAWS = 1.5, 8  # each draw costs a few likelihoods
+_LOG_RATES = {"log": 1.0, "log2": np.log(2), "log10": np.log(10)}
 
 Values = dict[str, Any]
 
 
-class Subject(NamedTuple):
-    """What the report is about."""
-
-    fit: Any
-    grid: pd.DataFrame | None
-    map_draws: int
-    loo_draws: int
-
-    @classmethod
-    def of(cls, fit: Any, grid: Any, draws: int | None) -> "Subject":
-        grid = None if grid is None else fit.new_rows(grid, check=False)
-        if draws is not None:
-            return cls(fit, grid, fit.draws_to_mix(draws), draws)
-        plan = accessors.single(fit).plan
-        most = max(2 * int(_LIKELIHOOD_SECONDS / plan.likelihood_seconds / 2), _FEWEST_DRAWS)
-        return cls(fit, grid, min(fit.draws_to_mix(None), most), min(plan.loo_draws, most))
-
-    def pictures(self, *names: str, predictions: pd.DataFrame | None = None) -> list[Picture]:
-        """Those of these figures that suit the fit."""
-        names = tuple(name for name in names if name in suitable(self.fit))
-        return [picture(FIGURES[name], self.fit, self.grid, predictions) for name in names]
+def findings(subject: Subject) -> Values:
+    fit, best, loo = subject.fit, accessors.single(subject.fit), subject.loo
+    clear = subject.effects[subject.effects["clear"].astype(bool)]
+    found: Values = {
+        "rows": len(fit.training.frame),
+        "response": fit.training.encoder.response_name,
+        "verdict": None if fit is best else fit.verdict,
+        "stationary": accessors.is_stationary(best.model),
+        "ranges": best.ranges().to_dict("index"),
+        "range_doubt": best.range_doubt,
+        "has_effects": len(subject.effects) > 0,
+        "differences": list(clear[clear["quantity"] == "difference"].itertuples()),
+        "changes": clear[clear["quantity"] != "difference"]
+        .groupby("covariate", sort=False)["quantity"]
+        .unique()
+        .to_dict(),
+        "overall": None,
+    }
+    if isinstance(loo, CovregError):
+        return found
+    found |= _coverage(subject)
+    rate = _LOG_RATES.get(fit.training.encoder.transform, 0.0)
+    share = rate * found["overall"]["rmse"]  # a small difference of logs is a relative one
+    found["share_missed"] = share if share < 0.5 else None
+    return found | {"trend_error": accessors.least_squares_residuals(fit.training).std()}
 
 
 def data(subject: Subject) -> Values:
@@ -88,9 +87,7 @@ def model(subject: Subject) -> Values:
 
 
 def effects(subject: Subject) -> Values:
-    found, best = covariate_effects(subject.fit, difference=True), accessors.single(subject.fit)
-    if best.range_doubt and len(found):
-        found["clear"] &= ~found["quantity"].str.startswith(("variance", "range"))
+    found, best = subject.effects, accessors.single(subject.fit)
     columns = best.model.columns
     factors = [f for r in columns.formulas if r != "mean" for f in columns.formula(r).factors]
     return {
@@ -105,40 +102,39 @@ def effects(subject: Subject) -> Values:
 
 
 def maps(subject: Subject) -> Values:
-    fit, grid = subject.fit, subject.grid
-    facets, predictions = predicted(fit, grid, None, None, draws=subject.map_draws)
-    shown = subject._replace(grid=facets.frame)
+    fit, (facets, predictions) = subject.fit, subject.predictions
     # Only a selection has the stationary model at hand. The report fits nothing.
     at_hand = any(accessors.is_stationary(each.model) for _, each in fit.components)
+    has_cells = facets.panels[0].lattice is not None or facets.plane.is_line
     return {
-        "no_grid": grid is None and facets.panels[0].lattice is None and not facets.plane.is_line,
+        "no_grid": subject.grid is None and not has_cells,
         "draws": subject.map_draws,
-        "predictions": shown.pictures("mean", "uncertainty", predictions=predictions),
+        "predictions": subject.pictures(
+            "mean", "uncertainty", grid=facets.frame, predictions=predictions
+        ),
         "notes": list(dict.fromkeys(facets.notes)),
         "covariance": [
             *subject.pictures("variance", "nugget", "smoothness", "ranges", "ellipses"),
-            picture(correlations.correlation, fit, grid, stationary=at_hand),
+            *subject.pictures("correlation", stationary=at_hand),
         ],
     }
 
 
 def checks(subject: Subject) -> Values:
-    fit, variograms = subject.fit, subject.pictures("variograms")
-    try:
-        loo = fit.loo(draws=subject.loo_draws)
-    except CovregError as error:
-        return {"error": str(error), "pictures": variograms}
+    fit, loo, variograms = subject.fit, subject.loo, subject.pictures("variograms")
+    if isinstance(loo, CovregError):
+        return {"error": str(loo), "pictures": variograms}
     z = calibration.standardised_errors(loo)
     worst = loo[["observed", "mean", "sd"]].assign(z=z).iloc[np.argsort(-np.abs(z))[:5]]
     worst.insert(0, "line" if loo.index.name == "line" else "row", list(map(str, worst.index)))
-    figures = (diagnostics.leave_one_out, diagnostics.errors, diagnostics.calibration)
+    pictures = subject.pictures("leave_one_out", "errors", "calibration", loo=loo)
     return {
         "error": None,
         "response": fit.training.encoder.response_name,
-        "overall": calibration.summarise_errors(loo),
+        **_coverage(subject),
         "sd": loo["observed"].std(),
         "worst": worst.rename(columns={"mean": "predicted", "z": "error ÷ sd"}),
-        "pictures": [*(picture(function, fit, loo=loo) for function in figures), *variograms],
+        "pictures": [*pictures, *variograms],
     }
 
 
@@ -163,6 +159,15 @@ def convergence(subject: Subject) -> Values:
         "summary": summary.rename(columns=names),
         "poor": poor,
         "pictures": subject.pictures("traces"),
+    }
+
+
+def _coverage(subject: Subject) -> Values:
+    """Groups that err in opposite ways cancel, so the overall figure never stands alone."""
+    return {
+        "overall": calibration.summarise_errors(subject.loo),
+        "groups": len(subject.calibration),
+        "groups_outside": int(calibration.is_outside(subject.calibration, "coverage").sum()),
     }
 
 

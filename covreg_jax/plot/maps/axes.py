@@ -1,13 +1,16 @@
 """The axes of a map: their labels, units and aspect."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from covreg_jax.design.grids import system_of
 from covreg_jax.diagnostics.accessors import column_of
+from covreg_jax.io.crs import east_north
 from covreg_jax.model.training import Training
 from covreg_jax.model.units import in_degrees, projected_unit
 from covreg_jax.plot.style import brief, number
@@ -43,6 +46,17 @@ class Plane:
     def is_line(self) -> bool:
         return len(self.training.model.coords) == 1
 
+    @cached_property
+    def crs(self) -> str | None:
+        model = self.training.model
+        return system_of(self.training.frame, model.coords, model.lonlat)
+
+    @property
+    def east_first(self) -> slice:
+        """What puts the last axis of points in the order of a layer's, and back."""
+        coords = self.training.model.coords
+        return slice(None, None, 1 if east_north(coords) == tuple(coords[:2]) else -1)
+
     def points(self, frame: pd.DataFrame) -> np.ndarray:
         points = np.zeros((len(frame), 2))
         for k, name in enumerate(self.training.model.coords[:2]):
@@ -74,24 +88,24 @@ class Plane:
         steps = [1, 1.5, 3, 6, 10] if self.degrees and np.ptp(box[:, 0]) > 50 else [1, 2, 5, 10]
         count = max(int(inches * (1.2 if crowded else 1.6)), 3)
         axes.xaxis.set_major_locator(MaxNLocator(count, steps=steps))
-        axes.xaxis.set_major_formatter(FuncFormatter(_longitude if self.degrees else _plain))
+        axes.xaxis.set_major_formatter(FuncFormatter(longitude_text if self.degrees else _plain))
         if self.is_line:
             return
         axes.set(ylim=box[:, 1], ylabel=labels[1], aspect=self.aspect(box))
         axes.spines[:].set_visible(True)
         axes.yaxis.set_major_locator(MaxNLocator(6, steps=steps))
-        axes.yaxis.set_major_formatter(FuncFormatter(_latitude if self.degrees else _plain))
+        axes.yaxis.set_major_formatter(FuncFormatter(latitude_text if self.degrees else _plain))
 
 
 def _plain(value: float, _: int) -> str:
     return number(value, 10) if value % 1 or abs(value) >= 1e9 else number(value, 1)
 
 
-def _longitude(value: float, _: int) -> str:
+def longitude_text(value: float, _: int = 0) -> str:
     east = round((value + 180) % 360 - 180, 8)
     return f"{abs(east):.10g}°" + ("" if east in (0, -180) else "E" if east > 0 else "W")
 
 
-def _latitude(value: float, _: int) -> str:
+def latitude_text(value: float, _: int = 0) -> str:
     north = round(value, 8)
     return f"{abs(north):.10g}°" + ("" if north == 0 else "N" if north > 0 else "S")

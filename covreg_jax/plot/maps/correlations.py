@@ -11,6 +11,7 @@ from covreg_jax.diagnostics.accessors import is_stationary, single
 from covreg_jax.diagnostics.correlation_maps import correlations, stationary_beside
 from covreg_jax.errors import CovregError
 from covreg_jax.plot import style
+from covreg_jax.plot.maps.basemap import Basemap
 from covreg_jax.plot.maps.facets import At, Facets, Panel, lay_out, sites_to_map
 from covreg_jax.plot.maps.layers import Layer, colour_bar, draw_layer, map_panels
 
@@ -28,6 +29,7 @@ def correlation(
     points: Any = None,
     names: Sequence[str] = ("Stationary", "Nonstationary"),
     at: At = None,
+    basemap: Basemap | None = None,
 ) -> Figure:
     """The process's correlation with each of `points`, which move to the nearest row.
 
@@ -39,6 +41,7 @@ def correlation(
         points: Up to eight places, in the order of `coords`. By default four spread over the map.
         names: The titles of the stationary fit and of this one.
         at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
         A matplotlib `Figure`.
@@ -46,7 +49,7 @@ def correlation(
     best = single(fit)
     if isinstance(names, str) or len(names) != 2:
         raise CovregError("names takes two: the stationary fit's, and then this one's.")
-    facets = lay_out(fit.training, sites_to_map(fit, grid), at, panels=1, most=_MOST_ROWS)
+    facets = lay_out(fit.training, sites_to_map(fit, grid), at, basemap, panels=1, most=_MOST_ROWS)
     panel = facets.panels[0]
     references = _nearest(facets, best.scaled_sites(facets.frame).mask, points)
     other, note = _stationary(fit, stationary)
@@ -54,7 +57,13 @@ def correlation(
     count = len(references)
     across = count if len(fits) > 1 else 2
     figure, axes = map_panels(facets, len(fits) * count, across, 0 if facets.plane.is_line else 1)
-    notes = ["Posterior mean, without the nugget.", note, style.selection_note(fit), *facets.notes]
+    notes = [
+        "Posterior mean, without the nugget.",
+        note,
+        style.selection_note(fit),
+        *facets.notes,
+        facets.projection_note,
+    ]
     for row, each in enumerate(fits):
         for k, values in enumerate(correlations(each, facets.frame, references)):
             layer = Layer(values, "Correlation", "YlGnBu", "share")
@@ -64,7 +73,7 @@ def correlation(
             site = f"{names[row]}, site {k + 1}" if len(fits) > 1 else f"Site {k + 1}"
             here.set_title(style.brief(site, 28))
     if not facets.plane.is_line:
-        colour_bar(figure, axes, layer)
+        colour_bar(figure, axes, facets, layer)
     title = ", ".join(filter(None, ("Correlation with the marked site", panel.title)))
     return style.finish(figure, title, notes)
 
@@ -120,8 +129,11 @@ def _mark(axes: Axes, facets: Facets, panel: Panel, values: np.ndarray, referenc
         axes.axvline(panel.points[reference, 0], color=style.RED, lw=0.8)
         axes.set_ylim(0, 1.03)
         return ""
-    axes.plot(*panel.points[reference], "o", color=style.RED, mec="white", mew=0.7, ms=5)
+    axes.plot(
+        *facets.on_paper(panel.points[reference]), "o", color=style.RED, mec="white", mew=0.7, ms=5
+    )
     if (grid := panel.lattice) is None:
         return ""
-    axes.contour(grid.x, grid.y, grid.spread(values), _CONTOURS, colors=style.INK, linewidths=0.35)
+    x, y = np.moveaxis(facets.on_paper(np.stack(np.meshgrid(grid.x, grid.y), axis=-1)), -1, 0)
+    axes.contour(x, y, grid.spread(values), _CONTOURS, colors=style.INK, linewidths=0.35)
     return "Contours are at 0.25, 0.5 and 0.75."

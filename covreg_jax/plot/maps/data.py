@@ -8,7 +8,9 @@ from matplotlib.figure import Figure
 from covreg_jax.diagnostics import accessors
 from covreg_jax.errors import CovregError
 from covreg_jax.io.coercion import as_labels
+from covreg_jax.model.training import Training
 from covreg_jax.plot import style
+from covreg_jax.plot.maps.basemap import Basemap
 from covreg_jax.plot.maps.facets import At, Facets, lay_out, sites_to_map
 from covreg_jax.plot.maps.figure import one_quantity, side_by_side
 from covreg_jax.plot.maps.layers import Layer, layer_of
@@ -16,12 +18,13 @@ from covreg_jax.plot.maps.layers import Layer, layer_of
 _MOST_COVARIATES = 8
 
 
-def data(fit: Any, *, at: At = None) -> Figure:
+def data(fit: Any, *, at: At = None, basemap: Basemap | None = None) -> Figure:
     """The response at the observed sites, on the formula's scale.
 
     Args:
         fit: A `Fit` or a `Selection`.
         at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
         A matplotlib `Figure`.
@@ -30,54 +33,65 @@ def data(fit: Any, *, at: At = None) -> Figure:
         >>> cr.plot.data(fit).get_suptitle()
         'Observed z'
     """
-    facets = _observed(fit, at, 4)
+    facets = _observed(accessors.training_of(fit), at, basemap, 4)
     return one_quantity(facets, _response(facets), f"Observed {fit.training.encoder.response_name}")
 
 
-def residuals(fit: Any, *, at: At = None) -> Figure:
+def residuals(fit: Any, *, at: At = None, basemap: Basemap | None = None) -> Figure:
     """What ordinary least squares on the mean's formula leaves for the covariance to explain.
 
     Args:
         fit: A `Fit` or a `Selection`.
         at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
         A matplotlib `Figure`.
     """
-    facets = _observed(fit, at, 4)
+    facets = _observed(accessors.training_of(fit), at, basemap, 4)
     return one_quantity(facets, _residuals(facets), "Least-squares residuals")
 
 
-def covariates(fit: Any, grid: Any = None, *, at: At = None) -> Figure:
+def covariates(
+    fit: Any, grid: Any = None, *, at: At = None, basemap: Basemap | None = None
+) -> Figure:
     """Each covariate that the formulas read.
 
     Args:
         fit: A `Fit` or a `Selection`.
         grid: A table of cells. By default the fitted sites, or a grid over them.
         at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
         A matplotlib `Figure`.
     """
-    maps, notes = _covariates(fit, grid, at)
+    maps, notes = _covariates(accessors.training_of(fit), sites_to_map(fit, grid), at, basemap)
     if not maps:
         raise CovregError("The formulas have no covariates to map. Draw 'data' instead.")
     return side_by_side(maps, "Covariates", notes)
 
 
-def overview(fit: Any, grid: Any = None, *, at: At = None) -> Figure:
+def overview(
+    fit: Any, grid: Any = None, *, at: At = None, basemap: Basemap | None = None
+) -> Figure:
     """The data, their least-squares residuals and the covariates, in one figure.
 
     Args:
         fit: A `Fit` or a `Selection`.
         grid: A table of cells. By default the fitted sites, or a grid over them.
         at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
         A matplotlib `Figure`.
     """
-    facets = _observed(fit, at, 1)
-    maps, notes = _covariates(fit, grid, at)
+    return overview_of(accessors.training_of(fit), sites_to_map(fit, grid), at, basemap)
+
+
+def overview_of(training: Training, cells: pd.DataFrame, at: At, basemap: Basemap | None) -> Figure:
+    facets = _observed(training, at, basemap, 1)
+    maps, notes = _covariates(training, cells, at, basemap)
     observed = [(facets, _response(facets)), (facets, _residuals(facets))]
     return side_by_side(observed + maps, "The data and covariates" if maps else "The data", notes)
 
@@ -98,9 +112,8 @@ def covariate_layer(facets: Facets, name: str, **options: Any) -> Layer:
     return layer_of(column, name, **options)
 
 
-def _observed(fit: Any, at: At, panels: int) -> Facets:
-    training = accessors.training_of(fit)
-    return lay_out(training, training.frame, at, panels=panels)
+def _observed(training: Training, at: At, basemap: Basemap | None, panels: int) -> Facets:
+    return lay_out(training, training.frame, at, basemap, panels=panels)
 
 
 def _response(facets: Facets) -> Layer:
@@ -116,12 +129,13 @@ def _residuals(facets: Facets) -> Layer:
     return Layer(values, label, "RdBu_r", "centred", title=title, observed=True)
 
 
-def _covariates(fit: Any, grid: Any, at: At) -> tuple[list[tuple[Facets, Layer]], list[str]]:
-    training = accessors.training_of(fit)
+def _covariates(
+    training: Training, cells: pd.DataFrame, at: At, basemap: Basemap | None
+) -> tuple[list[tuple[Facets, Layer]], list[str]]:
     names = mapped_covariates(training.model)
     if not names:
         return [], []
-    facets = lay_out(training, sites_to_map(fit, grid), at, panels=1)
+    facets = lay_out(training, cells, at, basemap, panels=1)
     maps = [
         (facets, covariate_layer(facets, name, title=name)) for name in names[:_MOST_COVARIATES]
     ]

@@ -17,6 +17,7 @@ from covreg_jax.model.local_parameters import kernels_of, local_table
 from covreg_jax.model.units import distance_unit
 from covreg_jax.plot import style
 from covreg_jax.plot.maps.axes import Plane
+from covreg_jax.plot.maps.basemap import Basemap
 from covreg_jax.plot.maps.data import covariate_layer
 from covreg_jax.plot.maps.facets import At, Facets, Panel, sites_to_map
 from covreg_jax.plot.maps.figure import one_quantity
@@ -26,7 +27,14 @@ from covreg_jax.plot.maps.local_parameters import covariance_facets
 _MOST_IN_CONE, _FEWEST_ELLIPSES = 1500, 12
 
 
-def ellipses(fit: Any, grid: Any = None, *, across: int | None = None, at: At = None) -> Figure:
+def ellipses(
+    fit: Any,
+    grid: Any = None,
+    *,
+    across: int | None = None,
+    at: At = None,
+    basemap: Basemap | None = None,
+) -> Figure:
     """The kernel's ellipse at `across` sites along the longer side, over its first covariate.
 
     Args:
@@ -34,6 +42,7 @@ def ellipses(fit: Any, grid: Any = None, *, across: int | None = None, at: At = 
         grid: A table of cells. By default the fitted sites, or a grid over them.
         across: By default 14, or 9 in each of several panels.
         at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
         A matplotlib `Figure`.
@@ -44,7 +53,7 @@ def ellipses(fit: Any, grid: Any = None, *, across: int | None = None, at: At = 
         raise CovregError("Along one coordinate a kernel has no ellipse. Draw 'ranges' instead.")
     if across is not None and not (isinstance(across, int) and 1 <= across <= 100):
         raise CovregError(f"across is a whole number from 1 to 100, not {across!r}.")
-    facets = covariance_facets(fit, grid, at)
+    facets = covariance_facets(fit, grid, at, basemap)
     across = across or (14 if len(facets.panels) == 1 else 9)
     on_paper = np.array([1, facets.plane.aspect(facets.box)])
     spacing = (np.ptp(facets.box, axis=0) * on_paper).max() / across
@@ -64,10 +73,15 @@ def ellipses(fit: Any, grid: Any = None, *, across: int | None = None, at: At = 
     reach = np.quantile(np.linalg.norm(offsets * on_paper, axis=2).max(axis=1), 0.8)
     shrink = float(f"{max(reach / (0.5 * spacing), 1e-12):.1g}")
 
-    def draw(axes: Axes, panel: Panel) -> str:
+    def draw(axes: Axes, facets: Facets, panel: Panel) -> str:
         centres, offsets = shapes[panel.title]
-        polygons = list(centres[:, None] + offsets / shrink)
-        look = {"facecolors": style.RED + "30", "edgecolors": style.RED, "linewidths": 0.9}
+        polygons = list(facets.on_paper(centres[:, None] + offsets / shrink))
+        look = {
+            "facecolors": style.RED + "30",
+            "edgecolors": style.RED,
+            "linewidths": 0.9,
+            "zorder": 3,
+        }
         axes.add_collection(PolyCollection(polygons, **look), autolim=False)  # type: ignore[arg-type]
         polar = np.abs(panel.points[:, 1]).max() > farthest
         return f"None is drawn beyond {farthest:g}° of latitude." if polar else ""
@@ -82,7 +96,7 @@ def ellipses(fit: Any, grid: Any = None, *, across: int | None = None, at: At = 
         "It is the ellipsoid's shadow on these two axes." if len(model.coords) == 3 else "",
         style.selection_note(fit),
     ]
-    return one_quantity(facets, layer, "Kernel ellipses", notes, draw)
+    return one_quantity(facets, layer, "Kernel ellipses", notes, [draw])
 
 
 def cone(fit: Any, grid: Any = None) -> Figure:
@@ -117,7 +131,7 @@ def cone(fit: Any, grid: Any = None) -> Figure:
     if names := covariates_of(best.model, ["kernel"]):
         layer = covariate_layer(facets, names[0], palette="inferno")
         colours = layer.colours.to_rgba(layer.values)
-        colour_bar(figure, [axes], layer, shrink=0.55, pad=0.1)
+        colour_bar(figure, [axes], facets, layer, shrink=0.55, pad=0.1)
     axes.scatter(*points.T, s=9, c=colours if names else style.RED, depthshade=False, zorder=5)
     _format_cone(axes, trace, best, len(tips))
     notes = [

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,8 +12,11 @@ import pandas as pd
 from covreg_jax.diagnostics.accessors import column_of, training_of
 from covreg_jax.errors import CovregError
 from covreg_jax.io.raster.infer_grid import Lattice, infer_lattice
+from covreg_jax.io.shapes import Shapes
 from covreg_jax.model.training import Training
 from covreg_jax.plot.maps.axes import Plane
+from covreg_jax.plot.maps.basemap import PLAIN, Basemap, checked
+from covreg_jax.plot.maps.projection import Projection
 from covreg_jax.plot.style import number
 from covreg_jax.util.names import values_text
 
@@ -46,11 +49,27 @@ class Facets:
     source_rows: np.ndarray  # their positions in the table that they came from
     panels: list[Panel]
     notes: list[str]
+    basemap: Basemap = PLAIN
+    projection: Projection | None = None
 
     @cached_property
     def box(self) -> np.ndarray:
         corners = np.vstack([panel.box for panel in self.panels])
         return np.array([corners.min(axis=0), corners.max(axis=0)])
+
+    @cached_property
+    def view(self) -> np.ndarray:
+        """The same on paper."""
+        if self.projection is None:
+            return self.box
+        return self.projection.view(np.vstack([panel.points for panel in self.panels]))
+
+    @property
+    def projection_note(self) -> str:
+        return f"The projection is {self.projection.name}." if self.projection else ""
+
+    def on_paper(self, points: np.ndarray) -> np.ndarray:
+        return points if self.projection is None else self.projection(points)
 
 
 def sites_to_map(fit: Any, grid: Any) -> pd.DataFrame:
@@ -67,10 +86,16 @@ def sites_to_map(fit: Any, grid: Any) -> pd.DataFrame:
 
 
 def lay_out(
-    training: Training, frame: pd.DataFrame, at: At, *, panels: int = 4, most: float = math.inf
+    training: Training,
+    frame: pd.DataFrame,
+    at: At,
+    basemap: Basemap | None,
+    *,
+    panels: int = 4,
+    most: float = math.inf,
 ) -> Facets:
     """Up to so many panels, one for each time or the like, thinned to `most` rows in all."""
-    plane = Plane.of(training, frame)
+    plane, basemap = Plane.of(training, frame), checked(basemap)
     points = plane.points(frame)
     placed = np.flatnonzero(np.isfinite(points).all(axis=1))
     if not len(placed):
@@ -80,6 +105,9 @@ def lay_out(
     chosen: list[np.ndarray] = []
     for title, rows in slices.items():
         lattice = infer_lattice(*points[rows].T)
+        if basemap.mask_layer is not None and frame is not training.frame:
+            rows = rows[_unmasked(plane, basemap.mask_layer, points[rows], lattice)]
+            lattice = lattice and infer_lattice(*points[rows].T)
         if len(rows) > most / len(slices):
             kept, note = _thin(len(rows), lattice, int(most / len(slices)))
             rows, notes = rows[kept], [*notes, note]
@@ -88,10 +116,33 @@ def lay_out(
         shown.append(Panel(title, places, points[rows], lattice))
         chosen.append(rows)
     rows = np.concatenate(chosen)
-    facets = Facets(plane, frame.iloc[rows], rows, shown, notes)
+    facets = Facets(plane, frame.iloc[rows], rows, shown, notes, basemap)
+    if projection := _projection(plane, basemap, facets.box):
+        return replace(facets, projection=projection)
     if not (plane.is_line or plane.is_true_to_scale(facets.box)):
         facets.notes.append("The two axes are not to one scale.")
     return facets
+
+
+def _projection(plane: Plane, basemap: Basemap, box: np.ndarray) -> Projection | None:
+    if plane.degrees and plane.crs and plane.east_first.step == 1:
+        return Projection.of(basemap.projection, box, plane.crs)
+    if basemap.projection not in (None, "auto"):
+        raise CovregError(
+            "A projection is for coordinates that are longitude and then latitude. Others are "
+            "drawn as they are, so leave out projection=."
+        )
+    return None
+
+
+def _unmasked(plane: Plane, mask: Shapes, points: np.ndarray, grid: Lattice | None) -> np.ndarray:
+    """A cell stays if its centre or a corner is inside, so that the colours reach the outline."""
+    offsets = np.zeros((1, 2))
+    if grid is not None:
+        half = np.array([grid.x[1] - grid.x[0], grid.y[1] - grid.y[0]]) / 2
+        offsets = half * np.array([[0, 0], [-1, -1], [-1, 1], [1, -1], [1, 1]])
+    x, y = (points[:, None] + offsets).reshape(-1, 2)[:, plane.east_first].T
+    return np.any(mask.contains(x, y, plane.crs).reshape(len(points), -1), axis=1)
 
 
 def _thin(count: int, lattice: Lattice | None, most: int) -> tuple[np.ndarray, str]:

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from covreg_jax.plot import style
 from covreg_jax.plot.maps.facets import Facets, Panel
+from covreg_jax.plot.maps.overlays import draw_borders, mask_path
 
 _MOST_DOTS = 20_000
 _MOST_BINS = 300  # along the longer side
@@ -79,19 +80,24 @@ def layer_of(column: pd.Series, label: str, **options: Any) -> Layer:
 
 def map_panels(facets: Facets, count: int, across: int, bars: int) -> tuple[Figure, list[Axes]]:
     """Empty maps of the facets' area, with space for so many colour bars across."""
-    box, plane, across = facets.box, facets.plane, min(across, count)
-    width = {1: 5.0, 2: 3.3}.get(across, 2.2)
-    tall = 0.6 if plane.is_line else plane.aspect(box) * np.ptp(box[:, 1]) / np.ptp(box[:, 0])
+    view, plane, across = facets.view, facets.plane, min(across, count)
+    aspect = 1.0 if facets.projection or plane.is_line else plane.aspect(view)
+    tall = 0.6 if plane.is_line else aspect * np.ptp(view[:, 1]) / np.ptp(view[:, 0])
+    width = ({1: 6.0, 2: 4.2} if facets.projection else {1: 5.0, 2: 3.3}).get(across, 2.2)
     width, height = width / max(tall, 1), width * min(tall, 1)
     size = (max(width + 0.15, 3.6 / across) + (0.3 + 0.95 * bars) / across, height + 0.3)
     figure, axes = style.panels(count, across, size, sharex=True, sharey=not plane.is_line)
     for place, each in enumerate(axes):
-        plane.format_axes(each, box, width)
+        if facets.projection is None:
+            plane.format_axes(each, view, width)
+        else:
+            facets.projection.draw_graticule(each, facets.box, view, max(int(1.3 * width), 4))
         if place + across < count:
             each.set_xlabel("")
         if place % across:
             each.set_ylabel("")
     if not plane.is_line:
+        draw_borders(axes, facets)
         figure.set_layout_engine("compressed")
     return figure, axes
 
@@ -104,6 +110,7 @@ def draw_layer(axes: Axes, facets: Facets, panel: Panel, layer: Layer) -> list[s
         notes.append(f"{layer.label} is {style.number(layer.known[0])} everywhere.")
     if facets.plane.is_line:
         _along_line(axes, points[:, 0], values, layer)
+        axes.set_ylabel(style.brief(facets.basemap.label(layer.label)))
         return notes
     known = np.isfinite(values)
     if not known.all():
@@ -111,13 +118,13 @@ def draw_layer(axes: Axes, facets: Facets, panel: Panel, layer: Layer) -> list[s
     look: dict[str, Any] = {"norm": layer.colours.norm, "cmap": layer.colours.cmap}
     look["alpha"] = layer.alpha
     if (grid := panel.lattice) is not None:
-        _show(axes, grid.spread(values), panel.box, look)
+        _show(axes, facets, grid.spread(values), panel.box, look)
         return notes
     points, values = points[known], values[known]
     places = pd.Series(values).groupby([points[:, 0], points[:, 1]], sort=False)
     summary = "the first row" if layer.levels else "the mean"
     if places.ngroups > _MOST_DOTS:
-        _show(axes, _binned(facets, points, values, bool(layer.levels)), facets.box, look)
+        _show(axes, facets, _binned(facets, points, values, bool(layer.levels)), facets.box, look)
         return [*notes, f"{len(values):,} rows are binned, and each bin shows {summary}."]
     if places.ngroups < len(values):
         merged = places.first() if layer.levels else places.mean()
@@ -126,11 +133,14 @@ def draw_layer(axes: Axes, facets: Facets, panel: Panel, layer: Layer) -> list[s
     inches = axes.get_position().width * axes.figure.bbox_inches.width  # type: ignore[union-attr]
     area = np.clip(500 * inches**2 / max(len(values), 1), 1.5, 40)
     look |= {"edgecolors": style.INK, "linewidths": 0.3 if area > 8 else 0}
-    axes.scatter(points[:, 0], points[:, 1], area, values, rasterized=len(values) > 2000, **look)
+    x, y = facets.on_paper(points).T
+    axes.scatter(x, y, area, values, rasterized=len(values) > 2000, **look)
     return notes
 
 
-def colour_bar(figure: Figure, axes: list[Axes], layer: Layer, **place: Any) -> None:
+def colour_bar(
+    figure: Figure, axes: list[Axes], facets: Facets, layer: Layer, **place: Any
+) -> None:
     norm, known = layer.colours.norm, layer.known
     below, above = (known < norm.vmin).any(), (known > norm.vmax).any()
     extend = "both" if below and above else "min" if below else "max" if above else "neither"
@@ -138,7 +148,7 @@ def colour_bar(figure: Figure, axes: list[Axes], layer: Layer, **place: Any) -> 
         extend = "neither"
     place = {"aspect": 24, "pad": 0.025} | place
     bar = figure.colorbar(layer.colours, ax=axes, extend=extend, alpha=layer.alpha, **place)
-    bar.set_label(style.brief(layer.label))
+    bar.set_label(style.brief(facets.basemap.label(layer.label)))
     _ticks(bar.ax.yaxis, layer)
     if isinstance(norm, LogNorm):
         style.log_ticks(bar.ax.yaxis, norm.vmin or 1, norm.vmax or 1)
@@ -155,9 +165,19 @@ def _ticks(axis: Any, layer: Layer) -> None:
         axis.set_major_formatter(ConciseDateFormatter(locator))
 
 
-def _show(axes: Axes, image: np.ndarray, corners: np.ndarray, look: dict[str, Any]) -> None:
-    extent, aspect = tuple(corners.T.flat), axes.get_aspect()
-    axes.imshow(image, origin="lower", extent=extent, aspect=aspect, interpolation="none", **look)
+def _show(
+    axes: Axes, facets: Facets, image: np.ndarray, corners: np.ndarray, look: dict[str, Any]
+) -> None:
+    drawn: Any
+    if facets.projection is None:
+        look = look | {"extent": tuple(corners.T.flat), "aspect": axes.get_aspect()}
+        drawn = axes.imshow(image, origin="lower", interpolation="none", **look)
+    else:
+        x, y = (np.linspace(corners[0, k], corners[1, k], image.shape[1 - k] + 1) for k in (0, 1))
+        mesh = facets.projection(np.stack(np.meshgrid(x, y), axis=-1))
+        drawn = axes.pcolormesh(mesh[..., 0], mesh[..., 1], image, rasterized=True, **look)
+    if (path := mask_path(facets)) is not None:
+        drawn.set_clip_path(path, axes.transData)
 
 
 def _binned(facets: Facets, points: np.ndarray, values: np.ndarray, first: bool) -> np.ndarray:
@@ -178,5 +198,4 @@ def _along_line(axes: Axes, x: np.ndarray, values: np.ndarray, layer: Layer) -> 
         axes.plot(x, values, ".", color=style.BLUE, ms=4, rasterized=len(x) > 2000)
     else:
         axes.plot(x[order], values[order], color=style.BLUE)
-    axes.set_ylabel(style.brief(layer.label))
     _ticks(axes.yaxis, layer)

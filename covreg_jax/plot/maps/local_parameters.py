@@ -10,6 +10,7 @@ from covreg_jax.errors import CovregError
 from covreg_jax.model.local_parameters import local_table
 from covreg_jax.model.units import distance_unit
 from covreg_jax.plot import style
+from covreg_jax.plot.maps.basemap import Basemap
 from covreg_jax.plot.maps.facets import At, Facets, lay_out, sites_to_map
 from covreg_jax.plot.maps.figure import one_quantity
 from covreg_jax.plot.maps.layers import Layer
@@ -17,43 +18,50 @@ from covreg_jax.plot.maps.layers import Layer
 _MOST_ROWS = 100_000
 
 
-def variance(fit: Any, grid: Any = None, *, at: At = None) -> Figure:
+def variance(
+    fit: Any, grid: Any = None, *, at: At = None, basemap: Basemap | None = None
+) -> Figure:
     """The variance of the process, without the nugget.
 
     Args:
         fit: A `Fit` or a `Selection`.
         grid: A table of cells. By default the fitted sites, or a grid over them.
         at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
         A matplotlib `Figure`.
     """
     label = f"Variance of {single(fit).training.encoder.response_name}"
-    return _field(fit, grid, at, "variance", "Process variance", label)
+    return _field(fit, grid, at, basemap, "variance", "Process variance", label)
 
 
-def nugget(fit: Any, grid: Any = None, *, at: At = None) -> Figure:
+def nugget(fit: Any, grid: Any = None, *, at: At = None, basemap: Basemap | None = None) -> Figure:
     """The variance of the noise, without any known measurement error.
 
     Args:
         fit: A `Fit` or a `Selection`.
         grid: A table of cells. By default the fitted sites, or a grid over them.
         at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
         A matplotlib `Figure`.
     """
     label = f"Variance of {single(fit).training.encoder.response_name}"
-    return _field(fit, grid, at, "nugget", "Nugget", label)
+    return _field(fit, grid, at, basemap, "nugget", "Nugget", label)
 
 
-def smoothness(fit: Any, grid: Any = None, *, at: At = None) -> Figure:
+def smoothness(
+    fit: Any, grid: Any = None, *, at: At = None, basemap: Basemap | None = None
+) -> Figure:
     """The smoothness of the correlation.
 
     Args:
         fit: A `Fit` or a `Selection`.
         grid: A table of cells. By default the fitted sites, or a grid over them.
         at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
         A matplotlib `Figure`.
@@ -61,16 +69,17 @@ def smoothness(fit: Any, grid: Any = None, *, at: At = None) -> Figure:
     model = single(fit).model
     if model.structure.correlation.default is None:
         raise CovregError(f"The {model.correlation} correlation has no smoothness to map.")
-    return _field(fit, grid, at, "smoothness", "Smoothness", "Smoothness (no unit)")
+    return _field(fit, grid, at, basemap, "smoothness", "Smoothness", "Smoothness (no unit)")
 
 
-def ranges(fit: Any, grid: Any = None, *, at: At = None) -> Figure:
+def ranges(fit: Any, grid: Any = None, *, at: At = None, basemap: Basemap | None = None) -> Figure:
     """The geometric mean of the kernel's ranges along its axes.
 
     Args:
         fit: A `Fit` or a `Selection`.
         grid: A table of cells. By default the fitted sites, or a grid over them.
         at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
         A matplotlib `Figure`.
@@ -79,13 +88,15 @@ def ranges(fit: Any, grid: Any = None, *, at: At = None) -> Figure:
     note = "This is the geometric mean of the ranges along the mean kernel's axes."
     if len(single(fit).model.coords) == 1:
         note = ""
-    return _field(fit, grid, at, "range", "Range", label, note)
+    return _field(fit, grid, at, basemap, "range", "Range", label, note)
 
 
-def covariance_facets(fit: Any, grid: Any, at: At, panels: int = 4) -> Facets:
+def covariance_facets(
+    fit: Any, grid: Any, at: At, basemap: Basemap | None, panels: int = 4
+) -> Facets:
     """The rows to map, in one panel if the others would only repeat it."""
     best, frame = single(fit), sites_to_map(fit, grid)
-    facets = lay_out(fit.training, frame, at, panels=panels, most=_MOST_ROWS)
+    facets = lay_out(fit.training, frame, at, basemap, panels=panels, most=_MOST_ROWS)
     if len(facets.panels) == 1:
         return facets
     sites, first = best.scaled_sites(facets.frame), facets.panels[0]
@@ -97,13 +108,20 @@ def covariance_facets(fit: Any, grid: Any, at: At, panels: int = 4) -> Facets:
             and np.array_equal(inputs[panel.rows], inputs[first.rows])
         ):
             return facets
-    return lay_out(fit.training, frame, at, panels=1, most=_MOST_ROWS)
+    return lay_out(fit.training, frame, at, basemap, panels=1, most=_MOST_ROWS)
 
 
 def _field(
-    fit: Any, grid: Any, at: At, column: str, title: str, label: str, note: str = ""
+    fit: Any,
+    grid: Any,
+    at: At,
+    basemap: Basemap | None,
+    column: str,
+    title: str,
+    label: str,
+    note: str = "",
 ) -> Figure:
-    facets = covariance_facets(fit, grid, at)
+    facets = covariance_facets(fit, grid, at, basemap)
     values = local_table(single(fit), facets.frame)[column].to_numpy()
     layer = Layer(values, label, "plasma", "positive")
     return one_quantity(

@@ -1,5 +1,6 @@
 """Maps of what a fit predicts."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,15 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from covreg_jax.diagnostics.accessors import column_of, response_label, training_of
+from covreg_jax.diagnostics.accessors import response_label, training_of
 from covreg_jax.errors import CovregError
+from covreg_jax.model.units import distance_unit
 from covreg_jax.plot import style
+from covreg_jax.plot.maps.basemap import Basemap
 from covreg_jax.plot.maps.facets import At, Facets, Panel, lay_out, sites_to_map
 from covreg_jax.plot.maps.figure import Overlay, one_quantity, side_by_side
 from covreg_jax.plot.maps.layers import Layer
+from covreg_jax.plot.maps.overlays import draw_hatching, draw_stations, training_rows
 from covreg_jax.util.names import values_text
 
 MOST_PREDICTED = 40_000
@@ -27,6 +31,7 @@ def mean(
     *,
     transformed: bool = False,
     at: At = None,
+    basemap: Basemap | None = None,
 ) -> Figure:
     """The predictive mean in the response's own units, or if `transformed` as in the formula.
 
@@ -36,32 +41,38 @@ def mean(
         predictions: What `fit.predict(grid)` gave, which saves predicting again.
         transformed: Whether to stay on the scale of the formula's left side.
         at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
         A matplotlib `Figure`.
     """
-    facets, table = predicted(fit, grid, predictions, at)
+    facets, table = predicted(fit, grid, predictions, at, basemap)
     prefix = "response_" if "response_mean" in table and not transformed else ""
     label = response_label(fit.training) if prefix else fit.training.encoder.response_name
     layer = Layer(_column(table, prefix + "mean"), label, scale="positive" if prefix else "linear")
 
-    def interval(axes: Axes, panel: Panel) -> str:
+    def interval(axes: Axes, facets: Facets, panel: Panel) -> str:
         order = np.argsort(panel.points[:, 0])
         ends = [_column(table, prefix + end)[panel.rows[order]] for end in ("lower", "upper")]
         axes.fill_between(panel.points[order, 0], *ends, color=style.BLUE, alpha=0.2, lw=0)
-        data, rows = fit.training.frame, _training_rows(facets, panel)
+        data, rows = fit.training.frame, training_rows(facets, panel)
         observed = data[label].to_numpy() if label in data else fit.training.response
         if len(rows) > _MOST_MARKED or (prefix and label not in data):
             return "The band is the prediction interval."
         axes.plot(facets.plane.points(data)[rows, 0], observed[rows], ".", c=style.INK, ms=3)
         return "The band is the prediction interval, and dots are the data."
 
-    overlay = interval if facets.plane.is_line else None
-    return one_quantity(facets, layer, f"Predictive mean of {label}", overlay=overlay)
+    overlays = [interval] if facets.plane.is_line else _context(fit)
+    return one_quantity(facets, layer, f"Predictive mean of {label}", overlays=overlays)
 
 
 def uncertainty(
-    fit: Any, grid: Any = None, predictions: pd.DataFrame | None = None, *, at: At = None
+    fit: Any,
+    grid: Any = None,
+    predictions: pd.DataFrame | None = None,
+    *,
+    at: At = None,
+    basemap: Basemap | None = None,
 ) -> Figure:
     """The predictive standard deviation on the formula's scale, with the observed sites.
 
@@ -70,15 +81,14 @@ def uncertainty(
         grid: A table of cells. By default the fitted sites, or a grid over them.
         predictions: What `fit.predict(grid)` gave, which saves predicting again.
         at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
         A matplotlib `Figure`.
     """
-    facets, table = predicted(fit, grid, predictions, at)
-    name = fit.training.encoder.response_name
-    layer = Layer(_column(table, "sd"), f"sd of {name}", "magma_r", "positive")
-    title = f"Predictive standard deviation of {name}"
-    return one_quantity(facets, layer, title, overlay=_observed_sites(facets))
+    facets, table = predicted(fit, grid, predictions, at, basemap)
+    title = f"Predictive standard deviation of {fit.training.encoder.response_name}"
+    return one_quantity(facets, sd_layer(facets, table), title, overlays=[draw_stations])
 
 
 def exceedance(
@@ -88,6 +98,7 @@ def exceedance(
     *,
     threshold: float | None = None,
     at: At = None,
+    basemap: Basemap | None = None,
 ) -> Figure:
     """The chance of exceeding `threshold`, or else each one that `predictions` was asked for.
 
@@ -97,6 +108,7 @@ def exceedance(
         predictions: What `fit.predict(grid)` gave, which saves predicting again.
         threshold: In the response's own units.
         at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
         A matplotlib `Figure`.
@@ -110,14 +122,24 @@ def exceedance(
     given = predictions if threshold is None else None
     panels = 1 if threshold is None and len(names) > 1 else 4
     exceed = () if threshold is None else threshold
-    facets, table = predicted(fit, grid, given, at, panels, exceed=exceed)
+    facets, table = predicted(fit, grid, given, at, basemap, panels, exceed=exceed)
     label, layers = response_label(fit.training), []
     for name in thresholds_in(table):
-        event = f"{label} > {name.removeprefix(_EXCEEDS)}"
+        event = (
+            f"{label} > {name.removeprefix(_EXCEEDS)} {facets.basemap.unit(label) or ''}".strip()
+        )
         layers.append(Layer(_column(table, name), "Probability", "cividis", "share", title=event))
     if len(layers) > 1:
-        return side_by_side([(facets, layer) for layer in layers], "Probability of exceedance")
-    return one_quantity(facets, layers[0], f"Probability that {layers[0].title}")
+        maps = [(facets, layer) for layer in layers]
+        return side_by_side(maps, "Probability of exceedance", overlays=_context(fit))
+    return one_quantity(
+        facets, layers[0], f"Probability that {layers[0].title}", overlays=_context(fit)
+    )
+
+
+def sd_layer(facets: Facets, table: pd.DataFrame) -> Layer:
+    name = facets.basemap.label(facets.plane.training.encoder.response_name)
+    return Layer(_column(table, "sd"), f"sd of {name}", "magma_r", "positive")
 
 
 def thresholds_in(predictions: pd.DataFrame | None) -> list[str]:
@@ -125,12 +147,20 @@ def thresholds_in(predictions: pd.DataFrame | None) -> list[str]:
 
 
 def predicted(
-    fit: Any, grid: Any, predictions: Any, at: At, panels: int = 4, **options: Any
+    fit: Any,
+    grid: Any,
+    predictions: Any,
+    at: At,
+    basemap: Basemap | None,
+    panels: int = 4,
+    **options: Any,
 ) -> tuple[Facets, pd.DataFrame]:
     """The rows to show, and their predictions: the ones given, or else new ones."""
     training = training_of(fit)
     if predictions is None:
-        facets = lay_out(training, sites_to_map(fit, grid), at, panels=panels, most=MOST_PREDICTED)
+        facets = lay_out(
+            training, sites_to_map(fit, grid), at, basemap, panels=panels, most=MOST_PREDICTED
+        )
         return facets, fit.predict(facets.frame, **options)
     frame = training.frame if grid is None else sites_to_map(fit, grid)
     if not (isinstance(predictions, pd.DataFrame) and predictions.index.equals(frame.index)):
@@ -138,7 +168,10 @@ def predicted(
             f"The predictions must be the table that fit.predict gave for these {len(frame):,} "
             "rows, with their index and in their order. Pass the grid that was predicted."
         )
-    facets = lay_out(training, frame, at, panels=panels)
+    facets = lay_out(training, frame, at, basemap, panels=panels)
+    if side := predictions.attrs.get("block"):
+        name, unit = training.encoder.response_name, distance_unit(training)
+        facets.notes.append(f"This is for the average of {name} over squares of {side:g} {unit}.")
     return facets, predictions.iloc[facets.source_rows]
 
 
@@ -151,28 +184,5 @@ def _column(table: pd.DataFrame, name: str) -> np.ndarray:
     return table[name].to_numpy(float)
 
 
-def _training_rows(facets: Facets, panel: Panel) -> np.ndarray:
-    """The fitted rows at the panel's time and in its replicate."""
-    training = facets.plane.training
-    model, chosen = training.model, np.ones(len(training.frame), bool)
-    for name in filter(None, (model.replicate, model.time, *model.coords[2:])):
-        shown = column_of(training, facets.frame.iloc[panel.rows], name)
-        chosen &= training.frame[name].isin(shown.unique()).to_numpy()
-    return np.flatnonzero(chosen)
-
-
-def _observed_sites(facets: Facets) -> Overlay:
-    def mark(axes: Axes, panel: Panel) -> str:
-        if panel.lattice is None:
-            return ""
-        rows = _training_rows(facets, panel)
-        points = np.unique(facets.plane.points(facets.plane.training.frame)[rows], axis=0)
-        if not 0 < len(points) <= _MOST_MARKED:
-            return ""
-        area = np.clip(1500 / len(points), 1.5, 8)
-        axes.scatter(
-            points[:, 0], points[:, 1], area, "white", edgecolors=style.INK, linewidths=0.35
-        )
-        return "Circles mark the observed sites."
-
-    return mark
+def _context(fit: Any) -> list[Overlay]:
+    return [partial(draw_hatching, fit=fit), draw_stations]

@@ -1,0 +1,80 @@
+"""What the report is about, with the results that several of its sections share."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from covreg_jax.diagnostics.accessors import single
+from covreg_jax.diagnostics.calibration import calibration
+from covreg_jax.diagnostics.covariate_effects import covariate_effects
+from covreg_jax.errors import CovregError
+from covreg_jax.plot.html.rendering import Picture, picture
+from covreg_jax.plot.maps.basemap import Basemap
+from covreg_jax.plot.maps.facets import Facets
+from covreg_jax.plot.maps.predictions import MOST_PREDICTED, predicted
+from covreg_jax.plot.registry import FIGURES, suitable
+
+_LIKELIHOOD_SECONDS, _FEWEST_DRAWS = 1.5, 4  # each draw costs a few likelihoods
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    fit: Any
+    grid: pd.DataFrame | None
+    basemap: Basemap | None
+    map_draws: int
+    loo_draws: int
+
+    @classmethod
+    def of(cls, fit: Any, grid: Any, basemap: Basemap | None, draws: int | None) -> "Subject":
+        grid = None if grid is None else fit.new_rows(grid, check=False)
+        if draws is not None:
+            return cls(fit, grid, basemap, fit.draws_to_mix(draws), draws)
+        plan, rows = single(fit).plan, len(fit.training.frame)
+        cells = rows if grid is None else min(len(grid), MOST_PREDICTED)
+        map_draws = _affordable(
+            plan.likelihood_seconds * (1 + cells / rows), fit.draws_to_mix(None)
+        )
+        return cls(
+            fit, grid, basemap, map_draws, _affordable(plan.likelihood_seconds, plan.loo_draws)
+        )
+
+    def pictures(self, *names: str, **options: Any) -> list[Picture]:
+        """Those of these figures that suit the fit."""
+        return [
+            picture(
+                FIGURES[name], self.fit, **{"grid": self.grid, "basemap": self.basemap} | options
+            )
+            for name in names
+            if name in suitable(self.fit)
+        ]
+
+    @cached_property
+    def predictions(self) -> tuple[Facets, pd.DataFrame]:
+        return predicted(self.fit, self.grid, None, None, self.basemap, draws=self.map_draws)
+
+    @cached_property
+    def effects(self) -> pd.DataFrame:
+        """Where the data cannot tell the variance from the range, neither one's change is clear."""
+        found = covariate_effects(self.fit, difference=True)
+        if single(self.fit).range_doubt and len(found):
+            found["clear"] &= ~found["quantity"].str.startswith(("variance", "range"))
+        return found
+
+    @cached_property
+    def loo(self) -> pd.DataFrame | CovregError:
+        try:
+            return self.fit.loo(draws=self.loo_draws)
+        except CovregError as error:
+            return error
+
+    @cached_property
+    def calibration(self) -> pd.DataFrame:
+        return calibration(self.fit, loo=self.loo)
+
+
+def _affordable(seconds: float, usual: int) -> int:
+    """An even number, since draws around a mode come in opposite pairs."""
+    return min(max(2 * int(_LIKELIHOOD_SECONDS / seconds / 2), _FEWEST_DRAWS), usual)
