@@ -7,17 +7,18 @@ from typing import Annotated
 import typer
 
 from covreg_jax import __version__
+from covreg_jax.cli import map_commands
 from covreg_jax.cli.flags import (
     ClusterFlags,
     ConfigFile,
+    Data,
     GridFlags,
     MethodFlags,
     ModelFlags,
-    NewRowFlags,
-    PredictionFlags,
     ProcessFlags,
     QuietFlag,
     ReadingFlags,
+    SavedFit,
     ScoreFiles,
     SplitFlags,
     flag,
@@ -30,9 +31,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-
-Data = Annotated[Path, typer.Argument(metavar="DATA", help="A table, or a layer of points.")]
-SavedFit = Annotated[Path, typer.Argument(metavar="FIT", help="A file from covreg fit.")]
 
 
 def _command(function: Callable) -> Callable:
@@ -113,25 +111,6 @@ def summary(
 
 
 @_command
-def predict(
-    fit: SavedFit,
-    new: Annotated[Path, typer.Argument(metavar="NEW", help="A table, a layer or a raster.")],
-    *,
-    out: Annotated[
-        Path | None, flag(None, "FILE", ".csv, .parquet, .tif or .nc; else CSV is printed.")
-    ] = None,
-    config: ConfigFile = None,
-    wanted: PredictionFlags,
-    reading: NewRowFlags,
-    process: ProcessFlags,
-) -> None:
-    """Predict at new rows or cells, draw surfaces, or average over regions."""
-    from covreg_jax.cli.commands import predict as work
-
-    work.predict(fit, new, out, config, wanted, reading, process.plugin or [])
-
-
-@_command
 def validate(
     data: Data,
     *,
@@ -154,43 +133,40 @@ def validate(
 
 
 @_command
-def plot(
+def loo(
     fit: SavedFit,
-    names: Annotated[
-        list[str] | None,
-        typer.Argument(metavar="FIGURE...", help="Such as mean; by default all that suit the fit."),
-    ] = None,
     *,
-    out: Annotated[Path, flag(None, "PATH", "A folder; or for one figure, a file.")],
-    format: Annotated[str | None, flag(None, "KIND", "png (the default), pdf or svg.")] = None,
-    exceed: Annotated[
-        list[float] | None, flag(None, "VALUE", "A threshold for the figure exceedance.")
-    ] = None,
-    config: ConfigFile = None,
-    reading: GridFlags,
+    out: Annotated[Path | None, flag(None, "FILE", "Each row's prediction and scores.")] = None,
+    draws: Annotated[int | None, flag(None, "N", "Posterior draws to reweight.")] = None,
     process: ProcessFlags,
 ) -> None:
-    """Draw maps and other figures of a saved fit."""
-    from covreg_jax.cli.commands import plot as work
+    """Predict each fitted row from the others, and score that by region and covariate."""
+    from covreg_jax.cli.commands import diagnose as work
 
-    work.plot(fit, names or [], out, format, exceed or [], config, reading, process.plugin or [])
+    work.loo(fit, out, draws, process.plugin or [])
 
 
 @_command
-def report(
+def check_neighbors(
     fit: SavedFit,
     *,
-    out: Annotated[Path, flag(None, "FILE", "The page to write, such as report.html.")],
-    title: Annotated[str | None, flag(None, "TEXT", "The page's heading.")] = None,
-    draws: Annotated[int | None, flag(None, "N", "Posterior draws behind maps and checks.")] = None,
+    neighbors: Annotated[
+        list[str] | None, flag(None, "N,N", "To compare; else 1, 2 and 3 times the fit's.")
+    ] = None,
     config: ConfigFile = None,
     reading: GridFlags,
     process: ProcessFlags,
 ) -> None:
-    """Write one HTML page about a saved fit: the data, the model, its checks and the maps."""
-    from covreg_jax.cli.commands import plot as work
+    """Fit again with more neighbours, to show the error of Vecchia's approximation."""
+    from covreg_jax.cli.commands import diagnose as work
 
-    work.report(fit, out, title, draws, config, reading, process.plugin or [])
+    work.check_neighbors(fit, neighbors, config, reading)
+
+
+for _function in map_commands.COMMANDS:
+    app.command(rich_help_panel="Maps", epilog=map_commands.EPILOGS.get(_function))(
+        with_flag_groups(_function)
+    )
 
 
 @_command

@@ -40,6 +40,12 @@ class Config:
     rasters: dict[str, str] = field(default_factory=dict)
     slopes: dict[str, str] = field(default_factory=dict)
     slope_cells: int = 10
+    cell: float | None = None
+    within: float | str | list[float | str] = field(default_factory=list)
+    borders: str | list[str] = field(default_factory=list)
+    mask: str | None = None
+    projection: str | None = None
+    units: dict[str, str] = field(default_factory=dict)
     models: dict[str, dict[str, Any]] = field(default_factory=dict)
     shared: dict[str, Any] = field(default_factory=dict)
 

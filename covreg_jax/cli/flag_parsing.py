@@ -15,6 +15,10 @@ def items(texts: Iterable[str]) -> list[str]:
     return [item.strip() for text in texts for item in text.split(",")]
 
 
+def listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
 def pairs(texts: Iterable[str] | None, flag: str) -> dict[str, str]:
     found = {}
     for text in texts or ():

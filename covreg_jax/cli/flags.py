@@ -16,12 +16,16 @@ _model, _method = partial(flag, "Model"), partial(flag, "Fitting")
 _reading, _raster = partial(flag, "Reading the table"), partial(flag, "Covariates from rasters")
 _split, _process = partial(flag, "Held-out rows"), partial(flag, "This process")
 _wanted = partial(flag, "What to predict")
+_cells, _map = partial(flag, "A grid of your own size"), partial(flag, "Maps")
+_variogram = partial(flag, "Variograms")
 
 Text = str | None
 Texts = list[str] | None
 Count = int | None
 Switch = bool | None
 ConfigFile = Annotated[Path | None, flag(None, "FILE", "Options in TOML. Flags override it.")]
+Data = Annotated[Path, typer.Argument(metavar="DATA", help="A table, or a layer of points.")]
+SavedFit = Annotated[Path, typer.Argument(metavar="FIT", help="A file from covreg fit.")]
 
 
 @dataclass
@@ -63,7 +67,9 @@ class ModelFlags:
 
 @dataclass
 class MethodFlags:
-    sampler: Annotated[Text, _method("NAME", "adaptive, gibbs, nuts or map; else by size.")] = None
+    sampler: Annotated[
+        Text, _method("NAME", "adaptive, corrected, gibbs, nuts or map; else by size.")
+    ] = None
     draws: Annotated[Count, _method("N", "Draws to keep, per chain.")] = None
     warmup: Annotated[Count, _method("N", "Steps of warm-up, per chain.")] = None
     chains: Annotated[Count, _method("N", "The number of chains.")] = None
@@ -91,6 +97,12 @@ class ReadingFlags:
 @dataclass
 class NewRowFlags(ReadingFlags):
     set: Annotated[Texts, _reading("NAME=VALUE", "A column with one value, such as a day.")] = None
+    cell: Annotated[
+        float | None, _cells("SIDE", "In the coordinates' units; km with --lonlat.")
+    ] = None
+    within: Annotated[
+        Texts, _cells("FILE|DISTANCE", "Only in these polygons, or so near a site.")
+    ] = None
 
 
 @dataclass
@@ -98,6 +110,30 @@ class GridFlags(NewRowFlags):
     grid: Annotated[
         Path | None, flag(None, "NEW", "A table or raster to map on; else the fitted sites.")
     ] = None
+
+
+@dataclass
+class MapFlags:
+    borders: Annotated[Texts, _map("FILE", "Polygons or lines to draw; else the mask's.")] = None
+    mask: Annotated[Text, _map("FILE", "Show only what is in these polygons; else --within's.")] = (
+        None
+    )
+    projection: Annotated[Text, _map("CODE", "For degrees: auto, none, or such as EPSG:5070.")] = (
+        None
+    )
+    units: Annotated[Texts, _map("COLUMN=UNIT", "For the colour bars: rain=mm.")] = None
+    stations: Annotated[Switch, _map(None, "Mark the observed sites (the default).")] = None
+    hatch: Annotated[Switch, _map(None, "Hatch what the data hardly inform (the default).")] = None
+
+
+@dataclass
+class VariogramFlags:
+    edges: Annotated[Texts, _variogram("D,D", "The ends of the bins of distance.")] = None
+    by: Annotated[
+        Texts, _variogram("A,B", "region, or columns; else region and each covariate.")
+    ] = None
+    directions: Annotated[int, _variogram("N", "How many directions to tell apart.")] = 4
+    seed: Annotated[int, _variogram("N", "For the sample of pairs, if they are many.")] = 0
 
 
 @dataclass
@@ -109,13 +145,30 @@ class PredictionFlags:
     exceed: Annotated[
         list[float] | None, _wanted("VALUE", "The chance that the response is above this.")
     ] = None
+    block: Annotated[
+        float | None, _wanted("SIDE", "The surface's average over a square around each row.")
+    ] = None
     draws: Annotated[Count, _wanted("N", "Posterior draws to mix, or joint draws to make.")] = None
     keep: Annotated[Texts, _wanted("A,B", "More columns of NEW to put in the output.")] = None
     joint: Annotated[Switch, _wanted(None, "Joint draws of the surface.", "--joint")] = None
     average: Annotated[Switch, _wanted(None, "The average over all rows.", "--average")] = None
     by: Annotated[Text, _wanted("COLUMN", "The average over each region in this column.")] = None
+    regions: Annotated[Text, _wanted("FILE", "The average over each polygon; --by names them.")] = (
+        None
+    )
     weights: Annotated[Text, _wanted("COLUMN", "Weights in an average, such as areas.")] = None
     seed: Annotated[Count, _wanted("N", "For joint draws and averages (0).")] = None
+
+
+@dataclass
+class SuggestionFlags:
+    n: Annotated[int, flag(None, "N", "How many sites to choose.", "-n", "--sites")] = 10
+    threshold: Annotated[
+        float | None, flag(None, "VALUE", "Lower the doubt about this, and not the variance.")
+    ] = None
+    over: Annotated[Path | None, flag(None, "NEW", "The map's cells; else the candidates.")] = None
+    out: Annotated[Path | None, flag(None, "FILE", "The chosen rows; else CSV is printed.")] = None
+    plot: Annotated[Path | None, flag(None, "FILE", "A map of them.")] = None
 
 
 @dataclass

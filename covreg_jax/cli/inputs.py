@@ -8,38 +8,63 @@ from typing import Any
 
 import pandas as pd
 
+from covreg_jax.cli import terminal
 from covreg_jax.cli.config import Config
-from covreg_jax.cli.flag_parsing import given, pairs
+from covreg_jax.cli.flag_parsing import given, listed, pairs, typed
 from covreg_jax.cli.flags import NewRowFlags, ReadingFlags
 from covreg_jax.design.extract import like_training
+from covreg_jax.design.grids import Area, grid
 from covreg_jax.errors import CovregError
+from covreg_jax.io.coordinates import coordinates
 from covreg_jax.io.crs import WGS84, as_wkt, east_north, is_geographic
 from covreg_jax.io.raster.extract import add_covariates
 from covreg_jax.io.read import as_frame, read_table
-from covreg_jax.util.names import find_column, has_column, name_key
+from covreg_jax.io.source import split_name
+from covreg_jax.util.names import count_text, find_column, has_column, name_key
 
 _READING = ("decimal", "dates", "missing", "header", "encoding", "sheet", "layer")
 
 
+def reading_options(config: Config, flags: ReadingFlags) -> dict[str, Any]:
+    own = given({key: getattr(flags, key) for key in _READING})
+    return {key: getattr(config, key) for key in _READING} | own
+
+
+def files_of(sources: Sequence[str | None]) -> list[Any]:
+    """A raster's name may end in a band's, and a layer's file in the layer's."""
+    return [split_name(source)[0] for source in sources if source]
+
+
 @dataclass
 class Source:
-    """A file, and all that the config and the flags say about reading it."""
+    """A file, and all that the config and the flags say about reading it. With none, a grid."""
 
-    path: Path
+    path: Path | None
     options: dict[str, Any]
     crs: Any
     rasters: dict[str, str]
     slopes: dict[str, str]
     slope_cells: int
     constants: dict[str, str]
+    cell: float | None
+    within: list[Any]  # distances, and files of polygons
 
     @classmethod
-    def of(cls, path: Path, config: Config, flags: ReadingFlags) -> "Source":
+    def of(cls, path: Path | None, config: Config, flags: ReadingFlags) -> "Source":
         options, constants = given({key: getattr(flags, key) for key in _READING}), {}
+        cell, within = None, []
         if isinstance(flags, NewRowFlags):
-            constants = pairs(flags.set, "--set")
+            constants, cell = pairs(flags.set, "--set"), flags.cell
+            within = [text if os.path.exists(text) else typed(text) for text in flags.within or ()]
+            if path is None:  # the config's grid gives way to a file
+                cell, within = (
+                    config.cell if cell is None else cell,
+                    within or listed(config.within),
+                )
+            elif cell is not None:
+                raise CovregError(f"Give {path} or --cell, not both: each gives the places.")
         else:  # a config's sheet or header is that of the data
-            options = {key: getattr(config, key) for key in _READING} | options
+            options = reading_options(config, flags)
         return cls(
             path,
             options,
@@ -48,15 +73,25 @@ class Source:
             config.slopes | pairs(flags.slope, "--slope"),
             config.slope_cells if flags.slope_cells is None else flags.slope_cells,
             constants,
+            cell,
+            within,
         )
 
     @property
-    def files(self) -> list[str | Path]:
-        """Every file that is read. A raster's name may end in a band's."""
-        rasters = [os.path.expanduser(raster) for raster in self.rasters.values()]
-        return [self.path, *(r if os.path.exists(r) else r.rpartition(":")[0] for r in rasters)]
+    def files(self) -> list[Any]:
+        """Every file that is read."""
+        return [self.path, *files_of([*self.rasters.values(), *self.polygons])]
+
+    @property
+    def polygons(self) -> list[str]:
+        return [each for each in self.within if isinstance(each, str)]
+
+    @property
+    def gives_rows(self) -> bool:
+        return self.path is not None or self.cell is not None or bool(self.within)
 
     def training_rows(self, model: Any | None) -> pd.DataFrame:
+        assert self.path is not None
         frame = read_table(self.path, **self.options)
         if model is None:
             if self.rasters or self.slopes:
@@ -74,8 +109,24 @@ class Source:
 
     def new_rows(self, fit: Any) -> pd.DataFrame:
         """The rows with their coordinates in the fit's names and system."""
-        model, fitted = fit.training.model, fit.training.frame
-        frame, stated = read_table(self.path, **self.options), as_wkt(self.crs)
+        fitted, model = fit.training.frame, fit.training.model.columns
+        if not self.gives_rows:
+            raise CovregError(
+                "Give a table or a raster of places, or --cell or --within for a grid."
+            )
+        stated = as_wkt(self.crs)
+        if self.path is None:
+            frame = grid(
+                fitted,
+                model.coords,
+                self.cell,
+                self.within,
+                lonlat=model.lonlat,
+                crs=fitted.attrs.get("crs") or stated,
+            )
+            terminal.note(f"The grid has {count_text(len(frame), 'cell')}.")
+        else:
+            frame = read_table(self.path, **self.options)
         if stated and "crs" not in frame.attrs:
             frame.attrs["crs"] = stated
             if "coords" not in frame.attrs and len(model.coords) > 1:
@@ -90,17 +141,26 @@ class Source:
             # The raster that gives the cells often gives a covariate too, under its band's name.
             named = {name_key(name) for name in (*self.rasters, *self.slopes)}
             frame = frame.drop(columns=[band for band in frame if name_key(band) in named])
-            frame = like_training(frame, fitted, model.columns)
+            frame = like_training(frame, fitted, model)
+        if self.path is not None and self.within:
+            area = Area.of(fitted, model.coords, self.within, model.lonlat)
+            inside = area._replace(crs=area.crs or system).contains(
+                *coordinates(frame, model.coords)
+            )
+            terminal.note(f"--within keeps {inside.sum():,} of {count_text(len(frame), 'row')}.")
+            if not inside.any():
+                raise CovregError(f"No row of {self.path} is within those limits. Widen --within.")
+            frame = frame[inside]
         frame = self._with_covariates(frame, model.coords)
         for name, value in self.constants.items():
             if has_column(frame, name):
                 raise CovregError(f"{self.path} has a column {name!r}. Leave out that --set.")
             frame[name] = value
-        lacking = [name for name in model.columns.predictors if not has_column(frame, name)]
+        lacking = [name for name in model.predictors if not has_column(frame, name)]
         if is_raster and lacking:
             raise CovregError(
-                f"The model needs {lacking[0]!r}, which is no band of {self.path}. Give it with "
-                "--raster, --slope or --set, or with the --config of the fit."
+                f"The model needs {lacking[0]!r}, which is no band of {self.path or 'the grid'}. "
+                "Give it with --raster, --slope or --set, or with the --config of the fit."
             )
         return frame
 

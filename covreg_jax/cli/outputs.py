@@ -39,6 +39,11 @@ def check_suffix(path: Name, suffixes: tuple[str, ...], what: str) -> None:
         )
 
 
+def check_figure(path: Name) -> None:
+    if path:
+        check_suffix(path, tuple(f".{kind}" for kind in cr.plot.FORMATS), "a figure")
+
+
 def make_folder(path: Path) -> None:
     try:
         path.expanduser().mkdir(parents=True, exist_ok=True)

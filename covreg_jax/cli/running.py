@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import inspect
 import os
-import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -17,18 +16,10 @@ import covreg_jax as cr
 from covreg_jax.cli import terminal
 from covreg_jax.cli.flags import ClusterFlags, ProcessFlags
 from covreg_jax.cli.interrupts import answering_ctrl_c
+from covreg_jax.cli.wording import for_command
 from covreg_jax.errors import CovregError, CovregWarning
 
 MISTAKE, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
-
-_KEYWORDS = "decimal|dates|missing|header|encoding|sheet|layer|crs|kernel_form"
-_KEYWORD = re.compile(rf"(?<=[Ss]et )(?:{_KEYWORDS})\b|\b(?:{_KEYWORDS})(?==)")
-_PHRASES = {
-    "cr.register_": "--plugin FILE.py",
-    "cr.Vecchia(": "--solver vecchia",
-    "cr.Dense(": "--solver dense",
-    "Use cr.Adaptive": "--sampler adaptive",
-}
 
 
 def with_flag_groups(function: Callable) -> Callable:
@@ -85,10 +76,10 @@ def _reporting() -> Iterator[None]:
     try:
         with answering_ctrl_c(), warnings.catch_warnings():
             warnings.simplefilter("always", CovregWarning)
-            warnings.showwarning = lambda text, *_, **__: terminal.warning(_with_flags(text))
+            warnings.showwarning = lambda text, *_, **__: terminal.warning(for_command(text))
             yield
     except CovregError as error:
-        raise _failure(_with_flags(error)) from None
+        raise _failure(for_command(error)) from None
     except KeyboardInterrupt:
         terminal.say(
             "Stopped. No file is half written. If the work had a --checkpoint, the same command "
@@ -112,15 +103,6 @@ def _reporting() -> Iterator[None]:
 def _failure(message: str) -> typer.Exit:
     terminal.say(f"Error: {message}")
     return typer.Exit(MISTAKE)
-
-
-def _with_flags(message: object) -> str:
-    """The library's remedies name Python keywords. Add the flags that they stand for."""
-    text = str(message)
-    flags = [f"--{keyword.replace('_', '-')}" for keyword in _KEYWORD.findall(text)]
-    flags += [flag for phrase, flag in _PHRASES.items() if phrase in text]
-    flags = [flag for flag in dict.fromkeys(flags) if flag not in text]
-    return f"{text} (On the command line: {', '.join(flags)}.)" if flags else text
 
 
 def _abandon_output() -> None:

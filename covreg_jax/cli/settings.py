@@ -47,6 +47,15 @@ def models(config: Config, flags: ModelFlags) -> dict[str, Any]:
     return built
 
 
+def one_model(config: Config, flags: ModelFlags) -> Any:
+    built = models(config, flags)
+    if len(built) > 1:
+        raise CovregError(
+            f"There are {len(built)} models: {', '.join(built)}. Choose one with --model NAME."
+        )
+    return next(iter(built.values()))
+
+
 def widest(model: Any) -> Any:
     """The `Model` itself, or the one whose terms a `Select` chooses among."""
     return getattr(model, "model", model)

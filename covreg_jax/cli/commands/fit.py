@@ -5,12 +5,13 @@ import math
 from pathlib import Path
 from typing import Any
 
-import covreg_jax as cr
 from covreg_jax.cli import outputs, settings, terminal
 from covreg_jax.cli.config import read_config
 from covreg_jax.cli.flags import MethodFlags, ModelFlags, ReadingFlags
 from covreg_jax.cli.inputs import Source
-from covreg_jax.errors import CovregError, warn
+from covreg_jax.cli.saved_fits import load_fit
+from covreg_jax.cli.wording import for_command
+from covreg_jax.errors import warn
 from covreg_jax.selection.result import Selection
 from covreg_jax.util.public import as_text
 
@@ -25,12 +26,8 @@ def fit(
     plugins: list[Path],
 ) -> None:
     config = read_config(config_file)
-    models, source = settings.models(config, model_flags), Source.of(data, config, reading)
-    if len(models) > 1:
-        raise CovregError(
-            f"There are {len(models)} models: {', '.join(models)}. Choose one with --model NAME."
-        )
-    (model,), options = models.values(), settings.fitting_options(config, method_flags)
+    model, source = settings.one_model(config, model_flags), Source.of(data, config, reading)
+    options = settings.fitting_options(config, method_flags)
     outputs.check_outputs([out], [*source.files, config_file, *plugins], options["checkpoint"])
     fit_and_save(model, source.training_rows(settings.widest(model)), out, **options)
 
@@ -45,7 +42,7 @@ def fit_and_save(model: Any, frame: Any, out: Path, **options: Any) -> Any:
 
 
 def summary(path: Path, as_json: bool) -> None:
-    fitted = cr.load(path)
+    fitted = load_fit(path)
     if not as_json:
         return _show(fitted)
     rows = {
@@ -74,6 +71,6 @@ def _remark(fitted: Any) -> None:
         )
     )
     for note in fitted.notes:
-        terminal.note(note)
+        terminal.note(for_command(note))
     for doubt in fitted.doubts:
         warn(doubt)

@@ -6,26 +6,26 @@ from typing import Any
 
 import pandas as pd
 
-import covreg_jax as cr
 from covreg_jax.cli import outputs, terminal
 from covreg_jax.cli.config import read_config
 from covreg_jax.cli.flag_parsing import given, items
 from covreg_jax.cli.flags import NewRowFlags, PredictionFlags
-from covreg_jax.cli.inputs import Source
+from covreg_jax.cli.inputs import Source, files_of
+from covreg_jax.cli.saved_fits import load_fit
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.io.write import check_output
 from covreg_jax.util.names import find_column
 
 _OPTIONS = {
-    "plain predictions": {"nugget", "level", "exceed", "draws", "keep"},
+    "plain predictions": {"nugget", "level", "exceed", "block", "draws", "keep"},
     "joint draws": {"joint", "nugget", "draws", "seed", "keep"},
-    "averages": {"average", "by", "weights", "level", "draws", "seed"},
+    "averages": {"average", "by", "regions", "weights", "level", "draws", "seed"},
 }
 
 
 def predict(
     path: Path,
-    new: Path,
+    new: Path | None,
     out: Path | None,
     config_file: Path | None,
     wanted: PredictionFlags,
@@ -34,12 +34,14 @@ def predict(
 ) -> None:
     kind, options = _request(wanted)
     source = Source.of(new, read_config(config_file), reading)
-    outputs.check_outputs([out], [path, *source.files, config_file, *plugins])
+    outputs.check_outputs(
+        [out], [path, *source.files, *files_of([wanted.regions]), config_file, *plugins]
+    )
     if kind == "averages":
         outputs.check_suffix(out, outputs.TABLE_SUFFIXES, "averages")
     elif out:
         check_output(out)
-    fit = cr.load(path)
+    fit = load_fit(path)
     frame = source.new_rows(fit)
     if kind == "averages":
         with terminal.progress() as progress:
@@ -82,10 +84,12 @@ def write_predictions(
 def _request(wanted: PredictionFlags) -> tuple[str, dict[str, Any]]:
     options = given(dataclasses.asdict(wanted))
     kind = "joint draws" if wanted.joint else "plain predictions"
-    if wanted.average or wanted.by:
+    if wanted.average or wanted.by or wanted.regions:
         kind = "averages"
     if kind == "averages" and wanted.nugget is False:
         del options["nugget"]  # they are averages of the surface in any case
+    if wanted.block is not None and wanted.nugget:
+        raise CovregError("A block's average has no noise. Leave out --nugget.")
     if unused := sorted(options.keys() - _OPTIONS[kind]):
         valid = ", ".join(f"--{name}" for name in sorted(_OPTIONS[kind]))
         raise CovregError(f"--{unused[0]} has no meaning for {kind}, which take: {valid}.")

@@ -13,6 +13,7 @@ from covreg_jax.cli import outputs, settings, terminal
 from covreg_jax.cli.config import read_config
 from covreg_jax.cli.flags import MethodFlags, ModelFlags, ReadingFlags, ScoreFiles, SplitFlags
 from covreg_jax.cli.inputs import Source
+from covreg_jax.cli.wording import for_command
 from covreg_jax.errors import CovregError
 from covreg_jax.runtime import distributed
 from covreg_jax.validation.folds import SCORES
@@ -71,8 +72,7 @@ def _check(files: ScoreFiles, inputs: list, checkpoint: str | None) -> None:
     outputs.check_outputs(dataclasses.astuple(files), inputs, checkpoint)
     for path in (files.out, files.differences, files.predictions):
         outputs.check_suffix(path, outputs.TABLE_SUFFIXES, "a table of scores")
-    if files.plot:
-        outputs.check_suffix(files.plot, tuple(f".{kind}" for kind in cr.plot.FORMATS), "a figure")
+    outputs.check_figure(files.plot)
 
 
 def _report(scores: pd.DataFrame, predictions: pd.DataFrame, files: ScoreFiles) -> None:
@@ -86,7 +86,7 @@ def _report(scores: pd.DataFrame, predictions: pd.DataFrame, files: ScoreFiles) 
             outputs.write(table, path)
     failed = scores["error"].notna()
     for row in scores[failed].itertuples():
-        terminal.say(f"Failed: {row.model}, holdout {row.holdout}. {row.error}")
+        terminal.say(f"Failed: {row.model}, holdout {row.holdout}. {for_command(row.error)}")
     by_model = scores[~failed].groupby("model", sort=False)
     if by_model.ngroups:
         terminal.show("Mean scores")

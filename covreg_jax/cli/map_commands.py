@@ -1,0 +1,158 @@
+"""The commands that lead to a map, and their own flags. Each imports its work late."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from covreg_jax.cli.flags import (
+    ConfigFile,
+    Data,
+    GridFlags,
+    MapFlags,
+    ModelFlags,
+    NewRowFlags,
+    PredictionFlags,
+    ProcessFlags,
+    QuietFlag,
+    ReadingFlags,
+    SavedFit,
+    SuggestionFlags,
+    VariogramFlags,
+    flag,
+)
+
+# Named here, and not read from `cr.plot.FIGURES`, so that help needs no JAX.
+FIGURES = {
+    "Of the data": "data residuals covariates overview",
+    "Of predictions": "mean uncertainty exceedance",
+    "Of the covariance": "variance nugget smoothness ranges ellipses cone correlation effects",
+    "Checks": "traces leave_one_out errors calibration variograms",
+    "Of the prior": "prior prior_simulations",
+}
+_PLACES = "A table, a layer or a raster; or else give --cell or --within."
+
+
+def explore(
+    data: Data,
+    *,
+    out: Annotated[Path, flag(None, "DIR", "The folder for the figures and the table.")],
+    format: Annotated[str, flag(None, "KIND", "png, pdf or svg.")] = "png",
+    config: ConfigFile = None,
+    models: ModelFlags,
+    wanted: VariogramFlags,
+    maps: MapFlags,
+    reading: ReadingFlags,
+    process: ProcessFlags,
+) -> None:
+    """Before any fit: map the data, and draw variograms by direction, region and covariate."""
+    from covreg_jax.cli.commands import explore as work
+
+    work.explore(data, out, format, config, models, wanted, maps, reading, process.plugin or [])
+
+
+def grid(
+    data: Data,
+    *,
+    out: Annotated[
+        Path | None, flag(None, "FILE", ".csv, .parquet, .tif or .nc; else CSV is printed.")
+    ] = None,
+    coords: Annotated[str | None, flag(None, "X,Y", "The sites' columns, east first.")] = None,
+    lonlat: Annotated[
+        bool | None, flag(None, None, "Degrees on the globe, with sizes in km.")
+    ] = None,
+    config: ConfigFile = None,
+    reading: NewRowFlags,
+    process: QuietFlag,
+) -> None:
+    """Write the centres of cells over the sites, with covariates from rasters."""
+    from covreg_jax.cli.commands import explore as work
+
+    work.grid(data, out, coords, lonlat, config, reading)
+
+
+def predict(
+    fit: SavedFit,
+    new: Annotated[Path | None, typer.Argument(metavar="NEW", help=_PLACES)] = None,
+    *,
+    out: Annotated[
+        Path | None, flag(None, "FILE", ".csv, .parquet, .tif or .nc; else CSV is printed.")
+    ] = None,
+    config: ConfigFile = None,
+    wanted: PredictionFlags,
+    reading: NewRowFlags,
+    process: ProcessFlags,
+) -> None:
+    """Predict at new rows, cells or blocks, draw surfaces, or average over regions."""
+    from covreg_jax.cli.commands import predict as work
+
+    work.predict(fit, new, out, config, wanted, reading, process.plugin or [])
+
+
+def plot(
+    fit: SavedFit,
+    names: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="FIGURE...", help="From the list below; by default all that suit the fit."
+        ),
+    ] = None,
+    *,
+    out: Annotated[Path, flag(None, "PATH", "A folder; or for one figure, a file.")],
+    format: Annotated[str | None, flag(None, "KIND", "png (the default), pdf or svg.")] = None,
+    exceed: Annotated[
+        list[float] | None, flag(None, "VALUE", "A threshold for the figure exceedance.")
+    ] = None,
+    block: Annotated[
+        float | None, flag(None, "SIDE", "Map averages over squares of this side.")
+    ] = None,
+    config: ConfigFile = None,
+    maps: MapFlags,
+    reading: GridFlags,
+    process: ProcessFlags,
+) -> None:
+    """Draw maps and other figures of a saved fit."""
+    from covreg_jax.cli.commands import plot as work
+
+    plugins = process.plugin or []
+    work.plot(fit, names or [], out, format, exceed or [], block, config, reading, maps, plugins)
+
+
+def report(
+    fit: SavedFit,
+    *,
+    out: Annotated[Path, flag(None, "FILE", "The page to write, such as report.html.")],
+    title: Annotated[str | None, flag(None, "TEXT", "The page's heading.")] = None,
+    draws: Annotated[int | None, flag(None, "N", "Posterior draws behind maps and checks.")] = None,
+    config: ConfigFile = None,
+    maps: MapFlags,
+    reading: GridFlags,
+    process: ProcessFlags,
+) -> None:
+    """Write one HTML page about a saved fit: what was found, what to worry about, and the maps."""
+    from covreg_jax.cli.commands import plot as work
+
+    work.report(fit, out, title, draws, config, reading, maps, process.plugin or [])
+
+
+def suggest(
+    fit: SavedFit,
+    candidates: Annotated[Path | None, typer.Argument(metavar="CANDIDATES", help=_PLACES)] = None,
+    *,
+    wanted: SuggestionFlags,
+    config: ConfigFile = None,
+    maps: MapFlags,
+    reading: NewRowFlags,
+    process: ProcessFlags,
+) -> None:
+    """Choose the places whose observation would most improve the map."""
+    from covreg_jax.cli.commands import suggest as work
+
+    work.suggest(fit, candidates, wanted, config, reading, maps, process.plugin or [])
+
+
+COMMANDS: tuple[Callable, ...] = (explore, grid, predict, plot, report, suggest)
+EPILOGS: dict[Callable, str] = {
+    plot: "\n\n".join(f"{kind}: {', '.join(names.split())}" for kind, names in FIGURES.items())
+}
