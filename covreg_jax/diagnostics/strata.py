@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from covreg_jax.covariances.sites import Sites
 from covreg_jax.diagnostics.accessors import is_category
 from covreg_jax.errors import CovregError
 from covreg_jax.model.training import Training
@@ -37,6 +38,14 @@ def splits(training: Training, by: Any) -> dict[str, pd.Categorical]:
             "data's index, or a list of these."
         )
     return dict(_split(training, each) for each in wanted)
+
+
+def occasions(sites: Sites) -> np.ndarray:
+    """Rows are paired within a replicate, and at one time unless most times have a single row."""
+    if sites.time is None:
+        return sites.group
+    codes = np.unique(np.column_stack([sites.group, sites.time]), axis=0, return_inverse=True)[1]
+    return codes if len(codes) >= 4 * (codes.max() + 1) else sites.group
 
 
 def _split(training: Training, by: str | pd.Series) -> tuple[str, pd.Categorical]:
@@ -75,7 +84,7 @@ def _levels(column: pd.Series, labelled: bool) -> pd.Categorical:
             codes = np.where(codes < 0, -1, pd.Index(common).get_indexer(codes) % _MOST_LEVELS)
             names = [*(names[k] for k in common), f"the other {len(names) - len(common):,} levels"]
     else:
-        shares = np.linspace(0, 1, 4 + (len(column) >= 400))[1:-1]
+        shares = np.linspace(0, 1, 5 if len(column) >= 400 else 4)[1:-1]
         cuts = column.quantile(shares, interpolation="lower").drop_duplicates()
         cuts = cuts[cuts < column.max()]
         if cuts.empty:  # most rows hold the largest value
@@ -116,4 +125,5 @@ def _regions(training: Training) -> pd.Categorical:
     east = x > np.median(x)
     north = y > pd.Series(y).groupby(east).transform("median").to_numpy()
     labels = ["north-west", "north-east", "south-west", "south-east"]
-    return pd.Categorical.from_codes(east + 2 * ~north, labels).remove_unused_categories()
+    codes = np.select([north & ~east, north, ~east], [0, 1, 2], 3)
+    return pd.Categorical.from_codes(codes, labels).remove_unused_categories()

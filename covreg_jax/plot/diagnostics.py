@@ -14,6 +14,7 @@ from covreg_jax.errors import CovregError
 from covreg_jax.inference.pareto import LARGEST_K
 from covreg_jax.model.units import distance_unit
 from covreg_jax.plot import style
+from covreg_jax.plot.maps.basemap import Basemap
 from covreg_jax.plot.maps.facets import At, lay_out
 from covreg_jax.plot.maps.figure import one_quantity
 from covreg_jax.plot.maps.layers import Layer
@@ -28,7 +29,15 @@ _MEASURES = {
 
 
 def leave_one_out(fit: Any, *, loo: pd.DataFrame | None = None) -> Figure:
-    """Each row as the others predict it: against the observation, the normal law and Pareto's k."""
+    """Each row as the others predict it: against the observation, the normal law and Pareto's k.
+
+    Args:
+        fit: A `Fit` or a `Selection`.
+        loo: What `fit.loo()` gave, which saves computing it again.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     loo = numbers.checked_loo(fit, loo)
     name, notes = fit.training.encoder.response_name, ["Grey bands hold 95% by chance."]
     shown = loo.sample(_MOST_DOTS, random_state=0) if len(loo) > _MOST_DOTS else loo
@@ -59,6 +68,7 @@ def leave_one_out(fit: Any, *, loo: pd.DataFrame | None = None) -> Figure:
         pareto.axhline(LARGEST_K, color=style.RED, lw=0.8, ls="--")
         title = f"Influence (doubtful above {LARGEST_K})"
         pareto.set(xlabel="Error ÷ sd", ylabel="Pareto's k", title=title)
+        notes.append("A large k counts only where the draws' weights are uneven too.")
     else:
         pareto.hist(
             loo["pit"], 20, range=(0, 1), density=True, color=style.BLUE, ec="white", lw=0.5
@@ -68,17 +78,39 @@ def leave_one_out(fit: Any, *, loo: pd.DataFrame | None = None) -> Figure:
     return style.finish(figure, "Leave-one-out checks", [*notes, *loo.attrs.get("notes", ())])
 
 
-def errors(fit: Any, *, loo: pd.DataFrame | None = None, at: At = None) -> Figure:
-    """A map of the leave-one-out errors in standard deviations, which should show no pattern."""
+def errors(
+    fit: Any, *, loo: pd.DataFrame | None = None, at: At = None, basemap: Basemap | None = None
+) -> Figure:
+    """A map of the leave-one-out errors in standard deviations, which should show no pattern.
+
+    Args:
+        fit: A `Fit` or a `Selection`.
+        loo: What `fit.loo()` gave, which saves computing it again.
+        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        basemap: Borders, a mask, a projection and units, as a `Basemap`.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     loo = numbers.checked_loo(fit, loo)
-    sheet = lay_out(fit.training, fit.training.frame, at)
-    values = numbers.standardised_errors(loo)[sheet.source_rows]
+    facets = lay_out(fit.training, fit.training.frame, at, basemap)
+    values = numbers.standardised_errors(loo)[facets.source_rows]
     layer = Layer(values, "(Observed − predicted) ÷ sd", "RdBu_r", "centred", observed=True)
-    return one_quantity(sheet, layer, "Leave-one-out errors", loo.attrs.get("notes", ()))
+    return one_quantity(facets, layer, "Leave-one-out errors", loo.attrs.get("notes", ()))
 
 
 def calibration(fit: Any, by: Any = None, *, loo: pd.DataFrame | None = None) -> Figure:
-    """Coverage, size and mean of the leave-one-out errors, by region and by covariate level."""
+    """Coverage, size and mean of the leave-one-out errors, by region and by covariate level.
+
+    Args:
+        fit: A `Fit` or a `Selection`.
+        by: "region", a column that the model reads, a Series on the data's index, or a list of
+            these. By default the region and each covariate.
+        loo: What `fit.loo()` gave, which saves computing it again.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     table, note = _first_splits(numbers.calibration(fit, by, loo=loo))
     # Each split has a heading's line above its levels.
     split = pd.factorize(table["by"])[0]
@@ -90,7 +122,7 @@ def calibration(fit: Any, by: Any = None, *, loo: pd.DataFrame | None = None) ->
         value, lower, upper = (table[measure + end] for end in ("", "_lower", "_upper"))
         each.barh(places, upper - lower, 0.7, lower, **_BAND)
         each.axvline(ideal, color=style.INK, lw=0.7)
-        inside = value.between(lower, upper).to_numpy()
+        inside = ~numbers.is_outside(table, measure).to_numpy()
         each.plot(value[inside], places[inside], "o", color=style.BLUE, ms=4.5)
         each.plot(value[~inside], places[~inside], "D", color=style.RED, ms=4.5)
         each.set(title=title, ylim=(places[-1] + 0.8, -0.6))
@@ -114,7 +146,16 @@ def calibration(fit: Any, by: Any = None, *, loo: pd.DataFrame | None = None) ->
 
 
 def variograms(fit: Any, by: Any = None) -> Figure:
-    """The residuals' variogram in each region and covariate level, and what the model expects."""
+    """The residuals' variogram in each region and covariate level, and what the model expects.
+
+    Args:
+        fit: A `Fit` or a `Selection`.
+        by: "region", a column that the model reads, a Series on the data's index, or a list of
+            these. By default the region and each covariate.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     table, note = _first_splits(residual_variogram(fit, by))
     if table.empty:
         raise CovregError(
@@ -140,7 +181,7 @@ def variograms(fit: Any, by: Any = None) -> Figure:
         "formula. The line is what the model expects of the same pairs, and the band holds 95% of "
         "data sets simulated from it. Brackets count the rows used, a sample if they are many.",
         note,
-        style.whose(fit),
+        style.selection_note(fit),
     ]
     return style.finish(figure, "Residual variograms", notes)
 
@@ -161,5 +202,5 @@ def _variogram(axes: Axes, part: pd.DataFrame) -> None:
 
 def _first_splits(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     names = table["by"].unique()
-    note = f"These are {_MOST_SPLITS} of {len(names)} splits." * (len(names) > _MOST_SPLITS)
+    note = style.shown_note(_MOST_SPLITS, len(names), "splits")
     return table[table["by"].isin(names[:_MOST_SPLITS])], note

@@ -1,52 +1,52 @@
 """Whole figures of maps: one quantity over several panels, or several quantities side by side."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from covreg_jax.plot import style
 from covreg_jax.plot.maps.facets import Facets, Panel
-from covreg_jax.plot.maps.layers import Layer, colour_bar, map_panels, paint
+from covreg_jax.plot.maps.layers import Layer, colour_bar, draw_layer, map_panels
 
-Overlay = Callable[[Axes, Panel], str]  # draws more on a panel, and gives a note about it
+Overlay = Callable[[Axes, Facets, Panel], str]  # draws more on a panel, and gives a note about it
 
 
 def one_quantity(
-    sheet: Facets,
+    facets: Facets,
     layer: Layer | None,
     title: str,
     notes: Sequence[str] = (),
-    overlay: Overlay | None = None,
+    overlays: Sequence[Overlay] = (),
 ) -> Figure:
-    has_bar = layer is not None and not sheet.plane.is_line
-    figure, axes = map_panels(sheet, len(sheet.panels), 2, has_bar)
+    has_bar = layer is not None and not facets.plane.is_line
+    figure, axes = map_panels(facets, len(facets.panels), 2, 1 if has_bar else 0)
     notes = list(notes)
-    for each, panel in zip(axes, sheet.panels, strict=True):
+    for each, panel in zip(axes, facets.panels, strict=True):
         each.set_title(style.brief(panel.title))
         if layer is not None:
-            notes += paint(each, sheet, panel, layer)
-        if overlay is not None:
-            notes.append(overlay(each, panel))
+            notes += draw_layer(each, facets, panel, layer)
+        notes += [overlay(each, facets, panel) for overlay in overlays]
     if layer is not None and has_bar:
-        colour_bar(figure, axes, layer)
-    return style.finish(figure, title, notes + sheet.notes)
+        colour_bar(figure, axes, facets, layer)
+    return style.finish(figure, title, [*notes, *facets.notes, facets.projection_note])
 
 
 def side_by_side(
-    maps: Sequence[tuple[Facets, Layer]], title: str, notes: Sequence[str] = ()
+    maps: Sequence[tuple[Facets, Layer]],
+    title: str,
+    notes: Sequence[str] = (),
+    overlays: Sequence[Overlay] = (),
 ) -> Figure:
-    """The first panel of each sheet, with its own colour bar."""
-    sheets, notes = [sheet for sheet, _ in maps], list(notes)
-    boxes = np.vstack([sheet.box for sheet in sheets])
-    figure, axes = map_panels(sheets[0], len(maps), 2, min(len(maps), 2))
-    for each, (sheet, layer) in zip(axes, maps, strict=True):
-        panel = sheet.panels[0]
-        notes += [*paint(each, sheet, panel, layer), *sheet.notes]
+    """The first panel of each map, with its own colour bar, in the last one's projection."""
+    notes, whole = list(notes), replace(maps[-1][0], panels=[each.panels[0] for each, _ in maps])
+    figure, axes = map_panels(whole, len(maps), 2, min(len(maps), 2))
+    for each, (facets, layer) in zip(axes, maps, strict=True):
+        facets, panel = replace(facets, projection=whole.projection), facets.panels[0]
+        notes += [*draw_layer(each, facets, panel, layer), *facets.notes]
+        notes += [overlay(each, facets, panel) for overlay in overlays]
         each.set_title(style.brief(", ".join(filter(None, (layer.title, panel.title)))))
-        each.set_xlim(boxes[:, 0].min(), boxes[:, 0].max())
-        if not sheet.plane.is_line:
-            each.set_ylim(boxes[:, 1].min(), boxes[:, 1].max())
-            colour_bar(figure, [each], layer)
-    return style.finish(figure, title, notes)
+        if not facets.plane.is_line:
+            colour_bar(figure, [each], facets, layer)
+    return style.finish(figure, title, [*notes, whole.projection_note])
