@@ -10,6 +10,7 @@ from covreg_jax.solvers.dense.solver import Dense
 
 _COMPILING_SECONDS = 5
 _GRADIENTS_TO_MODE, _SCORINGS_TO_MODE, _LAST_SCORINGS = 40, 12, 4
+_LAST_GRADIENTS = 15
 _LIKELIHOODS_PER_PARAMETER = 1500  # for chains that run until they have converged
 _LIKELIHOODS_PER_DRAW = {"Adaptive": 3, "NUTS": 15 * GRADIENT_COST}
 _POINTS_PER_PARAMETER = 700  # of cr.Corrected
@@ -31,7 +32,7 @@ def expected_seconds(plan: Plan, sizes: np.ndarray, parameters: int) -> float:
     elif not isinstance(plan.sampler, MAP):
         total += _likelihoods(plan, parameters) * seconds
     elif not plan.pilot_rows:
-        total += 2 * parameters * GRADIENT_COST * seconds
+        total += (_LAST_GRADIENTS + parameters) * GRADIENT_COST * seconds
     return _COMPILING_SECONDS + total / cores()
 
 

@@ -20,7 +20,13 @@ def test_the_command_fits_what_python_does(covreg, fit):
     result = covreg(FIT)
     assert cr.load("new.nc").summary().equals(fit.summary())
     assert [line.split()[0] for line in result.out.splitlines()[1:]] == list(fit.summary().index)
-    for words in ("Finding the mode", "dense solver", "range_major", " m\n", "Wrote new.nc"):
+    for words in (
+        "Finding the mode",
+        "dense solver",
+        "range_major",
+        "units of x, y",
+        "Wrote new.nc",
+    ):
         assert words in result.err
     assert covreg("summary new.nc").out == result.out
     other = covreg(f"{FIT} --seed 1 --quiet")

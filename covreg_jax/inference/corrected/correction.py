@@ -57,8 +57,20 @@ class Correction:
         """Whether to learn a batch early. The last is kept for the final draws."""
         return self._batches < self._most_batches - 1 and self.error > _SMALL_ERROR
 
+    def spread_out(self, candidates: np.ndarray) -> np.ndarray:
+        """A batch of those farthest from all that is known, since a tail's weight rests on them."""
+        points = self._aligned(np.vstack([candidates, self._thetas]))
+        points = points @ np.linalg.inv(np.linalg.cholesky(np.cov(points.T) + self._laplace)).T
+        own, known = points[: len(candidates)], points[len(candidates) :]
+        gaps, chosen = cdist(own, np.vstack([known, own.mean(axis=0)])).min(axis=1), []
+        for _ in range(min(_BATCH // 2, len(own))):
+            chosen.append(int(gaps.argmax()))
+            gaps = np.minimum(gaps, np.linalg.norm(own - own[chosen[-1]], axis=1))
+        return candidates[chosen]
+
     def learn(self, thetas: np.ndarray, *, final: bool) -> Job[None]:
         """A `final` batch is drawn from the corrected posterior, and so may end the learning."""
+        thetas = np.unique(thetas, axis=0)
         thetas = thetas[cdist(thetas, self._thetas).all(axis=1)]
         jobs = [
             densities(

@@ -66,13 +66,14 @@ class Pool:
     def chains(self, count: int, length: int) -> Job[Params]:
         """Each is resampled from its own share of the points, so that R-hat compares the shares.
 
-        The resampling is systematic along the variance, whose tail is the longest.
+        The resampling is systematic along the kernel's size, whose tail is the longest.
         """
         log_weights, random = self._adaptation.log_weights, self._random
-        variance = self._adaptation.points[:, self._problem.posterior.prior.slices["sigma2"].start]
+        slices = self._problem.posterior.prior.slices
+        size = self._adaptation.points[:, slices.get("psi", slices["sigma2"]).start]
         kept = np.empty((count, length), int)
-        for chain, share in enumerate(np.array_split(random.permutation(len(variance)), count)):
-            share = share[np.argsort(variance[share])]
+        for chain, share in enumerate(np.array_split(random.permutation(len(size)), count)):
+            share = share[np.argsort(size[share])]
             places = (np.arange(length) + 1 - random.random()) / length
             totals = np.cumsum(softmax(log_weights[share]))
             kept[chain] = random.permutation(share[np.searchsorted(totals / totals[-1], places)])
@@ -110,7 +111,9 @@ class Pool:
         """Learn from exact likelihoods at draws from posterior^`power`."""
         adaptation, correction = self._adaptation, self._correction
         before = correction(adaptation.points)
-        yield from correction.learn(
-            adaptation.resample(correction.batch, power, self._random), final=power == 1
-        )
+        thetas = adaptation.resample(correction.batch, power, self._random)
+        if power < 1 and adaptation.effective > correction.batch:
+            candidates = adaptation.resample(int(adaptation.effective), 1.0, self._random)
+            thetas = np.vstack([thetas[::2], correction.spread_out(candidates)])
+        yield from correction.learn(thetas, final=power == 1)
         adaptation.shift(correction(adaptation.points) - before)
