@@ -25,8 +25,8 @@ from covreg_jax.inference.corrected.sampler import Corrected as Corrected
 from covreg_jax.inference.gibbs.sampler import Gibbs as Gibbs
 from covreg_jax.inference.mcmc.nuts import NUTS as NUTS
 from covreg_jax.inference.optimize.map import MAP as MAP
-from covreg_jax.io.raster.extract import add_covariates as add_covariates
-from covreg_jax.io.raster.extract import raster_grid as raster_grid
+from covreg_jax.io.raster_covariates import add_covariates as add_covariates
+from covreg_jax.io.raster_covariates import raster_grid as raster_grid
 from covreg_jax.io.read import read_table as read_table
 from covreg_jax.io.write import write_table as write_table
 from covreg_jax.loading import load as load

@@ -1,7 +1,7 @@
 # Sourced by scripts/demo and scripts/test, with $root set: brings $root/.venv up to the pins.
-# It prints only to standard error.
+# COVREG_VENV names another folder for it. It prints only to standard error.
 
-venv="$root/.venv"
+venv="${COVREG_VENV:-$root/.venv}"
 
 describe_environment() {
     # The place comes first: a virtual environment stops working when it is moved.

@@ -17,7 +17,7 @@ from covreg_jax.design.grids import Area, grid
 from covreg_jax.errors import CovregError
 from covreg_jax.io.coordinates import coordinates
 from covreg_jax.io.crs import WGS84, as_wkt, east_north, is_geographic
-from covreg_jax.io.raster.extract import add_covariates
+from covreg_jax.io.raster_covariates import add_covariates
 from covreg_jax.io.read import as_frame, read_table
 from covreg_jax.io.source import split_name
 from covreg_jax.util.names import count_text, find_column, has_column, name_key

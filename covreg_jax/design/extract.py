@@ -7,14 +7,13 @@ import msgspec
 import numpy as np
 import pandas as pd
 
-from covreg_jax.design.checks.geography import named_as_degrees
 from covreg_jax.design.columns import Columns
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.io import coercion
 from covreg_jax.io.crs import WGS84, east_north, is_geographic
 from covreg_jax.io.read import as_frame
 from covreg_jax.util import limits
-from covreg_jax.util.lonlat import wrap_near
+from covreg_jax.util.lonlat import named_as_degrees, wrap_near
 from covreg_jax.util.names import column_position, find_column, has_column, name_key
 
 

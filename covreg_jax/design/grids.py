@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from covreg_jax.design.checks.geography import named_as_degrees
 from covreg_jax.errors import CovregError
 from covreg_jax.io.coordinates import coordinates
 from covreg_jax.io.crs import WGS84, as_wkt, east_north, is_geographic
-from covreg_jax.io.raster.extract import add_covariates
 from covreg_jax.io.raster.grid import axes_of
 from covreg_jax.io.raster.infer_grid import MAX_LATTICE_CELLS
+from covreg_jax.io.raster_covariates import add_covariates
 from covreg_jax.io.read import as_frame
 from covreg_jax.io.shapes import Shapes
 from covreg_jax.util import lonlat as globe
 from covreg_jax.util.counts import check_length
+from covreg_jax.util.lonlat import named_as_degrees
 
 _CELLS_ACROSS = 150  # at least, along the longer side, if no size is given
 

@@ -12,12 +12,12 @@ import pandas as pd
 from covreg_jax.errors import CovregError
 from covreg_jax.io.coordinates import locate
 from covreg_jax.io.crs import as_wkt
+from covreg_jax.io.parquet import read_parquet
 from covreg_jax.io.points import LAYER_SIGNATURES, from_points, read_geojson, read_layer
 from covreg_jax.io.raster import gdal, netcdf
 from covreg_jax.io.source import ZIP, Options, reading, signature
 from covreg_jax.io.tables.csv import read_text
 from covreg_jax.io.tables.excel import read_excel
-from covreg_jax.io.tables.parquet import read_parquet
 
 Reader = Callable[[Path, Options, list[str]], pd.DataFrame]
 

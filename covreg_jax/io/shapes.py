@@ -11,9 +11,9 @@ import pandas as pd
 
 from covreg_jax.errors import CovregError
 from covreg_jax.io.crs import is_angular, is_geographic, reproject, system_name
+from covreg_jax.io.parquet import has_geometry
 from covreg_jax.io.points import LAYER_SIGNATURES, open_geojson, open_layer, system_of
 from covreg_jax.io.source import Options, reading, require, signature, split_name
-from covreg_jax.io.tables.parquet import has_geometry
 from covreg_jax.util.lonlat import wrap_near
 
 _PURPOSE = "A layer of polygons or lines"

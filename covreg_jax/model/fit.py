@@ -217,7 +217,8 @@ class Fit(PosteriorDraws, Predictive):
 
     def judge_ranges(self) -> None:
         """Note it if the data leave the range undetermined, or show no noise."""
-        self.notes += tuple(filter(None, [self.range_doubt, nugget_note(self)]))
+        found, at = filter(None, [self.range_doubt, nugget_note(self)]), len(self.plan.notes)
+        self.notes = (*self.notes[:at], *found, *self.notes[at:])
 
     @cached_property
     def _summary(self) -> pd.DataFrame:

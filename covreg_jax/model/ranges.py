@@ -29,7 +29,7 @@ from covreg_jax.runtime.jobs import Call, calling
 from covreg_jax.runtime.scheduler import run
 
 _DRAWS, _SITES, _PAIRS, _MOST_SEARCHED = 200, 64, 8, 1000
-_HIGH_CORRELATION = 0.6  # on average over all pairs of rows: an exponential range of their extent
+_HIGH_CORRELATION = 0.55  # on average over all pairs of rows: a range of nearly their extent
 _NEAR_FLOOR = 10
 
 

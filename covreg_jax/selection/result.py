@@ -95,7 +95,7 @@ class Selection(Predictive):
 
     def judge_ranges(self) -> None:
         self.best.judge_ranges()
-        self.notes += tuple(filter(None, [self.range_doubt]))
+        self.notes = (*filter(None, [self.range_doubt]), *self.notes)
 
     def save(self, path: str | Path) -> None:
         """`Fit.save`, for the whole mixture. To ArviZ the file is the posterior of `best`."""

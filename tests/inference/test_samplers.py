@@ -108,7 +108,7 @@ def test_the_ridge_coordinates_have_the_right_jacobian(priors):
     plain = Training.learn(model.replace(priors=priors), stations).problem(cr.Dense())
     prior, ridge = plain.posterior.prior, along_ridge(plain).posterior.prior
     theta = np.random.default_rng(0).normal(size=prior.size)
-    same = jax.jit(lambda theta: ridge._plain(theta)[0])
+    same = jax.jit(lambda theta: ridge.plain(theta)[0])
     volume = np.linalg.slogdet(jax.jacfwd(same)(theta))[1]
     assert ridge.log_density(theta) == pytest.approx(prior.log_density(same(theta)) + volume)
     np.testing.assert_allclose(ridge.params(theta).gamma, prior.params(same(theta)).gamma)

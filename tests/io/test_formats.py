@@ -13,7 +13,7 @@ import pytest
 import xlwt
 
 from covreg_jax.errors import CovregError
-from covreg_jax.io.raster.extract import add_covariates
+from covreg_jax.io.raster_covariates import add_covariates
 from covreg_jax.io.read import read_table
 from covreg_jax.io.write import write_table
 from covreg_jax.util import limits

@@ -8,7 +8,7 @@ import xarray as xr
 
 from covreg_jax.errors import CovregError, CovregWarning
 from covreg_jax.io.crs import WGS84, is_geographic
-from covreg_jax.io.raster.extract import add_covariates, raster_grid
+from covreg_jax.io.raster_covariates import add_covariates, raster_grid
 from covreg_jax.io.read import as_frame, read_table
 from covreg_jax.io.write import write_table
 

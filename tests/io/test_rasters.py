@@ -5,7 +5,7 @@ import xarray as xr
 
 from covreg_jax.datasets import colorado
 from covreg_jax.errors import CovregError, CovregWarning
-from covreg_jax.io.raster.extract import add_covariates, raster_grid
+from covreg_jax.io.raster_covariates import add_covariates, raster_grid
 from covreg_jax.io.read import read_table
 from covreg_jax.io.write import write_table
 

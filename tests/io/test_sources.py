@@ -131,7 +131,7 @@ def test_a_plain_frame_passes_through_and_other_objects_are_refused():
 def test_the_libraries_of_formats_wait_until_needed():
     code = (
         "import sys, pandas; from covreg_jax.io import read, write;"
-        "import covreg_jax.io.raster.extract, covreg_jax.design.encoder;"
+        "import covreg_jax.io.raster_covariates, covreg_jax.design.encoder;"
         "read.as_frame(pandas.DataFrame({'x': [1]})); print(*sys.modules)"
     )
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout

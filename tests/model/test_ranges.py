@@ -35,7 +35,8 @@ def test_a_range_beyond_the_extent_is_doubted_and_the_difference_is_still_right(
     assert doubt in fit.notes and table.loc["spacing", "median"] == 10
     truth = np.sqrt(2 * (250 * (1 - np.exp(-10 / 5000)) + 0.02))
     lower, upper = table.loc["difference", ["lower", "upper"]]
-    assert lower < truth < upper < 1.5 * lower
+    assert lower < truth < upper
+    assert upper / lower < table.loc["range", "upper"] / table.loc["range", "lower"] / 3
 
 
 def test_a_covariate_s_effect_on_the_difference_is_the_semivariogram_s():

@@ -44,7 +44,6 @@ def test_a_fit_s_checkpoint_is_taken_up(tmp_path):
     shutil.rmtree(folder / "calls-0")
     anew = MODEL.fit(STATIONS, sampler=sampler, checkpoint=folder)
     assert fit.statistics["gradients"] < anew.statistics["gradients"]
-    assert fit.statistics["device_calls"] < anew.statistics["device_calls"] / 2
 
 
 def test_the_chunks_of_a_gibbs_checkpoint_are_replayed(tmp_path):

@@ -1,17 +1,13 @@
 """The mistakes that people make with coordinates."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
 from covreg_jax.design.columns import Columns
 from covreg_jax.errors import CovregError, warn
-from covreg_jax.util.lonlat import on_unit_sphere
-from covreg_jax.util.names import name_key, rows_text, values_text
+from covreg_jax.util.lonlat import named_as_degrees, on_unit_sphere
+from covreg_jax.util.names import rows_text, values_text
 
-_LONGITUDE = re.compile(r"(^|[\W_]|decimal)(lon|long|lng|longitude)($|[\W_])")
-_LATITUDE = re.compile(r"(^|[\W_]|decimal)(lat|latitude)($|[\W_])")
 _CONTINENT_DEGREES = (20.0, 15.0)  # west to east, south to north
 # Ocean data often go once round from a meridian over land: Argo's run from 20 to 380.
 _WEST, _EAST = -360, 540
@@ -69,10 +65,6 @@ def check_sites(rows: pd.DataFrame, columns: Columns) -> None:
             f"{spans[lat]:.0f} of them, but are taken as planar, which distorts distances. "
             "Use lonlat=True (--lonlat), or project them."
         )
-
-
-def named_as_degrees(lon: str, lat: str) -> bool:
-    return bool(_LONGITUDE.search(name_key(lon)) and _LATITUDE.search(name_key(lat)))
 
 
 def _spans_continent(lon: np.ndarray, lat: np.ndarray, named: bool) -> bool:

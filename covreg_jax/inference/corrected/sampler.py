@@ -9,15 +9,15 @@ from covreg_jax.inference.corrected.pool import Pool
 from covreg_jax.inference.exact_check import with_error
 from covreg_jax.inference.mcmc.chains import collect, effective_draws
 from covreg_jax.inference.optimize.bfgs import maximise
+from covreg_jax.inference.optimize.geometry_fit import surrogate_of
 from covreg_jax.inference.optimize.laplace import Laplace, approximate, laplace_draws
 from covreg_jax.inference.optimize.mode import optimise
 from covreg_jax.inference.optimize.multistart import (
     SURROGATE_MARGIN,
     distinct,
     find_modes,
-    with_surrogate,
+    ranked,
 )
-from covreg_jax.inference.optimize.pilot import piloted
 from covreg_jax.inference.problem import Draws, Problem
 from covreg_jax.inference.reparameterisation import along_ridge
 from covreg_jax.runtime.jobs import Job, together
@@ -27,6 +27,7 @@ from covreg_jax.util.counts import check_counts
 _NEAR = 0.02  # to a mode, in log density
 _POOL_PER_EFFECTIVE = 4  # times the ESS that is asked of chains: long tails need more
 _LEARNABLE = 2.0  # the sd of an error in the log likelihood
+_MOST_MODES = 8
 _REMEDY = "Use sampler=cr.Adaptive()"
 _LAPLACE_DRAWS, _MOST_REFINING = 1000, 40
 
@@ -64,18 +65,28 @@ class Corrected:
         assert plan.surrogate is not None
         modes: list[Laplace] = []
         for neighbors in (self.neighbors, 2 * self.neighbors, 4 * self.neighbors):
-            surrogate = replace(plan.surrogate, solver=Vecchia(neighbors))
-            quick = with_surrogate(replace(problem, plan=replace(plan, surrogate=surrogate)))
-            quick, _ = yield from piloted(quick, random)
+            surrogate = replace(plan.surrogate, solver=Vecchia(neighbors), most_modes=_MOST_MODES)
+            quick = yield from surrogate_of(
+                replace(problem, plan=replace(plan, surrogate=surrogate)), random
+            )
             problem = replace(problem, start=quick.start)
             quick = along_ridge(quick) if symmetry.has_sign_flip else quick
             modes = yield from _modes(quick, modes, random)
-            pool = Pool(quick, problem.posterior.system, modes, plan.exact_checks, random)
+            exact = replace(
+                quick,
+                plan=plan,
+                posterior=replace(quick.posterior, system=problem.posterior.system),
+            )
+            order = yield from ranked(exact, [mode.point for mode in modes])
+            modes = [
+                modes[k]._replace(point=modes[k].point._replace(value=v)) for k, v in order
+            ] or modes
+            pool = Pool(quick, exact.posterior.system, modes, plan.exact_checks, random)
             if rotations or (yield from pool.first_error()) < _LEARNABLE:
                 break
         wanted = _POOL_PER_EFFECTIVE * effective_draws(problem)
         if rotations or not (yield from pool.grow(wanted)):
-            return (yield from self._by_laplace(problem, quick, modes[0], random))
+            return (yield from self._by_laplace(exact, quick, modes[0], random))
 
         def extend(length: int) -> Job[Params]:
             yield from pool.grow(length * self.chains)
@@ -101,14 +112,9 @@ class Corrected:
         return with_error(draws, statistics["likelihood_error"], "fresh draws", _REMEDY)
 
     def _by_laplace(
-        self, problem: Problem, quick: Problem, mode: Laplace, random: np.random.Generator
+        self, exact: Problem, quick: Problem, mode: Laplace, random: np.random.Generator
     ) -> Job[Draws]:
         """At the exact mode, since the quick likelihood's error could not be learned."""
-        exact = replace(
-            quick,
-            plan=problem.plan,
-            posterior=replace(quick.posterior, system=problem.posterior.system),
-        )
         (end,) = yield from maximise(
             exact, [mode.point.theta], mode.root, _NEAR, most=_MOST_REFINING
         )

@@ -5,12 +5,11 @@ angle has one for each order of the eigenvalues. Where covariates are in both th
 kernel, the data fix little but their ratio, and the two may rise together or fall together.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from covreg_jax.inference.evaluation import Point
+from covreg_jax.inference.evaluation import Point, densities
 from covreg_jax.inference.optimize.bfgs import Optimum
+from covreg_jax.inference.optimize.geometry_fit import surrogate_of
 from covreg_jax.inference.optimize.laplace import Laplace, approximate
 from covreg_jax.inference.optimize.mode import find_mode, optimise, restarted, starting_point
 from covreg_jax.inference.problem import Problem
@@ -22,7 +21,8 @@ _STARTS_PER_ELEMENT = 4  # that is scattered widely
 _FEW_STARTS = 12
 _LARGE_EFFORT = 48  # starts times parameters, since both a sample and a search grow with these
 _NEGLIGIBLE = 8.0  # below the highest, in log density
-SURROGATE_MARGIN = 20.0  # the same, under a quick likelihood that may misjudge the gap
+_NEGLIGIBLE_IF_ROUGH = 12.0  # the same, at the mode of a quick likelihood
+SURROGATE_MARGIN = 30.0  # the same, under a quick likelihood that may misjudge the gap
 _NEAR = 5e-3  # to a mode, in log density: enough to start chains
 _MOST_SEARCHING = 80  # gradients for a start
 _SAME_MODE = 0.6  # in θ
@@ -45,14 +45,17 @@ def find_modes(
     if scatter is None or plan.pilot_rows:
         found = find_mode(problem, random, starts=starts, tolerance=tolerance, soon=soon)
         return [(yield from found)]
-    sign_flip, surrogate = problem.symmetry.sign_flip, with_surrogate(problem)
+    sign_flip, surrogate = problem.symmetry.sign_flip, (yield from surrogate_of(problem, random))
     most = plan.most_starts if thorough else _FEW_STARTS
     count = starts or min(_STARTS_PER_ELEMENT * int((scatter > _NARROW).sum()), most)
     thetas = random.normal(size=(count, len(scatter))) * scatter
-    thetas[0] = thetas[0] if problem.start is None else starting_point(problem, random, 0)
+    thetas[0] = thetas[0] if surrogate.start is None else starting_point(surrogate, random, 0)
     ends = yield from optimise(surrogate, thetas, None, _NEAR, most=_MOST_SEARCHING, soon=soon)
     margin = margin if surrogate is problem else SURROGATE_MARGIN
-    points, spent = distinct(ends, sign_flip, margin)[: plan.most_modes], 0
+    points, spent = distinct(ends, sign_flip, margin), 0
+    if surrogate is not problem:
+        points = [points[k] for k, _ in (yield from ranked(problem, points))]
+    points = points[: plan.most_modes]
     if surrogate is not problem or tolerance < _NEAR:
         refined = yield from together([_refined(surrogate, problem, p, tolerance) for p in points])
         ends, spent = ends + refined, len(points) * len(scatter)
@@ -63,6 +66,14 @@ def find_modes(
     first = yield from restarted(problem, first, tolerance)
     spent += sum(end.evaluations for end in ends)
     return [first._replace(evaluations=first.evaluations + spent), *others]
+
+
+def ranked(problem: Problem, points: list[Point]) -> Job[list[tuple[int, float]]]:
+    """The numbers and true densities of those rough modes that may matter, the highest first."""
+    thetas = np.reshape([point.theta for point in points], (-1, problem.posterior.prior.size))
+    values = (yield from densities(problem, thetas, "Finding the mode")).value
+    kept = values > values.max(initial=-np.inf) - _NEGLIGIBLE_IF_ROUGH
+    return [(k, values[k]) for k in np.argsort(-values) if kept[k]]
 
 
 def rough_modes(problem: Problem, first: Point, random: np.random.Generator) -> Job[list[Point]]:
@@ -97,16 +108,6 @@ def _scatter_of_starts(problem: Problem) -> np.ndarray | None:
 def _refined(rough: Problem, problem: Problem, point: Point, tolerance: float) -> Job[Optimum]:
     guess = yield from approximate(rough, point)
     return (yield from optimise(problem, [point], guess.root, tolerance))[0]
-
-
-def with_surrogate(problem: Problem) -> Problem:
-    """Under a quicker likelihood with about the same modes, if the plan has one."""
-    if (plan := problem.plan.surrogate) is None:
-        return problem
-    system = plan.solver.prepare(
-        problem.structure, problem.sites, problem.response, problem.group_sizes
-    )
-    return replace(problem, plan=plan, posterior=replace(problem.posterior, system=system))
 
 
 def distinct(ends: list[Optimum], sign_flip: np.ndarray, margin: float) -> list[Point]:

@@ -1,4 +1,4 @@
-"""A quick first fit, from which an approximate solver learns how to prepare the rows."""
+"""What comes before a fit under an approximate solver: its geometry, and a start near the mode."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from covreg_jax.inference.evaluation import Point, params_at
-from covreg_jax.inference.optimize.mode import ROUGH, highest, optimise, starting_points
+from covreg_jax.inference.optimize.geometry_fit import learn_geometry, prepared
+from covreg_jax.inference.optimize.mode import optimise
 from covreg_jax.inference.optimize.multistart import DECISIVE, distinct, rough_modes
 from covreg_jax.inference.optimize.subsample import subsampled, with_information_sample
 from covreg_jax.inference.problem import Problem
 from covreg_jax.runtime.jobs import Job
 
-_MOST_ROUNDS = 3
 _ON_A_SUBSAMPLE = 0.5  # a tolerance: its mode is further than that from the mode of all rows
 
 
@@ -23,30 +23,8 @@ def piloted(problem: Problem, random: np.random.Generator) -> Job[tuple[Problem,
         return problem, ()
     if problem.plan.pilot_rows:
         return (yield from _from_some_rows(problem, geometry, random))
-    problem, geometry = yield from _learn_geometry(problem, geometry, random, final=True)
+    problem, geometry = yield from learn_geometry(problem, geometry, random, final=True)
     return problem, geometry.notes
-
-
-def _learn_geometry(
-    problem: Problem, geometry: Any, random: np.random.Generator, *, final: bool
-) -> Job[tuple[Problem, Any]]:
-    """Fit, and prepare the rows again. Unless `final`, a last small change is not made."""
-    known = isinstance(problem.start, Point)  # from an earlier pilot
-    starts: list[Any] = [problem.start] if known else starting_points(problem, random)
-    for rounds_left in reversed(range(_MOST_ROUNDS)):
-        best = highest((yield from optimise(problem, starts, None, ROUGH)))
-        problem, starts = replace(problem, start=best), [best]
-        if not np.isfinite(best.value):
-            break
-        params = yield from params_at(problem.posterior.prior, best.theta)
-        refitted, converged = geometry.refitted(
-            problem.structure, params, problem.sites, last=not rounds_left
-        )
-        if refitted is not geometry and (final or not converged):
-            problem, geometry = _prepared(problem, refitted), refitted
-        if converged:
-            break
-    return problem, geometry
 
 
 def _from_some_rows(
@@ -57,15 +35,15 @@ def _from_some_rows(
     assert plan.surrogate is not None
     rows = geometry.pilot_rows(problem.sites, plan.pilot_rows, random)
     some: dict[str, Any] = {"sites": problem.sites.take(rows), "response": problem.response[rows]}
-    small = _prepared(replace(problem, **some, plan=plan.surrogate, group_sizes=None), geometry)
-    small, _ = yield from _learn_geometry(small, geometry, random, final=False)
+    small = prepared(replace(problem, **some, plan=plan.surrogate, group_sizes=None), geometry)
+    small, _ = yield from learn_geometry(small, geometry, random, final=False)
     if not np.isfinite(small.start.value):
-        return _prepared(problem, geometry), geometry.notes
+        return prepared(problem, geometry), geometry.notes
     small = replace(small, plan=replace(small.plan, sampler=plan.sampler))
     rivals = yield from rough_modes(small, small.start, random)
     params = yield from params_at(problem.posterior.prior, rivals[0].theta)
     geometry, _ = geometry.refitted(structure, params, problem.sites, last=True)
-    problem = _prepared(problem, geometry)
+    problem = prepared(problem, geometry)
     best = yield from _highest_of(problem, rivals, random)
     return replace(problem, start=best), geometry.notes
 
@@ -85,9 +63,3 @@ def _highest_of(problem: Problem, rivals: list[Point], random: np.random.Generat
         )
         rivals = distinct(ends, problem.symmetry.sign_flip, margin) or rivals
     return rivals[0]
-
-
-def _prepared(problem: Problem, geometry: Any) -> Problem:
-    rows = (problem.sites, problem.response, problem.group_sizes)
-    system = problem.plan.solver.prepare(problem.structure, *rows, geometry)
-    return replace(problem, posterior=replace(problem.posterior, system=system))

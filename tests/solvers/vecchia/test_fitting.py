@@ -218,4 +218,4 @@ def test_the_search_finds_the_higher_mode_of_the_us_stations(shared):
     with pytest.warns(cr.CovregWarning, match="look like degrees"):
         fit = run(model.fit_job(frame, 1, seed=0, sampler=cr.MAP(), solver=cr.Dense()))
     assert fit.statistics["log_posterior"] == pytest.approx(394.24, abs=0.01)
-    assert "only the highest of 2 modes. The next is 4.8 lower" in " ".join(fit.notes)
+    assert "modes. The next is 4.8 lower" in " ".join(fit.notes)
