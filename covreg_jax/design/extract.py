@@ -13,8 +13,14 @@ from covreg_jax.io import coercion
 from covreg_jax.io.crs import WGS84, east_north, is_geographic
 from covreg_jax.io.read import as_frame
 from covreg_jax.util import limits
-from covreg_jax.util.lonlat import named_as_degrees, wrap_near
-from covreg_jax.util.names import column_position, find_column, has_column, name_key
+from covreg_jax.util.lonlat import wrap_near
+from covreg_jax.util.names import (
+    column_position,
+    find_column,
+    has_column,
+    name_key,
+    named_as_degrees,
+)
 
 
 class Variable(msgspec.Struct, frozen=True, forbid_unknown_fields=True):

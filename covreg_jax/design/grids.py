@@ -20,7 +20,7 @@ from covreg_jax.io.read import as_frame
 from covreg_jax.io.shapes import Shapes
 from covreg_jax.util import lonlat as globe
 from covreg_jax.util.counts import check_length
-from covreg_jax.util.lonlat import named_as_degrees
+from covreg_jax.util.names import named_as_degrees
 
 _CELLS_ACROSS = 150  # at least, along the longer side, if no size is given
 

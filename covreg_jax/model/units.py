@@ -4,7 +4,7 @@ import re
 
 from covreg_jax.io.crs import is_geographic
 from covreg_jax.model.training import Training
-from covreg_jax.util.lonlat import named_as_degrees
+from covreg_jax.util.names import named_as_degrees
 
 _SHORT_UNITS = {"metre": "m", "meter": "m", "kilometre": "km", "foot": "ft"}
 

@@ -1,18 +1,6 @@
 """Arithmetic on longitudes and latitudes."""
 
-import re
-
 import numpy as np
-
-from covreg_jax.util.names import name_key
-
-_LONGITUDE = re.compile(r"(^|[\W_]|decimal)(lon|long|lng|longitude)($|[\W_])")
-_LATITUDE = re.compile(r"(^|[\W_]|decimal)(lat|latitude)($|[\W_])")
-
-
-def named_as_degrees(lon: str, lat: str) -> bool:
-    return bool(_LONGITUDE.search(name_key(lon)) and _LATITUDE.search(name_key(lat)))
-
 
 EARTH_RADIUS_KM = 6371.0088
 KM_PER_DEGREE = EARTH_RADIUS_KM * np.pi / 180

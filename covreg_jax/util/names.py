@@ -10,6 +10,8 @@ import pandas as pd
 from covreg_jax.errors import CovregError
 
 _LONGEST_ITEM = 60
+_LONGITUDE = re.compile(r"(^|[\W_]|decimal)(lon|long|lng|longitude)($|[\W_])")
+_LATITUDE = re.compile(r"(^|[\W_]|decimal)(lat|latitude)($|[\W_])")
 
 
 def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -74,3 +76,7 @@ def _unknown_column(name: str, names: list[str]) -> str:
     near = difflib.get_close_matches(name_key(name), by_key, n=3)
     hint = f" Did you mean {' or '.join(repr(by_key[key]) for key in near)}?" if near else ""
     return f"There is no column {name!r}.{hint} The columns are: {values_text(names, 30)}."
+
+
+def named_as_degrees(lon: str, lat: str) -> bool:
+    return bool(_LONGITUDE.search(name_key(lon)) and _LATITUDE.search(name_key(lat)))

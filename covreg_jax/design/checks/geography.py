@@ -5,8 +5,8 @@ import pandas as pd
 
 from covreg_jax.design.columns import Columns
 from covreg_jax.errors import CovregError, warn
-from covreg_jax.util.lonlat import named_as_degrees, on_unit_sphere
-from covreg_jax.util.names import rows_text, values_text
+from covreg_jax.util.lonlat import on_unit_sphere
+from covreg_jax.util.names import named_as_degrees, rows_text, values_text
 
 _CONTINENT_DEGREES = (20.0, 15.0)  # west to east, south to north
 # Ocean data often go once round from a meridian over land: Argo's run from 20 to 380.
