@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
@@ -106,4 +107,4 @@ def _shifted(level: Any, shift: Any) -> Any:
     shift = shift.reshape(shift.shape + (1,) * (np.ndim(level) - shift.ndim))
     # Where zero is far from the data this may leave the floats. Predictions do not use it.
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-        return level * shift.__array_namespace__().exp(shift)
+        return level * (jnp if isinstance(shift, jax.Array) else np).exp(shift)
