@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+import numpy as np
 import pandas as pd
 
 from covreg_jax.errors import CovregError
@@ -58,7 +59,7 @@ def values_text(values: Sequence, most: int = 5) -> str:
     return _first_few(shown, len(values))
 
 
-def count_text(count: int, noun: str) -> str:
+def count_text(count: int | np.integer, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
