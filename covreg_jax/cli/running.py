@@ -20,6 +20,7 @@ from covreg_jax.cli.wording import for_command
 from covreg_jax.errors import CovregError, CovregWarning
 
 MISTAKE, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
+_RESERVED_BYTES, _RESERVED_PER_CORE = 3.2e9, 0.2e9
 
 
 def with_flag_groups(function: Callable) -> Callable:
@@ -58,6 +59,7 @@ def _prepare(flags: ProcessFlags) -> None:
             raise CovregError("--processes and --process need --coordinator HOST:PORT.")
     if flags.cache and flags.no_cache:
         raise CovregError("Give --cache or --no-cache, not both.")
+    _check_address_space()
     cr.setup(
         cpu_devices=flags.devices,
         batched=flags.batched,
@@ -69,6 +71,22 @@ def _prepare(flags: ProcessFlags) -> None:
 
         for path in flags.plugin:
             run_plugin(path)
+
+
+def _check_address_space() -> None:
+    """XLA and BLAS reserve far more than they use, and spin or abort if they cannot."""
+    if sys.platform != "linux":
+        return
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    needed = _RESERVED_BYTES + _RESERVED_PER_CORE * len(os.sched_getaffinity(0))
+    if limit != resource.RLIM_INFINITY and limit < needed:
+        raise CovregError(
+            f"This process may address only {limit / 1e9:.1f} GB (ulimit -v), and JAX reserves "
+            f"about {needed / 1e9:.1f} GB, most of which it never uses. Raise that limit, or limit "
+            "the resident memory instead."
+        )
 
 
 @contextmanager

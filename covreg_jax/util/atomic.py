@@ -4,7 +4,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from covreg_jax.errors import CovregError
@@ -40,6 +40,8 @@ def replacing(path: str | Path) -> Iterator[Path]:
 def _target(path: str | Path) -> Path:
     """The file that `path` means: a link is written through, not replaced."""
     target = Path(os.path.realpath(os.path.expanduser(path)))
+    with suppress(FileNotFoundError, NotADirectoryError):
+        target.stat()  # from Python 3.14, the tests below hide any other error
     if target.is_dir():
         raise CovregError(f"Cannot write {path}: it is a folder. Give the name of a file.")
     if not target.parent.is_dir():

@@ -149,3 +149,10 @@ def test_a_terminal_gets_a_bar_and_the_results_stay_apart(fit, monkeypatch, caps
         main(["predict", "fit.nc", "grid.csv"])
     assert "Predicting" in screen.getvalue() and "━" in screen.getvalue()
     assert capsys.readouterr().out.startswith("x,y,mean,sd")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")
+def test_too_small_an_address_space_is_refused_at_once(fit):
+    command = f"ulimit -v 2500000; '{sys.executable}' -m covreg_jax summary fit.nc"
+    done = subprocess.run(["bash", "-c", command], capture_output=True, text=True, timeout=120)
+    assert done.returncode == 2 and "ulimit -v" in done.stderr
