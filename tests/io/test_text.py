@@ -209,3 +209,9 @@ def test_public_data_reads_as_pandas_reads_it(shared):
         if "date" in expected:
             expected["date"] = pd.to_datetime(expected.date).dt.as_unit("us")
         pd.testing.assert_frame_equal(read_table(path).reset_index(drop=True), expected, rtol=1e-13)
+
+
+@pytest.mark.parametrize("space", [" ", "\u00a0", "'"])
+def test_three_decimals_after_spaced_thousands_stay_decimals(tmp_path, space):
+    (path := tmp_path / "a.csv").write_text(f"a;b\n1,5;-1{space}248,766\n2,5;21,946\n", "utf-8")
+    assert read_table(path)["b"].tolist() == [-1248.766, 21.946]

@@ -102,7 +102,9 @@ def plain_numbers(column: Spelling, mark: str | None) -> pa.Array:
 
 def pattern(mark: str) -> str:
     """Any number with this decimal mark."""
-    grouped = rf"[1-9]\d{{0,2}}(?:[{_OTHER[mark]} '’]\d{{3}})+(?:[{mark}]\d*)?"
+    # One separator throughout: in 1 234,567 the comma is decimal.
+    thousands = "|".join(rf"(?:[{each}]\d{{3}})+" for each in (_OTHER[mark], " ", "'’"))
+    grouped = rf"[1-9]\d{{0,2}}(?:{thousands})(?:[{mark}]\d*)?"
     return PLAIN.replace(r"\.", f"[{mark}]") + rf"|[+-]?{grouped}"
 
 
