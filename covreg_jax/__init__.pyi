@@ -20,9 +20,11 @@ from covreg_jax.diagnostics.vecchia_error import check_neighbors as check_neighb
 from covreg_jax.errors import CovregError as CovregError
 from covreg_jax.errors import CovregWarning as CovregWarning
 from covreg_jax.estimator import Regressor as Regressor
+from covreg_jax.families.own import register_family as register_family
 from covreg_jax.inference.adaptive.sampler import Adaptive as Adaptive
 from covreg_jax.inference.corrected.sampler import Corrected as Corrected
 from covreg_jax.inference.gibbs.sampler import Gibbs as Gibbs
+from covreg_jax.inference.mcmc.exact import Exact as Exact
 from covreg_jax.inference.mcmc.nuts import NUTS as NUTS
 from covreg_jax.inference.optimize.map import MAP as MAP
 from covreg_jax.io.raster_covariates import add_covariates as add_covariates

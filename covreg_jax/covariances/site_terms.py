@@ -42,8 +42,8 @@ def field_terms(structure: CovarianceStructure, params: Params, sites: Sites) ->
 
 
 def mean(params: Params, sites: Sites) -> Float[Array, " n"]:
-    """m(s)'β."""
-    return _linear(sites.designs["mean"], params.beta)
+    """m(s)'β, plus any offset."""
+    return _linear(sites.designs["mean"], params.beta) + sites.offset
 
 
 def variance(params: Params, sites: Sites) -> Float[Array, " n"]:

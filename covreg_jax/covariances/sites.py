@@ -19,6 +19,12 @@ class Sites(NamedTuple):
     error_variance: Any
     mask: Any  # False in a row that only pads an array to a common shape
     designs: dict[str, Any]
+    extras: dict[str, Any] | None = None  # what a model has of: offset, trials, censoring
+
+    @property
+    def offset(self) -> Any:
+        """The part of the mean that has no coefficient."""
+        return (self.extras or {}).get("offset", 0.0)
 
     def take(self, rows: np.ndarray) -> "Sites":
         """The given rows, in an array of any shape. Row −1 gives padding."""

@@ -17,6 +17,16 @@ _ROLES = (*_REQUIRED_ROLES, "smoothness")
 
 
 @dataclass(frozen=True)
+class ResponseKind:
+    """What a response is that is not simply normal."""
+
+    family: str
+    support: str  # a key of `checks.support.RULES`
+    trials: str | None = None
+    censored: str | bool = False  # a column of flags, or true for marks in the response itself
+
+
+@dataclass(frozen=True)
 class Columns:
     """A model's formulas by role, and the names of its other columns."""
 
@@ -29,6 +39,7 @@ class Columns:
     error_sd: str | None = None
     drop_incomplete: bool = False
     missing_codes: tuple[float, ...] = ()
+    kind: ResponseKind | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "formulas", dict(self.formulas))
@@ -49,6 +60,20 @@ class Columns:
         return left
 
     @property
+    def offsets(self) -> tuple[Factor, ...]:
+        return self.formula("mean").offsets
+
+    @property
+    def trials(self) -> str | None:
+        return self.kind.trials if self.kind else None
+
+    @property
+    def flags(self) -> str | None:
+        """The column that says which rows are censored. Marks such as < are moved into one."""
+        censored = self.kind.censored if self.kind else False
+        return f"{self.response.variables[0]}_censored" if censored is True else censored or None
+
+    @property
     def factors(self) -> tuple[Factor, ...]:
         """The factors of every right side, each once."""
         return tuple(dict.fromkeys(f for r in self.formulas for f in self.formula(r).factors))
@@ -60,17 +85,27 @@ class Columns:
     @property
     def predictors(self) -> tuple[str, ...]:
         """The columns without which a row cannot be predicted."""
-        return _distinct((*self.coords, self.time, self.replicate, self.period, *self.covariates))
+        groups = (self.time, self.replicate, self.period)
+        return _distinct((*self.coords, *groups, *self.covariates, *self._of_offsets))
 
     @property
     def numbers(self) -> tuple[str, ...]:
         """The columns that can be neither categories nor dates."""
-        return _distinct((*self.response.variables, *self.coords, self.error_sd))
+        return _distinct((*self.response.variables, *self.coords, *self._of_offsets, *self._beside))
 
     @property
     def names(self) -> tuple[str, ...]:
         """The columns that training needs."""
-        return _distinct((*self.response.variables, *self.predictors, self.error_sd))
+        return _distinct((*self.response.variables, *self.predictors, *self._beside))
+
+    @property
+    def _of_offsets(self) -> tuple[str, ...]:
+        return _distinct(name for factor in self.offsets for name in factor.variables)
+
+    @property
+    def _beside(self) -> tuple[str, ...]:
+        """The columns that say how the response was observed."""
+        return _distinct((self.error_sd, self.trials, self.flags))
 
     def _check_options(self) -> None:
         for option in ("lonlat", "drop_incomplete"):
@@ -106,6 +141,11 @@ class Columns:
                 raise CovregError(
                     f"The {role} formula {text!r} must keep its intercept. Remove the -1 or 0."
                 )
+        if used := {self.trials, self.flags} & {*self.response.variables, *self.coords}:
+            raise CovregError(
+                f"{used.pop()!r} holds the trials or the censoring flags, so it cannot be the "
+                "response or a coordinate too. The left side of a binomial is just the successes."
+            )
         if set(self.response.variables) <= set(self.predictors):
             raise CovregError(
                 f"The response {self.response.name} is also a covariate, coordinate, time or "

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from covreg_jax.design import extract
-from covreg_jax.design.checks import geography, row_checks
+from covreg_jax.design import extract, response_text
+from covreg_jax.design.checks import geography, row_checks, support
 from covreg_jax.design.checks.extrapolation import warn_of_extrapolation
 from covreg_jax.design.checks.row_checks import LeftOut
 from covreg_jax.design.columns import Columns
 from covreg_jax.design.encoder_fit import learn_state, prepare_rows
 from covreg_jax.design.encoder_state import State, damaged, decode_state, encode_state
-from covreg_jax.design.formula import design_matrix
+from covreg_jax.design.formula import design_matrix, expressions
 from covreg_jax.design.formula.design_matrix import Design
 from covreg_jax.design.formula.transforms import Rows
 from covreg_jax.errors import warn
@@ -34,6 +34,7 @@ class Table(NamedTuple):
     error_variance: np.ndarray
     designs: dict[str, np.ndarray]
     complete: np.ndarray
+    extras: dict[str, np.ndarray]  # the offset and the trials, if the model has them
 
 
 class Encoder:
@@ -44,6 +45,7 @@ class Encoder:
         self._transforms = {transform.factor: transform for transform in state.transforms}
         self.columns: Columns = state.columns
         self.periods: tuple[str, ...] = state.periods
+        self.labels: tuple[str, ...] = state.labels
         self.response_name: str = state.columns.response.name
         self.transform: str | None = state.columns.formula("mean").transform
         self.designs: dict[str, Design] = {
@@ -99,6 +101,11 @@ class Encoder:
         time = None
         if columns.time:
             time = np.where(complete, rows.numbers[columns.time], state.ranges[columns.time][0])
+        extras = {}
+        if columns.offsets:
+            extras["offset"] = np.where(complete, sum(self._offsets(rows).values()), 0.0)
+        if columns.trials:
+            extras["trials"] = np.nan_to_num(support.trials_of(rows.frame, columns), nan=1.0)
         return Table(
             coords=rows.coords,
             time=time,
@@ -107,12 +114,22 @@ class Encoder:
             error_variance=np.nan_to_num(self._error_sd(rows)) ** 2,
             designs=designs,
             complete=complete,
+            extras=extras,
         )
 
     def response(self, frame: pd.DataFrame) -> np.ndarray:
         """The formula's left side, NaN where it is missing."""
-        cleaned = self._read(frame, self.columns.response.variables)
-        return row_checks.response_of(cleaned, self.columns)
+        cleaned = self._observed(frame)
+        response = row_checks.response_of(cleaned, self.columns)
+        return np.where(cleaned.isna().to_numpy().any(axis=1), np.nan, response)
+
+    def censoring(self, frame: pd.DataFrame) -> np.ndarray:
+        """0 where the left side is as given, 1 where it is at most that, and 2 where at least."""
+        cleaned, columns = self._observed(frame), self.columns
+        flags = np.nan_to_num(cleaned[columns.flags].to_numpy())
+        if len(columns.response.variables) > 1:
+            return flags
+        return np.where(row_checks.falls(cleaned, columns) & (flags > 0), 3 - flags, flags)
 
     def check_new(self, frame: pd.DataFrame) -> None:
         """Raise what `encode` would on any part of these rows, and warn of what it passes over."""
@@ -140,13 +157,24 @@ class Encoder:
         row_checks.warn_of_codes(rows.frame)
         warn_of_extrapolation(state, rows)
 
+    def _observed(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The response's columns, with those that say how it was observed."""
+        extract.check_frame(frame)
+        columns = self.columns
+        names = [*columns.response.variables, *filter(None, [columns.trials, columns.flags])]
+        return self._read(response_text.as_numbers(frame, columns, self.labels), names)
+
+    def _offsets(self, rows: Rows) -> dict[str, np.ndarray]:
+        offsets = self.columns.offsets
+        return {f.label: expressions.evaluate(f.inputs[0], rows.numbers) for f in offsets}
+
     def _read(self, frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
         return extract.read(frame, names, self._state.variables, self.columns.missing_codes)
 
     def _rows(self, frame: pd.DataFrame) -> Rows:
         extract.check_frame(frame)
         columns = self.columns
-        optional = [columns.error_sd] if columns.error_sd else []
+        optional = filter(None, [columns.error_sd, columns.trials])
         names = [*columns.predictors, *(name for name in optional if has_column(frame, name))]
         cleaned = self._read(frame, names)
         geography.check_degrees(cleaned, columns)
@@ -165,6 +193,8 @@ class Encoder:
         inputs = {label: transform.inputs(rows) for label, transform in self._transforms.items()}
         for label, array in inputs.items():
             gaps.setdefault(label, present & ~np.isfinite(array).all(axis=1))
+        for label, values in self._offsets(rows).items():
+            gaps[label] = present & ~np.isfinite(values)
         return inputs, gaps
 
     def _error_sd(self, rows: Rows) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from covreg_jax.design import extract
+from covreg_jax.design import extract, response_text
 from covreg_jax.design.checks import geography, row_checks, suitability
 from covreg_jax.design.checks.collinearity import check_rank
 from covreg_jax.design.checks.copies import leave_out_copies
@@ -23,6 +23,9 @@ _LARGEST = 1e150  # whose square is still finite
 def learn_state(
     columns: Columns, frame: pd.DataFrame, estimable: bool, review: bool
 ) -> tuple[State, pd.DataFrame, list[row_checks.LeftOut]]:
+    extract.check_frame(frame)
+    labels = response_text.learn_labels(frame, columns)
+    frame = response_text.as_numbers(frame, columns, labels)
     variables = extract.learn_variables(columns, frame)
     cleaned = extract.read(frame, columns.names, variables, columns.missing_codes)
     usable, left_out = row_checks.usable_rows(cleaned, columns)
@@ -60,6 +63,7 @@ def learn_state(
         ranges=ranges,
         longitude_arc=shortest_arc(rows.coords[:, 0]) if columns.lonlat else None,
         design_means=_check_designs(rows, columns, layouts, transforms, estimable, review),
+        labels=labels,
     )
     return state, kept, left_out
 

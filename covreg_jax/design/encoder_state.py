@@ -18,7 +18,7 @@ from covreg_jax.errors import CovregError
 FORMAT = 1
 
 
-class State(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+class State(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     format: int
     columns: Columns
     variables: dict[str, Variable]
@@ -31,6 +31,7 @@ class State(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     longitude_arc: tuple[float, float] | None
     # The training mean of each design column but those of spatial(), which are centred.
     design_means: dict[str, tuple[float, ...]]
+    labels: tuple[str, ...] = ()  # of a failure and a success, where the response was text
 
 
 class _Header(msgspec.Struct):
@@ -38,7 +39,10 @@ class _Header(msgspec.Struct):
 
 
 def encode_state(state: State) -> str:
-    return msgspec.json.encode(state).decode()
+    plain = msgspec.to_builtins(state)
+    if state.columns.kind is None:  # which leaves a normal model as earlier releases read it
+        del plain["columns"]["kind"]
+    return msgspec.json.encode(plain).decode()
 
 
 def decode_state(text: str) -> State:

@@ -14,7 +14,7 @@ from covreg_jax.covariances.component import Axes, Labels, Regression
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.families.family import Conditional, Family
-from covreg_jax.families.normal_mixture import Mixture
+from covreg_jax.latent.quadrature import Observations, observed_exactly
 from covreg_jax.priors.blocks import Block, Positive
 from covreg_jax.priors.coefficients import LOG_SLOPE_SD, coefficient_prior
 from covreg_jax.priors.defaults import PriorInputs
@@ -55,8 +55,8 @@ class Gaussian(Family):
         *each, information = system.information(params, _columns(system, prior), coefficients)
         return *jax.vmap(partial(_integrated, system))(*each), information
 
-    def predictive(self, weights: Any, means: Any, variances: Any) -> Mixture:
-        return Mixture(weights, means, variances)
+    def log_predictive(self, observations: Observations, mean: Any, variance: Any) -> Array:
+        return observed_exactly(observations.response, None, mean, variance).log_total
 
     def regressions(self, structure: Any) -> tuple[Regression, ...]:
         return (Regression("nugget", "zeta", "tau2"),)
@@ -76,7 +76,7 @@ class Gaussian(Family):
 def _columns(system: System, prior: Prior) -> Float[Array, "n k+1"]:
     """U and r."""
     design = system.sites.designs["mean"]
-    residual = system.response - design @ prior.beta_mean
+    residual = system.response - system.sites.offset - design @ prior.beta_mean
     return jnp.concatenate([design * prior.beta_sd, residual[..., None]], axis=-1)
 
 

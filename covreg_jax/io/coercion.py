@@ -37,8 +37,9 @@ _NON_DETECT = (
     r"|trace|(?:non?|not|un)[ -]?detect.*|(?:below|less than|lt|nd) ?[ (<\d].*"
 )
 _NON_DETECT_REMEDY = (
-    "Such values lie beyond a detection limit, and leaving them out would bias the map. Write a "
-    "number for each, such as half of a lower limit, and see whether another changes the result."
+    "Such values lie beyond a detection limit, and leaving them out would bias the map. In the "
+    "response, write each as its limit, such as <0.5, and fit with censored=True (--censored "
+    "true). In a covariate, write a number for each, and see whether another changes the fit."
 )
 _ANGLE = (
     r"(?i)[nsew] ?\d[\d.,]*(?:[°º ].*)?|[-+]?\d[\d.,]* ?(?:[nsew]|[°º].*|d ?\d.*)"

@@ -53,6 +53,8 @@ def response_scale(training: Training) -> ResponseScale | None:
 
     A left side of several columns goes back to what is inside its log or root, if it has one.
     """
+    if training.model.structure.family.linked:
+        return None
     left, function = training.model.columns.response, training.encoder.transform
     node, name = left.inputs[0], left.variables[0]
     if len(left.variables) > 1:
@@ -85,6 +87,27 @@ def left_thresholds(
             "the table, fit that, and give thresholds in its units."
         )
     return np.array([scale.threshold(value) if scale else value for value in values], float)
+
+
+def log_jacobian(training: Training, left: np.ndarray) -> np.ndarray:
+    """log |d left side/d response| at these values of the left side, by central differences."""
+    if (scale := response_scale(training)) is None:
+        if not (training.model.structure.family.linked or _is_the_response(training)):
+            raise CovregError(
+                f"log_density is in the response's own units, and {training.encoder.response_name} "
+                "does not rise or fall steadily with one column. Compute it as a column of the "
+                "table, and fit that."
+            )
+        return np.zeros(len(left))
+    response = scale.of(np.nan_to_num(left))
+    with np.errstate(all="ignore"):
+        room = np.minimum(response - scale.low, scale.high - response)
+        step = 1e-5 * np.minimum(
+            room, np.abs(response) + 1e-3 * np.abs(scale.of(training.response[:100])).mean()
+        )
+        ends = response - step, response + step
+        slopes = (scale.forward(ends[1]) - scale.forward(ends[0])) / (ends[1] - ends[0])
+        return np.where(room > 0, np.log(np.abs(slopes)), np.inf)
 
 
 def _is_the_response(training: Training) -> bool:

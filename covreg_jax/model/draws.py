@@ -13,6 +13,7 @@ from covreg_jax.covariances.sites import Sites
 from covreg_jax.inference.plan import Plan
 from covreg_jax.model.training import Training
 from covreg_jax.prediction.conditioning import Conditioning
+from covreg_jax.prediction.latent import LatentConditioning
 from covreg_jax.priors.standardisation import Scaling
 from covreg_jax.solvers.protocol import Solver
 
@@ -53,6 +54,10 @@ class PosteriorDraws:
             chosen = (2 * np.arange(count) + 1) * self.size // (2 * count)
         return self.scaled.select(np.unravel_index(chosen, self.scaled.sigma2.shape))
 
+    def own(self, count: int) -> dict[str, np.ndarray]:
+        """The family's parameters in those draws."""
+        return self.training.model.structure.family.own(self.thinned(count))
+
     def scaled_sites(self, frame: pd.DataFrame) -> Sites:
         return self.scaling.apply(self.training.new_sites(frame))
 
@@ -61,7 +66,7 @@ class PosteriorDraws:
         training, typical = self.training, self.scaled_mode
         if typical is None:
             typical = jax.tree.map(lambda draws: draws.mean(axis=(0, 1)), self.scaled)
-        return Conditioning(
+        known = (
             training.model.structure,
             self.scaling.apply(training.sites),
             training.response,
@@ -70,3 +75,7 @@ class PosteriorDraws:
             self.plan.joint_rows,
             self.group_sizes,
         )
+        if training.model.structure.family.latent:
+            exact = getattr(self.sampler, "samples_field", False)
+            return LatentConditioning(*known, self.plan.prediction_draws, exact)
+        return Conditioning(*known)

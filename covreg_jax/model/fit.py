@@ -24,6 +24,7 @@ from covreg_jax.model.ranges import Ranges, nugget_note
 from covreg_jax.model.saving import groups_of
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.machine import float64
+from covreg_jax.solvers.latent.protocol import JITTER
 from covreg_jax.storage.netcdf import write_groups
 from covreg_jax.util.names import values_text
 
@@ -88,7 +89,7 @@ class Fit(PosteriorDraws, Predictive):
             plan.solver,
             seed,
             dict(draws.statistics),
-            (*notes, *draws.notes),
+            (*training.notes, *notes, *_approximations(training, plan.sampler), *draws.notes),
             draws.doubts,
             problem.group_sizes,
         )
@@ -265,3 +266,15 @@ class Fit(PosteriorDraws, Predictive):
                 f"{convergence.ENOUGH_ESS} and at most {convergence.LARGEST_R_HAT} are wanted. "
                 "Ask for more draws, or fit fewer terms.",
             )
+
+
+def _approximations(training: Training, sampler: Any) -> tuple[str, ...]:
+    family = training.model.structure.family
+    if not family.latent:
+        return ()
+    jitter = f"The field's covariance has {JITTER:g} of its variance added to the diagonal."
+    if getattr(sampler, "samples_field", False) or not family.approximate:
+        return (jitter,)
+    return (
+        f"The field is integrated out by expectation propagation, which cr.Exact checks. {jitter}",
+    )

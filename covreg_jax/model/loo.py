@@ -12,18 +12,21 @@ from scipy.special import logsumexp, softmax
 from covreg_jax.covariances.params import Params
 from covreg_jax.design.splits import block_labels
 from covreg_jax.errors import CovregError, warn
+from covreg_jax.families.family import Moments
 from covreg_jax.inference import pareto
 from covreg_jax.inference.pareto import LARGEST_K
 from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.model.training import Training
+from covreg_jax.prediction import observations
 from covreg_jax.prediction.scoring_rules import crps
-from covreg_jax.prediction.summaries import Moments, by_rows
+from covreg_jax.prediction.summaries import by_rows
 from covreg_jax.runtime.jobs import Call, Job, Progress, Step
 from covreg_jax.runtime.scheduler import run
 from covreg_jax.solvers.protocol import LeaveOut, LooPredictive
 from covreg_jax.util.names import count_text, find_column, rows_text
 
 _FEWEST_TO_REWEIGHT = 50  # draws; fewer have no tail to smooth
+_DRAWS_FOR_LATENT_BLOCKS = 16  # each of which finds the field anew without each block
 Components = Sequence[tuple[float, PosteriorDraws]]
 
 
@@ -71,14 +74,18 @@ def _leaving(
     observed: np.ndarray, components: Components, block: np.ndarray | None, draws: int
 ) -> Job[tuple[dict[str, np.ndarray], list[str], np.ndarray]]:
     least = min(draws, _FEWEST_TO_REWEIGHT)
+    if block is not None and components[0][1].training.model.structure.family.latent:
+        draws = least = min(draws, _DRAWS_FOR_LATENT_BLOCKS)
     counts = [min(max(2 * round(w * draws / 2), least), fit.size) for w, fit in components]
-    prepared = [_prepared(fit, block) for _, fit in components]
+    fits, family = [fit for _, fit in components], components[0][1].training.model.structure.family
+    prepared = [fit.conditioning.leave_out(block, fit.training.prior()[1]) for fit in fits]
     calls = [
         Call(_omit, rows, fit.thinned(count))
         for rows, (_, fit), count in zip(prepared, components, counts, strict=True)
     ]
     parts = yield Step(calls, "Leaving out", recorded=False)
-    exact = components[0][1].solver.exact
+    # Reweighting for a block takes its joint density, which only exact kriging gives.
+    exact = fits[0].solver.exact and not family.latent
     reweight = min(counts) >= _FEWEST_TO_REWEIGHT and (exact or block is None)
     log_weights, pareto_k = [], []
     for (weight, _), part in zip(components, parts, strict=True):
@@ -93,12 +100,9 @@ def _leaving(
     weights = softmax(np.concatenate(log_weights), axis=0)
     shares = softmax([logsumexp(own, axis=0) for own in log_weights], axis=0)
     means, variances, _ = (np.concatenate(values) for values in zip(*parts, strict=True))
-    per_row = np.column_stack([observed, weights.T])
-    family, moments = (
-        components[0][1].training.model.structure.family,
-        Moments(None, means, variances),
-    )
-    scores = yield from by_rows(_scores, family, moments, None, per_row=per_row)
+    of_family = jax.tree.map(lambda *x: np.concatenate(x), *map(PosteriorDraws.own, fits, counts))
+    moments = Moments(weights, means, variances, of_family, fits[0].training.sites.extras)
+    scores = yield from _scoring(family, moments, observed)
     columns = {name: scores[name] for name in ("mean", "sd", "log_density", "crps", "pit")}
     columns = {"observed": observed, **columns, "pareto_k": (shares * pareto_k).sum(axis=0)}
     evenness = [1 / (softmax(own, axis=0) ** 2).sum(axis=0) / len(own) for own in log_weights]
@@ -110,12 +114,6 @@ def _leaving(
     if len(components) > 1:
         notes.append("The models and their weights were chosen with every row.")
     return columns, notes, (shares * evenness).sum(axis=0) < 0.5
-
-
-def _prepared(fit: PosteriorDraws, block: np.ndarray | None) -> LeaveOut:
-    known, prior = fit.conditioning, fit.training.prior()[1]
-    observations = (known.structure, known.sites, known.response, known.typical)
-    return fit.solver.loo(*observations, block, (prior.beta_mean, prior.beta_sd))
 
 
 def _omit(rows: LeaveOut, params: Params) -> LooPredictive:
@@ -133,6 +131,20 @@ def _smoothed(log_density: np.ndarray, block: np.ndarray | None) -> tuple[np.nda
 def _equal(log_density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     draws, rows = log_density.shape
     return np.full((draws, rows), -np.log(draws)), np.full(rows, np.nan)
+
+
+def _scoring(family: Any, moments: Moments, observed: np.ndarray) -> Job[dict[str, np.ndarray]]:
+    if not family.latent:
+        per_row = np.column_stack([observed, moments.weights.T])
+        return (
+            yield from by_rows(
+                _scores, family, moments._replace(weights=None), None, per_row=per_row
+            )
+        )
+    return observations.site_scores(family, moments, observed)[0] | {
+        "log_density": (yield from observations.log_densities(family, moments, observed)),
+        "pit": observations.randomised_pit(family, moments, observed),
+    }
 
 
 def _scores(mixture: Any, per_row: jax.Array, _: None) -> dict[str, jax.Array]:

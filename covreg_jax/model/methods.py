@@ -11,6 +11,7 @@ from covreg_jax.inference.adaptive.sampler import Adaptive
 from covreg_jax.inference.corrected.sampler import Corrected
 from covreg_jax.inference.gibbs.sampler import Gibbs
 from covreg_jax.inference.mcmc.custom import Chains, External
+from covreg_jax.inference.mcmc.exact import Exact
 from covreg_jax.inference.mcmc.nuts import NUTS
 from covreg_jax.inference.optimize.map import MAP
 from covreg_jax.inference.problem import Sampler
@@ -25,6 +26,7 @@ SAMPLERS: dict[str, Any] = {
     "gibbs": Gibbs,
     "nuts": NUTS,
     "map": MAP,
+    "exact": Exact,
 }
 SOLVERS: dict[str, Any] = {"dense": Dense, "vecchia": Vecchia}
 _BUILT_IN_SOLVERS = tuple(SOLVERS)

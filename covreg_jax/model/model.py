@@ -14,7 +14,7 @@ from covreg_jax.errors import CovregError, warn
 from covreg_jax.model.bound import BoundModel
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.fitting import FitOptions, fitting, run_fit
-from covreg_jax.model.policy import choose_solver
+from covreg_jax.model.policy import choose_latent_solver, choose_solver
 from covreg_jax.model.simulation import prior_draws, simulate
 from covreg_jax.model.specification import Specification
 from covreg_jax.model.target import ModelTarget
@@ -38,7 +38,8 @@ class Model(Specification):
         variance: The formula for w, in the log variance.
         kernel: The formula for x, which sets the range and direction.
         smoothness: A number, by default ½ for the Matérn, or a formula to estimate it.
-        nugget: The formula for the log variance of ε.
+        nugget: The formula for the log variance of ε: by default "~ 1" for a normal response. Any
+            other family has no ε unless this is given.
         priors: "auto", "paper", or a `cr.Priors`.
         lonlat: Whether `coords` are longitude and latitude in degrees, to be fitted on the globe.
         correlation: "matern", "gaussian", "powered_exponential", "rational_quadratic", or your own.
@@ -53,6 +54,12 @@ class Model(Specification):
         error_sd: A column of known standard deviations of measurement.
         drop_incomplete: Leave out rows that lack a covariate, and do not refuse them.
         missing_codes: Numbers that stand for a missing value, such as −999.
+        family: "gaussian", "student_t", "binomial", "poisson", "negative_binomial", "gamma",
+            "beta", "tweedie", or your own. docs/families.md has their links and parameters.
+        trials: For the binomial, a column of numbers of trials. Without it the response is 0 or 1,
+            or two labels.
+        censored: A column that is 1 or true where the response is at most the value given, and 2
+            where it is at least that. True reads text such as "<0.5" in the response itself.
 
     Example:
         >>> cr.Model("log(zinc) ~ dist", ["x", "y"], kernel="~ dist")
@@ -175,7 +182,11 @@ class Model(Specification):
             (60, 60)
         """
         training = Training.learn(self, frame, estimable=False)
-        chosen, notes = choose_solver(solver, training.group_sizes)
+        sizes = training.group_sizes
+        if self.structure.family.latent:
+            chosen, notes = choose_latent_solver(solver, sizes, self)
+        else:
+            chosen, notes = choose_solver(solver, sizes)
         if notes and not chosen.exact:
             warn(notes[0])
         return BoundModel(training, chosen)
@@ -215,7 +226,7 @@ class Model(Specification):
             frame: A table with the coordinates and covariates.
             params: The parameters. By default they are drawn from the prior.
             seed: For the draw.
-            nugget: Whether to add the noise.
+            nugget: Whether to add the noise. Without it, a family gives its linear predictor.
             solver: By default exact up to 3,000 rows, and Vecchia's approximation beyond.
 
         Returns:

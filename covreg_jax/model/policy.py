@@ -131,3 +131,57 @@ def choose_sampler(
     if not exactly and sizes.max() > _MOST_SAMPLED_EXACTLY:
         return Corrected(), ["Chose cr.Corrected. cr.Adaptive is exact, and slower at this size."]
     return Adaptive(), ["Chose the adaptive sampler."]
+
+
+# A likelihood of a latent family takes several factorisations, so these sizes are smaller.
+_LATENT_COST = 20  # in normal likelihoods
+_LATENT_DENSE_ROWS, _LATENT_SAMPLED_ROWS = 600, 300
+_LATENT_NEIGHBORS, _LATENT_NEIGHBORS_IF_SMOOTH = 15, 23  # with the site, a multiple of 8
+_LATENT_LOO_DRAWS = ((_LATENT_SAMPLED_ROWS, 400), (3000, 50), (_HUGE, 16), (np.inf, 4))
+
+
+def make_latent_plan(
+    sizes: np.ndarray, parameters: int, model: Any, solver: Any = None, sampler: Any = None
+) -> Plan:
+    """The same, for a model whose field is integrated out by expectation propagation."""
+    rows, (solver, notes) = int(sizes.sum()), choose_latent_solver(solver, sizes, model)
+    small = len(sizes) * float(sizes.max()) ** 3 <= _LATENT_SAMPLED_ROWS**3 and rows <= 1000
+    if sampler is None:
+        sampler = Adaptive() if small else MAP()
+        notes.append(
+            "Chose the adaptive sampler."
+            if small
+            else "Chose cr.MAP, whose intervals are Laplace's approximation, for this size."
+        )
+    plan = make_plan(sizes, parameters, solver, sampler)
+    if hasattr(plan.sampler, "check_family"):
+        plan.sampler.check_family(model.structure.family)
+    drawn = getattr(plan.sampler, "samples_field", False)  # so a draw has no variance of its own
+    few = 50 if solver.exact or rows <= 3000 else 16 if rows < _HUGE else 4
+    return replace(
+        plan,
+        notes=tuple(notes),
+        likelihood_seconds=_LATENT_COST * plan.likelihood_seconds,
+        chunk_likelihoods=plan.chunk_likelihoods / _LATENT_COST,
+        inexpensive=small,
+        starts=2 if small else 1,
+        most_starts=12,
+        most_modes=3,
+        search_solver=None,
+        subsamples=(),
+        walkers=32,
+        screening_solver=solver,
+        prediction_draws=1000 if drawn else 200 if small else few,
+        loo_draws=next(count for most, count in _LATENT_LOO_DRAWS if rows <= most),
+    )
+
+
+def choose_latent_solver(solver: Any, sizes: np.ndarray, model: Any) -> tuple[Solver, list[str]]:
+    if solver is not None:
+        return methods.as_solver(solver), []
+    rows = f"{int(sizes.sum()):,} rows"
+    if sizes.max() <= _SMALL_GROUP or len(sizes) * float(sizes.max()) ** 3 <= _LATENT_DENSE_ROWS**3:
+        return Dense(), [f"Chose the dense solver for {rows}."]
+    rough = model.correlation == "matern" and (model.structure.smoothness or np.inf) <= 0.5
+    solver = Vecchia(_LATENT_NEIGHBORS if rough else _LATENT_NEIGHBORS_IF_SMOOTH)
+    return solver, [f"Chose Vecchia's approximation, {solver!r}, for {rows}."]

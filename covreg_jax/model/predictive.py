@@ -5,7 +5,6 @@ from numbers import Real
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -13,17 +12,18 @@ from covreg_jax.covariances.sites import Sites
 from covreg_jax.design.extract import like_training
 from covreg_jax.design.grids import system_of
 from covreg_jax.errors import CovregError, warn
-from covreg_jax.families.family import Family, PredictiveDistribution
+from covreg_jax.families.family import Moments
 from covreg_jax.model import methods
-from covreg_jax.model.back_transform import ResponseScale, left_thresholds, response_scale
+from covreg_jax.model.back_transform import log_jacobian, response_scale
 from covreg_jax.model.block_kriging import Quadrature
 from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.model.local_parameters import local_table
 from covreg_jax.model.loo import leave_out
 from covreg_jax.model.suggested_sites import suggest
+from covreg_jax.model.summary import Summary
 from covreg_jax.model.training import Training
+from covreg_jax.prediction import observations
 from covreg_jax.prediction.regions import polygon_weights, region_weights, summarise_regions
-from covreg_jax.prediction.summaries import Moments, by_rows
 from covreg_jax.runtime.jobs import Job, Progress, reporting, together
 from covreg_jax.runtime.scheduler import run
 from covreg_jax.solvers.linalg.padding import bucket
@@ -45,6 +45,7 @@ class Predictive(Public):
         "simulate",
         "average",
         "suggest_sites",
+        "log_density",
         "loo",
         "components",
         "notes",
@@ -88,6 +89,7 @@ class Predictive(Public):
         exceed: float | Sequence[float] = (),
         block: float | None = None,
         draws: int | None = None,
+        observation: bool = False,
         progress: Progress | None = None,
     ) -> pd.DataFrame:
         """The posterior predictive distribution at each row.
@@ -100,11 +102,15 @@ class Predictive(Public):
             block: The side of a square around each row, in the coordinates' units or in km on the
                 globe. The result is then for the average of m'β + Y over it, without the noise.
             draws: How many posterior draws to mix. By default 200, and fewer for large data.
+            observation: For a family with a link, whether to add the `observation_` columns: the
+                mean, sd, median and interval of a new count or amount.
             progress: As for `Model.fit`.
 
         Returns:
             `mean`, `sd`, `lower` and `upper` of the formula's left side. Where that is a transform,
-            the `response_` columns are in the response's own units.
+            the `response_` columns are in the response's own units. Where the family has a link,
+            the first four are of the linear predictor, and the `response_` columns are of the
+            expected response.
 
         Example:
             >>> list(fit.predict(frame, exceed=1))
@@ -116,7 +122,8 @@ class Predictive(Public):
         check_level(level)
         frame = self.new_rows(frame)
         blocks = None if block is None else Quadrature.of(self.components[0][1], frame, block)
-        job = self._predicting(frame, nugget, level, thresholds, self.draws_to_mix(draws), blocks)
+        wanted = Summary(self.training, nugget, level, thresholds, observation)
+        job = self._predicting(frame, wanted, self.draws_to_mix(draws), blocks)
         result = pd.DataFrame(run(job, progress), frame.index, copy=False)
         result.attrs = dict(frame.attrs) if block is None else frame.attrs | {"block": block}
         return result
@@ -127,15 +134,17 @@ class Predictive(Public):
         draws: int = 100,
         *,
         nugget: bool = False,
+        observation: bool = False,
         seed: int = 0,
         progress: Progress | None = None,
     ) -> pd.DataFrame:
-        """Joint posterior draws of the surface, on the scale of the formula's left side.
+        """Joint posterior draws of the surface, as the formula's left side or linear predictor.
 
         Args:
             frame: A table with the coordinates and covariates.
             draws: Their number.
             nugget: Whether to add the noise.
+            observation: Whether to draw new observations of the family, such as counts.
             seed: For the draws.
             progress: As for `Model.fit`.
 
@@ -146,14 +155,14 @@ class Predictive(Public):
             >>> fit.simulate(frame, 4).shape
             (60, 4)
         """
-        frame, count = self.new_rows(frame), self.draws_to_mix(draws)
-        if count * len(frame) > _MOST_SIMULATED:
-            raise CovregError(
-                f"{count:,} draws at {len(frame):,} rows are more than the limit of "
-                f"{_MOST_SIMULATED:,} numbers. Ask for fewer at a time, with different seeds."
-            )
-        values = run(self._simulating(frame, count, nugget, methods.generator(seed)), progress)
-        return pd.DataFrame(values.T, frame.index, pd.RangeIndex(count, name="draw"), copy=False)
+        frame, random = self.new_rows(frame), methods.generator(seed)
+        family: Any = self.training.model.structure.family
+        surfaces = self._surfaces(frame, draws, nugget or observation, random, progress)
+        values = surfaces.means
+        if family.latent and (observation or (nugget and not family.linked)):
+            values = observations.drawn(family, surfaces.observations(), values, random)
+        columns = pd.RangeIndex(len(values), name="draw")
+        return pd.DataFrame(values.T, frame.index, columns, copy=False)
 
     def average(
         self,
@@ -162,6 +171,7 @@ class Predictive(Public):
         *,
         regions: Any = None,
         weights: str | None = None,
+        total: bool = False,
         level: float = 0.95,
         draws: int = 200,
         seed: int = 0,
@@ -175,6 +185,7 @@ class Predictive(Public):
             regions: Polygons, as for `cr.grid`. Each is then a region, or `by` is their column of
                 names. On a grid in degrees, cells are weighted by their areas.
             weights: A column such as the cells' areas.
+            total: Whether to give the weighted sum and not the average.
             level: The probability between `lower` and `upper`.
             draws: The number of joint draws.
             seed: For the draws.
@@ -198,16 +209,44 @@ class Predictive(Public):
                 "crs"
             )
             regions = polygon_weights(frame, model.coords, crs, regions, by, weights)
-        frame, scale = frame.iloc[regions.rows], response_scale(self.training)
-        surfaces = self.simulate(frame, draws, seed=seed, progress=progress).to_numpy()
+        frame, scale = self.new_rows(frame.iloc[regions.rows]), response_scale(self.training)
+        family: Any = self.training.model.structure.family
+        surfaces = self._surfaces(frame, draws, False, methods.generator(seed), progress)
         responses = None
-        if scale is not None:
+        if scale is not None or family.linked:
             noise = sum(w * local_table(fit, frame)["nugget"] for w, fit in self.components)
             variances = np.asarray(noise)[None, :]
-            responses = np.column_stack(
-                [scale.mean(np.ones(1), surface[None], variances) for surface in surfaces.T]
-            )
-        return summarise_regions(regions, surfaces, responses, level)
+            if scale is None:
+                responses = family.expected(surfaces._replace(variances=variances)).T
+            else:
+                responses = np.column_stack(
+                    [scale.mean(np.ones(1), surface[None], variances) for surface in surfaces.means]
+                )
+        return summarise_regions(regions, surfaces.means.T, responses, level, total=total)
+
+    def log_density(
+        self, frame: Any, *, draws: int | None = None, progress: Progress | None = None
+    ) -> pd.Series:
+        """How well each row's response is predicted: its log density, or its log mass.
+
+        It is in the response's own units, with the Jacobian of any transform, so models with
+        different families and left sides compare. A censored row has the log of its probability.
+
+        Args:
+            frame: A table with the response, the coordinates and the covariates.
+            draws: As for `predict`.
+            progress: As for `Model.fit`.
+
+        Returns:
+            A Series with the frame's index, missing where the response is.
+
+        Example:
+            >>> fit.log_density(frame).shape
+            (60,)
+        """
+        frame = self.new_rows(frame)
+        values = run(self._scoring(frame, self.draws_to_mix(draws)), progress)
+        return pd.Series(values, frame.index, name="log_density")
 
     def suggest_sites(
         self,
@@ -287,7 +326,16 @@ class Predictive(Public):
             ]
         )
         means, variances = (np.concatenate(parts) for parts in zip(*moments, strict=True))
-        return Moments(_weights(shares), means, variances), self._complete(frame, sites)
+        own = jax.tree.map(lambda *x: np.concatenate(x), *(fit.own(n) for _, fit, n in shares))
+        mixture = Moments(_weights(shares), means, variances, own, sites[0].extras)
+        return mixture, self._complete(frame, sites)
+
+    def observed_job(self, frame: pd.DataFrame, draws: int) -> Job[tuple[Moments, np.ndarray]]:
+        """The same for rows that have a response, with how it was observed."""
+        mixture, complete = yield from self.mixture_job(frame, nugget=True, draws=draws)
+        return mixture._replace(
+            extras=self.components[0][1].training.observed_sites(frame).extras
+        ), complete
 
     def log_densities_job(
         self, frame: pd.DataFrame, draws: int, size: int
@@ -298,7 +346,9 @@ class Predictive(Public):
         densities = yield from together(
             [
                 fit.conditioning.log_densities(
-                    fit.thinned(count), fit.scaled_sites(frame).take(rows), values
+                    fit.thinned(count),
+                    fit.scaling.apply(fit.training.observed_sites(frame)).take(rows),
+                    values,
                 )
                 for _, fit, count in shares
             ]
@@ -316,31 +366,14 @@ class Predictive(Public):
         return self.training.new_sites(frame).mask
 
     def _predicting(
-        self,
-        frame: pd.DataFrame,
-        nugget: bool,
-        level: float,
-        thresholds: list,
-        draws: int,
-        blocks: Quadrature | None,
+        self, frame: pd.DataFrame, wanted: Summary, draws: int, blocks: Quadrature | None
     ) -> Job[dict[str, np.ndarray]]:
-        scale, names = response_scale(self.training), ["mean", "sd", "lower", "upper"]
-        if scale is not None:
-            names += [f"response_{name}" for name in ("mean", "median", "lower", "upper")]
-        names += [f"exceeds_{value:.15g}" for value in thresholds]
-        limits = left_thresholds(self.training, scale, thresholds)
-        table = np.full((len(names), len(frame)), np.nan)
-        size, failed = min(max(bucket(_BLOCK_CELLS // draws) // 2, _SUMMARY_ROWS), 65_536), 0
-        for start in range(0, len(frame), size):
-            block, stage = frame.iloc[start : start + size], ("Predicting", start, len(frame))
-            mixture, complete = yield from reporting(
-                self.mixture_job(block, nugget=nugget, draws=draws, blocks=blocks), *stage
-            )
-            summaries = _summarising(
-                self.training.model.structure.family, mixture, level, limits, scale
-            )
-            columns = yield from reporting(summaries, *stage)
-            table[:, start : start + size] = np.where(complete, columns, np.nan)
+        table, failed = np.full((len(wanted.names), len(frame)), np.nan), 0
+        for rows, stage in _blocks(len(frame), draws):
+            mixing = self.mixture_job(frame.iloc[rows], nugget=wanted.nugget, draws=draws, blocks=blocks)
+            mixture, complete = yield from reporting(mixing, *stage)
+            columns = yield from reporting(wanted.of(mixture), *stage)
+            table[:, rows] = np.where(complete, columns, np.nan)
             failed += int((complete & ~np.isfinite(columns[:2]).all(axis=0)).sum())
         if failed:
             warn(
@@ -348,44 +381,61 @@ class Predictive(Public):
                 "draws. Either their covariates are far outside the training range, or a prior of "
                 "your own lets the nugget vanish."
             )
-        return dict(zip(names, table, strict=True))
+        return dict(zip(wanted.names, table, strict=True))
+
+    def _scoring(self, frame: pd.DataFrame, draws: int) -> Job[np.ndarray]:
+        values, found = self.training.encoder.response(frame), np.empty(len(frame))
+        family, slopes = self.training.model.structure.family, log_jacobian(self.training, values)
+        for rows, stage in _blocks(len(frame), draws):
+            mixing = self.observed_job(frame.iloc[rows], draws)
+            mixture, complete = yield from reporting(mixing, *stage)
+            job = observations.log_densities(family, mixture, values[rows])
+            densities = yield from reporting(job, *stage)
+            measured = (mixture.extras or {}).get("censoring", 0) == 0
+            found[rows] = np.where(
+                complete, densities + np.where(measured, slopes[rows], 0), np.nan
+            )
+        return found
 
     def _simulating(
         self, frame: pd.DataFrame, count: int, nugget: bool, random: np.random.Generator
-    ) -> Job[np.ndarray]:
+    ) -> Job[Moments]:
+        """Each draw's surface, as a mean with no variance."""
         values = np.full((count, len(frame)), np.nan)
-        rows = np.flatnonzero(self.training.new_sites(frame).mask)
+        own = {name: np.ones(count) for name in self.components[0][1].own(1)}
+        rows = np.flatnonzero((sites := self.training.new_sites(frame)).mask)
         owner = random.choice(len(self.components), count, p=[w for w, _ in self.components])
         for k, (_, fit) in enumerate(self.components):
             if len(draws := np.flatnonzero(owner == k)) and len(rows):
                 new = fit.scaled_sites(frame).take(rows)
-                job = fit.conditioning.surfaces(fit.thinned(len(draws)), new, nugget, random)
+                distinct = fit.conditioning.distinct_draws(len(draws), new)
+                job = fit.conditioning.surfaces(
+                    fit.thinned(distinct), new, nugget, random, len(draws)
+                )
                 values[np.ix_(draws, rows)] = yield from job
-        return values
+                for name, drawn in fit.own(distinct).items():
+                    own[name][draws] = np.resize(drawn, len(draws))
+        return Moments(None, values, np.zeros((1, len(frame))), own, sites.extras)
+
+    def _surfaces(
+        self, frame: Any, draws: int, nugget: bool, random: np.random.Generator, progress: Any
+    ) -> Moments:
+        if (count := self.draws_to_mix(draws)) * len(frame) > _MOST_SIMULATED:
+            raise CovregError(
+                f"{count:,} draws at {len(frame):,} rows are more than the limit of "
+                f"{_MOST_SIMULATED:,} numbers. Ask for fewer at a time, with different seeds."
+            )
+        return run(self._simulating(frame, count, nugget, random), progress)
+
+
+def _blocks(rows: int, draws: int) -> list[tuple[slice, tuple[str, int, int]]]:
+    """Rows to predict at a time, each with its stage."""
+    size = min(max(bucket(_BLOCK_CELLS // draws) // 2, _SUMMARY_ROWS), 65_536)
+    return [(slice(k, k + size), ("Predicting", k, rows)) for k in range(0, rows, size)]
 
 
 def _weights(shares: list[tuple[float, PosteriorDraws, int]]) -> np.ndarray:
     return np.concatenate([np.full(count, weight / count) for weight, _, count in shares])
-
-
-def _summarising(
-    family: Family, mixture: Moments, level: float, limits: np.ndarray, scale: ResponseScale | None
-) -> Job[np.ndarray]:
-    probabilities = np.array([(1 - level) / 2, (1 + level) / 2, 0.5][: 2 + (scale is not None)])
-    moments, quantiles, chances = yield from by_rows(
-        _summary, family, mixture, (probabilities, limits)
-    )
-    order = [2, 0, 1]
-    if scale is not None and not scale.rising:
-        order, chances = [2, 1, 0], 1 - chances
-    back = [] if scale is None else [scale.mean(*mixture), scale.of(quantiles[order])]
-    return np.vstack([moments, quantiles[:2], *back, chances])
-
-
-def _summary(mixture: PredictiveDistribution, _: None, arguments: tuple) -> tuple[jax.Array, ...]:
-    quantiles = jax.lax.map(mixture.quantile, arguments[0])
-    chances = jax.lax.map(mixture.exceedance, arguments[1])
-    return jnp.stack([mixture.mean(), mixture.sd()]), quantiles, chances
 
 
 def check_level(level: float) -> None:

@@ -83,7 +83,7 @@ class Ranges(NamedTuple):
         if fit.scaled.time_range is not None:
             rows["time_range"] = (fit.scaled.time_range, time_unit(training))
         rows["spacing"] = (np.array([self.spacing]), unit)
-        rows["difference"] = (self.difference, training.encoder.response_name)
+        rows["difference"] = (self.difference, training.predictor_name)
         shares = [0.5, (1 - level) / 2, (1 + level) / 2]
         return pd.DataFrame(
             [(*np.quantile(draws, shares), unit) for draws, unit in rows.values()],
@@ -96,7 +96,7 @@ class Ranges(NamedTuple):
         correlation = np.quantile(self.mean_correlation, 0.95)
         if not correlation > _HIGH_CORRELATION:
             return None
-        unit, name = distance_unit(fit.training), fit.training.encoder.response_name
+        unit, name = distance_unit(fit.training), fit.training.predictor_name
         low, high = map(_number, np.quantile(self.axes["range"], [0.025, 0.975]))
         return (
             f"The range, {low} to {high} {unit}, may be beyond the extent of the sites, so the "
@@ -115,8 +115,9 @@ def differences(fit: PosteriorDraws, draws: Params, sites: Sites) -> np.ndarray:
 
 def nugget_note(fit: PosteriorDraws) -> str | None:
     """The least nugget is an approximation only where the data would have less."""
-    ratio = np.median(fit.scaled.tau2 / fit.scaled.sigma2)
-    if not (fit.training.prior()[1].nugget_floor and ratio < _NEAR_FLOOR * NUGGET_FLOOR):
+    if not fit.training.prior()[1].nugget_floor:
+        return None
+    if not np.median(fit.scaled.tau2 / fit.scaled.sigma2) < _NEAR_FLOOR * NUGGET_FLOOR:
         return None
     return (
         f"The data show no noise, so the map interpolates them. The nugget is at its least, "

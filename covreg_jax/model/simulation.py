@@ -10,11 +10,13 @@ from covreg_jax.covariances.params import Params
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.mcmc.chains import key_from
 from covreg_jax.io.read import as_frame
+from covreg_jax.latent.quadrature import Observations
 from covreg_jax.model import methods
 from covreg_jax.model.bound import checked_params, shapes_of
 from covreg_jax.model.policy import DENSE_ROWS
 from covreg_jax.model.specification import Specification
 from covreg_jax.model.training import Training
+from covreg_jax.prediction import observations
 from covreg_jax.prediction.conditioning import Conditioning
 from covreg_jax.priors.joint import Prior
 from covreg_jax.priors.standardisation import Scaling
@@ -24,18 +26,26 @@ from covreg_jax.runtime.scheduler import run
 from covreg_jax.util.counts import check_count
 from covreg_jax.util.names import has_column
 
+_STAND_INS = {"successes": 0.0, "counts": 1.0, "proportions": 0.5}
+
 
 def simulate(
     model: Specification, data: Any, params: Params | None, seed: int, nugget: bool, solver: Any
 ) -> pd.Series:
     frame, random = as_frame(data, model.coords), methods.generator(seed)
+    family: Any = model.structure.family
     if params is None:
         training = _for_prior(model, frame)
         scaling, prior = training.prior()
         params = run(_drawing(prior, 1, random)).select(0)
         sites = scaling.apply(training.new_sites(frame))
     else:
-        training = Training.learn(model, _with_stand_in(model, frame), estimable=False)
+        # A Box-Cox transform is centred on the responses, if there are any.
+        known = family.constants(np.ones(1)) and has_column(
+            frame, model.columns.response.variables[0]
+        )
+        rows = frame if known else _with_stand_in(model, frame)
+        training = Training.learn(model.replace(censored=None), rows, estimable=False)
         with float64():
             params = jax.device_get(checked_params(params, shapes_of(training)))
         _check_symmetric(params.psi)
@@ -50,6 +60,9 @@ def simulate(
             "These parameters give no valid covariance. Variances must be positive, and psi "
             "positive definite."
         )
+    if family.latent and nugget:
+        given = Observations(None, sites.extras or {}, family.own(params))
+        values = observations.drawn(family, given, values, random)
     name = training.encoder.response_name
     return pd.Series(np.where(sites.mask, values, np.nan), frame.index, name=name)
 
@@ -78,7 +91,8 @@ def _check_symmetric(psi: np.ndarray | None) -> None:
 
 
 def _for_prior(model: Specification, frame: pd.DataFrame) -> Training:
-    if all(model.full_priors.stated(name) for name in ("beta", "sigma2", "tau2")):
+    stated = all(model.full_priors.stated(name) for name in ("beta", "sigma2", "tau2"))
+    if stated and not model.structure.family.latent:
         return Training.learn(model, _with_stand_in(model, frame))
     if lacking := [n for n in model.columns.response.variables if not has_column(frame, n)]:
         raise CovregError(
@@ -93,7 +107,7 @@ def _with_stand_in(model: Specification, frame: pd.DataFrame) -> pd.DataFrame:
     names = [
         name for name in model.columns.response.variables if name not in model.columns.predictors
     ]
-    values = np.linspace(2.0, 3.0, len(frame))
+    values = _STAND_INS.get(model.structure.family.support, np.linspace(2.0, 3.0, len(frame)))
     return frame.assign(**{name: values ** (k + 1) for k, name in enumerate(reversed(names))})
 
 

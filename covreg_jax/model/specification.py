@@ -16,10 +16,12 @@ from covreg_jax.covariances.kernel_forms import KERNEL_FORMS, KernelForm
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.design.columns import Columns
 from covreg_jax.errors import CovregError
-from covreg_jax.families import FAMILIES
+from covreg_jax.model import responses
 from covreg_jax.priors.specification import Priors, is_positive
 from covreg_jax.util.config import from_keywords
 from covreg_jax.util.public import Public
+
+_PLAIN = "~ 1"
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,7 +32,7 @@ class Specification(Public):
     variance: str = "~ 1"
     kernel: str = "~ 1"
     smoothness: float | str | None = None
-    nugget: str = "~ 1"
+    nugget: str | None = None
     priors: str | Priors = "auto"
     lonlat: bool = False
     correlation: str = "matern"
@@ -44,10 +46,18 @@ class Specification(Public):
     error_sd: str | None = None
     drop_incomplete: bool = False
     missing_codes: Sequence[float] = ()
+    family: str = "gaussian"
+    trials: str | None = None
+    censored: str | bool | None = None
 
     _public: ClassVar[tuple[str, ...]] = ("replace", "stationary", "to_dict", "from_dict")
 
     def __post_init__(self) -> None:
+        if self.nugget is None and self.family == "gaussian":
+            object.__setattr__(self, "nugget", _PLAIN)
+        object.__setattr__(
+            self, "censored", ((kind := self.columns.kind) and kind.censored) or None
+        )
         for name in ("coords", "missing_codes", "lonlat", "drop_incomplete"):
             object.__setattr__(self, name, getattr(self.columns, name))
         if isinstance(self.priors, dict):
@@ -69,6 +79,8 @@ class Specification(Public):
             >>> model.replace(smoothness=1.5).smoothness
             1.5
         """
+        if self.family == "gaussian" and self.nugget == _PLAIN:  # which no other family inherits
+            changes = {"nugget": None} | changes
         return from_keywords(type(self), self._options() | changes, "a model")
 
     def stationary(self) -> Self:
@@ -82,7 +94,7 @@ class Specification(Public):
             '~ 1'
         """
         smoothness = "~ 1" if isinstance(self.smoothness, str) else self.smoothness
-        plain = dict.fromkeys(("variance", "kernel", "nugget"), "~ 1")
+        plain = {"variance": _PLAIN, "kernel": _PLAIN, "nugget": self.nugget and _PLAIN}
         priors = dataclasses.replace(self.full_priors, shrink=None)
         return self.replace(
             **plain,
@@ -104,6 +116,9 @@ class Specification(Public):
             ['x', 'y']
         """
         options = self._options()
+        for name, default in responses.DEFAULTS.items():
+            if options[name] == default:
+                del options[name]
         if isinstance(self.priors, Priors):
             given = dataclasses.asdict(self.priors).items()
             options["priors"] = {name: value for name, value in given if value is not None}
@@ -136,22 +151,24 @@ class Specification(Public):
         return self._options()  # what is cached holds functions, which are found again by name
 
     def __repr__(self) -> str:
+        usual = {"nugget": _PLAIN} if self.family == "gaussian" else {}
         given = [
             f"{field.name}={value!r}"
             for field in dataclasses.fields(self)[2:]
-            if (value := getattr(self, field.name)) != field.default
+            if (value := getattr(self, field.name)) != usual.get(field.name, field.default)
         ]
         return f"Model({', '.join([repr(self.formula), f'coords={list(self.coords)}', *given])})"
 
     @cached_property
     def columns(self) -> Columns:
-        formulas = {"mean": self.formula}
-        formulas |= {role: getattr(self, role) for role in ("variance", "kernel", "nugget")}
+        formulas = {"mean": self.formula, "variance": self.variance, "kernel": self.kernel}
+        formulas["nugget"] = _PLAIN if self.nugget is None else self.nugget
         if isinstance(self.smoothness, str):
             formulas["smoothness"] = self.smoothness
         others = ("coords", "lonlat", "time", "replicate", "period", "error_sd")
         options = (*others, "drop_incomplete", "missing_codes")
-        return Columns(formulas, **{name: getattr(self, name) for name in options})
+        given = {name: getattr(self, name) for name in options}
+        return Columns(formulas, **given, kind=responses.kind_of(self))
 
     @cached_property
     def full_priors(self) -> Priors:
@@ -161,7 +178,7 @@ class Specification(Public):
     def structure(self) -> CovarianceStructure:
         structure = CovarianceStructure(
             tuple(component for kind in COMPONENTS for component in kind.of(self)),
-            FAMILIES["gaussian"],
+            responses.family_of(self),
             CORRELATIONS[self.correlation],
             self._fixed_smoothness(),
             self._form(),

@@ -15,7 +15,8 @@ from covreg_jax.inference.plan import Plan
 from covreg_jax.inference.posterior import Posterior
 from covreg_jax.inference.problem import Problem
 from covreg_jax.io.read import as_frame
-from covreg_jax.model.policy import make_plan
+from covreg_jax.latent.quadrature import ABOVE, BELOW
+from covreg_jax.model.policy import make_latent_plan, make_plan
 from covreg_jax.model.specification import Specification
 from covreg_jax.priors.defaults import PRIOR_VERSION, Term, choose_prior
 from covreg_jax.priors.joint import Prior
@@ -67,11 +68,40 @@ class Training:
     @cached_property
     def sites(self) -> Sites:
         """With the covariates as given."""
-        return self._sites_of(self._table)
+        return self._censored(self._sites_of(self._table), self.frame)
 
     def new_sites(self, frame: pd.DataFrame) -> Sites:
         """A site for every row. Those that lack a value are masked out."""
         return self._sites_of(self.encoder.encode(frame))
+
+    def observed_sites(self, frame: pd.DataFrame) -> Sites:
+        """The same for rows that have a response, with how it was censored."""
+        return self._censored(self.new_sites(frame), frame)
+
+    @property
+    def predictor_name(self) -> str:
+        """Of what the mean and the field add up to: the left side, or the linear predictor."""
+        family: Any = self.model.structure.family
+        name = self.encoder.response_name
+        if not family.linked or (family.link.name == "identity" and not family.boxcox):
+            return name
+        return f"boxcox({name})" if family.boxcox else f"the {family.link.name} of expected {name}"
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """How the response was read."""
+        notes, name = [], self.encoder.response_name
+        if labels := self.encoder.labels:
+            notes.append(
+                f"In {name}, {labels[1]!r} counts as a success and {labels[0]!r} does not."
+            )
+        if self.model.censored:
+            flags = self.frame[self.model.columns.flags]
+            below, above = (int((flags == side).sum()) for side in (BELOW, ABOVE))
+            notes.append(
+                f"Of {len(flags):,} rows, {below:,} are below a limit and {above:,} above."
+            )
+        return tuple(notes)
 
     @property
     def group_sizes(self) -> np.ndarray:
@@ -97,6 +127,8 @@ class Training:
 
     def plan(self, solver: Any, sampler: Any, group_sizes: np.ndarray | None = None) -> Plan:
         sizes = self.group_sizes if group_sizes is None else group_sizes
+        if self.model.structure.family.latent:
+            return make_latent_plan(sizes, self.prior()[1].size, self.model, solver, sampler)
         return make_plan(sizes, self.prior()[1].size, solver, sampler)
 
     def problem(
@@ -141,8 +173,20 @@ class Training:
         else:
             position, east = table.coords - _middle(self._table.coords), None
         time = None if table.time is None else table.time - _middle(self._table.time)
-        extras = (table.group, table.period, table.error_variance, table.complete)
-        return Sites(position, east, time, *extras, table.designs)
+        rest = (table.group, table.period, table.error_variance, table.complete, table.designs)
+        constants = self._constants | ({"censoring": 0.0} if self.model.censored else {})
+        extras = table.extras | {name: np.full(len(position), x) for name, x in constants.items()}
+        return Sites(position, east, time, *rest, extras or None)
+
+    @cached_property
+    def _constants(self) -> dict[str, float]:
+        return self.model.structure.family.constants(self.response)
+
+    def _censored(self, sites: Sites, frame: pd.DataFrame) -> Sites:
+        if not self.model.censored:
+            return sites
+        flags = {"censoring": self.encoder.censoring(frame)}
+        return sites._replace(extras=(sites.extras or {}) | flags)
 
     def _warn_of_poles(self) -> None:
         model = self.model

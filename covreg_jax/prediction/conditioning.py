@@ -17,7 +17,7 @@ from covreg_jax.inference.mcmc.chains import key_from, raw_key
 from covreg_jax.runtime.jobs import Call, Job, Step, stacked, taken
 from covreg_jax.solvers.dense.solver import Dense
 from covreg_jax.solvers.linalg.padding import bucket
-from covreg_jax.solvers.protocol import JointPredictor, Kriging, Predictor, Solver
+from covreg_jax.solvers.protocol import JointPredictor, Kriging, LeaveOut, Predictor, Solver
 from covreg_jax.solvers.vecchia.solver import Vecchia
 
 _MANY_SITES = 10_000
@@ -67,11 +67,15 @@ class Conditioning:
             matrix[np.ix_(rows, rows)] = values[0, : len(rows), : len(rows)]
         return matrix
 
+    def distinct_draws(self, surfaces: int, new: Sites) -> int:
+        """How many draws of the parameters so many surfaces take, in turn."""
+        return surfaces
+
     def surfaces(
-        self, params: Params, new: Sites, nugget: bool, random: np.random.Generator
+        self, params: Params, new: Sites, nugget: bool, random: np.random.Generator, count: int = 1
     ) -> Job[np.ndarray]:
-        """A joint draw at the new sites for each draw of the parameters."""
-        results = np.empty((len(params.sigma2), len(new.mask)))
+        """`count` joint draws at the new sites, from `distinct_draws` of the parameters."""
+        results = np.empty((count, len(new.mask)))
 
         def items() -> tuple:
             return params, *stacked([(raw_key(random), bool(nugget)) for _ in results])
@@ -94,23 +98,34 @@ class Conditioning:
         found = yield from _map(_log_density, parts, lambda: params)
         return np.sum([densities for _, densities in found], axis=0)
 
+    def leave_out(self, block: np.ndarray | None, prior: Any) -> LeaveOut:
+        assert self.solver is not None
+        observations = (self.structure, self.sites, self.response, self.typical)
+        return self.solver.loo(*observations, block, (prior.beta_mean, prior.beta_sd))
+
     @cached_property
     def _kriging(self) -> Kriging:
         return self._with(self.solver or Dense())
 
     def _jointly(self, new: Sites) -> Kriging:
-        """A dense joint distribution is as limited in new sites as a dense fit is in rows."""
-        sizes = np.unique(new.group, return_counts=True)[1]
-        if not (self.solver or Dense()).exact or sizes.max() <= self.joint_rows:
+        if not self._is_too_large(new):
             return self._kriging
         if self.solver is not None and not self.sites.mask.any():  # asked for by name
-            self.solver.check(sizes)
+            self.solver.check(np.unique(new.group, return_counts=True)[1])
             return self._kriging
-        warn(
-            f"The joint distribution of {sizes.max():,} new sites is Vecchia's approximation with "
-            f"{Vecchia().neighbors} neighbours. Up to {self.joint_rows:,} at a time are exact."
-        )
+        self._warn_of_neighbors(new)
         return self._with(Vecchia())
+
+    def _is_too_large(self, new: Sites) -> bool:
+        """A dense joint distribution is as limited in new sites as a dense fit is in rows."""
+        return (self.solver or Dense()).exact and np.bincount(new.group).max() > self.joint_rows
+
+    def _warn_of_neighbors(self, new: Sites) -> None:
+        warn(
+            f"The joint distribution of {np.bincount(new.group).max():,} new sites is Vecchia's "
+            f"approximation with {Vecchia().neighbors} neighbours. Up to {self.joint_rows:,} at a "
+            "time are exact."
+        )
 
     def _with(self, solver: Solver) -> Kriging:
         return solver.kriging(

@@ -95,7 +95,12 @@ def _given_weights(frame: pd.DataFrame, name: str) -> np.ndarray:
 
 
 def summarise_regions(
-    regions: Regions, surfaces: np.ndarray, responses: np.ndarray | None, level: float
+    regions: Regions,
+    surfaces: np.ndarray,
+    responses: np.ndarray | None,
+    level: float,
+    *,
+    total: bool,
 ) -> pd.DataFrame:
     """Rows with no prediction are left out of their region; `rows` counts those that are in."""
     known = np.isfinite(surfaces).all(axis=1)
@@ -104,7 +109,7 @@ def summarise_regions(
     for prefix, values in (("", surfaces), ("response_", responses)):
         if values is not None:
             with np.errstate(invalid="ignore"):
-                averages = weights @ values[known] / weights.sum(axis=1)[:, None]
+                averages = weights @ values[known] / (1 if total else weights.sum(axis=1)[:, None])
             lower, upper = np.quantile(averages, [(1 - level) / 2, (1 + level) / 2], axis=1)
             found = {
                 "mean": averages.mean(1),

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 
 from covreg_jax.families.family import PredictiveDistribution
 
-_TAIL = 0.025
+TAIL = 0.025
 
 
 def site_scores(
     mixture: PredictiveDistribution, values: Any
 ) -> tuple[dict[str, jax.Array], dict[str, jax.Array]]:
     """Scores by site, and each component's influence on them: the derivative in its weight."""
-    lower, upper = jax.lax.map(mixture.quantile, jnp.array([_TAIL, 1 - _TAIL]))
+    lower, upper = jax.lax.map(mixture.quantile, jnp.array([TAIL, 1 - TAIL]))
     error, each = values - mixture.mean(), mixture.crps_by_draw(values)
     to_value, to_others = mixture.distances(values)
     scores = {
@@ -41,6 +41,6 @@ def crps(mixture: PredictiveDistribution, values: Any) -> jax.Array:
     return mixture.weights @ (to_value - to_others / 2)
 
 
-def interval_score(lower: Any, upper: Any, values: Any) -> jax.Array:
+def interval_score(lower: Any, upper: Any, values: Any, xp: Any = jnp) -> Any:
     """Of a central 95% interval: its width, plus 40 times any miss."""
-    return upper - lower + (jnp.maximum(lower - values, 0) + jnp.maximum(values - upper, 0)) / _TAIL
+    return upper - lower + (xp.maximum(lower - values, 0) + xp.maximum(values - upper, 0)) / TAIL

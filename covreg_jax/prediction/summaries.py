@@ -2,24 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from covreg_jax.families.family import Family
-from covreg_jax.runtime.jobs import Call, Job, calling
+from covreg_jax.families.family import Family, Moments
+from covreg_jax.runtime.jobs import Call, Job, calling, taken
 from covreg_jax.solvers.linalg.padding import bucket
 
 _SLICE_ROWS = 256
-
-
-class Moments(NamedTuple):
-    """The normal distribution that kriging gives, by draw and site."""
-
-    weights: Any  # of the draws
-    means: np.ndarray
-    variances: np.ndarray
 
 
 @jax.tree_util.register_dataclass
@@ -47,8 +39,8 @@ def by_rows(
     count = moments.means.shape[1]
     size = min(bucket(count), _SLICE_ROWS)
     rows = np.arange(-(-count // size) * size).clip(max=count - 1).reshape(-1, size)
-    means, variances = (x[:, rows].swapaxes(0, 1) for x in moments[1:])
-    items = (means, variances, None if per_row is None else per_row[rows])
+    means, variances = (x[:, rows].swapaxes(0, 1) for x in moments[1:3])
+    items = (means, variances, taken(per_row, rows))
     call = Call(_OnSlice(program, family), _Shared(moments.weights, arguments), items)
 
     def joined(slices: np.ndarray) -> np.ndarray:

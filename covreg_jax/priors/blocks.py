@@ -58,6 +58,37 @@ class Positive:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class Bounded:
+    """A number between two bounds, whose logit there is normal about that of `typical`."""
+
+    low: float = field(metadata=_STATIC)
+    high: float = field(metadata=_STATIC)
+    typical: float = field(metadata=_STATIC)
+    spread: float = field(metadata=_STATIC)
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def value(self, u: jax.Array) -> jax.Array:
+        share = jax.nn.sigmoid(self._logit(self.typical) + self.spread * u[0])
+        return self.low + (self.high - self.low) * share
+
+    def locate(self, value: jax.Array) -> jax.Array:
+        return (self._logit(value) - self._logit(self.typical))[None] / self.spread
+
+    def log_density(self, u: jax.Array) -> jax.Array:
+        return _standard_normal(u)
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        return jax.random.normal(key, (1,))
+
+    def _logit(self, value: Any) -> jax.Array:
+        return jnp.log((value - self.low) / (self.high - value))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Coefficients:
     """centre + scale · u, with a column for each column of a design.
 
@@ -250,4 +281,4 @@ class SpectralPsi(_Psi):
 
 
 PsiBlock = LogNormalPsi | CorrelationPsi | SpectralPsi
-Block = Positive | Coefficients | PsiBlock
+Block = Positive | Bounded | Coefficients | PsiBlock

@@ -1,6 +1,6 @@
 """From the priors that a user asks for and the training rows, to a scaling and a joint prior."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from covreg_jax.priors.standardisation import Scaling, Standardiser
 # Of the automatic priors. Version 1 took ranges from the coordinates' sds, and had no floor.
 PRIOR_VERSION = 2
 NUGGET_FLOOR = 1e-8  # as a share of σ², under the automatic prior for τ²
-_BETA_SDS = 10.0
 
 
 class Term(NamedTuple):
@@ -35,6 +34,7 @@ class PriorInputs(NamedTuple):
     residual: np.ndarray  # of least squares on the mean's formula
     variance: float  # its mean square
     version: int
+    response: np.ndarray
 
 
 def choose_prior(
@@ -49,17 +49,18 @@ def choose_prior(
     """The prior is that of the parameters of `scaling.apply(sites)`."""
     scaling = _choose_scaling(priors, structure, sites, terms)
     sites = scaling.apply(sites)
-    designs = sites.designs
-    residual = _residual(designs["mean"], response, terms["mean"])
+    designs, scales = sites.designs, structure.family.scales(response, sites)
+    residual = _residual(designs["mean"], scales.working, terms["mean"])
     # A mean that fits exactly would leave no scale at all.
-    variance = max(float(np.mean(residual**2)), 1e-12 * float(np.var(response))) or 1.0
-    inputs = PriorInputs(priors, structure, sites, terms, residual, variance, version)
+    least = max(1e-12 * float(np.var(scales.working)), scales.least_variance)
+    variance = max(float(np.mean(residual**2)), least) or 1.0
+    inputs = PriorInputs(priors, structure, sites, terms, residual, variance, version, response)
     blocks = {name: b for part in structure.parts for name, b in part.prior_blocks(inputs).items()}
     relative = (
         "gamma" in blocks and structure.form.kind == "quadratic" and not priors.stated("gamma")
     )
-    beta = _beta_prior(priors.stated("beta"), designs["mean"], response, terms["mean"], variance)
-    floor = 0.0 if version == 1 or priors.stated("tau2") else NUGGET_FLOOR
+    beta = _beta_prior(priors.stated("beta"), designs["mean"], scales, terms["mean"], variance)
+    floor = 0.0 if version == 1 or priors.stated("tau2") or "tau2" not in blocks else NUGGET_FLOOR
     return scaling, Prior(*beta, blocks, periods, relative, floor)
 
 
@@ -92,7 +93,7 @@ def _residual(design: np.ndarray, response: np.ndarray, terms: list[Term]) -> np
 def _beta_prior(
     stated: Distribution | None,
     design: np.ndarray,
-    response: np.ndarray,
+    scales: Any,
     terms: list[Term],
     variance: float,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -100,8 +101,9 @@ def _beta_prior(
     if stated is not None:
         mean[:], sd[:] = stated.arguments
     else:
-        level = response.mean() if _has_intercept(design, terms) else 0.0
-        mean[:1], sd[:] = level, _BETA_SDS * (np.sqrt(np.mean((response - level) ** 2)) or 1.0)
+        level = scales.working.mean() if _has_intercept(design, terms) else 0.0
+        square = max(np.mean((scales.working - level) ** 2), scales.least_variance)
+        mean[:1], sd[:] = level, scales.beta_sds * (np.sqrt(square) or 1.0)
     spatial = [column for term in terms if term.spatial for column in term.columns]
     mean[spatial], sd[spatial] = 0.0, np.sqrt(variance)
     return mean, sd

@@ -57,7 +57,8 @@ class Prior:
     def locate(self, params: Params) -> jax.Array:
         """The θ of these parameters: the inverse of `params`."""
         values = {name: jnp.asarray(params.as_dict()[name]) for name in self.slices}
-        values["tau2"] -= self.nugget_floor * values["sigma2"]
+        if self.nugget_floor:
+            values["tau2"] -= self.nugget_floor * values["sigma2"]
 
         def located(name: str) -> jax.Array:
             locate = self.blocks[name].locate

@@ -16,7 +16,7 @@ _PAPER = {
     "gamma": f"normal(0, {math.sqrt(5)!r})",
     "psi": "half_cauchy(1)",
 }
-_POSITIVE = ("sigma2", "tau2", "psi", "time_range")
+_POSITIVE = ("sigma2", "tau2", "psi", "time_range", "dispersion", "scale")
 _REAL = ("beta", "alpha", "gamma", "delta", "zeta")
 
 
@@ -59,6 +59,8 @@ class Priors:
     delta: str | None = None
     zeta: str | None = None
     time_range: str | None = None
+    dispersion: str | None = None
+    scale: str | None = None
     shrink: float | dict[str, float] | None = None
     anisotropy: float | None = None
 

@@ -112,6 +112,7 @@ class Space:
             for role in ROLES
             if role in self.model.columns.formulas
         }
+        options["nugget"] = self.model.nugget and options["nugget"]  # a family may have none
         options.setdefault("smoothness", candidate.smoothness)
         options |= {"kernel_form": candidate.form, "rank": rank}
         priors = self.model.full_priors

@@ -67,9 +67,11 @@ def _named(fits: Any) -> dict[str, Predictive]:
                 f"{name!r} and {first!r} were fitted to different rows, so their scores do not "
                 "compare. Fit them to the same rows, in the same order."
             )
-        if not np.allclose(training.response, reference.response, rtol=1e-9, atol=0):
+        if training.model.censored != reference.model.censored or not np.allclose(
+            training.response, reference.response, rtol=1e-9, atol=0
+        ):
             raise CovregError(
                 f"{name!r} and {first!r} have different responses, so their scores do not "
-                "compare. Give their formulas the same left side and the same data."
+                "compare. Give their formulas the same left side, and the same data and censoring."
             )
     return dict(fits)

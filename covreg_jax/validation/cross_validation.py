@@ -22,7 +22,14 @@ from covreg_jax.runtime.scheduler import run_all
 from covreg_jax.runtime.usage import Usage
 from covreg_jax.storage.checkpoint import Checkpoint, digest_of_frame
 from covreg_jax.util.names import values_text
-from covreg_jax.validation.folds import ACCURACY, MONTE_CARLO_ERRORS, SCORES, Fold, score_fold
+from covreg_jax.validation.folds import (
+    ACCURACY,
+    ALL_SCORES,
+    MONTE_CARLO_ERRORS,
+    SCORES,
+    Fold,
+    score_fold,
+)
 
 
 def cross_validate(
@@ -65,8 +72,9 @@ def cross_validate(
         frame, next(iter(trainings.values())).sites.position, methods.generator(seed)
     )
     _check_masks(masks)
+    pointwise = any(training.model.structure.family.latent for training in trainings.values())
     folds = [
-        fold
+        fold._replace(pointwise=pointwise)
         for name, model in models.items()
         for fold in _folds(name, model, trainings[name], masks, seed, sampler, solver)
     ]
@@ -89,7 +97,7 @@ def cross_validate(
         columns=[
             "model",
             "holdout",
-            *SCORES,
+            *(ALL_SCORES if pointwise else SCORES),
             "held_out",
             "min_ess",
             "max_r_hat",
@@ -118,7 +126,7 @@ def paired_differences(scores: pd.DataFrame) -> pd.DataFrame:
         {'a'}
     """
     rows = []
-    for score in filter(scores.__contains__, SCORES):
+    for score in filter(scores.__contains__, ALL_SCORES):
         table = scores.pivot(index="holdout", columns="model", values=score)
         for other, model in combinations(scores["model"].unique(), 2):
             gaps = (table[model] - table[other]).dropna()

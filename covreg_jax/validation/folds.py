@@ -12,12 +12,14 @@ from covreg_jax.families.family import PredictiveDistribution
 from covreg_jax.inference.mcmc.convergence import ess
 from covreg_jax.inference.plan import Plan
 from covreg_jax.model.predictive import Predictive
+from covreg_jax.prediction import observations
 from covreg_jax.prediction.scoring_rules import site_scores
 from covreg_jax.prediction.summaries import by_rows
 from covreg_jax.runtime.jobs import Job
 from covreg_jax.util.names import rows_text
 
 SCORES = ("mspe", "mae", "crps_per_draw", "crps", "log_score", "coverage", "interval")
+ALL_SCORES = (*SCORES, "log_density")  # the last where some family is not the normal
 MONTE_CARLO_ERRORS = tuple(f"{name}_mcse" for name in SCORES[:5])
 ACCURACY = 0.01  # the Monte Carlo error that is wanted, as a share of the score
 _DECISIVE = ("mspe", "crps", "crps_per_draw")
@@ -33,6 +35,7 @@ class Fold(NamedTuple):
     largest: int  # the most rows that any fold holds out
     options: dict[str, Any]
     plan: Plan
+    pointwise: bool = False  # whether to score each row's log density too
 
 
 class Scored(NamedTuple):
@@ -46,13 +49,13 @@ def score_fold(fold: Fold, **resumed: Any) -> Job[dict[str, Any]]:
     held_out, by_draws = fold.frame[fold.mask], {}
 
     def draws_needed(fit: Any) -> Job[float]:
-        by_draws[fit.size] = yield from score_rows(fit, held_out, fold.largest)
+        by_draws[fit.size] = yield from score_rows(fit, held_out, fold.largest, fold.pointwise)
         return by_draws[fit.size].draws_needed
 
     options = fold.options | resumed | {"draws_needed": draws_needed}
     fit = yield from fold.model.fit_job(fold.frame[~fold.mask], **options)
     scored = by_draws.get(fit.size) if by_draws else None
-    scored = scored or (yield from score_rows(fit, held_out, fold.largest))
+    scored = scored or (yield from score_rows(fit, held_out, fold.largest, fold.pointwise))
     row = scored.scores | (yield from _joint_score(fit, held_out, fold.largest))
     diagnostics = {name: fit.statistics.get(name) for name in ("min_ess", "max_r_hat")}
     return {
@@ -63,33 +66,42 @@ def score_fold(fold: Fold, **resumed: Any) -> Job[dict[str, Any]]:
     }
 
 
-def score_rows(fit: Predictive, frame: pd.DataFrame, size: int) -> Job[Scored]:
+def score_rows(
+    fit: Predictive, frame: pd.DataFrame, size: int, pointwise: bool = False
+) -> Job[Scored]:
     """The scores that are means over rows. Rows are repeated up to `size` to share programs."""
     count, draws = len(frame), fit.draws_to_mix(None)
     filled = frame.iloc[np.arange(size).clip(max=count - 1)]
     observed = fit.training.encoder.response(filled)
-    mixture, complete = yield from fit.mixture_job(filled, nugget=True, draws=draws)
+    mixture, complete = yield from fit.observed_job(filled, draws)
     if (wrong := ~(complete & np.isfinite(observed))[:count]).any():
         raise CovregError(
             f"Nothing can be scored in {rows_text(frame.index[wrong])}, where the response or a "
             "covariate is missing or undefined. Remove those rows."
         )
-    family = fit.training.model.structure.family
-    found = yield from by_rows(_site_scores, family, mixture, None, per_row=observed)
+    family: Any = fit.training.model.structure.family
+    if family.latent:
+        found = observations.site_scores(family, mixture, observed)
+    else:
+        found = yield from by_rows(_site_scores, family, mixture, None, per_row=observed)
+    if pointwise:
+        found[0]["log_density"] = yield from observations.log_densities(family, mixture, observed)
     sites, influences = jax.tree.map(lambda values: values[..., :count], found)
-    if (wrong := ~np.isfinite(sites["mean"] + sites["sd"])).any():
+    if (wrong := ~np.isfinite(mixture.means + mixture.variances)[:, :count].all(axis=0)).any():
         raise CovregError(
             f"There is no prediction in {rows_text(frame.index[wrong])}, where the covariance is "
             "undefined for some draws. Check their covariates, or fit fewer terms."
         )
-    scores, needed = {name: float(sites[name].mean()) for name in SCORES if name in sites}, []
+    scores, needed = {name: float(sites[name].mean()) for name in ALL_SCORES if name in sites}, []
     for name, influence in influences.items():
         error, effective = _monte_carlo_error(fit, draws, influence.mean(axis=1))
         scores[f"{name}_mcse"] = error
-        if name in _DECISIVE:
+        if name in _DECISIVE and not np.isnan(scores[name]):
             by_error = (error / (ACCURACY * max(scores[name], 1e-300))) ** 2
             needed.append(np.minimum(by_error, _NEARLY_INDEPENDENT * draws / effective))
-    predictions = {name: sites[name] for name in ("mean", "sd", "crps")}
+    predictions = {
+        name: sites[name] for name in ("mean", "sd", "crps", "log_density") if name in sites
+    }
     factor = float(np.nan_to_num(np.max(needed), nan=np.inf, posinf=np.inf))
     return Scored(scores, {"observed": observed[:count], **predictions}, factor)
 

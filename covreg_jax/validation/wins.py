@@ -3,7 +3,7 @@
 import pandas as pd
 
 from covreg_jax.errors import CovregError
-from covreg_jax.validation.folds import SCORES
+from covreg_jax.validation.folds import ALL_SCORES
 
 
 def win_counts(scores: pd.DataFrame) -> pd.DataFrame:
@@ -27,10 +27,12 @@ def win_counts(scores: pd.DataFrame) -> pd.DataFrame:
             "'model' and 'holdout'."
         )
     wins = {}
-    for score in filter(scores.__contains__, SCORES):
+    for score in filter(scores.__contains__, ALL_SCORES):
         table = scores.pivot(index="holdout", columns="model", values=score).dropna()
         if score == "coverage":
             table = (table - 0.95).abs().round(12)
-        best = table.eq(table.max(axis=1) if score == "log_score" else table.min(axis=1), axis=0)
+        best = table.eq(
+            table.max(axis=1) if score.startswith("log_") else table.min(axis=1), axis=0
+        )
         wins[score] = best.div(best.sum(axis=1), axis=0).sum()
     return pd.DataFrame(wins, pd.Index(scores["model"].unique(), name="model"), dtype=float)

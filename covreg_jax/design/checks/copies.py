@@ -13,12 +13,15 @@ from covreg_jax.util.names import count_text, rows_text
 
 _FALSE_DISCOVERY_RATE = 0.1
 _CHANCE_OF_A_RUN = 0.01
+_WITH_TIES = ("successes", "counts", "amounts")  # responses that are often equal, as limits are
 
 
 def leave_out_copies(
     rows: pd.DataFrame, frame: pd.DataFrame, positions: np.ndarray, columns: Columns
 ) -> tuple[pd.DataFrame, list[LeftOut]]:
     """The rows with each copy counted once. They are at `positions` in the user's `frame`."""
+    if columns.flags or (columns.kind and columns.kind.support in _WITH_TIES):
+        return rows, []
     setting = _labels(rows[list(columns.predictors)])
     if setting.max() + 1 == len(rows):
         return rows, []

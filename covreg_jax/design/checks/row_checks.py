@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from covreg_jax.design.checks import support
 from covreg_jax.design.checks.collinearity import is_constant
 from covreg_jax.design.columns import Columns
 from covreg_jax.design.extract import numbers_of
@@ -73,10 +74,15 @@ def check_values(rows: pd.DataFrame, columns: Columns) -> None:
     warn_of_codes(rows)
     check_error_sd(rows, columns)
     response_of(rows, columns)
+    for factor in columns.offsets:
+        require_finite(factor, np.isfinite(expressions.evaluate(factor.inputs[0], numbers)), rows)
 
 
 def check_variation(rows: pd.DataFrame, columns: Columns) -> None:
-    if is_constant(response := response_of(rows, columns)):
+    support.check_information(rows, response := response_of(rows, columns), columns)
+    # Equal counts still differ as rates, but zeros do not.
+    rates = (columns.trials or columns.offsets) and response.any()
+    if is_constant(response) and not rates:
         raise CovregError(
             f"The response {columns.response.name} is constant: it is {response[0]:g} in every "
             "row, so there is nothing to model. Check that the formula names the right column."
@@ -95,7 +101,17 @@ def response_of(rows: pd.DataFrame, columns: Columns) -> np.ndarray:
     missing = np.isnan(list(numbers.values())).any(axis=0)
     response = expressions.evaluate(factor.inputs[0], numbers)
     require_finite(factor, np.isfinite(response) | missing, rows)
-    return np.where(missing, np.nan, response)
+    response = np.where(missing, np.nan, response)
+    support.check_support(rows, response, columns)
+    return response
+
+
+def falls(rows: pd.DataFrame, columns: Columns) -> np.ndarray:
+    """Whether a left side of one column, such as 1/z, falls where that column rises."""
+    (name,), node = columns.response.variables, columns.response.inputs[0]
+    values = coercion.as_numbers(rows[name])
+    higher = values + 1e-6 * np.where(values == 0, 1e-3, np.abs(values))
+    return expressions.evaluate(node, {name: higher}) < expressions.evaluate(node, {name: values})
 
 
 def check_error_sd(rows: pd.DataFrame, columns: Columns) -> None:

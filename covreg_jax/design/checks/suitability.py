@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.design.checks.row_checks import response_of
+from covreg_jax.design.checks.support import warn_of_separation
 from covreg_jax.design.columns import Columns
+from covreg_jax.design.extract import numbers_of
 from covreg_jax.design.formula import expressions
 from covreg_jax.errors import warn
 from covreg_jax.util.lonlat import on_unit_sphere
@@ -42,6 +44,8 @@ def warn_of_response(rows: pd.DataFrame, columns: Columns, design: np.ndarray) -
             f"The left side {left.name} is computed as one response, a sum. For two responses, "
             "fit a model to each. If the sum is meant, write it inside I()."
         )
+    if columns.kind is not None:
+        return warn_of_separation(rows, response, columns, design)
     name, raw = left.name, response
     if len(left.variables) == 1:
         name, raw = left.variables[0], rows[left.variables[0]].to_numpy()
@@ -51,23 +55,25 @@ def warn_of_response(rows: pd.DataFrame, columns: Columns, design: np.ndarray) -
         return warn(
             f"The response {name} is only ever {raw.min():g} or {raw.max():g}, like a 0/1 (binary) "
             "response, but is fitted as normal. The mean, with nugget=False, is then indicator "
-            "kriging and may leave that range; intervals and exceed= do not hold. For those, pool "
-            "the rows into k of n at each site, and fit log((k + 0.5) / (n - k + 0.5))."
+            "kriging and may leave that range; intervals and exceed= do not hold. For those, use "
+            'family="binomial" (--family).'
         )
     zeros = np.mean(raw == 0)
     if left.is_column and _are_small_counts(raw):
         warn(
             f"The response {name} looks like counts ({zeros:.0%} are zeros), whose variance grows "
-            "with their mean, but is fitted as normal, and predictions may be negative. Fit "
-            f"sqrt({name}) or log1p({name})."
+            "with their mean, but is fitted as normal, and predictions may be negative. Use "
+            f'family="poisson" or "negative_binomial" (--family), or fit sqrt({name}).'
         )
     elif zeros >= _MANY_ZEROS and raw.min() == 0:
         warn(
             f"The response {name} is zero in {zeros:.0%} of the rows, but is fitted as normal, so "
-            "its intervals do not hold. Fit two parts: whether it is above zero, as 0/1, and "
-            f"log({name}) in those rows alone."
+            'its intervals do not hold. Use family="tweedie" (--family). If the zeros are below a '
+            "detection limit, give that limit, with censored=."
         )
-    residuals = _residuals(response, design)
+    numbers = numbers_of(rows)
+    offset = sum(expressions.evaluate(factor.inputs[0], numbers) for factor in columns.offsets)
+    residuals = _residuals(response - offset, design)
     sizes = np.abs(residuals - np.median(residuals))
     limit = max(_limit(np.sort(sizes), most=len(rows)), 1e-6 * np.ptp(response))
     if (far := sizes > limit).any():
@@ -75,7 +81,7 @@ def warn_of_response(rows: pd.DataFrame, columns: Columns, design: np.ndarray) -
             f"The response {name} has a gross outlier: {values_text(raw[far])} in "
             f"{rows_text(rows.index[far])}, while the others run from {raw[~far].min():.6g} to "
             f"{raw[~far].max():.6g}. It distorts the whole map. Correct or remove it, or, if it "
-            "is real, fit a log or a root of the response."
+            'is real, fit a log or a root of the response, or use family="student_t".'
         )
 
 

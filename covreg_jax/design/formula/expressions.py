@@ -26,6 +26,10 @@ ELEMENTWISE: dict[str, Callable[[Any], Any]] = {
 STANDARDISERS = ("center", "scale")
 BASES = ("C", "poly", "bs", "cr", "direction", "wind", "spatial")
 _FUNCTIONS = (*ELEMENTWISE, *STANDARDISERS, *BASES)
+_PLACES = {
+    "offset": "a term of its own in the mean's formula, as in 'count ~ x + offset(log(time))'",
+    "boxcox": "around the whole left side, as in 'boxcox(zinc) ~ dist'",
+}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -95,6 +99,8 @@ def _as_python(token: str, following: str, names: dict[str, str]) -> str:
         return _TRUTHS[token]
     if not is_name(token):
         raise refuse(token)
+    if following == "(" and token in _PLACES:
+        raise CovregError(f"{token}() must be {_PLACES[token]}.")
     if following == "(" and token not in _FUNCTIONS:
         raise CovregError(
             f"The function {shorten(token)!r} is not allowed. Use {', '.join(_FUNCTIONS)}."

@@ -25,6 +25,8 @@ class Formula:
     left: Factor | None
     intercept: bool
     products: tuple[Term, ...]  # the factors of each term; spatial() comes last
+    offsets: tuple[Factor, ...] = ()  # which are added to the mean with no coefficient
+    boxcox: bool = False  # whether a power of `left` is fitted
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -42,7 +44,7 @@ class Formula:
     @property
     def variables(self) -> frozenset[str]:
         """Every column that the formula reads, on either side."""
-        return _variables((self.left, *self.factors) if self.left else self.factors)
+        return _variables((*filter(None, [self.left]), *self.factors, *self.offsets))
 
     @property
     def response(self) -> str | None:
@@ -51,7 +53,7 @@ class Formula:
     @property
     def transform(self) -> str | None:
         """The invertible function that wraps the whole left side, if one does."""
-        match self.left.inputs[0] if self.left else None:
+        match self.left.inputs[0] if self.left and not self.boxcox else None:
             case ast.Call(ast.Name(function)) if function in _TRANSFORMS:
                 return function
         return None
@@ -87,10 +89,40 @@ def _parse(text: str, response: bool) -> Formula:
         raise CovregError("Only the mean has a left side. Start this formula with '~'.")
     if not right:
         raise CovregError("The right side is empty. Write '~ 1' for a constant.")
-    terms = _expand(right)
+    terms, offsets = _without_offsets(_expand(right), right, response)
     products = sorted(filter(None, terms), key=lambda t: (t[0].basis == "spatial", len(t)))
     _check_terms(products)
-    return Formula(text, _left_side(left) if left else None, () in terms, tuple(products))
+    boxcox = left[:2] == ["boxcox", "("] and _end_of_factor(left, 0) == len(left)
+    factor = _left_side(_argument(left) if boxcox else left) if left else None
+    return Formula(text, factor, () in terms, tuple(products), offsets, boxcox)
+
+
+def _argument(call: list[str]) -> list[str]:
+    if len(call) < 4 or call[-1] != ")" or "," in call:
+        raise CovregError(f"{call[0]}() takes one argument, in brackets that close.")
+    return call[2:-1]
+
+
+def _offset(call: list[str]) -> Factor:
+    inner = parse_factor(" ".join(_argument(call)))
+    if inner.basis or expressions.count_standardisers(inner.inputs[0]):
+        raise CovregError(
+            f"offset() may hold only arithmetic and {', '.join(expressions.ELEMENTWISE)}."
+        )
+    return Factor(f"offset({inner.label})", "offset", inner.inputs, {})
+
+
+def _without_offsets(
+    terms: list[Term], tokens: list[str], is_mean: bool
+) -> tuple[list[Term], tuple[Factor, ...]]:
+    found = [term for term in terms if any(factor.basis == "offset" for factor in term)]
+    written = list(itertools.pairwise(tokens)).count(("offset", "("))
+    if written and not (is_mean and written == len(found) == sum(map(len, found))):
+        raise CovregError(
+            "offset() must be a term of its own in the mean's formula, added once with +, as in "
+            "'count ~ x + offset(log(time))'."
+        )
+    return [term for term in terms if term not in found], tuple(term[0] for term in found)
 
 
 def _left_side(tokens: list[str]) -> Factor:
@@ -130,7 +162,8 @@ def _replace_factors(tokens: list[str]) -> tuple[str, dict[str, Factor]]:
         token, end = tokens[start], start + 1
         if expressions.is_name(token):
             end = _end_of_factor(tokens, start)
-            factor = parse_factor(" ".join(tokens[start:end]))
+            part = tokens[start:end]
+            factor = _offset(part) if part[:2] == ["offset", "("] else parse_factor(" ".join(part))
             token = stand_ins.setdefault(factor, f"f{len(stand_ins)}")
         elif token not in _TERM_OPERATORS and not (token.isascii() and token.isdigit()):
             raise expressions.refuse(token)

@@ -81,6 +81,7 @@ class Gibbs:
         """
         if not hasattr(target, "problem"):
             raise CovregError(f"This needs model.target(frame), not a {type(target).__name__}.")
+        self.check_family(target.problem.structure.family)
         names = ["beta", *target.slices]
         for name, step in steps.items():
             if name not in names or not callable(step):
@@ -114,6 +115,14 @@ class Gibbs:
                 "a very smooth correlation made the process's covariance singular."
             )
         return Draws(params, statistics, tuple(notes))
+
+    def check_family(self, family: Any) -> None:
+        if family.latent:
+            raise CovregError(
+                "cr.Gibbs is Sampler 4, whose steps draw β, the process and the variances from "
+                "conditionals that only a normal response gives, with no censoring or boxcox(). "
+                "Use cr.Adaptive, cr.NUTS or cr.MAP, or cr.Exact as a check."
+            )
 
     def check_solver(self, solver: Solver) -> None:
         if not solver.exact:

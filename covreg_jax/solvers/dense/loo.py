@@ -90,7 +90,8 @@ class ExactLoo:
         terms = matrices.site_terms_at(self.structure, params, sites)
         precision = cholesky.inverse(cholesky.factor(matrices.observed(self.structure, terms)))
         design = sites.designs["mean"]
-        columns = jnp.column_stack([design * self.beta_sd, response - design @ self.beta_mean])
+        residual = response - sites.offset - design @ self.beta_mean
+        columns = jnp.column_stack([design * self.beta_sd, residual])
         columns = jnp.where(sites.mask[:, None], columns, 0.0)
         solved = precision @ columns
         if block is None:

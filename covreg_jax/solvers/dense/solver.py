@@ -15,6 +15,7 @@ from covreg_jax.errors import CovregError
 from covreg_jax.runtime.machine import by_path
 from covreg_jax.solvers.dense.kriging import DenseKriging
 from covreg_jax.solvers.dense.loo import ExactLoo
+from covreg_jax.solvers.latent.dense import DenseLatent, DenseLatentKriging
 from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.solvers.linalg.padding import padded, padded_size, rows_by_group
 
@@ -51,7 +52,7 @@ class Dense:
         response: np.ndarray,
         group_sizes: np.ndarray | None = None,
         geometry: None = None,
-    ) -> "DenseSystem":
+    ) -> Any:
         group_sizes = np.bincount(sites.group) if group_sizes is None else group_sizes
         self.check(group_sizes)
         size, groups = (
@@ -60,6 +61,8 @@ class Dense:
         )
         groups += [np.arange(0)] * (len(group_sizes) - len(groups))
         rows = np.concatenate([padded(group, size) for group in groups])
+        if structure.family.latent:
+            return DenseLatent(sites.take(rows), response[rows], rows, structure, len(groups))
         return DenseSystem(sites.take(rows), response[rows], structure, len(groups))
 
     def kriging(
@@ -73,6 +76,16 @@ class Dense:
         return DenseKriging(
             structure, sites, response, None if group_sizes is None else int(group_sizes.max())
         )
+
+    def latent_kriging(
+        self,
+        structure: CovarianceStructure,
+        sites: Sites,
+        typical: Params,
+        group_sizes: np.ndarray | None = None,
+    ) -> DenseLatentKriging:
+        size = None if group_sizes is None else int(group_sizes.max())
+        return DenseLatentKriging(structure, sites, size)
 
     def loo(
         self,

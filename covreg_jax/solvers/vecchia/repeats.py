@@ -33,5 +33,6 @@ def merge_repeats(
     merged = merged._replace(
         error_variance=average @ (weights * sites.error_variance) / factor,
         designs=merged.designs | {"mean": average @ sites.designs["mean"]},
+        extras=sites.extras and {name: average @ x for name, x in sites.extras.items()},
     )
     return merged, average @ response, factor

@@ -1,7 +1,7 @@
 """Vecchia's approximation: each row is conditioned on a few earlier ones, not on all of them."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.errors import CovregError
+from covreg_jax.solvers.latent.neighbors import VecchiaLatentKriging
+from covreg_jax.solvers.latent.vecchia import VecchiaLatent
 from covreg_jax.solvers.vecchia.blocking import BlockShape, pack
 from covreg_jax.solvers.vecchia.geometry import VecchiaGeometry
 from covreg_jax.solvers.vecchia.loo import NeighborLoo, staying_neighbors
@@ -19,7 +21,7 @@ from covreg_jax.solvers.vecchia.prediction_neighbors import VecchiaKriging
 from covreg_jax.solvers.vecchia.system import Layout, VecchiaSystem
 from covreg_jax.util.counts import check_counts
 
-MAX_NEIGHBORS = 500
+MAX_NEIGHBORS, MAX_LATENT_NEIGHBORS = 500, 120
 _BYTES_PER_NEIGHBOR = 60
 
 
@@ -71,13 +73,16 @@ class Vecchia:
         response: np.ndarray,
         group_sizes: np.ndarray | None = None,
         geometry: VecchiaGeometry | None = None,
-    ) -> VecchiaSystem:
+    ) -> Any:
         """A system with `group_sizes` is one of many, as a fold is, so it stays on one device."""
         sizes = np.bincount(sites.group) if group_sizes is None else group_sizes
         rows, count = np.flatnonzero(sites.mask), self._neighbors(sizes)
         used = sites.take(rows)
         geometry = geometry or self.geometry(used)
         axes, points = geometry.kernel_axes, geometry.metric.points(used)
+        if structure.family.latent:
+            count = _limited(count, count, MAX_LATENT_NEIGHBORS)
+            return VecchiaLatent.of(structure, sites, response, points, count, int(sizes.sum()))
         layout = Layout.of(sizes, count, alone=group_sizes is None, wide=axes is not None)
         spread = points if axes is None else np.hstack([points, axes[rows]])
         order = maxmin_order(spread, used.group)
@@ -108,6 +113,17 @@ class Vecchia:
         width = _limited(self.surroundings or 2 * self.neighbors, observed, 2 * MAX_NEIGHBORS)
         earlier = min(self.neighbors, MAX_NEIGHBORS)
         return VecchiaKriging(structure, sites, response, typical, width, earlier, group_sizes)
+
+    def latent_kriging(
+        self,
+        structure: CovarianceStructure,
+        sites: Sites,
+        typical: Params,
+        group_sizes: np.ndarray | None = None,
+    ) -> VecchiaLatentKriging:
+        wanted = self.surroundings or 2 * self.neighbors
+        width = _limited(wanted, len(sites.mask), 2 * MAX_LATENT_NEIGHBORS)
+        return VecchiaLatentKriging(structure, sites, typical, width, self.neighbors)
 
     def loo(
         self,

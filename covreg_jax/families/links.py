@@ -1,0 +1,41 @@
+"""Between the expected response and the linear predictor, on the host."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, logit
+
+from covreg_jax.util.registry import Registry
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
+
+
+class Link(NamedTuple):
+    name: str
+    forward: Callable[[np.ndarray], np.ndarray]
+    inverse: Callable[[np.ndarray], np.ndarray]
+    expectation: Callable[[np.ndarray, np.ndarray], np.ndarray]  # of `inverse`, for a normal η
+    low: float = -np.inf  # of the expected response
+    high: float = np.inf
+    first_variance: float = np.inf  # the most that β adds to the cavities of the first sweep
+
+    def threshold(self, response: float) -> float:
+        """η at this expected response, and ±inf where every one is above it, or none."""
+        with np.errstate(divide="ignore"):
+            return float(self.forward(np.clip(response, self.low, self.high)))
+
+
+def expected_by_quadrature(
+    function: Callable[[np.ndarray], np.ndarray], mean: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
+    sd, total = np.sqrt(variance), np.zeros(np.shape(mean))
+    for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
+        total += weight * function(mean + node * sd)
+    return total
+
+
+IDENTITY = Link("identity", np.positive, np.positive, lambda mean, _: mean)
+LOG = Link("log", np.log, np.exp, lambda mean, variance: np.exp(mean + variance / 2), 0.0)
+LOGIT = Link("logit", logit, expit, lambda *eta: expected_by_quadrature(expit, *eta), 0, 1, 1.0)
+LINKS = Registry("link", {link.name: link for link in (IDENTITY, LOG, LOGIT)})

@@ -1,0 +1,186 @@
+"""Expectation propagation (Minka, 2001), with every row updated at once.
+
+The linear predictor is f = m + Ub + Y, with b ~ N(0, I) for a β that is integrated out. Each row's
+likelihood is replaced by a pseudo-observation exp(νf − τf²/2). Without it, f_i has its cavity
+distribution. τ and ν are chosen so that the cavity times the pseudo-observation has the mean and
+variance of the cavity times the true likelihood.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from covreg_jax.covariances import matrices
+from covreg_jax.covariances.params import Params
+from covreg_jax.latent.quadrature import Observations, Tilted, with_noise
+from covreg_jax.solvers.latent.protocol import LatentSystem, Solved
+from covreg_jax.solvers.linalg import cholesky
+
+ByRow = Float[Array, " n"]
+
+_MOST_SWEEPS = 150
+_DAMPING_FALL, _DAMPING_RISE, _LEAST_DAMPING = 0.6, 1.15, 0.1
+_WIDEST_CAVITY = 100.0  # times the prior variance
+_SETTLED = 0.03  # in posterior sds: a change that still counts as convergence
+
+
+class LatentModel(NamedTuple):
+    """All that the evidence depends on."""
+
+    field: Any
+    mean: ByRow  # m
+    design: Float[Array, "n p"]  # U
+    variance: ByRow  # of the field
+    noise: ByRow  # the nugget, which a row's own η has besides f
+    observations: Observations
+    used: Bool[Array, " n"]
+
+    @classmethod
+    def of(cls, system: LatentSystem, params: Params, prior: Any = None) -> "LatentModel":
+        """With β integrated out under the `prior`, or with none as it is in `params`."""
+        structure, sites = system.structure, system.sites
+        design, family = sites.designs["mean"], structure.family
+        beta = params.beta if prior is None else prior.beta_mean
+        return cls(
+            system.field(params),
+            jnp.dot(design, beta) + sites.offset,
+            design[:, :0] if prior is None else design * prior.beta_sd,
+            matrices.variance(structure, params, sites),
+            family.noise(params, sites),
+            Observations(system.response, sites.extras or {}, family.own(params)),
+            sites.mask,
+        )
+
+    def tilted(self, family: Any, mean: ByRow, variance: ByRow, start: ByRow) -> Tilted:
+        found = family.tilted(self.observations, mean, variance + self.noise, start)
+        return with_noise(found, mean, variance, self.noise)
+
+
+class Normal(NamedTuple):
+    mean: Any
+    variance: Any
+
+
+class Pseudo(NamedTuple):
+    precision: Any  # τ
+    shift: Any  # ν − τm, which pulls on f − m
+
+
+class Approximation(NamedTuple):
+    """The normal posterior under some pseudo-observations."""
+
+    pseudo: Pseudo
+    solved: Solved
+    chol: Float[Array, "p p"]  # b has the precision LL', and the mean L'⁻¹ shift
+    shift: Float[Array, " p"]
+    mix: Float[Array, "k k"]  # from the solver's columns to those of the evidence's trace
+    marginal: Normal
+    cavity: Normal
+    log_densities: ByRow  # of each row given the others, less the family's constant
+    by_row: ByRow  # the terms of the log evidence's sum
+    log_evidence: Float[Array, ""]
+    wanted: Pseudo  # the pseudo-observations that would match the moments
+    change: Float[Array, ""]  # that these would make, in posterior sds
+
+    @property
+    def converged(self) -> jax.Array:
+        return self.change < _SETTLED
+
+
+def propagate(system: LatentSystem, model: LatentModel, tolerance: float) -> Approximation:
+    """Sweeps to the fixed point. They are damped once they stop closing in, or leave none."""
+    family, spread = system.structure.family, model.variance + (model.design**2).sum(axis=1)
+    prepared, work = system.begin(model.field, model.design.shape[1] + 1)
+
+    @jax.jit
+    def under(pseudo: Pseudo, work: Any) -> Approximation:
+        return _approximation(system, model, prepared, pseudo, work, _WIDEST_CAVITY * spread)
+
+    def sweep(state: tuple) -> tuple:
+        last, damping, sweeps = state
+        pseudo = jax.tree.map(lambda a, b: a + damping * (b - a), last.pseudo, last.wanted)
+        new = under(pseudo, last.solved.work)
+        proper = jnp.isfinite(new.change + new.log_evidence)
+        damping *= jnp.where(new.change < last.change, _DAMPING_RISE, _DAMPING_FALL)
+        damping = jnp.where(proper, damping.clip(_LEAST_DAMPING, 1.0), damping / 2)
+        return jax.tree.map(lambda a, b: jnp.where(proper, a, b), new, last), damping, sweeps + 1
+
+    def unsettled(state: tuple) -> jax.Array:
+        last, damping, sweeps = state
+        return (last.change > tolerance) & (sweeps < _MOST_SWEEPS) & (damping > 1e-4)
+
+    cavity = Normal(model.mean, jnp.minimum(spread, model.variance + family.link.first_variance))
+    first = _matching(model, cavity, model.tilted(family, *cavity, model.mean))
+    negative = first.precision < 0
+    first = jax.tree.map(lambda x: jnp.where(negative, 0.0, x), first)
+    shapes = jax.eval_shape(under, first, work)
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    blank = blank._replace(
+        solved=blank.solved._replace(work=work),
+        log_evidence=jnp.nan + blank.log_evidence,
+        wanted=first,
+        change=jnp.inf + blank.change,
+    )
+    return lax.while_loop(unsettled, sweep, (blank, jnp.ones(()), 0))[0]
+
+
+def _approximation(
+    system: LatentSystem,
+    model: LatentModel,
+    prepared: Any,
+    pseudo: Pseudo,
+    work: Any,
+    widest: ByRow,
+) -> Approximation:
+    """With Z = ΣWU and H = U − Z, b has the precision G = I + H'WH + Z'Ω⁻¹Z.
+
+    For the marginal means μ, and cavities with the means c and variances v, the log evidence is
+
+        Σ [log Z_i + ½ log(1 + τ_i v_i) + ½ (μ_i − c_i)²/v_i] − ½ (log |I + ΩW| + log |G| + E),
+
+    where E is b'b + Y'Ω⁻¹Y at the mean. In this form an error in a solve counts only as its square.
+    """
+    (precision, shift), design, size = pseudo, model.design, model.design.shape[1]
+    columns = jnp.column_stack([precision[:, None] * design, shift])
+    solved = system.solve(prepared, precision, columns, work)
+    rest, field = design - solved.solution[:, :size], solved.solution[:, size]
+    chol = cholesky.factor(
+        jnp.eye(size) + rest.T @ (precision[:, None] * rest) + solved.gram[:size, :size]
+    )
+    root = cholesky.whiten(chol, jnp.eye(size), transpose=True)
+    pull = root.T @ (rest.T @ (shift - precision * field) + solved.gram[:size, size])
+    b = root @ pull
+    mix = jnp.block([[root, -b[:, None]], [jnp.zeros((1, size)), jnp.ones((1, 1))]])
+    moved, variance = field + rest @ b, solved.variance + ((rest @ root) ** 2).sum(axis=1)
+    energy = b @ b + mix[:, -1] @ solved.gram @ mix[:, -1]
+
+    apart = 1 / jnp.maximum(1 / variance - precision, 1 / widest)
+    slope = shift - precision * moved
+    marginal, cavity = (
+        Normal(model.mean + moved, variance),
+        Normal(model.mean + moved - apart * slope, apart),
+    )
+    tilted = model.tilted(system.structure.family, *cavity, marginal.mean)
+    by_row = tilted.log_total + (jnp.log(apart / variance) + apart * slope**2) / 2
+    volume = solved.log_det + cholesky.log_determinant(chol)
+    log_evidence = jnp.where(model.used, by_row, 0.0).sum() - (volume + energy) / 2
+
+    wanted, sd = _matching(model, cavity, tilted), jnp.sqrt(variance)
+    gain = wanted.precision - precision
+    changes = (
+        gain * variance,
+        (wanted.shift - shift - gain * moved) * sd,
+        jnp.abs(solved.step @ mix).max(axis=1) / sd,
+    )
+    change = jnp.where(model.used, jnp.abs(jnp.stack(changes)), 0.0).max()
+    found = (marginal, cavity, tilted.log_total, by_row, log_evidence, wanted, change)
+    return Approximation(pseudo, solved, chol, pull, mix, *found)
+
+
+def _matching(model: LatentModel, cavity: Normal, tilted: Tilted) -> Pseudo:
+    precision = 1 / tilted.variance - 1 / cavity.variance
+    shift = (tilted.mean - cavity.mean) / cavity.variance + precision * (tilted.mean - model.mean)
+    return Pseudo(*(jnp.where(model.used, x, 0.0) for x in (precision, shift)))

@@ -1,0 +1,68 @@
+"""The columns of a prediction, from the mixture that kriging gives."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from covreg_jax.errors import CovregError
+from covreg_jax.families.family import Moments, PredictiveDistribution
+from covreg_jax.model.back_transform import left_thresholds, response_scale
+from covreg_jax.model.training import Training
+from covreg_jax.prediction import observations
+from covreg_jax.prediction.summaries import by_rows
+from covreg_jax.runtime.jobs import Job
+
+
+class Summary:
+    """What `predict` was asked for."""
+
+    def __init__(
+        self, training: Training, nugget: bool, level: float, thresholds: list, observation: bool
+    ) -> None:
+        self._family: Any = training.model.structure.family
+        self.nugget, self._level, self._observation = nugget, level, observation
+        self._scale, self._thresholds = response_scale(training), thresholds
+        if observation and not (self._family.linked and nugget):
+            raise CovregError(
+                "observation=True is for a family with a link, and includes the nugget. With no "
+                "link, lower and upper are those of a new observation already."
+            )
+        self.names = ["mean", "sd", "lower", "upper"]
+        self._probabilities = np.array([(1 - level) / 2, (1 + level) / 2])
+        if self._scale is not None or self._family.linked:
+            self.names += [f"response_{name}" for name in ("mean", "median", "lower", "upper")]
+            self._probabilities = np.append(self._probabilities, 0.5)
+        if observation:
+            self.names += [f"observation_{n}" for n in ("mean", "sd", "median", "lower", "upper")]
+        self.names += [f"exceeds_{value:.15g}" for value in thresholds]
+        on_left = () if self._family.linked else thresholds
+        self._limits = left_thresholds(training, self._scale, on_left)
+
+    def of(self, mixture: Moments) -> Job[np.ndarray]:
+        """A row for each of the `names`, and a column for each site."""
+        family, scale, order = self._family, self._scale, [2, 0, 1]
+        noisy = family.with_errors(mixture) if self.nugget else mixture
+        arguments = (self._probabilities, self._limits)
+        moments, quantiles, chances = yield from by_rows(_summary, family, noisy, arguments)
+        back = []
+        if family.linked:
+            ends = family.response_quantiles(noisy, self._probabilities, quantiles)
+            back = [mixture.average(family.expected(mixture)), ends[order]]
+            if self._observation:
+                back.append(observations.summaries(family, mixture, self._level))
+            back += [
+                family.exceedance(mixture, x, observation=self.nugget) for x in self._thresholds
+            ]
+        elif scale is not None:
+            if not scale.rising:
+                order, chances = [2, 1, 0], 1 - chances
+            back = [scale.mean(*mixture[:3]), scale.of(quantiles[order])]
+        return np.vstack([moments, quantiles[:2], *back, chances])
+
+
+def _summary(mixture: PredictiveDistribution, _: None, arguments: tuple) -> tuple[jax.Array, ...]:
+    quantiles = jax.lax.map(mixture.quantile, arguments[0])
+    chances = jax.lax.map(mixture.exceedance, arguments[1])
+    return jnp.stack([mixture.mean(), mixture.sd()]), quantiles, chances

@@ -1,0 +1,219 @@
+"""Conditioning on observations whose field is latent: expectation propagation for each draw."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from covreg_jax.covariances import site_terms
+from covreg_jax.covariances.params import Params
+from covreg_jax.covariances.sites import Sites
+from covreg_jax.covariances.structure import CovarianceStructure
+from covreg_jax.errors import warn
+from covreg_jax.latent.evidence import VALUE_TOLERANCE
+from covreg_jax.latent.exact import Reference
+from covreg_jax.latent.propagation import LatentModel, propagate
+from covreg_jax.prediction.conditioning import Conditioning
+from covreg_jax.runtime.jobs import Call, Job, Step, calling, taken
+from covreg_jax.solvers.latent.protocol import LatentKriging, LatentSystem
+from covreg_jax.solvers.linalg.padding import bucket, padded
+from covreg_jax.solvers.protocol import LooPredictive
+from covreg_jax.solvers.vecchia.solver import Vecchia
+
+_SLICES = 40  # from the approximation to an exact draw of the field
+_KNOWN = 1e6  # the precision of a drawn value, over that of its posterior
+
+
+@dataclass(frozen=True, eq=False)
+class LatentConditioning(Conditioning):
+    usual_draws: int = 200  # that a prediction mixes
+    exact: bool = False  # whether to draw the field by MCMC
+    _latest: dict[bytes, np.ndarray] = field(default_factory=dict, init=False)
+
+    def moments(
+        self, params: Params, new: Sites, nugget: bool
+    ) -> Job[tuple[np.ndarray, np.ndarray]]:
+        summaries = yield from self._summaries(params)
+        means, variances = yield from self._latent_kriging.moments(params, summaries, new)
+        trend, noise = yield from self._trend_and_noise(params, new)
+        return trend + means, variances + noise if nugget else variances
+
+    def distinct_draws(self, surfaces: int, new: Sites) -> int:
+        if self._is_too_large(new):
+            return self._by_neighbors.distinct_draws(surfaces, new)
+        return self._latent_kriging.distinct_draws(surfaces, self.usual_draws)
+
+    def surfaces(
+        self, params: Params, new: Sites, nugget: bool, random: np.random.Generator, count: int = 1
+    ) -> Job[np.ndarray]:
+        if self._is_too_large(new):
+            self._warn_of_neighbors(new)
+            return (yield from self._by_neighbors.surfaces(params, new, nugget, random, count))
+        summaries = yield from self._summaries(params)
+        values = yield from self._latent_kriging.surfaces(params, summaries, new, count, random)
+        found = yield from self._trend_and_noise(params, new)
+        trend, noise = taken(found, np.arange(count) % len(summaries))
+        if nugget:
+            values += np.sqrt(noise) * random.standard_normal(values.shape)
+        return trend + values
+
+    def log_densities(self, params: Params, new: Sites, values: np.ndarray) -> Job[np.ndarray]:
+        """The evidence with the new rows, less that without them."""
+        rows = np.flatnonzero(new.mask)
+        sites = jax.tree.map(lambda *both: np.concatenate(both), self.sites, new.take(rows))
+        system = self._prepared(sites, np.append(self.response, values[rows]), None)
+        old = np.asarray(system.source) < len(self.response)
+        calls = [
+            Call(_log_likelihood, _Rows(system, system.sites.mask & used), params)
+            for used in (True, old)
+        ]
+        together, alone = yield Step(calls, "Predicting", recorded=False)
+        return together - alone
+
+    def leave_out(self, block: np.ndarray | None, prior: Any) -> "LatentLoo":
+        source = np.asarray(self._system.source)
+        labels, count = (None, 0) if block is None else (block[source], int(block.max()) + 1)
+        coefficients = _Coefficients(prior.beta_mean, prior.beta_sd)
+        return LatentLoo(self._system, coefficients, self._places, labels, count)
+
+    @cached_property
+    def _system(self) -> LatentSystem:
+        return self._prepared(self.sites, self.response, self.group_sizes)
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        return np.argsort(self._system.source)[-len(self.response) :]
+
+    @cached_property
+    def _latent_kriging(self) -> LatentKriging:
+        solver: Any = self.solver
+        return solver.latent_kriging(self.structure, self.sites, self.typical, self.group_sizes)
+
+    @cached_property
+    def _by_neighbors(self) -> "LatentConditioning":
+        return dataclasses.replace(self, solver=Vecchia(), exact=False, usual_draws=16)
+
+    def _prepared(self, sites: Sites, response: np.ndarray, sizes: np.ndarray | None) -> Any:
+        assert self.solver is not None
+        if (geometry := self.solver.geometry(sites)) is not None:
+            geometry, _ = geometry.refitted(self.structure, self.typical, sites, last=True)
+        return self.solver.prepare(self.structure, sites, response, sizes, geometry)
+
+    def _summaries(self, params: Params) -> Job[np.ndarray]:
+        """The latest are kept, since a large grid asks for the same ones block after block."""
+        key = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(params))
+        if key not in self._latest:
+            items = (params, np.arange(len(params.sigma2)))
+            call = Call(_draw_exactly if self.exact else _summarise, self._system, items)
+            found, converged = yield from calling(call, "Predicting", recorded=False)
+            if not converged.all():
+                warn(
+                    f"Expectation propagation did not settle for {(~converged).sum()} of "
+                    f"{len(converged)} draws, so the predictions are rough. Near rows that "
+                    'contradict each other can cause that: give nugget="~ 1", or use cr.Exact.'
+                )
+            self._latest.clear()
+            self._latest[key] = found[:, self._places]
+        return self._latest[key]
+
+    def _trend_and_noise(self, params: Params, new: Sites) -> Job[tuple[np.ndarray, np.ndarray]]:
+        count = len(new.mask)
+        rows = _NewRows(new.take(padded(np.arange(count), bucket(count))), self.structure)
+        call = Call(_NewRows.trend_and_noise, rows, params)
+        return taken((yield from calling(call, "Predicting", recorded=False)), np.s_[:, :count])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Coefficients:
+    beta_mean: Any
+    beta_sd: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LatentLoo:
+    """A row's cavity is its prediction from the others. Blocks are left out one after another."""
+
+    system: Any
+    prior: _Coefficients
+    places: Any  # of the rows, in the system
+    block: Any
+    blocks: int = field(metadata={"static": True})
+
+    @property
+    def notes(self) -> list[str]:
+        return ["Each prediction is that of expectation propagation without the rows that leave."]
+
+    def omit(self, params: Params) -> LooPredictive:
+        system, model = self.system, LatentModel.of(self.system, params, self.prior)
+
+        def without(label: jax.Array, found: tuple) -> tuple:
+            leaving = self.block == label
+            new = propagate(system, model._replace(used=model.used & ~leaving), VALUE_TOLERANCE)
+            parts = zip((*new.cavity, new.log_densities), found, strict=True)
+            return tuple(jnp.where(leaving, *pair) for pair in parts)
+
+        if self.block is None:
+            found = propagate(system, model, VALUE_TOLERANCE)
+            mean, variance, log_density = *found.cavity, found.log_densities
+        else:
+            blank = (jnp.zeros_like(model.mean),) * 3
+            mean, variance, log_density = jax.lax.fori_loop(0, self.blocks, without, blank)
+        log_density += system.structure.family.constant(model.observations)
+        return taken(LooPredictive(mean, variance + model.noise, log_density), self.places)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _NewRows:
+    sites: Sites
+    structure: CovarianceStructure = field(metadata={"static": True})
+
+    def trend_and_noise(self, params: Params) -> tuple[jax.Array, jax.Array]:
+        return site_terms.mean(params, self.sites), self.structure.family.noise(params, self.sites)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Rows:
+    system: Any
+    used: Any
+
+
+def _log_likelihood(rows: _Rows, params: Params) -> jax.Array:
+    return rows.system.structure.family.log_likelihood(rows.system, params, rows.used)
+
+
+def _summarise(system: LatentSystem, item: tuple) -> tuple[jax.Array, jax.Array]:
+    params, number = item
+    found = propagate(system, LatentModel.of(system, params), VALUE_TOLERANCE)
+    summary = system.summary(found.pseudo.precision, found.solved, jax.random.key(number))
+    return summary, found.converged
+
+
+def _draw_exactly(system: Any, item: tuple) -> tuple[jax.Array, jax.Array]:
+    """The summary of a field that has been drawn, and is then as good as known."""
+    (params, number), family = item, system.structure.family
+    model = LatentModel.of(system, params)
+    found = propagate(system, model, VALUE_TOLERANCE)
+    reference, keys = (
+        Reference.of(system, model, found),
+        jax.random.split(jax.random.key(number), _SLICES),
+    )
+    u = jnp.zeros_like(model.mean)
+    u, _ = jax.lax.fori_loop(
+        0,
+        _SLICES,
+        lambda k, x: reference.sliced(family, x[0], x[1], keys[k]),
+        (u, reference.log_weight(family, u)),
+    )
+    precision = jnp.where(model.used, _KNOWN / found.marginal.variance, 0.0)
+    columns = (precision * (reference.mean + reference.deviation(u) - model.mean))[:, None]
+    prepared, work = system.begin(model.field, 1)
+    solved = system.solve(prepared, precision, columns, work)
+    return system.summary(precision, solved, keys[0]), jnp.isfinite(solved.log_det)

@@ -1,0 +1,81 @@
+"""Which values of the field are conditioned on which, arranged on the host for passes in order."""
+
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from covreg_jax.covariances.sites import Sites
+
+_CHUNK = 4096
+_GROWTH = 1.1
+
+
+class Graph(NamedTuple):
+    """Nodes are stored so that no run of them depends on itself. The last node is padding.
+
+    A table has a row for each node, with an entry for each parent and then one for itself.
+    """
+
+    members: Any  # (node, width): its parents, and last itself
+    pairs: Any  # (node, pair): for two of its parents, their place in the flat table
+    starts: Any  # of the runs
+    counts: Any
+    runs: Any  # how many are in use
+
+    @classmethod
+    def of(
+        cls, parents: np.ndarray, nearby: np.ndarray, size: int, run: int
+    ) -> tuple["Graph", np.ndarray]:
+        """From each node's earlier parents, or −1. Also where each of those nodes is stored.
+
+        Within a level they follow `nearby`, a rank by place, for the sake of the cache.
+        """
+        level, count = _levels(parents), len(parents)
+        order = np.lexsort((nearby, level))
+        stored = np.full(count + 1, size - 1, np.int32)
+        stored[order] = np.arange(count)
+        members = np.full((size, parents.shape[1] + 1), size - 1, np.int32)
+        members[:count] = np.column_stack([stored[parents[order]], np.arange(count)])
+        edges = np.r_[0, np.cumsum(np.bincount(level))]
+        starts = np.concatenate([np.arange(low, high, run) for low, high in pairwise(edges)])
+        spare, counts = (0, size - len(starts)), np.diff(starts, append=count)
+        runs = np.int32(len(starts))
+        starts, counts = (np.pad(each, spare).astype(np.int32) for each in (starts, counts))
+        return cls(members, _pairs(members), starts, counts, runs), stored[:-1]
+
+
+def distinct_values(sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+    """A row for each value of the field that is observed, and which of those each row observes."""
+    if len(np.unique(sites.position[:, 0])) == len(sites.mask):
+        return np.arange(len(sites.mask)), np.arange(len(sites.mask))
+    designs = [design for role, design in sites.designs.items() if role not in ("mean", "nugget")]
+    keys = (sites.position, sites.time, sites.group, sites.period, *designs)
+    table = np.column_stack([key for key in keys if key is not None])
+    _, first, label = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    return first, label.ravel()
+
+
+def _levels(parents: np.ndarray) -> np.ndarray:
+    """The longest path to each node. Few of those lie within a short stretch of the order."""
+    level, start = np.append(np.zeros(len(parents), np.int32), -1), 0
+    while start < len(parents):
+        part = slice(start, start := min(int(_GROWTH * start) + 16, len(parents)))
+        while ((deeper := level[parents[part]].max(axis=1) + 1) != level[part]).any():
+            level[part] = deeper
+    return level[:-1]
+
+
+def _pairs(members: np.ndarray) -> np.ndarray:
+    """Two parents share an entry if one is the other's parent. The rest go to the padding's."""
+    size, width = members.shape
+    left, right = np.tril_indices(width - 1)
+    pairs = np.empty((size, len(left)), np.int32)
+    for start in range(0, size, _CHUNK):
+        parents = members[start : start + _CHUNK, :-1]
+        ends = parents[:, left], parents[:, right]
+        later, earlier = np.maximum(*ends), np.minimum(*ends)
+        matches = members[later] == earlier[..., None]
+        place = later * width + matches.argmax(axis=2)
+        pairs[start : start + _CHUNK] = np.where(matches.any(axis=2), place, size * width - 1)
+    return pairs

@@ -1,0 +1,152 @@
+"""The latent field under Vecchia's approximation, in time and memory that are linear in the rows.
+
+The approximation is that of Ω itself. Near neighbours do not screen noisy pseudo-observations, so
+that of Ω + W⁻¹ would miss what the farther rows say.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from covreg_jax.covariances.params import Params
+from covreg_jax.covariances.sites import Sites
+from covreg_jax.covariances.structure import CovarianceStructure
+from covreg_jax.runtime.machine import is_batched
+from covreg_jax.solvers.latent.conditionals import Conditionals, conditionals
+from covreg_jax.solvers.latent.graph import Graph, distinct_values
+from covreg_jax.solvers.latent.protocol import Solved, field_terms
+from covreg_jax.solvers.latent.sparse import Passes
+from covreg_jax.solvers.linalg.batches import gather
+from covreg_jax.solvers.linalg.padding import bucket, padded
+from covreg_jax.solvers.vecchia.neighbors import previous_neighbors
+from covreg_jax.solvers.vecchia.ordering import maxmin_order, order_by_place
+
+DEVIATIONS = 32  # draws of the field about its mean, from which kriging takes its variances
+_RUNS, _RUNS_IF_BATCHED, _LONGEST_RUN_ON_CPU = 1024, 128, 64  # a graph has a few hundred levels
+_NODES_AT_ONCE = 128
+
+
+class Work(NamedTuple):
+    """By node."""
+
+    prior: Conditionals
+    solution: Any
+    innovations: Any  # (I − B) times the solution
+    table: Any  # M
+    covariance: Any  # Σ on the pattern
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class VecchiaLatent:
+    """Rows that observe the same value of the field share a node."""
+
+    tolerance: ClassVar[float] = 1e-4
+
+    sites: Sites
+    response: Any
+    source: Any
+    node: Any  # of each row
+    first: Any  # a row of each node, or padding
+    graph: Graph
+    structure: CovarianceStructure = field(metadata={"static": True})
+    run: int = field(metadata={"static": True})
+
+    @classmethod
+    def of(
+        cls,
+        structure: CovarianceStructure,
+        sites: Sites,
+        response: np.ndarray,
+        points: np.ndarray,
+        neighbors: int,
+        rows: int,
+    ) -> "VecchiaLatent":
+        """`points` are the sites in the neighbours' metric. The shapes have room for `rows`."""
+        first, label = distinct_values(sites)
+        order = maxmin_order(points[first], sites.group[first])
+        first, label = first[order], np.argsort(order)[label]
+        parents = previous_neighbors(points[first], neighbors, sites.group[first])
+        run = min(bucket(rows // _RUNS), _LONGEST_RUN_ON_CPU)
+        run = bucket(rows // _RUNS_IF_BATCHED) if is_batched() else run
+        multiple = max(run, _NODES_AT_ONCE)
+        size = -(-(rows + run + 1) // multiple) * multiple
+        nearby = np.argsort(order_by_place(points[first], sites.group[first]))
+        graph, stored = Graph.of(parents, nearby, size, run)
+        source = padded(np.arange(len(response)), rows + 1)
+        node = np.where(source < 0, size - 1, stored[label[source]]).astype(np.int32)
+        of_node = np.full(size, rows, np.int32)
+        of_node[stored] = first
+        kept = sites.take(source)
+        return cls(kept, response[source], source, node, of_node, graph, structure, run)
+
+    @property
+    def shards(self) -> None:
+        return None
+
+    def field(self, params: Params) -> Conditionals:
+        terms = gather(field_terms(self.structure, params, self.sites), jnp.asarray(self.first))
+        return conditionals(self.structure, terms, jnp.asarray(self.graph.members))
+
+    def begin(self, field: Conditionals, columns: int) -> tuple[Conditionals, Work]:
+        blank, table = jnp.zeros((len(self.first), columns)), jnp.zeros(self.graph.members.shape)
+        return field, Work(field, blank, blank, table, table)
+
+    def solve(
+        self, prepared: Conditionals, precision: jax.Array, columns: jax.Array, work: Work
+    ) -> Solved:
+        """One step of steepest descent, with the incomplete factor as its preconditioner.
+
+        The factor is so close that the solution converges along with the pseudo-observations.
+        """
+        passes, variance = self._passes(prepared), prepared.variance[:, None]
+        precision, columns = self._by_node(precision), self._by_node(columns)
+        residual = columns - precision[:, None] * work.solution
+        table, rest = passes.eliminate(precision, residual, work.innovations / variance)
+        growth = passes.growth(table)
+        shocks = rest.at[-1].set(0.0) * variance / growth[:, None]
+        covariance, direction, change = passes.substitute(table, shocks)
+        curvature = precision @ direction**2 + (change**2 / variance).sum(axis=0)
+        length = (shocks * rest).sum(axis=0) / jnp.where(curvature == 0, 1.0, curvature)
+        solution, innovations = (
+            work.solution + length * direction,
+            work.innovations + length * change,
+        )
+        by_row = gather((covariance[:, -1], solution, length * direction), self.node)
+        return Solved(
+            jnp.log(growth).sum(),
+            jnp.where(self.sites.mask, by_row[0], 1.0),
+            by_row[1],
+            innovations.T @ (innovations / variance),
+            by_row[2],
+            Work(prepared, solution, innovations, table, covariance),
+        )
+
+    def slopes(
+        self, field: Conditionals, precision: jax.Array, work: Work, mix: jax.Array
+    ) -> Conditionals:
+        """The trace is Σ |C_i − b_i'C_parents|²/d_i."""
+        of_log_det = self._passes(field).log_det_slopes(work.table, work.covariance)
+        pull = work.innovations @ mix / field.variance[:, None]
+        parents = gather(work.solution @ mix, self.graph.members[:, :-1])
+        return Conditionals(
+            of_log_det.weights - 2 * (parents * pull[:, None]).sum(axis=2),
+            of_log_det.variance - (pull**2).sum(axis=1),
+        )
+
+    def summary(self, precision: jax.Array, solved: Solved, key: jax.Array) -> jax.Array:
+        """The mean, the variance, and draws about the mean."""
+        work, passes = solved.work, self._passes(solved.work.prior)
+        sds = jnp.sqrt(work.prior.variance / passes.growth(work.table))
+        shocks = sds[:, None] * jax.random.normal(key, (len(sds), DEVIATIONS))
+        deviations = gather(passes.substitute(work.table, shocks)[1], self.node)
+        return jnp.column_stack([solved.solution, solved.variance, deviations])
+
+    def _passes(self, prior: Conditionals) -> Passes:
+        return Passes(jax.tree.map(jnp.asarray, self.graph), self.run, prior)
+
+    def _by_node(self, values: jax.Array) -> jax.Array:
+        return jax.ops.segment_sum(values, self.node, len(self.first))
