@@ -14,6 +14,7 @@ from covreg_jax.families.family import Moments, Scales
 from covreg_jax.families.latent_family import LINK_BETA_SDS, LatentFamily, dispersion_block
 from covreg_jax.families.links import LOG, LOGIT, Link
 from covreg_jax.latent.quadrature import Observations
+from covreg_jax.numerics.elementwise import softplus
 from covreg_jax.priors.blocks import Block
 from covreg_jax.priors.defaults import PriorInputs
 
@@ -28,7 +29,7 @@ class Binomial(LatentFamily):
     support: ClassVar[str] = "successes"
 
     def log_density(self, observations: Observations, eta: jax.Array) -> jax.Array:
-        return observations.response * eta - trials(observations) * jax.nn.softplus(eta)
+        return observations.response * eta - trials(observations) * softplus(eta)
 
     def constant(self, observations: Observations) -> Any:
         k, n = observations.response, trials(observations)
@@ -90,7 +91,7 @@ class NegativeBinomial(Poisson):
     def log_density(self, observations: Observations, eta: jax.Array) -> jax.Array:
         k, phi = observations.response, observations.own["dispersion"]
         odds = eta + jnp.log(phi)
-        return k * odds - (k + 1 / phi) * jax.nn.softplus(odds)
+        return k * odds - (k + 1 / phi) * softplus(odds)
 
     def constant(self, observations: Observations) -> Any:
         k, size = observations.response, 1 / observations.own["dispersion"]

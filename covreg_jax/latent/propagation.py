@@ -6,6 +6,7 @@ distribution. τ and ν are chosen so that the cavity times the pseudo-observati
 variance of the cavity times the true likelihood.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from covreg_jax.covariances import matrices
 from covreg_jax.covariances.params import Params
+from covreg_jax.latent.acceleration import History
 from covreg_jax.latent.quadrature import Observations, Tilted, with_noise
 from covreg_jax.solvers.latent.protocol import LatentSystem, Solved
 from covreg_jax.solvers.linalg import cholesky
@@ -22,7 +24,8 @@ from covreg_jax.solvers.linalg import cholesky
 ByRow = Float[Array, " n"]
 
 _MOST_SWEEPS = 150
-_DAMPING_FALL, _DAMPING_RISE, _LEAST_DAMPING = 0.6, 1.15, 0.1
+_DAMPING_FALL, _DAMPING_RISE, _LEAST_DAMPING = 0.7, 1.15, 0.2
+_NEARLY_LINEAR = 1.0  # a change, in posterior sds, below which sweeps are extrapolated
 _WIDEST_CAVITY = 100.0  # times the prior variance
 _SETTLED = 0.03  # in posterior sds: a change that still counts as convergence
 
@@ -91,7 +94,7 @@ class Approximation(NamedTuple):
 
 
 def propagate(system: LatentSystem, model: LatentModel, tolerance: float) -> Approximation:
-    """Sweeps to the fixed point. They are damped once they stop closing in, or leave none."""
+    """Sweeps to the fixed point. They are damped if they stray, or leave no posterior."""
     family, spread = system.structure.family, model.variance + (model.design**2).sum(axis=1)
     prepared, work = system.begin(model.field, model.design.shape[1] + 1)
 
@@ -100,16 +103,22 @@ def propagate(system: LatentSystem, model: LatentModel, tolerance: float) -> App
         return _approximation(system, model, prepared, pseudo, work, _WIDEST_CAVITY * spread)
 
     def sweep(state: tuple) -> tuple:
-        last, damping, sweeps = state
-        pseudo = jax.tree.map(lambda a, b: a + damping * (b - a), last.pseudo, last.wanted)
-        new = under(pseudo, last.solved.work)
+        last, damping, sweeps, history = state
+        point = jnp.stack(last.pseudo)
+        residual = jnp.stack(last.wanted) - point
+        ahead = history.step(point, residual, damping, partial(_in_sds, model, last.marginal))
+        new = under(Pseudo(*ahead), last.solved.work)
         proper = jnp.isfinite(new.change + new.log_evidence)
-        damping *= jnp.where(new.change < last.change, _DAMPING_RISE, _DAMPING_FALL)
-        damping = jnp.where(proper, damping.clip(_LEAST_DAMPING, 1.0), damping / 2)
-        return jax.tree.map(lambda a, b: jnp.where(proper, a, b), new, last), damping, sweeps + 1
+        history = history.added(point, residual).kept_if(
+            proper & (new.change < _NEARLY_LINEAR) & (sweeps > 0)
+        )
+        factor = jnp.where(new.change < last.change, _DAMPING_RISE, _DAMPING_FALL)
+        damping = jnp.where(proper, (damping * factor).clip(_LEAST_DAMPING, 1.0), damping / 2)
+        new = jax.tree.map(lambda a, b: jnp.where(proper, a, b), new, last)
+        return new, damping, sweeps + 1, history
 
     def unsettled(state: tuple) -> jax.Array:
-        last, damping, sweeps = state
+        last, damping, sweeps, _ = state
         return (last.change > tolerance) & (sweeps < _MOST_SWEEPS) & (damping > 1e-4)
 
     cavity = Normal(model.mean, jnp.minimum(spread, model.variance + family.link.first_variance))
@@ -124,7 +133,8 @@ def propagate(system: LatentSystem, model: LatentModel, tolerance: float) -> App
         wanted=first,
         change=jnp.inf + blank.change,
     )
-    return lax.while_loop(unsettled, sweep, (blank, jnp.ones(()), 0))[0]
+    start = (blank, jnp.ones(()), 0, History.empty((2, len(model.mean))))
+    return lax.while_loop(unsettled, sweep, start)[0]
 
 
 def _approximation(
@@ -168,14 +178,10 @@ def _approximation(
     volume = solved.log_det + cholesky.log_determinant(chol)
     log_evidence = jnp.where(model.used, by_row, 0.0).sum() - (volume + energy) / 2
 
-    wanted, sd = _matching(model, cavity, tilted), jnp.sqrt(variance)
-    gain = wanted.precision - precision
-    changes = (
-        gain * variance,
-        (wanted.shift - shift - gain * moved) * sd,
-        jnp.abs(solved.step @ mix).max(axis=1) / sd,
-    )
-    change = jnp.where(model.used, jnp.abs(jnp.stack(changes)), 0.0).max()
+    wanted = _matching(model, cavity, tilted)
+    unsolved = jnp.where(model.used, jnp.abs(solved.step @ mix).max(axis=1) / jnp.sqrt(variance), 0)
+    unmatched = _in_sds(model, marginal, jnp.stack(wanted) - jnp.stack(pseudo))
+    change = jnp.maximum(unsolved.max(), jnp.abs(unmatched).max())
     found = (marginal, cavity, tilted.log_total, by_row, log_evidence, wanted, change)
     return Approximation(pseudo, solved, chol, pull, mix, *found)
 
@@ -184,3 +190,10 @@ def _matching(model: LatentModel, cavity: Normal, tilted: Tilted) -> Pseudo:
     precision = 1 / tilted.variance - 1 / cavity.variance
     shift = (tilted.mean - cavity.mean) / cavity.variance + precision * (tilted.mean - model.mean)
     return Pseudo(*(jnp.where(model.used, x, 0.0) for x in (precision, shift)))
+
+
+def _in_sds(model: LatentModel, marginal: Normal, change: Float[Array, "2 n"]) -> jax.Array:
+    """What a change in a row's pseudo-observation does to its own variance and mean."""
+    precision, shift = change
+    of_mean = (shift - precision * (marginal.mean - model.mean)) * jnp.sqrt(marginal.variance)
+    return jnp.concatenate([precision * marginal.variance, of_mean])

@@ -9,6 +9,9 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import log_ndtr
 
+from covreg_jax.numerics.elementwise import exp_neg
+from covreg_jax.numerics.fusion import materialise
+
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 _LOG_WEIGHTS = np.log(_WEIGHTS / _WEIGHTS.sum()) + _NODES**2 / 2
 _NEAR_MODE, _MOST_STEPS = 1e-2, 100
@@ -49,8 +52,9 @@ def by_quadrature(
 
 def mixed(parts: Tilted) -> Tilted:
     """The sum of products along the first axis."""
-    top = lax.stop_gradient(parts.log_total.max(axis=0))
-    shares = jnp.exp(parts.log_total - top)
+    logs = materialise(parts.log_total)
+    top = lax.stop_gradient(logs.max(axis=0))
+    shares = materialise(exp_neg(top - logs))
     total = shares.sum(axis=0)
     mean = (shares * parts.mean).sum(axis=0) / total
     variance = (shares * (parts.variance + (parts.mean - mean) ** 2)).sum(axis=0) / total

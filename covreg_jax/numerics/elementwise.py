@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 _TAYLOR = [math.log(2) ** power / math.factorial(power) for power in range(13)]  # of 2^x
+_ARTANH = [2 / (2 * power + 1) for power in range(16)]
 _LARGEST = 700.0
 
 
@@ -28,6 +29,17 @@ def _polynomial_exp_neg(x: jax.Array) -> jax.Array:
     # Adding 2**52 leaves the biased exponent in the low bits, with no conversion to integer.
     bits = lax.bitcast_convert_type(exponent + (2.0**52 + 1023), jnp.int64) << 52
     return _estrin(_TAYLOR, power - exponent) * lax.bitcast_convert_type(bits, jnp.float64)
+
+
+@jax.custom_jvp
+def softplus(x: jax.Array) -> jax.Array:
+    """log(1 + exp(x)), through log(1 + t) = 2 artanh(t/(2 + t)). XLA's log does not vectorise."""
+    t = exp_neg(jnp.abs(x))
+    s = t / (2 + t)
+    return jnp.maximum(x, 0) + s * _estrin(_ARTANH, s * s)
+
+
+softplus.defjvps(lambda dx, _, x: jax.nn.sigmoid(x) * dx)
 
 
 def _estrin(coefficients: list, x: jax.Array) -> jax.Array:

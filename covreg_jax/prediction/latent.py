@@ -14,7 +14,6 @@ from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.errors import warn
-from covreg_jax.latent.evidence import VALUE_TOLERANCE
 from covreg_jax.latent.exact import Reference
 from covreg_jax.latent.propagation import LatentModel, propagate
 from covreg_jax.prediction.conditioning import Conditioning
@@ -24,6 +23,7 @@ from covreg_jax.solvers.linalg.padding import bucket, padded
 from covreg_jax.solvers.protocol import LooPredictive
 from covreg_jax.solvers.vecchia.solver import Vecchia
 
+_TOLERANCE = 5e-3  # in posterior sds
 _SLICES = 40  # from the approximation to an exact draw of the field
 _KNOWN = 1e6  # the precision of a drawn value, over that of its posterior
 
@@ -154,12 +154,12 @@ class LatentLoo:
 
         def without(label: jax.Array, found: tuple) -> tuple:
             leaving = self.block == label
-            new = propagate(system, model._replace(used=model.used & ~leaving), VALUE_TOLERANCE)
+            new = propagate(system, model._replace(used=model.used & ~leaving), _TOLERANCE)
             parts = zip((*new.cavity, new.log_densities), found, strict=True)
             return tuple(jnp.where(leaving, *pair) for pair in parts)
 
         if self.block is None:
-            found = propagate(system, model, VALUE_TOLERANCE)
+            found = propagate(system, model, _TOLERANCE)
             mean, variance, log_density = *found.cavity, found.log_densities
         else:
             blank = (jnp.zeros_like(model.mean),) * 3
@@ -191,7 +191,7 @@ def _log_likelihood(rows: _Rows, params: Params) -> jax.Array:
 
 def _summarise(system: LatentSystem, item: tuple) -> tuple[jax.Array, jax.Array]:
     params, number = item
-    found = propagate(system, LatentModel.of(system, params), VALUE_TOLERANCE)
+    found = propagate(system, LatentModel.of(system, params), _TOLERANCE)
     summary = system.summary(found.pseudo.precision, found.solved, jax.random.key(number))
     return summary, found.converged
 
@@ -200,7 +200,7 @@ def _draw_exactly(system: Any, item: tuple) -> tuple[jax.Array, jax.Array]:
     """The summary of a field that has been drawn, and is then as good as known."""
     (params, number), family = item, system.structure.family
     model = LatentModel.of(system, params)
-    found = propagate(system, model, VALUE_TOLERANCE)
+    found = propagate(system, model, _TOLERANCE)
     reference, keys = (
         Reference.of(system, model, found),
         jax.random.split(jax.random.key(number), _SLICES),

@@ -4,6 +4,7 @@ The approximation is that of Ω itself. Near neighbours do not screen noisy pseu
 that of Ω + W⁻¹ would miss what the farther rows say.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
@@ -27,14 +28,22 @@ from covreg_jax.solvers.vecchia.ordering import maxmin_order, order_by_place
 DEVIATIONS = 32  # draws of the field about its mean, from which kriging takes its variances
 _RUNS, _RUNS_IF_BATCHED, _LONGEST_RUN_ON_CPU = 1024, 128, 64  # a graph has a few hundred levels
 _NODES_AT_ONCE = 128
+_PARALLEL = 1e-12  # the squared sine of the angle between two directions that are one
+
+
+class Vectors(NamedTuple):
+    """By node and column."""
+
+    values: Any
+    innovations: Any  # (I − B) times the values
 
 
 class Work(NamedTuple):
     """By node."""
 
     prior: Conditionals
-    solution: Any
-    innovations: Any  # (I − B) times the solution
+    solution: Vectors
+    step: Vectors
     table: Any  # M
     covariance: Any  # Σ on the pattern
 
@@ -44,7 +53,7 @@ class Work(NamedTuple):
 class VecchiaLatent:
     """Rows that observe the same value of the field share a node."""
 
-    tolerance: ClassVar[float] = 1e-4
+    tolerance: ClassVar[float] = 3e-4
 
     sites: Sites
     response: Any
@@ -93,36 +102,38 @@ class VecchiaLatent:
 
     def begin(self, field: Conditionals, columns: int) -> tuple[Conditionals, Work]:
         blank, table = jnp.zeros((len(self.first), columns)), jnp.zeros(self.graph.members.shape)
-        return field, Work(field, blank, blank, table, table)
+        return field, Work(field, Vectors(blank, blank), Vectors(blank, blank), table, table)
 
     def solve(
         self, prepared: Conditionals, precision: jax.Array, columns: jax.Array, work: Work
     ) -> Solved:
-        """One step of steepest descent, with the incomplete factor as its preconditioner.
+        """One step of conjugate gradients, with the incomplete factor as the preconditioner.
 
         The factor is so close that the solution converges along with the pseudo-observations.
         """
         passes, variance = self._passes(prepared), prepared.variance[:, None]
         precision, columns = self._by_node(precision), self._by_node(columns)
-        residual = columns - precision[:, None] * work.solution
-        table, rest = passes.eliminate(precision, residual, work.innovations / variance)
+        residual = columns - precision[:, None] * work.solution.values
+        pull = work.solution.innovations / variance
+        table, rest = passes.eliminate(precision, residual, pull)
         growth = passes.growth(table)
         shocks = rest.at[-1].set(0.0) * variance / growth[:, None]
-        covariance, direction, change = passes.substitute(table, shocks)
-        curvature = precision @ direction**2 + (change**2 / variance).sum(axis=0)
-        length = (shocks * rest).sum(axis=0) / jnp.where(curvature == 0, 1.0, curvature)
-        solution, innovations = (
-            work.solution + length * direction,
-            work.innovations + length * change,
+        covariance, values, innovations = passes.substitute(table, shocks)
+        step = _best_step(
+            Vectors(values, innovations),
+            work.step,
+            Vectors(precision[:, None], 1 / variance),
+            Vectors(residual, -pull),
         )
-        by_row = gather((covariance[:, -1], solution, length * direction), self.node)
+        solution = jax.tree.map(jnp.add, work.solution, step)
+        by_row = gather((covariance[:, -1], solution.values, step.values), self.node)
         return Solved(
             jnp.log(growth).sum(),
             jnp.where(self.sites.mask, by_row[0], 1.0),
             by_row[1],
-            innovations.T @ (innovations / variance),
+            solution.innovations.T @ (solution.innovations / variance),
             by_row[2],
-            Work(prepared, solution, innovations, table, covariance),
+            Work(prepared, solution, step, table, covariance),
         )
 
     def slopes(
@@ -130,8 +141,8 @@ class VecchiaLatent:
     ) -> Conditionals:
         """The trace is Σ |C_i − b_i'C_parents|²/d_i."""
         of_log_det = self._passes(field).log_det_slopes(work.table, work.covariance)
-        pull = work.innovations @ mix / field.variance[:, None]
-        parents = gather(work.solution @ mix, self.graph.members[:, :-1])
+        pull = work.solution.innovations @ mix / field.variance[:, None]
+        parents = gather(work.solution.values @ mix, self.graph.members[:, :-1])
         return Conditionals(
             of_log_det.weights - 2 * (parents * pull[:, None]).sum(axis=2),
             of_log_det.variance - (pull**2).sum(axis=1),
@@ -150,3 +161,27 @@ class VecchiaLatent:
 
     def _by_node(self, values: jax.Array) -> jax.Array:
         return jax.ops.segment_sum(values, self.node, len(self.first))
+
+
+def _best_step(new: Vectors, last: Vectors, weights: Vectors, residual: Vectors) -> Vectors:
+    """In the plane of a new direction and the last step, since W has changed in between.
+
+    Ω⁻¹ + W is the sum of squares of a vector's values and innovations, under the `weights`.
+    """
+
+    def product(*factors: Vectors) -> jax.Array:
+        ones = jnp.ones(len(new.values))
+        return ones @ sum(jax.tree.map(lambda *each: math.prod(each), *factors))
+
+    def ratio(above: jax.Array, below: jax.Array) -> jax.Array:
+        return jnp.where(below > 0, above / below, 0.0)
+
+    first = product(new, new, weights)
+    overlap = ratio(product(new, last, weights), first)
+    other = jax.tree.map(lambda a, b: b - overlap * a, new, last)
+    along = ratio(product(new, residual), first)
+    second = product(other, other, weights)
+    across = ratio(
+        product(other, residual), jnp.where(second > _PARALLEL * first * overlap**2, second, 0)
+    )
+    return jax.tree.map(lambda a, b: along * a + across * b, new, other)
