@@ -27,7 +27,7 @@ class Settings:
     one_fold_from: int = 10_000  # rows, from which only fold 0 is held out
     time_gpboost: bool = False  # on such large data, which must be presences
     # By row of the reference, options that put covariates in the covariance.
-    nonstationary: dict[int, dict[str, Any]] = field(default_factory=dict)
+    nonstationary: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
 def held_out(model: cr.Model, frame: pd.DataFrame, folds: int) -> pd.Series:
@@ -84,7 +84,7 @@ def study(config: Settings, folder: Path) -> None:
             theirs, cost = timed(gpboost, model, frame)
             result |= {f"gpboost_{name}": x for name, x in (cost | {"now": theirs.mean()}).items()}
             result["se_of_difference"] = (scores - theirs).sem()
-        if changes := config.nonstationary.get(number):
+        if changes := config.nonstationary.get(str(number)):
             gaps = held_out(model.replace(**changes), frame, folds) - scores
             result |= {"nonstationary_less_ours": gaps.mean(), "its_se": gaps.sem()}
         results.append(result)

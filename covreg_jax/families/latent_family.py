@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, softmax
 
 from covreg_jax.covariances.component import Axes, Labels, Regression
 from covreg_jax.covariances.params import Params
@@ -27,7 +27,7 @@ from covreg_jax.solvers.latent.protocol import LatentSystem
 
 POINTS = 1024  # values of η that stand for its mixture at a site
 LINK_BETA_SDS = 3.0
-_GOLDEN = (np.sqrt(5) - 1) / 2
+_GOLDEN, _STRETCH = (np.sqrt(5) - 1) / 2, 1.5
 _DISPERSION_SHARE, _LOG_DISPERSION_SD = 0.25, 1.5
 
 
@@ -118,12 +118,13 @@ class LatentFamily(Family):
         return moments.average(above(moments, self.link.threshold(threshold)))
 
     def mixture_cdf(self, moments: Moments, values: np.ndarray) -> np.ndarray:
-        """P(z ≤ value) at each site."""
-        found = np.empty(len(values))
+        """P(z ≤ value) at each site, from a lattice that is stretched to reach into the tails."""
+        found, normal = np.empty(len(values)), _STRETCH * lattice(POINTS)
+        weights = softmax(-(normal**2) * (1 - _STRETCH**-2) / 2)
         for sites in slices(len(values)):
-            draws, eta = points(part := moments.at(sites))
+            draws, eta = points(part := moments.at(sites), normal)
             with np.errstate(all="ignore"):
-                found[sites] = self.cdf(part.observations(values[sites], draws), eta).mean(axis=0)
+                found[sites] = weights @ self.cdf(part.observations(values[sites], draws), eta)
         return found
 
     def regressions(self, structure: Any) -> tuple[Regression, ...]:
@@ -153,16 +154,20 @@ def above(moments: Moments, limit: Any) -> np.ndarray:
     return ndtr((moments.means - limit) / np.sqrt(np.maximum(moments.variances, 1e-300)))
 
 
-def points(moments: Moments, count: int = POINTS) -> tuple[np.ndarray, np.ndarray]:
-    """A lattice on each site's mixture, by point and site: the draw that each is from, and η."""
-    draws, sites = moments.means.shape
+def lattice(count: int) -> np.ndarray:
+    """Evenly spaced normal quantiles, in an order in which any stretch of them is even too."""
+    return ndtri((np.argsort(np.argsort((np.arange(count) + 0.5) * _GOLDEN % 1)) + 0.5) / count)
+
+
+def points(moments: Moments, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A `lattice` on each site's mixture, by point and site: the draw that each is from, and η."""
+    (draws, sites), count = moments.means.shape, len(normal)
     weights = np.broadcast_to(moments.weights.reshape(draws, -1), (draws, sites))
     totals = np.cumsum(weights, axis=0)
     shares = np.diff(np.rint(count * totals / totals[-1]).astype(int), axis=0, prepend=0)
     chosen = np.repeat(np.tile(np.arange(draws), sites), shares.T.ravel()).reshape(sites, count).T
-    ranks = np.argsort(np.argsort((np.arange(count) + 0.5) * _GOLDEN % 1))
     means, variances = (np.take_along_axis(x, chosen, 0) for x in moments[1:3])
-    return chosen, means + np.sqrt(variances) * ndtri((ranks[:, None] + 0.5) / count)
+    return chosen, means + np.sqrt(variances) * normal[:, None]
 
 
 def slices(sites: int, size: int = 256) -> list[slice]:

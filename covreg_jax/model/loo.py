@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp, ndtri, softmax
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.design.splits import block_labels
@@ -27,6 +27,7 @@ from covreg_jax.util.names import count_text, find_column, rows_text
 
 _FEWEST_TO_REWEIGHT = 50  # draws; fewer have no tail to smooth
 _DRAWS_FOR_LATENT_BLOCKS = 16  # each of which finds the field anew without each block
+_LEAST_TAIL = 1e-9  # that a latent family's distribution function resolves
 Components = Sequence[tuple[float, PosteriorDraws]]
 
 
@@ -36,6 +37,8 @@ def leave_out(
     block = _blocks(training, blocks)
     columns, notes, uneven = run(_leaving(training.response, components, block, draws), progress)
     table = pd.DataFrame(columns, training.frame.index)
+    if training.model.structure.family.latent:
+        table["residual"] = ndtri(table["pit"].clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
     if block is not None:
         table["block"] = block
     table.attrs["notes"] = notes

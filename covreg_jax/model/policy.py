@@ -157,6 +157,10 @@ def make_latent_plan(
     if hasattr(plan.sampler, "check_family"):
         plan.sampler.check_family(model.structure.family)
     drawn = getattr(plan.sampler, "samples_field", False)  # so a draw has no variance of its own
+    surrogate = None
+    if isinstance(plan.sampler, Corrected):
+        quick = Vecchia(plan.sampler.neighbors)
+        surrogate = make_latent_plan(sizes, parameters, model, quick, Adaptive())
     few = 50 if solver.exact or rows <= 3000 else 16 if rows < _HUGE else 4
     return replace(
         plan,
@@ -167,7 +171,12 @@ def make_latent_plan(
         starts=2 if small else 1,
         most_starts=12,
         most_modes=3,
-        search_solver=None,
+        by_differences=False,
+        surrogate=surrogate,
+        scoring=False,
+        pilot_rows=None,
+        information_rows=None,
+        negligible_gain=0.0,
         subsamples=(),
         walkers=32,
         screening_solver=solver,

@@ -289,7 +289,8 @@ class Predictive(Public):
             progress: As for `Model.fit`.
 
         Returns:
-            A row for each fitted row. `attrs["notes"]` says what was approximated.
+            A row for each fitted row. `attrs["notes"]` says what was approximated. With a family,
+            `pit` is randomised, and `residual` is its normal score.
 
         Example:
             >>> list(fit.loo(draws=20))

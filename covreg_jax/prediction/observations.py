@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from covreg_jax.families.family import Family, Moments
-from covreg_jax.families.latent_family import POINTS, LatentFamily, points, slices
+from covreg_jax.families.latent_family import POINTS, LatentFamily, lattice, points, slices
 from covreg_jax.latent.quadrature import ABOVE, BELOW, Observations
 from covreg_jax.prediction.scoring_rules import TAIL, interval_score
 from covreg_jax.prediction.summaries import by_rows
@@ -125,7 +125,7 @@ def _means(family: LatentFamily, moments: Moments) -> np.ndarray:
 def _sampled(
     family: LatentFamily, moments: Moments, random: np.random.Generator, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    draws, eta = points(moments, count)
+    draws, eta = points(moments, lattice(count))
     return draws, drawn(family, moments.observations(draws=draws), eta, random)
 
 

@@ -38,6 +38,8 @@ class Priors:
         delta: For each coefficient of the log smoothness.
         zeta: For each coefficient of the log nugget.
         time_range: For the range in time.
+        dispersion: For a family's dispersion.
+        scale: For the scale of Student's t.
         shrink: Pulls the terms of the variance, kernel, nugget and smoothness toward the stationary
             model, each with a heavy-tailed prior of its own. It is a share of the automatic prior's
             scale, such as 0.25: one number for all terms, or one for each covariate or term.

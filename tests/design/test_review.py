@@ -111,7 +111,7 @@ def test_an_outlier_is_judged_against_the_trend(frame):
     [
         ([0, 1, 0], "0/1.*indicator kriging"),
         ([True, False], "0/1"),
-        ([0, 0, 0.4, 1.7, 0], "zero in 60% of the rows.*two parts"),
+        ([0, 0, 0.4, 1.7, 0], "zero in 60% of the rows.*tweedie"),
         ([0, 1, 2, 3, 5, 8], r"counts.*sqrt\(z\)"),
     ],
 )
