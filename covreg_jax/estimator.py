@@ -108,10 +108,13 @@ class Regressor(RegressorMixin, BaseEstimator, _ModelOptions):
         """
         check_is_fitted(self)
         X = validate_data(self, X, reset=False, skip_check_array=isinstance(X, pd.DataFrame))
+        linked = self.fit_.training.model.structure.family.linked
         with _as_value_errors():
-            table = self.fit_.predict(self._table(X))
-        mean, sd = (table[name].to_numpy(copy=True) for name in ("mean", "sd"))
-        return (mean, sd) if return_std else mean
+            table = self.fit_.predict(self._table(X), observation=linked and return_std)
+        mean = table["response_mean" if linked else "mean"].to_numpy(copy=True)
+        if not return_std:
+            return mean
+        return mean, table["observation_sd" if linked else "sd"].to_numpy(copy=True)
 
     def _table(self, X: Any) -> pd.DataFrame:
         names = getattr(self, "feature_names_in_", [f"x{k}" for k in range(self.n_features_in_)])
@@ -123,6 +126,7 @@ class Regressor(RegressorMixin, BaseEstimator, _ModelOptions):
         if self.formula is None:
             plain = Model(f"{response} ~ 1", coords, **options)
             used = {*plain.coords, plain.time, plain.replicate, plain.period, plain.error_sd}
+            used |= {plain.trials, plain.columns.flags}
             keys = {name_key(name) for name in used if name}
             terms = [f"`{name}`" for name in frame if name_key(name) not in keys]
             return plain.replace(formula=" + ".join([plain.formula, *terms]))

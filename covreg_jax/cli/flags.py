@@ -53,6 +53,17 @@ class ModelFlags:
     replicate: Annotated[Text, _model("COLUMN", "Independent groups, such as years.")] = None
     period: Annotated[Text, _model("COLUMN", "Periods with kernels of their own.")] = None
     error_sd: Annotated[Text, _model("COLUMN", "Known measurement errors.")] = None
+    family: Annotated[
+        Text,
+        _model(
+            "NAME",
+            "gaussian, student_t, binomial, poisson, negative_binomial, gamma, beta or tweedie.",
+        ),
+    ] = None
+    trials: Annotated[Text, _model("COLUMN", "The binomial's numbers of trials.")] = None
+    censored: Annotated[
+        Text, _model("COLUMN", "1 below a limit and 2 above; or true, to read '<0.5'.")
+    ] = None
     drop_incomplete: Annotated[Switch, _model(None, "Leave out rows that lack a value.")] = None
     missing_codes: Annotated[Texts, _model("N,N", "Numbers that mean missing: -9999.")] = None
     select: Annotated[Switch, _model(None, "Let the data choose among these terms.")] = None
@@ -68,7 +79,7 @@ class ModelFlags:
 @dataclass
 class MethodFlags:
     sampler: Annotated[
-        Text, _method("NAME", "adaptive, corrected, gibbs, nuts or map; else by size.")
+        Text, _method("NAME", "adaptive, corrected, exact, gibbs, nuts or map; else by size.")
     ] = None
     draws: Annotated[Count, _method("N", "Draws to keep, per chain.")] = None
     warmup: Annotated[Count, _method("N", "Steps of warm-up, per chain.")] = None
@@ -145,6 +156,9 @@ class PredictionFlags:
     exceed: Annotated[
         list[float] | None, _wanted("VALUE", "The chance that the response is above this.")
     ] = None
+    observation: Annotated[
+        Switch, _wanted(None, "Of a family's new observations, such as counts.", "--observation")
+    ] = None
     block: Annotated[
         float | None, _wanted("SIDE", "The surface's average over a square around each row.")
     ] = None
@@ -157,6 +171,7 @@ class PredictionFlags:
         None
     )
     weights: Annotated[Text, _wanted("COLUMN", "Weights in an average, such as areas.")] = None
+    total: Annotated[Switch, _wanted(None, "The weighted sum, not the average.", "--total")] = None
     seed: Annotated[Count, _wanted("N", "For joint draws and averages (0).")] = None
 
 

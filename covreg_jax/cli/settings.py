@@ -94,6 +94,9 @@ def _overridden(options: dict[str, Any], flags: ModelFlags) -> dict[str, Any]:
         changes["coords"] = items([flags.coords])
     if flags.smoothness is not None:
         changes["smoothness"] = typed(flags.smoothness)
+    if flags.censored is not None:
+        truths = {"true": True, "false": False}
+        changes["censored"] = truths.get(flags.censored.lower(), flags.censored)
     if flags.missing_codes is not None:
         changes["missing_codes"] = [typed(code) for code in items(flags.missing_codes)]
     select = given({"method": flags.select_method, "stationary_floor": flags.stationary_floor})

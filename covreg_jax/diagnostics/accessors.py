@@ -68,12 +68,28 @@ def column_of(training: Training, frame: pd.DataFrame, name: str) -> pd.Series:
 def response_label(training: Training) -> str:
     """What the `response_` columns of a prediction measure."""
     scale = response_scale(training)
+    if training.model.trials:
+        return f"{training.encoder.response_name} ÷ {training.model.trials}"
     return training.encoder.response_name if scale is None else scale.name
 
 
+def observed_values(training: Training) -> np.ndarray:
+    """The left side in the fitted rows, as a share of any trials."""
+    with np.errstate(invalid="ignore"):
+        return training.response / (training.sites.extras or {}).get("trials", 1.0)
+
+
+def observed_label(training: Training) -> str:
+    return response_label(training) if training.model.trials else training.encoder.response_name
+
+
 def least_squares_residuals(training: Training, response: np.ndarray | None = None) -> np.ndarray:
-    """What ordinary least squares on the mean's formula leaves of the response."""
+    """What ordinary least squares on the mean's formula leaves of the response.
+
+    Under a link, that is the response on the link's scale, with zeros moved a little inward.
+    """
     response = training.response if response is None else response
+    response = training.model.structure.family.scales(response, training.sites).working
     design = training.sites.designs["mean"]
     if training.model.columns.formula("mean").intercept:  # far origins would cost digits
         design, response = design[:, 1:] - design[:, 1:].mean(axis=0), response - response.mean()

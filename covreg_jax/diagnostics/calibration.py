@@ -30,7 +30,8 @@ def calibration(
         A row for each level. With z = (observed − mean)/sd, `bias` is the mean of z and `spread`
         its root mean square. `coverage` is the share of rows within their interval. Each of the
         three has a `_lower` and an `_upper`, between which it would lie with 95% chance if the
-        model were right and the errors independent.
+        model were right and the errors independent. For a family other than the normal, z is the
+        randomised quantile residual.
 
     Example:
         >>> "coverage" in cr.calibration(fit, loo=fit.loo(draws=20))
@@ -53,15 +54,23 @@ def is_outside(table: pd.DataFrame, measure: str) -> pd.Series:
 
 def checked_loo(fit: Any, loo: pd.DataFrame | None) -> pd.DataFrame:
     index = training_of(fit).frame.index
-    if loo is None:
-        return fit.loo()
+    loo = fit.loo() if loo is None else loo
     if not (isinstance(loo, pd.DataFrame) and _NEEDED.issubset(loo) and loo.index.equals(index)):
         raise CovregError("loo must be the whole table that this fit's loo() gave.")
+    if loo["pit"].isna().all():
+        raise CovregError("Residuals need new observations. Give register_family a `sample`.")
     return loo
 
 
 def standardised_errors(loo: pd.DataFrame) -> np.ndarray:
+    """Standard normal if the model holds. For a family, the randomised quantile residuals."""
+    if "residual" in loo:
+        return loo["residual"].to_numpy()
     return ((loo["observed"] - loo["mean"]) / loo["sd"]).to_numpy()
+
+
+def error_label(loo: pd.DataFrame) -> str:
+    return "Quantile residual" if "residual" in loo else "Error ÷ sd"
 
 
 def summarise_errors(loo: pd.DataFrame, level: float = 0.95) -> dict[str, float]:

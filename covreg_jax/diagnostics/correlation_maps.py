@@ -34,7 +34,7 @@ def correlations(fit: Fit, frame: pd.DataFrame, references: np.ndarray) -> np.nd
 def stationary_beside(fit: Fit) -> Fit:
     """The stationary model, by MAP. Of many rows, a sample's least-squares residuals are fitted."""
     model, rows = fit.model.stationary(), fit.data
-    if len(rows) > _MOST_REFITTED:
+    if len(rows) > _MOST_REFITTED and not model.structure.family.latent:
         # Whole replicates, since pairs from different ones say nothing of the correlation.
         random, group = np.random.default_rng(0), fit.training.sites.group
         order = np.lexsort((random.random(len(rows)), random.permutation(group.max() + 1)[group]))

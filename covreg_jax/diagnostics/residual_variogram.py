@@ -56,6 +56,11 @@ def residual_variogram(fit: Any, by: Any = None, *, bins: int = 8, seed: int = 0
     if isinstance(bins, bool) or not isinstance(bins, Integral) or not 1 <= bins <= 100:
         raise CovregError(f"bins is a whole number from 1 to 100, not {bins!r}.")
     best, random, tables = single(fit), methods.generator(seed), []
+    if best.model.structure.family.latent:
+        raise CovregError(
+            "A residual variogram is for a normal response with no censoring or boxcox(). Map the "
+            "quantile residuals instead, with cr.plot.errors."
+        )
     sites = best.conditioning.sites
     occasion = occasions(sites)
     for name, levels in splits(fit.training, by).items():
@@ -130,7 +135,7 @@ def _variogram(
         matrix, own = matrix[:count, :count], np.diag(matrix)
         expected.append(averaging @ ((own[first] + own[second]) / 2 - matrix[first, second]))
         simulated.append(semivariance(_root(matrix) @ random.normal(size=(count, _REPEATS))))
-    means = sites.designs["mean"][:count] @ draws.beta.T
+    means = (draws.beta @ sites.designs["mean"].T + sites.offset).T[:count]
     lower, upper = np.quantile(np.hstack(simulated), [0.025, 0.975], axis=1)
     return pd.DataFrame(
         {

@@ -371,7 +371,9 @@ class Predictive(Public):
     ) -> Job[dict[str, np.ndarray]]:
         table, failed = np.full((len(wanted.names), len(frame)), np.nan), 0
         for rows, stage in _blocks(len(frame), draws):
-            mixing = self.mixture_job(frame.iloc[rows], nugget=wanted.nugget, draws=draws, blocks=blocks)
+            mixing = self.mixture_job(
+                frame.iloc[rows], nugget=wanted.nugget, draws=draws, blocks=blocks
+            )
             mixture, complete = yield from reporting(mixing, *stage)
             columns = yield from reporting(wanted.of(mixture), *stage)
             table[:, rows] = np.where(complete, columns, np.nan)

@@ -79,9 +79,9 @@ def _posterior(fit: Any, frame: pd.DataFrame) -> Job[tuple[np.ndarray, np.ndarra
     By the law of total covariance it is that of the draws' means, plus the mean of the draws'
     own. For the second, the correlations are those under typical parameters.
     """
-    mixture, _ = yield from fit.mixture_job(frame, nugget=False, draws=fit.draws_to_mix(None))
     best = fit.components[0][1]
     matrix = yield from best.conditioning.covariance(best.scaled_sites(frame))
+    mixture, _ = yield from fit.mixture_job(frame, nugget=False, draws=fit.draws_to_mix(None))
     if not (np.isfinite(matrix).all() and np.isfinite(mixture.variances).all()):
         raise CovregError(
             "The covariance is undefined at some candidates, whose covariates are far outside the "

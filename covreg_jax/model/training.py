@@ -85,7 +85,8 @@ class Training:
         name = self.encoder.response_name
         if not family.linked or (family.link.name == "identity" and not family.boxcox):
             return name
-        return f"boxcox({name})" if family.boxcox else f"the {family.link.name} of expected {name}"
+        share = f"{name} ÷ {self.model.trials}" if self.model.trials else name
+        return f"boxcox({name})" if family.boxcox else f"{family.link.name}(expected {share})"
 
     @property
     def notes(self) -> tuple[str, ...]:

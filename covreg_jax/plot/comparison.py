@@ -19,6 +19,7 @@ _LABELS = {
     "crps": "CRPS\n(lower is better)",
     "crps_per_draw": "CRPS per draw\n(lower is better)",
     "log_score": "Log score\n(higher is better)",
+    "log_density": "Mean log density\n(higher is better)",
     "coverage": "Coverage\n(0.95 is best)",
     "interval": "Interval score\n(lower is better)",
 }

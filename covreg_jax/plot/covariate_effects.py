@@ -66,7 +66,7 @@ def _label(fit: Fit, quantity: str) -> str:
     if quantity.startswith("range"):
         return f"R{quantity[1:]} ({distance_unit(fit.training)})"
     if quantity in ("variance", "nugget"):
-        return f"{quantity.capitalize()} of {fit.training.encoder.response_name}"
+        return f"{quantity.capitalize()} of {fit.training.predictor_name}"
     return "Long axis ÷ short axis" if quantity == "elongation" else quantity.capitalize()
 
 

@@ -46,7 +46,7 @@ def leave_one_out(fit: Any, *, loo: pd.DataFrame | None = None) -> Figure:
     figure, (against, scaled, quantiles, pareto) = style.panels(4, 2, (3.2, 2.6))
     dots: dict[str, Any] = {"ms": 4 if len(shown) < 1000 else 1.5, "mew": 0, "alpha": 0.7}
     dots |= {"color": style.BLUE, "rasterized": len(shown) > 1000}
-    predicted = style.brief(f"Predicted {name}")
+    predicted, error = style.brief(f"Predicted {name}"), numbers.error_label(loo)
 
     against.plot(shown["mean"], shown["observed"], "o", **dots)
     against.axline((loo["mean"].mean(),) * 2, slope=1, color=style.INK, lw=0.7)
@@ -54,7 +54,7 @@ def leave_one_out(fit: Any, *, loo: pd.DataFrame | None = None) -> Figure:
 
     scaled.axhspan(-1.96, 1.96, **_BAND)
     scaled.plot(shown["sd"], numbers.standardised_errors(shown), "o", **dots)
-    scaled.set(xlabel=style.brief(f"Predictive sd of {name}"), ylabel="Error ÷ sd", title="Errors")
+    scaled.set(xlabel=style.brief(f"Predictive sd of {name}"), ylabel=error, title="Errors")
     style.few_ticks(scaled.xaxis, 4)
 
     table = numbers.normal_quantiles(loo)
@@ -67,7 +67,7 @@ def leave_one_out(fit: Any, *, loo: pd.DataFrame | None = None) -> Figure:
         pareto.plot(numbers.standardised_errors(shown), shown["pareto_k"], "o", **dots)
         pareto.axhline(LARGEST_K, color=style.RED, lw=0.8, ls="--")
         title = f"Influence (doubtful above {LARGEST_K})"
-        pareto.set(xlabel="Error ÷ sd", ylabel="Pareto's k", title=title)
+        pareto.set(xlabel=error, ylabel="Pareto's k", title=title)
         notes.append("A large k counts only where the draws' weights are uneven too.")
     else:
         pareto.hist(
@@ -95,7 +95,8 @@ def errors(
     loo = numbers.checked_loo(fit, loo)
     facets = lay_out(fit.training, fit.training.frame, at, basemap)
     values = numbers.standardised_errors(loo)[facets.source_rows]
-    layer = Layer(values, "(Observed − predicted) ÷ sd", "RdBu_r", "centred", observed=True)
+    label = "Randomised quantile residual" if "residual" in loo else "(Observed − predicted) ÷ sd"
+    layer = Layer(values, label, "RdBu_r", "centred", observed=True)
     return one_quantity(facets, layer, "Leave-one-out errors", loo.attrs.get("notes", ()))
 
 

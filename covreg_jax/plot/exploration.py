@@ -100,7 +100,7 @@ def draw_variograms(found: Exploration) -> Figure:
         f"Bins with under {_FEWEST_PAIRS} pairs are hollow.",
         *found.notes,
     ]
-    title = f"Variograms of the least-squares residuals of {training.encoder.response_name}"
+    title = f"Variograms of the least-squares residuals of {training.predictor_name}"
     return style.finish(figure, title, notes)
 
 

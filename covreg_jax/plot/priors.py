@@ -92,7 +92,7 @@ def prior_simulations(
     training = Training.learn(model, frame)
     facets, name = (
         lay_out(training, training.frame, at, basemap, panels=1),
-        training.encoder.response_name,
+        training.predictor_name,
     )
     sets = {"Observed": least_squares_residuals(training)}
     for k in range(5):

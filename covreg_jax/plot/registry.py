@@ -98,7 +98,8 @@ def suitable(fit: Any, predictions: pd.DataFrame | None = None) -> list[str]:
         "ellipses": len(model.coords) > 1,
         "cone": len(model.coords) == 2 and varies(model, "kernel"),
         "effects": bool(changing_columns(single(fit))),
-        "variograms": len(fit.training.frame) >= _FEWEST_FOR_VARIOGRAMS,
+        "variograms": len(fit.training.frame) >= _FEWEST_FOR_VARIOGRAMS
+        and not model.structure.family.latent,
         "prior": not is_stationary(fit.training.model),
         "prior_simulations": len(fit.training.frame) <= _MOST_SIMULATED,
     }

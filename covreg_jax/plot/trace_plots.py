@@ -15,7 +15,7 @@ from covreg_jax.plot import style
 from covreg_jax.util.names import values_text
 
 _MOST_PANELS, _MOST_DRAWS = 18, 2000
-_POSITIVE = ("sigma2", "tau2", "psi", "nu", "time_range")
+_POSITIVE = ("sigma2", "tau2", "psi", "nu", "time_range", "dispersion", "scale", "df")
 
 
 def traces(fit: Any, parameters: Sequence[str] | None = None) -> Figure:

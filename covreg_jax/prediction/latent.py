@@ -13,7 +13,7 @@ from covreg_jax.covariances import site_terms
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
-from covreg_jax.errors import warn
+from covreg_jax.errors import CovregError, warn
 from covreg_jax.latent.exact import Reference
 from covreg_jax.latent.propagation import LatentModel, propagate
 from covreg_jax.prediction.conditioning import Conditioning
@@ -73,6 +73,18 @@ class LatentConditioning(Conditioning):
         ]
         together, alone = yield Step(calls, "Predicting", recorded=False)
         return together - alone
+
+    def block_moments(self, *_: Any) -> Any:
+        raise CovregError(
+            "block= is for a normal response with no censoring or boxcox(). Use fit.average on a "
+            "fine grid, with a column that names each cell's block."
+        )
+
+    def covariance(self, new: Sites) -> Any:
+        raise CovregError(
+            "suggest_sites is for a normal response with no censoring or boxcox(), where what a "
+            "site would tell does not depend on its value. Choose by the sd from predict instead."
+        )
 
     def leave_out(self, block: np.ndarray | None, prior: Any) -> "LatentLoo":
         source = np.asarray(self._system.source)

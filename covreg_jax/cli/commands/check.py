@@ -69,10 +69,14 @@ def _show_model(model: Any, frame: pd.DataFrame, options: dict[str, Any]) -> Non
     if len(group_sizes) > 1:
         used += f", in {len(group_sizes):,} independent groups of up to {group_sizes.max():,}"
     rows = [("response", training.encoder.response_name), ("rows used", used)]
+    if widest.structure.family.latent:
+        rows[1:1] = [("family", " ".join([f"{widest.family}.", *training.notes]))]
     for reason, labels in training.left_out:
         count = count_text(len(labels), "row")
         rows.append(("left out", f"{count} where {reason}: {rows_text(labels)}"))
     for role, design in training.encoder.designs.items():
+        if role == "nugget" and widest.nugget is None:
+            continue
         size = count_text(len(design.columns), "column")
         rows.append((role, f"{size}: {values_text(design.columns, 8)}"))
     plan = training.plan(options["solver"], options["sampler"])

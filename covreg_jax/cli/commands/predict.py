@@ -17,9 +17,9 @@ from covreg_jax.io.write import check_output
 from covreg_jax.util.names import find_column
 
 _OPTIONS = {
-    "plain predictions": {"nugget", "level", "exceed", "block", "draws", "keep"},
-    "joint draws": {"joint", "nugget", "draws", "seed", "keep"},
-    "averages": {"average", "by", "regions", "weights", "level", "draws", "seed"},
+    "plain predictions": {"nugget", "level", "exceed", "observation", "block", "draws", "keep"},
+    "joint draws": {"joint", "nugget", "observation", "draws", "seed", "keep"},
+    "averages": {"average", "by", "regions", "weights", "total", "level", "draws", "seed"},
 }
 
 
@@ -84,7 +84,7 @@ def write_predictions(
 def _request(wanted: PredictionFlags) -> tuple[str, dict[str, Any]]:
     options = given(dataclasses.asdict(wanted))
     kind = "joint draws" if wanted.joint else "plain predictions"
-    if wanted.average or wanted.by or wanted.regions:
+    if wanted.average or wanted.total or wanted.by or wanted.regions:
         kind = "averages"
     if kind == "averages" and wanted.nugget is False:
         del options["nugget"]  # they are averages of the surface in any case

@@ -16,7 +16,7 @@ from covreg_jax.cli.inputs import Source
 from covreg_jax.cli.wording import for_command
 from covreg_jax.errors import CovregError
 from covreg_jax.runtime import distributed
-from covreg_jax.validation.folds import SCORES
+from covreg_jax.validation.folds import ALL_SCORES
 
 
 def validate(
@@ -90,7 +90,8 @@ def _report(scores: pd.DataFrame, predictions: pd.DataFrame, files: ScoreFiles) 
     by_model = scores[~failed].groupby("model", sort=False)
     if by_model.ngroups:
         terminal.show("Mean scores")
-        terminal.show_table(by_model[list(SCORES)].mean().assign(holdouts=by_model.size()))
+        shown = [name for name in ALL_SCORES if name in by_model.obj]
+        terminal.show_table(by_model[shown].mean().assign(holdouts=by_model.size()))
         if files.plot:
             outputs.write_figure(cr.plot.scores(scores), files.plot)
     if by_model.ngroups > 1:

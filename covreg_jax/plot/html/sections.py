@@ -26,6 +26,7 @@ def findings(subject: Subject) -> Values:
     found: Values = {
         "rows": len(fit.training.frame),
         "response": fit.training.encoder.response_name,
+        "predictor": fit.training.predictor_name,
         "verdict": None if fit is best else fit.verdict,
         "stationary": accessors.is_stationary(best.model),
         "ranges": best.ranges().to_dict("index"),
@@ -44,6 +45,8 @@ def findings(subject: Subject) -> Values:
     rate = _LOG_RATES.get(fit.training.encoder.transform, 0.0)
     share = rate * found["overall"]["rmse"]  # a small difference of logs is a relative one
     found["share_missed"] = share if share < 0.5 else None
+    if best.model.structure.family.linked:  # whose least squares are on another scale
+        return found | {"trend_error": None}
     return found | {"trend_error": accessors.least_squares_residuals(fit.training).std()}
 
 
@@ -78,6 +81,8 @@ def model(subject: Subject) -> Values:
     return {
         "model": best.model,
         "response": best.training.encoder.response_name,
+        "predictor": best.training.predictor_name,
+        "family": best.model.structure.family,
         "stationary": accessors.is_stationary(best.model),
         "terms": {role: columns.formula(role).terms for role in columns.formulas},
         "has_intercept": best.scaled.beta.size > 0,
@@ -133,7 +138,10 @@ def checks(subject: Subject) -> Values:
         "response": fit.training.encoder.response_name,
         **_coverage(subject),
         "sd": loo["observed"].std(),
-        "worst": worst.rename(columns={"mean": "predicted", "z": "error ÷ sd"}),
+        "randomised": "residual" in loo,
+        "worst": worst.rename(
+            columns={"mean": "predicted", "z": calibration.error_label(loo).lower()}
+        ),
         "pictures": [*pictures, *variograms],
     }
 

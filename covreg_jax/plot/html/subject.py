@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from covreg_jax.diagnostics.accessors import single
-from covreg_jax.diagnostics.calibration import calibration
+from covreg_jax.diagnostics.calibration import calibration, checked_loo
 from covreg_jax.diagnostics.covariate_effects import covariate_effects
 from covreg_jax.errors import CovregError
 from covreg_jax.plot.html.rendering import Picture, picture
@@ -66,7 +66,7 @@ class Subject:
     @cached_property
     def loo(self) -> pd.DataFrame | CovregError:
         try:
-            return self.fit.loo(draws=self.loo_draws)
+            return checked_loo(self.fit, self.fit.loo(draws=self.loo_draws))
         except CovregError as error:
             return error
 

@@ -44,7 +44,7 @@ def of_errors(subject: Subject) -> Iterator[Worry]:
     if isinstance(subject.loo, CovregError):
         yield Worry.of(f"There are no leave-one-out checks. {subject.loo}")
     else:
-        yield from _overall(subject.loo)
+        yield from _overall(subject.loo, linked=single(subject.fit).model.structure.family.linked)
         for name, table in subject.calibration.groupby("by", sort=False):
             yield from _of_split(subject, str(name), table)
         yield from _outliers(subject.loo)
@@ -72,14 +72,16 @@ def _failing(table: pd.DataFrame, measure: str) -> pd.Series:
     return outside if outside.sum() > 1 else outside & far
 
 
-def _overall(loo: pd.DataFrame) -> Iterator[Worry]:
+def _overall(loo: pd.DataFrame, *, linked: bool) -> Iterator[Worry]:
     table = pd.DataFrame([calibration.summarise_errors(loo)])
     if _failing(table, "coverage").any():
         share = table["coverage"].iloc[0]
         yield Worry(
             f"Over all rows the 95% intervals are too {'narrow' if share < 0.95 else 'wide'}: "
             f"they hold {share:.1%}.",
-            "Look for outliers and skew in the checks of fit. A log or a root of the response "
+            'Try another family, or nugget="~ 1" for variation that near sites do not share.'
+            if linked
+            else "Look for outliers and skew in the checks of fit. A log or a root of the response "
             "often mends both.",
         )
 

@@ -34,7 +34,9 @@ def data(fit: Any, *, at: At = None, basemap: Basemap | None = None) -> Figure:
         'Observed z'
     """
     facets = _observed(accessors.training_of(fit), at, basemap, 4)
-    return one_quantity(facets, _response(facets), f"Observed {fit.training.encoder.response_name}")
+    return one_quantity(
+        facets, _response(facets), f"Observed {accessors.observed_label(fit.training)}"
+    )
 
 
 def residuals(fit: Any, *, at: At = None, basemap: Basemap | None = None) -> Figure:
@@ -118,14 +120,14 @@ def _observed(training: Training, at: At, basemap: Basemap | None, panels: int) 
 
 def _response(facets: Facets) -> Layer:
     training = facets.plane.training
-    values, name = training.response[facets.source_rows], training.encoder.response_name
-    return Layer(values, name, title="Observed", observed=True)
+    values = accessors.observed_values(training)[facets.source_rows]
+    return Layer(values, accessors.observed_label(training), title="Observed", observed=True)
 
 
 def _residuals(facets: Facets) -> Layer:
     training = facets.plane.training
     values = accessors.least_squares_residuals(training)[facets.source_rows]
-    label, title = f"Residual of {training.encoder.response_name}", "Least-squares residuals"
+    label, title = f"Residual of {training.predictor_name}", "Least-squares residuals"
     return Layer(values, label, "RdBu_r", "centred", title=title, observed=True)
 
 

@@ -32,7 +32,7 @@ def variance(
     Returns:
         A matplotlib `Figure`.
     """
-    label = f"Variance of {single(fit).training.encoder.response_name}"
+    label = f"Variance of {single(fit).training.predictor_name}"
     return _field(fit, grid, at, basemap, "variance", "Process variance", label)
 
 
@@ -48,7 +48,7 @@ def nugget(fit: Any, grid: Any = None, *, at: At = None, basemap: Basemap | None
     Returns:
         A matplotlib `Figure`.
     """
-    label = f"Variance of {single(fit).training.encoder.response_name}"
+    label = f"Variance of {single(fit).training.predictor_name}"
     return _field(fit, grid, at, basemap, "nugget", "Nugget", label)
 
 

@@ -48,7 +48,7 @@ def mean(
     """
     facets, table = predicted(fit, grid, predictions, at, basemap)
     prefix = "response_" if "response_mean" in table and not transformed else ""
-    label = response_label(fit.training) if prefix else fit.training.encoder.response_name
+    label = response_label(fit.training) if prefix else fit.training.predictor_name
     layer = Layer(_column(table, prefix + "mean"), label, scale="positive" if prefix else "linear")
 
     def interval(axes: Axes, facets: Facets, panel: Panel) -> str:
@@ -57,7 +57,9 @@ def mean(
         axes.fill_between(panel.points[order, 0], *ends, color=style.BLUE, alpha=0.2, lw=0)
         data, rows = fit.training.frame, training_rows(facets, panel)
         observed = data[label].to_numpy() if label in data else fit.training.response
-        if len(rows) > _MOST_MARKED or (prefix and label not in data):
+        if (family := fit.training.model.structure.family).linked and not family.additive:
+            return "The band is the interval of the expected value."
+        if len(rows) > _MOST_MARKED or (label not in data and (prefix or family.linked)):
             return "The band is the prediction interval."
         axes.plot(facets.plane.points(data)[rows, 0], observed[rows], ".", c=style.INK, ms=3)
         return "The band is the prediction interval, and dots are the data."
@@ -87,7 +89,7 @@ def uncertainty(
         A matplotlib `Figure`.
     """
     facets, table = predicted(fit, grid, predictions, at, basemap)
-    title = f"Predictive standard deviation of {fit.training.encoder.response_name}"
+    title = f"Predictive standard deviation of {fit.training.predictor_name}"
     return one_quantity(facets, sd_layer(facets, table), title, overlays=[draw_stations])
 
 
@@ -138,7 +140,7 @@ def exceedance(
 
 
 def sd_layer(facets: Facets, table: pd.DataFrame) -> Layer:
-    name = facets.basemap.label(facets.plane.training.encoder.response_name)
+    name = facets.basemap.label(facets.plane.training.predictor_name)
     return Layer(_column(table, "sd"), f"sd of {name}", "magma_r", "positive")
 
 
@@ -170,7 +172,7 @@ def predicted(
         )
     facets = lay_out(training, frame, at, basemap, panels=panels)
     if side := predictions.attrs.get("block"):
-        name, unit = training.encoder.response_name, distance_unit(training)
+        name, unit = training.predictor_name, distance_unit(training)
         facets.notes.append(f"This is for the average of {name} over squares of {side:g} {unit}.")
     return facets, predictions.iloc[facets.source_rows]
 
