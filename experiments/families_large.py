@@ -40,19 +40,15 @@ def presences(rows: int, reach: float, config: Settings) -> pd.DataFrame:
 
 
 def accuracy(config: Settings) -> dict[str, float]:
-    """Both solvers at the same parameters, and then each with its own fit."""
+    """Both solvers at the mode of the default fit."""
     frame = presences(config.compared_rows, 0.5, config)
     fit = MODEL.fit(frame)
-    dense = MODEL.fit(frame, solver=cr.Dense(), sampler=cr.MAP(starts=1))
-    ours, same, own = (
-        each.predict(frame, draws=1) for each in (fit, replace(fit, solver=cr.Dense()), dense)
-    )
+    ours, dense = (each.predict(frame, draws=1) for each in (fit, replace(fit, solver=cr.Dense())))
     return {
         "ones": frame["z"].mean(),
-        "rms_at_same_parameters": np.sqrt(np.mean((ours["mean"] - same["mean"]) ** 2)),
-        "rms_of_own_fits": np.sqrt(np.mean((ours["mean"] - own["mean"]) ** 2)),
-        "sd_ratio_rms_error": np.sqrt(np.mean((ours["sd"] / same["sd"] - 1) ** 2)),
-        "log_posterior_gap": fit.statistics["log_posterior"] - dense.statistics["log_posterior"],
+        "range": fit.ranges()["median"]["range"],
+        "rms_of_means": np.sqrt(np.mean((ours["mean"] - dense["mean"]) ** 2)),
+        "rms_of_relative_sds": np.sqrt(np.mean((ours["sd"] / dense["sd"] - 1) ** 2)),
     }
 
 

@@ -13,9 +13,8 @@ def test_non_detects(covreg):
     frame = pd.DataFrame(random.random((32, 2)), columns=["x", "y"])
     z = np.exp(np.sin(9 * frame["x"]) + random.normal(0, 0.4, 32)).round(2)
     frame.assign(z=z.astype(str).where(z > 0.8, "<0.8")).to_csv("wells.csv", index=False)
-    covreg(
-        "fit wells.csv --formula 'log(z) ~ 1' --coords x,y --censored true --sampler map --out fit.nc"
-    )
+    model = "--formula 'log(z) ~ 1' --coords x,y --censored true"
+    covreg(f"fit wells.csv {model} --sampler map --out fit.nc")
     fit = cr.load("fit.nc")
     assert fit.data["z_censored"].sum() == (z <= 0.8).sum()
 

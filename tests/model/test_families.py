@@ -106,7 +106,7 @@ def test_the_exact_sampler_finds_the_posterior(tables):
 
 
 def test_samplers_that_do_not_suit_are_refused(tables):
-    with pytest.raises(cr.CovregError, match="Sampler 4.*only a normal response"):
+    with pytest.raises(cr.CovregError, match=r"Sampler 4.*only a normal response"):
         MODEL.fit(tables[0], sampler=cr.Gibbs())
     with pytest.raises(cr.CovregError, match="exact already"):
         cr.Model("w ~ 1", ["x", "y"]).fit(tables[0], sampler=cr.Exact())
