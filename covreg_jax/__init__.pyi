@@ -21,7 +21,6 @@ from covreg_jax.errors import CovregError as CovregError
 from covreg_jax.errors import CovregWarning as CovregWarning
 from covreg_jax.estimator import Regressor as Regressor
 from covreg_jax.families.own import register_family as register_family
-from covreg_jax.inference.adaptive.corrected import Corrected as Corrected
 from covreg_jax.inference.adaptive.sampler import Adaptive as Adaptive
 from covreg_jax.inference.corrected.sampler import Corrected as Corrected
 from covreg_jax.inference.gibbs.sampler import Gibbs as Gibbs

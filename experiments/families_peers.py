@@ -26,13 +26,14 @@ class Settings:
     rows: list[int] = field(default_factory=list)  # of the reference, from 0; by default all
     one_fold_from: int = 10_000  # rows, from which only fold 0 is held out
     time_gpboost: bool = False  # on such large data, which must be presences
-    # By row of the reference, options that put covariates in the covariance.
+    # By row of the reference: a sampler that is not the default, and covariates in the covariance.
+    samplers: dict[str, dict[str, Any]] = field(default_factory=dict)
     nonstationary: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
-def held_out(model: cr.Model, frame: pd.DataFrame, folds: int) -> pd.Series:
+def held_out(model: cr.Model, frame: pd.DataFrame, folds: int, sampler: Any) -> pd.Series:
     fold = np.arange(len(frame)) % FOLDS
-    fits = model.fit_many([frame[fold != k] for k in range(folds)])
+    fits = model.fit_many([frame[fold != k] for k in range(folds)], sampler=sampler)
     return -pd.concat([fit.log_density(frame[fold == k]) for k, fit in enumerate(fits)])
 
 
@@ -77,7 +78,8 @@ def study(config: Settings, folder: Path) -> None:
         trials = None if pd.isna(row["trials"]) else row["trials"]
         model = cr.Model(row["formula"], row["coords"].split(), family=row["family"], trials=trials)
         folds = FOLDS if len(frame) < config.one_fold_from else 1
-        scores, cost = timed(held_out, model, frame, folds)
+        sampler = config.samplers.get(str(number))
+        scores, cost = timed(held_out, model, frame, folds, sampler)
         result = row[["file", "family", "gpboost", "other_peer"]].to_dict()
         result |= {"ours": scores.mean(), "ratio": scores.mean() / row["gpboost"], **cost}
         if folds == 1 and config.time_gpboost:
@@ -85,7 +87,7 @@ def study(config: Settings, folder: Path) -> None:
             result |= {f"gpboost_{name}": x for name, x in (cost | {"now": theirs.mean()}).items()}
             result["se_of_difference"] = (scores - theirs).sem()
         if changes := config.nonstationary.get(str(number)):
-            gaps = held_out(model.replace(**changes), frame, folds) - scores
+            gaps = held_out(model.replace(**changes), frame, folds, sampler) - scores
             result |= {"nonstationary_less_ours": gaps.mean(), "its_se": gaps.sem()}
         results.append(result)
         print(

@@ -160,7 +160,7 @@ def make_latent_plan(
     surrogate = None
     if isinstance(plan.sampler, Corrected):
         quick = Vecchia(plan.sampler.neighbors)
-        surrogate = make_latent_plan(sizes, parameters, model, quick, Adaptive())
+        surrogate = make_latent_plan(sizes, parameters, model, quick, MAP())
     few = 50 if solver.exact or rows <= 3000 else 16 if rows < _HUGE else 4
     return replace(
         plan,

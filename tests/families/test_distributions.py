@@ -111,8 +111,8 @@ def test_scores_of_counts_are_those_of_the_mass_function():
     crps = ((mass.cumsum() - (counts >= z[:3, None])) ** 2).sum(axis=1)
     family = FAMILIES["poisson"]()
     scores, _ = observations.site_scores(family, mixture({}, 300)._replace(extras={}), z)
-    for name in ("crps", "crps_per_draw"):
-        np.testing.assert_allclose(scores[name].reshape(-1, 3).mean(axis=0), crps, rtol=0.02)
+    for name, error in (("crps", 0.003), ("crps_per_draw", 0.011)):  # Monte Carlo's
+        np.testing.assert_allclose(scores[name].reshape(-1, 3).mean(axis=0), crps, atol=4 * error)
     np.testing.assert_allclose(scores["mean"], np.exp(MEAN + VARIANCE / 2))
 
 

@@ -14,7 +14,8 @@ pytestmark = [
     pytest.mark.usefixtures("quick_compilation"),
     pytest.mark.filterwarnings("ignore:The range"),
 ]
-MODEL = cr.Model("k ~ w + offset(shift)", ["x", "y"], family="binomial", trials="n")
+PRIORS = cr.Priors(beta="normal(0, 1)", sigma2="log_normal(0, 0.2)")
+MODEL = cr.Model("k ~ w + offset(shift)", ["x", "y"], family="binomial", trials="n", priors=PRIORS)
 
 
 @pytest.fixture(scope="module")
@@ -48,6 +49,7 @@ def test_predictions(fit, tables, weighted):
     (eta, weights), new = weighted, tables[1]
     found = fit.predict(new, draws=1, exceed=0.4, observation=True)
     mean = weights @ eta
+    assert 1 / (weights @ weights) > 5000
     np.testing.assert_allclose(found["mean"], mean, atol=0.03)
     np.testing.assert_allclose(found["sd"], np.sqrt(weights @ (eta - mean) ** 2), rtol=0.03)
     np.testing.assert_allclose(found["response_mean"], weights @ expit(eta), atol=0.01)
@@ -62,7 +64,7 @@ def test_predictions(fit, tables, weighted):
 
 def test_vecchia_predicts_the_same(fit, tables):
     approximate, new = replace(fit, solver=cr.Vecchia(15)), tables[1]
-    exact, found = (each.predict(new, draws=20) for each in (fit, approximate))
+    exact, found = (each.predict(new) for each in (fit, approximate))
     np.testing.assert_allclose(found["mean"], exact["mean"], atol=0.01)
     np.testing.assert_allclose(found["sd"], exact["sd"], rtol=0.04)
     for each in (fit, approximate):
