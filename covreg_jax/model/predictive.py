@@ -4,39 +4,27 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import Any, ClassVar
 
-import jax
 import numpy as np
 import pandas as pd
 
-from covreg_jax.covariances.sites import Sites
-from covreg_jax.design.extract import like_training
 from covreg_jax.design.grids import system_of
-from covreg_jax.errors import CovregError, warn
-from covreg_jax.families.family import Moments
+from covreg_jax.errors import CovregError
 from covreg_jax.model import methods
-from covreg_jax.model.back_transform import log_jacobian, response_scale
+from covreg_jax.model.back_transform import response_scale
 from covreg_jax.model.block_kriging import Quadrature
-from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.model.local_parameters import local_table
 from covreg_jax.model.loo import leave_out
+from covreg_jax.model.mixing import Mixing
 from covreg_jax.model.suggested_sites import suggest
 from covreg_jax.model.summary import Summary
-from covreg_jax.model.training import Training
 from covreg_jax.prediction import observations
 from covreg_jax.prediction.regions import polygon_weights, region_weights, summarise_regions
-from covreg_jax.runtime.jobs import Job, Progress, reporting, together
+from covreg_jax.runtime.jobs import Progress
 from covreg_jax.runtime.scheduler import run
-from covreg_jax.solvers.linalg.padding import bucket
-from covreg_jax.util.counts import check_count
 from covreg_jax.util.public import Public, as_html, as_text
 
-_BLOCK_CELLS = 2**22  # draws × rows held at once
-_SUMMARY_ROWS = 1024
-_MOST_SIMULATED = 500_000_000
 
-
-class Predictive(Public):
-    training: Training  # of a model that reads every column that any component reads
+class Predictive(Mixing, Public):
     notes: tuple[str, ...]
     statistics: dict[str, float]
 
@@ -74,10 +62,6 @@ class Predictive(Public):
         return [repr(self)[1:-1], *self._tables(), *self.notes, *warnings]
 
     def _tables(self) -> list[Any]:
-        raise NotImplementedError
-
-    @property
-    def components(self) -> Sequence[tuple[float, PosteriorDraws]]:
         raise NotImplementedError
 
     def predict(
@@ -299,146 +283,6 @@ class Predictive(Public):
         if draws is None:
             draws = self.components[0][1].plan.loo_draws
         return leave_out(self.training, self.components, blocks, self.draws_to_mix(draws), progress)
-
-    def new_rows(self, data: Any, *, check: bool = True) -> pd.DataFrame:
-        """Any kind of table as a DataFrame in the training coordinates."""
-        frame = like_training(data, self.training.frame, self.training.model.columns)
-        if check:
-            self.training.encoder.check_new(frame)
-        return frame
-
-    def draws_to_mix(self, draws: int | None) -> int:
-        if draws is None:
-            return min(fit.plan.prediction_draws for _, fit in self.components)
-        return check_count("draws", draws)
-
-    def mixture_job(
-        self, frame: pd.DataFrame, *, nugget: bool, draws: int, blocks: Quadrature | None = None
-    ) -> Job[tuple[Moments, np.ndarray]]:
-        """Each row's kriging moments by draw, and whether the row has all that it needs."""
-        shares = self.shares(draws)
-        sites = [fit.scaled_sites(frame) for _, fit, _ in shares]
-        moments = yield from together(
-            [
-                fit.conditioning.moments(fit.thinned(count), new, nugget)
-                if blocks is None
-                else blocks.moments(fit, frame, count)
-                for (_, fit, count), new in zip(shares, sites, strict=True)
-            ]
-        )
-        means, variances = (np.concatenate(parts) for parts in zip(*moments, strict=True))
-        own = jax.tree.map(lambda *x: np.concatenate(x), *(fit.own(n) for _, fit, n in shares))
-        mixture = Moments(_weights(shares), means, variances, own, sites[0].extras)
-        return mixture, self._complete(frame, sites)
-
-    def observed_job(self, frame: pd.DataFrame, draws: int) -> Job[tuple[Moments, np.ndarray]]:
-        """The same for rows that have a response, with how it was observed."""
-        mixture, complete = yield from self.mixture_job(frame, nugget=True, draws=draws)
-        return mixture._replace(
-            extras=self.components[0][1].training.observed_sites(frame).extras
-        ), complete
-
-    def log_densities_job(
-        self, frame: pd.DataFrame, draws: int, size: int
-    ) -> Job[tuple[np.ndarray, np.ndarray]]:
-        """By draw: its weight, and the responses' joint log density, padded to `size` rows."""
-        rows = np.pad(np.arange(len(frame)), (0, size - len(frame)), constant_values=-1)
-        values, shares = self.training.encoder.response(frame)[rows], self.shares(draws)
-        densities = yield from together(
-            [
-                fit.conditioning.log_densities(
-                    fit.thinned(count),
-                    fit.scaling.apply(fit.training.observed_sites(frame)).take(rows),
-                    values,
-                )
-                for _, fit, count in shares
-            ]
-        )
-        return _weights(shares), np.concatenate(densities)
-
-    def shares(self, draws: int) -> list[tuple[float, PosteriorDraws, int]]:
-        """Each component with the number of its draws to mix."""
-        each = -(-draws // len(self.components))
-        return [(w, fit, min(each + each % 2 * (each > 1), fit.size)) for w, fit in self.components]
-
-    def _complete(self, frame: pd.DataFrame, sites: list[Sites]) -> np.ndarray:
-        if self.components[0][1].training is self.training:
-            return sites[0].mask
-        return self.training.new_sites(frame).mask
-
-    def _predicting(
-        self, frame: pd.DataFrame, wanted: Summary, draws: int, blocks: Quadrature | None
-    ) -> Job[dict[str, np.ndarray]]:
-        table, failed = np.full((len(wanted.names), len(frame)), np.nan), 0
-        for rows, stage in _blocks(len(frame), draws):
-            mixing = self.mixture_job(
-                frame.iloc[rows], nugget=wanted.nugget, draws=draws, blocks=blocks
-            )
-            mixture, complete = yield from reporting(mixing, *stage)
-            columns = yield from reporting(wanted.of(mixture), *stage)
-            table[:, rows] = np.where(complete, columns, np.nan)
-            failed += int((complete & ~np.isfinite(columns[:2]).all(axis=0)).sum())
-        if failed:
-            warn(
-                f"No prediction in {failed:,} rows, where the covariance is undefined for some "
-                "draws. Either their covariates are far outside the training range, or a prior of "
-                "your own lets the nugget vanish."
-            )
-        return dict(zip(wanted.names, table, strict=True))
-
-    def _scoring(self, frame: pd.DataFrame, draws: int) -> Job[np.ndarray]:
-        values, found = self.training.encoder.response(frame), np.empty(len(frame))
-        family, slopes = self.training.model.structure.family, log_jacobian(self.training, values)
-        for rows, stage in _blocks(len(frame), draws):
-            mixing = self.observed_job(frame.iloc[rows], draws)
-            mixture, complete = yield from reporting(mixing, *stage)
-            job = observations.log_densities(family, mixture, values[rows])
-            densities = yield from reporting(job, *stage)
-            measured = (mixture.extras or {}).get("censoring", 0) == 0
-            found[rows] = np.where(
-                complete, densities + np.where(measured, slopes[rows], 0), np.nan
-            )
-        return found
-
-    def _simulating(
-        self, frame: pd.DataFrame, count: int, nugget: bool, random: np.random.Generator
-    ) -> Job[Moments]:
-        """Each draw's surface, as a mean with no variance."""
-        values = np.full((count, len(frame)), np.nan)
-        own = {name: np.ones(count) for name in self.components[0][1].own(1)}
-        rows = np.flatnonzero((sites := self.training.new_sites(frame)).mask)
-        owner = random.choice(len(self.components), count, p=[w for w, _ in self.components])
-        for k, (_, fit) in enumerate(self.components):
-            if len(draws := np.flatnonzero(owner == k)) and len(rows):
-                new = fit.scaled_sites(frame).take(rows)
-                distinct = fit.conditioning.distinct_draws(len(draws), new)
-                job = fit.conditioning.surfaces(
-                    fit.thinned(distinct), new, nugget, random, len(draws)
-                )
-                values[np.ix_(draws, rows)] = yield from job
-                for name, drawn in fit.own(distinct).items():
-                    own[name][draws] = np.resize(drawn, len(draws))
-        return Moments(None, values, np.zeros((1, len(frame))), own, sites.extras)
-
-    def _surfaces(
-        self, frame: Any, draws: int, nugget: bool, random: np.random.Generator, progress: Any
-    ) -> Moments:
-        if (count := self.draws_to_mix(draws)) * len(frame) > _MOST_SIMULATED:
-            raise CovregError(
-                f"{count:,} draws at {len(frame):,} rows are more than the limit of "
-                f"{_MOST_SIMULATED:,} numbers. Ask for fewer at a time, with different seeds."
-            )
-        return run(self._simulating(frame, count, nugget, random), progress)
-
-
-def _blocks(rows: int, draws: int) -> list[tuple[slice, tuple[str, int, int]]]:
-    """Rows to predict at a time, each with its stage."""
-    size = min(max(bucket(_BLOCK_CELLS // draws) // 2, _SUMMARY_ROWS), 65_536)
-    return [(slice(k, k + size), ("Predicting", k, rows)) for k in range(0, rows, size)]
-
-
-def _weights(shares: list[tuple[float, PosteriorDraws, int]]) -> np.ndarray:
-    return np.concatenate([np.full(count, weight / count) for weight, _, count in shares])
 
 
 def check_level(level: float) -> None:

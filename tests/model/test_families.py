@@ -40,9 +40,14 @@ def weighted(fit, tables):
     gaps = frame[["x", "y"]].to_numpy()[:, None] - frame[["x", "y"]].to_numpy()
     matrix = mode.sigma2 * np.exp(-np.sqrt((gaps @ np.linalg.inv(mode.psi) * gaps).sum(axis=2)))
     mean = mode.beta[0] + mode.beta[1] * frame["w"] + frame["shift"]
-    eta = np.random.default_rng(0).multivariate_normal(mean, matrix, 200_000)
     k, n = (tables[0][name].to_numpy() for name in "kn")
-    return eta[:, 16:], softmax((k * eta[:, :16] - n * np.logaddexp(0, eta[:, :16])).sum(axis=1))
+    prior = proposal = stats.multivariate_normal(mean, matrix)
+    for _ in range(2):  # the second time from a normal that is fitted to the first
+        eta = proposal.rvs(100_000, random_state=0)
+        likelihood = (k * eta[:, :16] - n * np.logaddexp(0, eta[:, :16])).sum(axis=1)
+        weights = softmax(likelihood + prior.logpdf(eta) - proposal.logpdf(eta))
+        proposal = stats.multivariate_normal(weights @ eta, 1.1 * np.cov(eta.T, aweights=weights))
+    return eta[:, 16:], weights
 
 
 def test_predictions(fit, tables, weighted):
