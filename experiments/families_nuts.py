@@ -47,8 +47,8 @@ CASES: dict[str, tuple[dict[str, Any], dict[str, float]]] = {  # options, and ow
 class Settings:
     cases: list[str]
     rows: int = 100
-    warmup: int = 300
-    draws: int = 1500
+    warmup: int = 200
+    draws: int = 800
     seed: int = 0
 
 

@@ -118,7 +118,8 @@ class Mixing:
                 "draws. Either their covariates are far outside the training range, or a prior of "
                 "your own lets the nugget vanish."
             )
-        return dict(zip(wanted.names, table, strict=True))
+        wanted.warn_of_tails(found := dict(zip(wanted.names, table, strict=True)))
+        return found
 
     def _scoring(self, frame: pd.DataFrame, draws: int) -> Job[np.ndarray]:
         values, found = self.training.encoder.response(frame), np.empty(len(frame))

@@ -6,13 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from covreg_jax.errors import CovregError
+from covreg_jax.errors import CovregError, warn
 from covreg_jax.families.family import Moments, PredictiveDistribution
 from covreg_jax.model.back_transform import left_thresholds, response_scale
 from covreg_jax.model.training import Training
 from covreg_jax.prediction import observations
 from covreg_jax.prediction.summaries import by_rows
 from covreg_jax.runtime.jobs import Job
+from covreg_jax.util.names import count_text
+
+_WIDE = 0.95
 
 
 class Summary:
@@ -39,6 +42,17 @@ class Summary:
         self.names += [f"exceeds_{value:.15g}" for value in thresholds]
         on_left = () if self._family.linked else thresholds
         self._limits = left_thresholds(training, self._scale, on_left)
+
+    def warn_of_tails(self, table: dict[str, np.ndarray]) -> None:
+        """A mean that lies above a wide interval rests on a few extreme draws."""
+        if not (self._family.linked and self._family.link.name == "log" and self._level >= _WIDE):
+            return
+        if count := int((table["response_mean"] > table["response_upper"]).sum()):
+            warn(
+                f"In {count_text(count, 'row')} response_mean is above response_upper. The data "
+                "say little there, so the mean rests on the largest draws of the variance. Use "
+                "response_median, or state a prior for sigma2."
+            )
 
     def of(self, mixture: Moments) -> Job[np.ndarray]:
         """A row for each of the `names`, and a column for each site."""

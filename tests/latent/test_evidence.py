@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import covreg_jax as cr
+from covreg_jax.runtime.machine import set_batched
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 PSI = np.array([[0.09, 0.02], [0.02, 0.04]])
@@ -61,3 +62,16 @@ def test_the_gradient_is_that_of_the_value(frame, solver):
     steps = 1e-4 * np.eye(target.size)
     differences = [(both(theta + h)[0] - both(theta - h)[0]) / 2e-4 for h in steps]
     np.testing.assert_allclose(both(theta)[1], differences, atol=2e-3)
+
+
+def test_the_batched_path_has_the_same_evidence(frame):
+    model = cr.Model("count ~ w", ["x", "y"], family="poisson", replicate="year")
+    thetas = np.random.default_rng(0).normal(size=(3, 4))
+    dense = model.target(frame)
+    expected = [dense.log_density(theta) for theta in thetas]
+    try:
+        set_batched(True)
+        found = jax.vmap(model.target(frame, solver=cr.Vecchia(15)).log_density)(thetas)
+    finally:
+        set_batched(None)
+    np.testing.assert_allclose(found, expected, atol=1e-3)

@@ -138,3 +138,12 @@ def test_a_family_of_ones_own():
         cr.register_family("summed", lambda z, eta: (z * eta).sum())
     with pytest.raises(cr.CovregError, match="built in"):
         cr.register_family("poisson", lambda z, eta: z * eta)
+
+
+def test_cross_validation_scores_the_mass(fit, tables):
+    frame = pd.concat(tables).assign(held=lambda table: table.index >= 16)
+    scores = cr.cross_validate(MODEL, frame, cr.Holdout(columns=["held"]), sampler=cr.MAP()).iloc[0]
+    assert scores["log_density"] == pytest.approx(fit.log_density(tables[1]).mean(), abs=0.03)
+    assert scores["log_score"] == pytest.approx(8 * scores["log_density"], abs=2)
+    errors = tables[1]["k"] - tables[1]["n"] * fit.predict(tables[1])["response_mean"]
+    assert scores["mspe"] == pytest.approx((errors**2).mean(), rel=0.05)
