@@ -4,39 +4,27 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import Any, ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from covreg_jax.covariances.sites import Sites
-from covreg_jax.design.extract import like_training
 from covreg_jax.design.grids import system_of
-from covreg_jax.errors import CovregError, warn
-from covreg_jax.families.family import Family, PredictiveDistribution
+from covreg_jax.errors import CovregError
 from covreg_jax.model import methods
-from covreg_jax.model.back_transform import ResponseScale, left_thresholds, response_scale
+from covreg_jax.model.back_transform import response_scale
 from covreg_jax.model.block_kriging import Quadrature
-from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.model.local_parameters import local_table
 from covreg_jax.model.loo import leave_out
+from covreg_jax.model.mixing import Mixing
 from covreg_jax.model.suggested_sites import suggest
-from covreg_jax.model.training import Training
+from covreg_jax.model.summary import Summary
+from covreg_jax.prediction import observations
 from covreg_jax.prediction.regions import polygon_weights, region_weights, summarise_regions
-from covreg_jax.prediction.summaries import Moments, by_rows
-from covreg_jax.runtime.jobs import Job, Progress, reporting, together
+from covreg_jax.runtime.jobs import Progress
 from covreg_jax.runtime.scheduler import run
-from covreg_jax.solvers.linalg.padding import bucket
-from covreg_jax.util.counts import check_count
 from covreg_jax.util.public import Public, as_html, as_text
 
-_BLOCK_CELLS = 2**22  # draws × rows held at once
-_SUMMARY_ROWS = 1024
-_MOST_SIMULATED = 500_000_000
 
-
-class Predictive(Public):
-    training: Training  # of a model that reads every column that any component reads
+class Predictive(Mixing, Public):
     notes: tuple[str, ...]
     statistics: dict[str, float]
 
@@ -45,6 +33,7 @@ class Predictive(Public):
         "simulate",
         "average",
         "suggest_sites",
+        "log_density",
         "loo",
         "components",
         "notes",
@@ -75,10 +64,6 @@ class Predictive(Public):
     def _tables(self) -> list[Any]:
         raise NotImplementedError
 
-    @property
-    def components(self) -> Sequence[tuple[float, PosteriorDraws]]:
-        raise NotImplementedError
-
     def predict(
         self,
         frame: Any,
@@ -88,6 +73,7 @@ class Predictive(Public):
         exceed: float | Sequence[float] = (),
         block: float | None = None,
         draws: int | None = None,
+        observation: bool = False,
         progress: Progress | None = None,
     ) -> pd.DataFrame:
         """The posterior predictive distribution at each row.
@@ -100,11 +86,15 @@ class Predictive(Public):
             block: The side of a square around each row, in the coordinates' units or in km on the
                 globe. The result is then for the average of m'β + Y over it, without the noise.
             draws: How many posterior draws to mix. By default 200, and fewer for large data.
+            observation: For a family with a link, whether to add the `observation_` columns: the
+                mean, sd, median and interval of a new count or amount.
             progress: As for `Model.fit`.
 
         Returns:
             `mean`, `sd`, `lower` and `upper` of the formula's left side. Where that is a transform,
-            the `response_` columns are in the response's own units.
+            the `response_` columns are in the response's own units. Where the family has a link,
+            the first four are of the linear predictor, and the `response_` columns are of the
+            expected response.
 
         Example:
             >>> list(fit.predict(frame, exceed=1))
@@ -116,7 +106,8 @@ class Predictive(Public):
         check_level(level)
         frame = self.new_rows(frame)
         blocks = None if block is None else Quadrature.of(self.components[0][1], frame, block)
-        job = self._predicting(frame, nugget, level, thresholds, self.draws_to_mix(draws), blocks)
+        wanted = Summary(self.training, nugget, level, thresholds, observation)
+        job = self._predicting(frame, wanted, self.draws_to_mix(draws), blocks)
         result = pd.DataFrame(run(job, progress), frame.index, copy=False)
         result.attrs = dict(frame.attrs) if block is None else frame.attrs | {"block": block}
         return result
@@ -127,15 +118,17 @@ class Predictive(Public):
         draws: int = 100,
         *,
         nugget: bool = False,
+        observation: bool = False,
         seed: int = 0,
         progress: Progress | None = None,
     ) -> pd.DataFrame:
-        """Joint posterior draws of the surface, on the scale of the formula's left side.
+        """Joint posterior draws of the surface, as the formula's left side or linear predictor.
 
         Args:
             frame: A table with the coordinates and covariates.
             draws: Their number.
             nugget: Whether to add the noise.
+            observation: Whether to draw new observations of the family, such as counts.
             seed: For the draws.
             progress: As for `Model.fit`.
 
@@ -146,14 +139,14 @@ class Predictive(Public):
             >>> fit.simulate(frame, 4).shape
             (60, 4)
         """
-        frame, count = self.new_rows(frame), self.draws_to_mix(draws)
-        if count * len(frame) > _MOST_SIMULATED:
-            raise CovregError(
-                f"{count:,} draws at {len(frame):,} rows are more than the limit of "
-                f"{_MOST_SIMULATED:,} numbers. Ask for fewer at a time, with different seeds."
-            )
-        values = run(self._simulating(frame, count, nugget, methods.generator(seed)), progress)
-        return pd.DataFrame(values.T, frame.index, pd.RangeIndex(count, name="draw"), copy=False)
+        frame, random = self.new_rows(frame), methods.generator(seed)
+        family: Any = self.training.model.structure.family
+        surfaces = self._surfaces(frame, draws, nugget or observation, random, progress)
+        values = surfaces.means
+        if family.latent and (observation or (nugget and not family.linked)):
+            values = observations.drawn(family, surfaces.observations(), values, random)
+        columns = pd.RangeIndex(len(values), name="draw")
+        return pd.DataFrame(values.T, frame.index, columns, copy=False)
 
     def average(
         self,
@@ -162,6 +155,7 @@ class Predictive(Public):
         *,
         regions: Any = None,
         weights: str | None = None,
+        total: bool = False,
         level: float = 0.95,
         draws: int = 200,
         seed: int = 0,
@@ -175,6 +169,7 @@ class Predictive(Public):
             regions: Polygons, as for `cr.grid`. Each is then a region, or `by` is their column of
                 names. On a grid in degrees, cells are weighted by their areas.
             weights: A column such as the cells' areas.
+            total: Whether to give the weighted sum and not the average.
             level: The probability between `lower` and `upper`.
             draws: The number of joint draws.
             seed: For the draws.
@@ -198,16 +193,44 @@ class Predictive(Public):
                 "crs"
             )
             regions = polygon_weights(frame, model.coords, crs, regions, by, weights)
-        frame, scale = frame.iloc[regions.rows], response_scale(self.training)
-        surfaces = self.simulate(frame, draws, seed=seed, progress=progress).to_numpy()
+        frame, scale = self.new_rows(frame.iloc[regions.rows]), response_scale(self.training)
+        family: Any = self.training.model.structure.family
+        surfaces = self._surfaces(frame, draws, False, methods.generator(seed), progress)
         responses = None
-        if scale is not None:
+        if scale is not None or family.linked:
             noise = sum(w * local_table(fit, frame)["nugget"] for w, fit in self.components)
             variances = np.asarray(noise)[None, :]
-            responses = np.column_stack(
-                [scale.mean(np.ones(1), surface[None], variances) for surface in surfaces.T]
-            )
-        return summarise_regions(regions, surfaces, responses, level)
+            if scale is None:
+                responses = family.expected(surfaces._replace(variances=variances)).T
+            else:
+                responses = np.column_stack(
+                    [scale.mean(np.ones(1), surface[None], variances) for surface in surfaces.means]
+                )
+        return summarise_regions(regions, surfaces.means.T, responses, level, total=total)
+
+    def log_density(
+        self, frame: Any, *, draws: int | None = None, progress: Progress | None = None
+    ) -> pd.Series:
+        """How well each row's response is predicted: its log density, or its log mass.
+
+        It is in the response's own units, with the Jacobian of any transform, so models with
+        different families and left sides compare. A censored row has the log of its probability.
+
+        Args:
+            frame: A table with the response, the coordinates and the covariates.
+            draws: As for `predict`.
+            progress: As for `Model.fit`.
+
+        Returns:
+            A Series with the frame's index, missing where the response is.
+
+        Example:
+            >>> fit.log_density(frame).shape
+            (60,)
+        """
+        frame = self.new_rows(frame)
+        values = run(self._scoring(frame, self.draws_to_mix(draws)), progress)
+        return pd.Series(values, frame.index, name="log_density")
 
     def suggest_sites(
         self,
@@ -250,7 +273,8 @@ class Predictive(Public):
             progress: As for `Model.fit`.
 
         Returns:
-            A row for each fitted row. `attrs["notes"]` says what was approximated.
+            A row for each fitted row. `attrs["notes"]` says what was approximated. With a family,
+            `pit` is randomised, and `residual` is its normal score.
 
         Example:
             >>> list(fit.loo(draws=20))
@@ -259,133 +283,6 @@ class Predictive(Public):
         if draws is None:
             draws = self.components[0][1].plan.loo_draws
         return leave_out(self.training, self.components, blocks, self.draws_to_mix(draws), progress)
-
-    def new_rows(self, data: Any, *, check: bool = True) -> pd.DataFrame:
-        """Any kind of table as a DataFrame in the training coordinates."""
-        frame = like_training(data, self.training.frame, self.training.model.columns)
-        if check:
-            self.training.encoder.check_new(frame)
-        return frame
-
-    def draws_to_mix(self, draws: int | None) -> int:
-        if draws is None:
-            return min(fit.plan.prediction_draws for _, fit in self.components)
-        return check_count("draws", draws)
-
-    def mixture_job(
-        self, frame: pd.DataFrame, *, nugget: bool, draws: int, blocks: Quadrature | None = None
-    ) -> Job[tuple[Moments, np.ndarray]]:
-        """Each row's kriging moments by draw, and whether the row has all that it needs."""
-        shares = self.shares(draws)
-        sites = [fit.scaled_sites(frame) for _, fit, _ in shares]
-        moments = yield from together(
-            [
-                fit.conditioning.moments(fit.thinned(count), new, nugget)
-                if blocks is None
-                else blocks.moments(fit, frame, count)
-                for (_, fit, count), new in zip(shares, sites, strict=True)
-            ]
-        )
-        means, variances = (np.concatenate(parts) for parts in zip(*moments, strict=True))
-        return Moments(_weights(shares), means, variances), self._complete(frame, sites)
-
-    def log_densities_job(
-        self, frame: pd.DataFrame, draws: int, size: int
-    ) -> Job[tuple[np.ndarray, np.ndarray]]:
-        """By draw: its weight, and the responses' joint log density, padded to `size` rows."""
-        rows = np.pad(np.arange(len(frame)), (0, size - len(frame)), constant_values=-1)
-        values, shares = self.training.encoder.response(frame)[rows], self.shares(draws)
-        densities = yield from together(
-            [
-                fit.conditioning.log_densities(
-                    fit.thinned(count), fit.scaled_sites(frame).take(rows), values
-                )
-                for _, fit, count in shares
-            ]
-        )
-        return _weights(shares), np.concatenate(densities)
-
-    def shares(self, draws: int) -> list[tuple[float, PosteriorDraws, int]]:
-        """Each component with the number of its draws to mix."""
-        each = -(-draws // len(self.components))
-        return [(w, fit, min(each + each % 2 * (each > 1), fit.size)) for w, fit in self.components]
-
-    def _complete(self, frame: pd.DataFrame, sites: list[Sites]) -> np.ndarray:
-        if self.components[0][1].training is self.training:
-            return sites[0].mask
-        return self.training.new_sites(frame).mask
-
-    def _predicting(
-        self,
-        frame: pd.DataFrame,
-        nugget: bool,
-        level: float,
-        thresholds: list,
-        draws: int,
-        blocks: Quadrature | None,
-    ) -> Job[dict[str, np.ndarray]]:
-        scale, names = response_scale(self.training), ["mean", "sd", "lower", "upper"]
-        if scale is not None:
-            names += [f"response_{name}" for name in ("mean", "median", "lower", "upper")]
-        names += [f"exceeds_{value:.15g}" for value in thresholds]
-        limits = left_thresholds(self.training, scale, thresholds)
-        table = np.full((len(names), len(frame)), np.nan)
-        size, failed = min(max(bucket(_BLOCK_CELLS // draws) // 2, _SUMMARY_ROWS), 65_536), 0
-        for start in range(0, len(frame), size):
-            block, stage = frame.iloc[start : start + size], ("Predicting", start, len(frame))
-            mixture, complete = yield from reporting(
-                self.mixture_job(block, nugget=nugget, draws=draws, blocks=blocks), *stage
-            )
-            summaries = _summarising(
-                self.training.model.structure.family, mixture, level, limits, scale
-            )
-            columns = yield from reporting(summaries, *stage)
-            table[:, start : start + size] = np.where(complete, columns, np.nan)
-            failed += int((complete & ~np.isfinite(columns[:2]).all(axis=0)).sum())
-        if failed:
-            warn(
-                f"No prediction in {failed:,} rows, where the covariance is undefined for some "
-                "draws. Either their covariates are far outside the training range, or a prior of "
-                "your own lets the nugget vanish."
-            )
-        return dict(zip(names, table, strict=True))
-
-    def _simulating(
-        self, frame: pd.DataFrame, count: int, nugget: bool, random: np.random.Generator
-    ) -> Job[np.ndarray]:
-        values = np.full((count, len(frame)), np.nan)
-        rows = np.flatnonzero(self.training.new_sites(frame).mask)
-        owner = random.choice(len(self.components), count, p=[w for w, _ in self.components])
-        for k, (_, fit) in enumerate(self.components):
-            if len(draws := np.flatnonzero(owner == k)) and len(rows):
-                new = fit.scaled_sites(frame).take(rows)
-                job = fit.conditioning.surfaces(fit.thinned(len(draws)), new, nugget, random)
-                values[np.ix_(draws, rows)] = yield from job
-        return values
-
-
-def _weights(shares: list[tuple[float, PosteriorDraws, int]]) -> np.ndarray:
-    return np.concatenate([np.full(count, weight / count) for weight, _, count in shares])
-
-
-def _summarising(
-    family: Family, mixture: Moments, level: float, limits: np.ndarray, scale: ResponseScale | None
-) -> Job[np.ndarray]:
-    probabilities = np.array([(1 - level) / 2, (1 + level) / 2, 0.5][: 2 + (scale is not None)])
-    moments, quantiles, chances = yield from by_rows(
-        _summary, family, mixture, (probabilities, limits)
-    )
-    order = [2, 0, 1]
-    if scale is not None and not scale.rising:
-        order, chances = [2, 1, 0], 1 - chances
-    back = [] if scale is None else [scale.mean(*mixture), scale.of(quantiles[order])]
-    return np.vstack([moments, quantiles[:2], *back, chances])
-
-
-def _summary(mixture: PredictiveDistribution, _: None, arguments: tuple) -> tuple[jax.Array, ...]:
-    quantiles = jax.lax.map(mixture.quantile, arguments[0])
-    chances = jax.lax.map(mixture.exceedance, arguments[1])
-    return jnp.stack([mixture.mean(), mixture.sd()]), quantiles, chances
 
 
 def check_level(level: float) -> None:

@@ -16,7 +16,7 @@ _PAPER = {
     "gamma": f"normal(0, {math.sqrt(5)!r})",
     "psi": "half_cauchy(1)",
 }
-_POSITIVE = ("sigma2", "tau2", "psi", "time_range")
+_POSITIVE = ("sigma2", "tau2", "psi", "time_range", "dispersion", "scale")
 _REAL = ("beta", "alpha", "gamma", "delta", "zeta")
 
 
@@ -38,6 +38,8 @@ class Priors:
         delta: For each coefficient of the log smoothness.
         zeta: For each coefficient of the log nugget.
         time_range: For the range in time.
+        dispersion: For a family's dispersion.
+        scale: For the scale of Student's t.
         shrink: Pulls the terms of the variance, kernel, nugget and smoothness toward the stationary
             model, each with a heavy-tailed prior of its own. It is a share of the automatic prior's
             scale, such as 0.25: one number for all terms, or one for each covariate or term.
@@ -59,6 +61,8 @@ class Priors:
     delta: str | None = None
     zeta: str | None = None
     time_range: str | None = None
+    dispersion: str | None = None
+    scale: str | None = None
     shrink: float | dict[str, float] | None = None
     anisotropy: float | None = None
 
