@@ -51,7 +51,15 @@ def run_page(page, folder):
     )
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if any(steps(p))], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(p, marks=[] if p.name == "README.md" else pytest.mark.slow)
+        for p in PAGES
+        if any(steps(p))
+    ],
+    ids=lambda page: page.name,
+)
 def test_page(page, tmp_path):
     done = run_page(page, tmp_path)
     assert done.returncode == 0, done.stderr[-6000:]

@@ -27,6 +27,7 @@ def test_a_job_on_the_gpus_agrees_with_the_cpu(name, folder):
     assert row.get("agrees"), row
 
 
+@pytest.mark.slow
 def test_every_job_agrees_on_four_cpu_devices(folder):
     """One process for each path, since a process costs more than these small jobs."""
     sides = ({"on_cores": 1}, gpu_check.REHEARSAL)

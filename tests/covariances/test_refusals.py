@@ -38,7 +38,7 @@ cr.register_kernel_form("scalar", lambda psi, eta: eta[0], ["size"])
         ({"priors": {"base": "paper", "shrink": 0.2}}, "automatic priors"),
         ({"priors": {"anisotropy": 0}}, "anisotropy must be a positive number"),
         ({"priors": {"anisotropy": True}}, "anisotropy must be a positive number"),
-        ({"priors": {"base": "paper", "anisotropy": 0.1}}, "no law for psi"),
+        ({"priors": {"base": "paper", "anisotropy": 0.1}}, "no prior for psi"),
         ({"priors": {"anisotropy": 0.1}, "kernel_form": "isotropic"}, "form does not have"),
     ],
 )

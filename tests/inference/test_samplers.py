@@ -157,6 +157,7 @@ def test_modes_are_sought_with_a_covariate_in_variance_and_kernel(shared):
     assert highest.max() < 0 < next_highest.min()  # how both ranges follow elevation
 
 
+@pytest.mark.slow
 def test_meuse_converges_in_metres_and_in_kilometres(shared):
     soil, grid = (pd.read_csv(shared / "data" / name) for name in ("meuse.csv", "meuse_grid.csv"))
     model, found = cr.Model("log(zinc) ~ sqrt(dist)", ["x", "y"], kernel="~ dist"), []

@@ -210,6 +210,7 @@ def test_what_cannot_be_done_is_refused_with_the_remedy(fit, frame):
             attempt()
 
 
+@pytest.mark.slow
 def test_the_search_finds_the_higher_mode_of_the_us_stations(shared):
     """Under the first priors the exact modes are at 394.2 and 389.4. Most starts end lower."""
     frame = pd.read_csv(shared / "data" / "conus_precip_2018.csv")
