@@ -14,7 +14,10 @@ class Settings:
 def loaloa(data: Path, folder: Path) -> cr.Fit:
     villages, coords = cr.read_table(data / "loaloa.csv"), ["longitude", "latitude"]
     model = cr.Model("npos ~ 1", coords, family="binomial", trials="ntot", lonlat=True)
-    fit, cells = model.fit(villages), cr.grid(villages, coords, cell=8, within=50, lonlat=True)
+    fit, cells = (
+        model.fit(villages, sampler=cr.MAP()),
+        cr.grid(villages, coords, cell=8, within=50, lonlat=True),
+    )
     cr.plot.save(cr.plot.exceedance(fit, cells, threshold=0.2), folder / "loaloa.png", dpi=90)
     return fit
 
@@ -30,7 +33,9 @@ def cod(data: Path, folder: Path) -> cr.Fit:
 def dioxin(data: Path, folder: Path) -> cr.Fit:
     soil = cr.read_table(data / "missouri_tcdd.csv")
     soil = soil.assign(along=soil["x"] / 30, across=soil["y"])  # the road is long and narrow
-    fit = cr.Model("log(tcdd) ~ 1", ["along", "across"], censored="censored").fit(soil)
+    fit = cr.Model("log(tcdd) ~ 1", ["along", "across"], censored="censored").fit(
+        soil, sampler=cr.MAP()
+    )
     cells = cr.grid(soil, ["along", "across"], cell=1)
     cr.plot.save(cr.plot.exceedance(fit, cells, threshold=1), folder / "dioxin.png", dpi=90)
     return fit

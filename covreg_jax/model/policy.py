@@ -135,7 +135,7 @@ def choose_sampler(
 
 # A likelihood of a latent family takes several factorisations, so these sizes are smaller.
 _LATENT_COST = 20  # in normal likelihoods
-_LATENT_DENSE_ROWS, _LATENT_SAMPLED_ROWS = 600, 300
+_LATENT_DENSE_ROWS, _LATENT_SAMPLED_ROWS = 600, 320
 _LATENT_NEIGHBORS, _LATENT_NEIGHBORS_IF_SMOOTH = 15, 23  # with the site, a multiple of 8
 _LATENT_LOO_DRAWS = ((_LATENT_SAMPLED_ROWS, 400), (3000, 50), (_HUGE, 16), (np.inf, 4))
 
@@ -190,7 +190,7 @@ def choose_latent_solver(solver: Any, sizes: np.ndarray, model: Any) -> tuple[So
         return methods.as_solver(solver), []
     rows = f"{int(sizes.sum()):,} rows"
     if sizes.max() <= _SMALL_GROUP or len(sizes) * float(sizes.max()) ** 3 <= _LATENT_DENSE_ROWS**3:
-        return Dense(), [f"Chose the dense solver for {rows}."]
+        return Dense(), ["Chose the dense solver for this size."]
     rough = model.correlation == "matern" and (model.structure.smoothness or np.inf) <= 0.5
     solver = Vecchia(_LATENT_NEIGHBORS if rough else _LATENT_NEIGHBORS_IF_SMOOTH)
     return solver, [f"Chose Vecchia's approximation, {solver!r}, for {rows}."]
