@@ -41,7 +41,7 @@ class _Header(msgspec.Struct):
 def encode_state(state: State) -> str:
     plain = msgspec.to_builtins(state)
     if state.columns.kind is None:  # which leaves a normal model as earlier releases read it
-        del plain["columns"]["kind"]
+        plain["columns"].pop("kind", None)
     return msgspec.json.encode(plain).decode()
 
 
