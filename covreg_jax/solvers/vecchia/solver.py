@@ -9,10 +9,10 @@ from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.errors import CovregError
-from covreg_jax.solvers.latent.neighbors import VecchiaLatentKriging
-from covreg_jax.solvers.latent.vecchia import VecchiaLatent
 from covreg_jax.solvers.vecchia.blocking import BlockShape, pack
 from covreg_jax.solvers.vecchia.geometry import VecchiaGeometry
+from covreg_jax.solvers.vecchia.latent.kriging import VecchiaLatentKriging
+from covreg_jax.solvers.vecchia.latent.system import VecchiaLatent
 from covreg_jax.solvers.vecchia.loo import NeighborLoo, staying_neighbors
 from covreg_jax.solvers.vecchia.metric import Metric
 from covreg_jax.solvers.vecchia.neighbors import previous_neighbors

@@ -16,12 +16,12 @@ from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.runtime.jobs import Call, Job, calling, taken
-from covreg_jax.solvers.latent.conditionals import Conditionals, conditionals
-from covreg_jax.solvers.latent.graph import distinct_values
 from covreg_jax.solvers.latent.protocol import field_terms
-from covreg_jax.solvers.latent.vecchia import DEVIATIONS
 from covreg_jax.solvers.linalg.batches import widened
 from covreg_jax.solvers.linalg.padding import bucket, padded
+from covreg_jax.solvers.vecchia.latent.conditionals import Conditionals, conditionals
+from covreg_jax.solvers.vecchia.latent.graph import distinct_values
+from covreg_jax.solvers.vecchia.latent.system import DEVIATIONS
 from covreg_jax.solvers.vecchia.metric import Metric
 from covreg_jax.solvers.vecchia.neighbors import PredictionNeighbors, previous_neighbors
 from covreg_jax.solvers.vecchia.ordering import maxmin_order, order_by_place

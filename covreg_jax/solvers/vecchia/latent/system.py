@@ -16,12 +16,12 @@ from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.runtime.machine import is_batched
-from covreg_jax.solvers.latent.conditionals import Conditionals, conditionals
-from covreg_jax.solvers.latent.graph import Graph, distinct_values
 from covreg_jax.solvers.latent.protocol import Solved, field_terms
-from covreg_jax.solvers.latent.sparse import Passes
 from covreg_jax.solvers.linalg.batches import gather
 from covreg_jax.solvers.linalg.padding import bucket, padded
+from covreg_jax.solvers.vecchia.latent.conditionals import Conditionals, conditionals
+from covreg_jax.solvers.vecchia.latent.graph import Graph, distinct_values
+from covreg_jax.solvers.vecchia.latent.sparse import Passes
 from covreg_jax.solvers.vecchia.neighbors import previous_neighbors
 from covreg_jax.solvers.vecchia.ordering import maxmin_order, order_by_place
 

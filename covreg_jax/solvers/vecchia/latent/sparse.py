@@ -20,9 +20,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from covreg_jax.numerics.fusion import materialise
-from covreg_jax.solvers.latent.conditionals import Conditionals
-from covreg_jax.solvers.latent.graph import Graph
 from covreg_jax.solvers.linalg.batches import gather
+from covreg_jax.solvers.vecchia.latent.conditionals import Conditionals
+from covreg_jax.solvers.vecchia.latent.graph import Graph
 
 Table = Float[Array, "nodes width"]
 Columns = Float[Array, "nodes k"]

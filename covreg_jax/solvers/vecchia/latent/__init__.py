@@ -1,0 +1,1 @@
+"""The latent field under Vecchia's approximation, for the other families."""
