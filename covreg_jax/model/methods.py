@@ -43,8 +43,8 @@ def register_solver(kind: type) -> None:
             class's, in lower case, and its options are its fields.
 
     Example:
-        >>> class Exact(cr.Dense): ...
-        >>> cr.register_solver(Exact)
+        >>> class Mine(cr.Dense): ...
+        >>> cr.register_solver(Mine)
     """
     if not (isinstance(kind, type) and dataclasses.is_dataclass(kind)):
         raise CovregError(f"register_solver takes a dataclass, not {kind!r}.")

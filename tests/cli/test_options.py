@@ -38,6 +38,7 @@ EVERY_OPTION = {
     "drop_incomplete": True,
     "missing_codes": [-9999, -99.9],
 }
+OF_FAMILIES = [{"family": "binomial", "trials": "n"}, {"censored": "flag"}]  # not with error_sd
 
 
 @pytest.fixture
@@ -58,13 +59,25 @@ def with_rain(more):
 
 def test_every_option_is_a_flag_and_a_key(given):
     names = {option.name for option in dataclasses.fields(cr.Model)}
-    assert names == EVERY_OPTION.keys() <= {flag.name for flag in dataclasses.fields(ModelFlags)}
+    assert (
+        names
+        == set(EVERY_OPTION).union(*OF_FAMILIES)
+        <= {flag.name for flag in dataclasses.fields(ModelFlags)}
+    )
+    for options in (
+        EVERY_OPTION,
+        *({"formula": "z ~ 1", "coords": ["x"]} | x for x in OF_FAMILIES),
+    ):
+        check_as_flags_and_keys(given, options)
+
+
+def check_as_flags_and_keys(given, options):
     flags, keys = [], []
-    for name, value in EVERY_OPTION.items():
+    for name, value in options.items():
         text = ",".join(map(str, value)) if isinstance(value, list) else value
         flags.append(f"--{name.replace('_', '-')}" + ("" if value is True else f" '{text}'"))
         keys.append(f"{name} = {'true' if value is True else repr(value)}")
-    assert given(" ".join(flags))[0] == given("", "\n".join(keys))[0] == cr.Model(**EVERY_OPTION)
+    assert given(" ".join(flags))[0] == given("", "\n".join(keys))[0] == cr.Model(**options)
 
 
 def test_flags_override_the_config(given):
@@ -223,7 +236,7 @@ def test_sheets_and_layers_are_chosen(covreg, refusal):
         (ModelFlags, "kernel_form", KERNEL_FORMS._built_in),
         (ModelFlags, "taper", TAPERS._built_in),
         (MethodFlags, "sampler", SAMPLERS),
-        (MethodFlags, "solver", SOLVERS),
+        (MethodFlags, "solver", list(SOLVERS)),
         (SplitFlags, "split", SPLITS),
     ],
 )

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from covreg_jax.design.columns import Columns
 from covreg_jax.errors import CovregError, warn
@@ -127,6 +126,8 @@ def warn_of_separation(
     rows: pd.DataFrame, response: np.ndarray, columns: Columns, design: np.ndarray
 ) -> None:
     """Where the mean alone can predict rows perfectly, Newton's method never settles on them."""
+    from scipy.special import expit  # slow to import
+
     assert columns.kind is not None
     if columns.kind.support not in ("successes", "counts") or not design.shape[1]:
         return

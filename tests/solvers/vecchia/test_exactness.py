@@ -147,7 +147,9 @@ def test_predictions_and_their_joint_density_are_exact(bound, split):
 def test_joint_draws_have_the_exact_moments_and_agree_at_repeated_sites(split):
     conditioning, params, new, centre, spread = split
     count, random = 4000, np.random.default_rng(0)
-    draws = run(conditioning.surfaces(params.select(np.zeros(count, int)), new, False, random))
+    draws = run(
+        conditioning.surfaces(params.select(np.zeros(count, int)), new, False, random, count)
+    )
     draws, spread = draws[:, :10], spread - params.tau2 * np.eye(10)
     sd = np.sqrt(np.diag(spread))
     assert np.abs((draws.mean(axis=0) - centre) / sd).max() < 4 / np.sqrt(count)
