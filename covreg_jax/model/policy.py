@@ -35,10 +35,19 @@ _LARGE_GROUP, _HUGE = 1000, 50_000  # so many rows leave little doubt about the 
 _ROWS_AT_ONCE = 2_000_000
 
 
-def make_plan(sizes: np.ndarray, parameters: int, solver: Any = None, sampler: Any = None) -> Plan:
-    """For independent groups of these `sizes`, and so many covariance `parameters`."""
+def make_plan(
+    sizes: np.ndarray,
+    parameters: int,
+    solver: Any = None,
+    sampler: Any = None,
+    unpadded: int | None = None,
+) -> Plan:
+    """For independent groups of these `sizes`, and so many covariance `parameters`.
+
+    The notes speak of the `unpadded` rows.
+    """
     rows, largest = int(sizes.sum()), int(sizes.max())
-    chosen, (solver, of_solver) = solver is None, choose_solver(solver, sizes)
+    chosen, (solver, of_solver) = solver is None, choose_solver(solver, sizes, unpadded)
     sampler, of_sampler = choose_sampler(sampler, solver, sizes, exactly=not chosen)
     seconds = solver.seconds(sizes)
     inexpensive = seconds < _INEXPENSIVE
@@ -106,11 +115,13 @@ def rounded_sizes(sizes: np.ndarray) -> np.ndarray | None:
     return -(-sizes // _ROUNDED_ROWS) * _ROUNDED_ROWS
 
 
-def choose_solver(solver: Any, sizes: np.ndarray) -> tuple[Solver, list[str]]:
+def choose_solver(
+    solver: Any, sizes: np.ndarray, unpadded: int | None = None
+) -> tuple[Solver, list[str]]:
     """The solver for groups of these sizes, and a note if it was chosen here."""
     if solver is not None:
         return methods.as_solver(solver), []
-    rows = f"{int(sizes.sum()):,} rows"
+    rows = f"{unpadded or int(sizes.sum()):,} rows"
     # Many groups cost as much as one larger group, unless each is as small as a conditional.
     if sizes.max() <= _SMALL_GROUP or len(sizes) * float(sizes.max()) ** 3 <= DENSE_ROWS**3:
         return Dense(), [f"Chose the exact dense solver for {rows}."]

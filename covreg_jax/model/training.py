@@ -130,7 +130,7 @@ class Training:
         sizes = self.group_sizes if group_sizes is None else group_sizes
         if self.model.structure.family.latent:
             return make_latent_plan(sizes, self.prior()[1].size, self.model, solver, sampler)
-        return make_plan(sizes, self.prior()[1].size, solver, sampler)
+        return make_plan(sizes, self.prior()[1].size, solver, sampler, len(self.frame))
 
     def problem(
         self,

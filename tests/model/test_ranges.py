@@ -25,6 +25,7 @@ def fitted(length):
 def test_a_short_range_is_reported_without_a_warning():
     fit, said = fitted(15)
     lower, upper, unit = fit.ranges().loc["range", ["lower", "upper", "unit"]]
+    assert "for 121 rows" in fit.notes[0]  # which are padded to 128
     assert not said and lower < 15 < upper and unit == "units of x, y"
 
 
