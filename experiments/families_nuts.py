@@ -82,11 +82,17 @@ def log_likelihood(case: str, eta: jax.Array, frame: pd.DataFrame) -> jax.Array:
             sd = jnp.sqrt(numpyro.sample("tau2", dist.LogNormal(-1, 0.5)))
             measured = dist.Normal(eta, sd).log_prob(z)
             return jnp.where(frame["flag"].to_numpy(), log_ndtr((z - eta) / sd), measured)
-    p, count = between("power", 1.01, 1.99, 1.5), np.arange(1.0, 41)[:, None]
-    rate = mu ** (2 - p) / (phi * (2 - p))
+    p, large = between("power", 1.01, 1.99, 1.5), z > 5  # which take more terms of the series
+    return jnp.append(
+        *(tweedie(z[at], mu[at], phi, p, n) for at, n in ((~large, 40), (large, 160)))
+    )
+
+
+def tweedie(z: np.ndarray, mu: jax.Array, phi: jax.Array, p: jax.Array, terms: int) -> jax.Array:
+    count, rate = np.arange(1.0, terms + 1)[:, None], mu ** (2 - p) / (phi * (2 - p))
     amounts = dist.Gamma(count * (2 - p) / (p - 1), mu ** (1 - p) / (phi * (p - 1)))
-    terms = dist.Poisson(rate).log_prob(count) + amounts.log_prob(np.where(z > 0, z, 1.0))
-    return jnp.where(z > 0, logsumexp(terms, axis=0), -rate)
+    series = dist.Poisson(rate).log_prob(count) + amounts.log_prob(np.where(z > 0, z, 1.0))
+    return jnp.where(z > 0, logsumexp(series, axis=0), -rate)
 
 
 def reference(case: str, frame: pd.DataFrame) -> None:
