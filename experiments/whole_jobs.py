@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from scipy.linalg.lapack import dpotrf
 from scipy.stats import norm
 from threadpoolctl import threadpool_limits
@@ -193,7 +194,9 @@ def draw(table: pd.DataFrame) -> Figure:
         xlabel="Rows",
         ylabel="Seconds, from import to 1,000 predictions",
     )
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter("")
     axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.legend(frameon=False, fontsize=8)
     return figure
