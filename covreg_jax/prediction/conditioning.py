@@ -118,7 +118,9 @@ class Conditioning:
 
     def _is_too_large(self, new: Sites) -> bool:
         """A dense joint distribution is as limited in new sites as a dense fit is in rows."""
-        return (self.solver or Dense()).exact and np.bincount(new.group).max() > self.joint_rows
+        return bool(
+            (self.solver or Dense()).exact and np.bincount(new.group).max() > self.joint_rows
+        )
 
     def _warn_of_neighbors(self, new: Sites) -> None:
         warn(
