@@ -11,6 +11,7 @@ _HOMES = {
     "CovregError": "errors",
     "CovregWarning": "errors",
     "Model": "model.model",
+    "Field": "model.fields",
     "Fit": "model.fit",
     "load": "loading",
     "Params": "covariances.params",

@@ -32,6 +32,7 @@ from covreg_jax.io.raster_covariates import raster_grid as raster_grid
 from covreg_jax.io.read import read_table as read_table
 from covreg_jax.io.write import write_table as write_table
 from covreg_jax.loading import load as load
+from covreg_jax.model.fields import Field as Field
 from covreg_jax.model.fit import Fit as Fit
 from covreg_jax.model.methods import register_solver as register_solver
 from covreg_jax.model.model import Model as Model

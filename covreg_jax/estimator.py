@@ -129,7 +129,7 @@ class Regressor(RegressorMixin, BaseEstimator, _ModelOptions):
             used |= {plain.trials, plain.columns.flags}
             keys = {name_key(name) for name in used if name}
             terms = [f"`{name}`" for name in frame if name_key(name) not in keys]
-            return plain.replace(formula=" + ".join([plain.formula, *terms]))
+            return plain.replace(formula=" + ".join([*plain.formulas, *terms]))
         left, _, right = str(self.formula).rpartition("~")
         if left.strip() and not left.strip().isidentifier():
             raise CovregError(

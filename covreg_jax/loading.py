@@ -13,6 +13,7 @@ from covreg_jax.errors import CovregError
 from covreg_jax.model import methods, parameter_names
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.model import Model
+from covreg_jax.model.saving import encoder_key
 from covreg_jax.model.training import Training
 from covreg_jax.priors.standardisation import Scaling, Standardiser
 from covreg_jax.selection.result import Selection
@@ -47,22 +48,25 @@ def load(path: str | Path) -> Any:
 
 def training_from(tree: xr.DataTree) -> tuple[Training, dict[str, Any]]:
     record = json.loads(tree.attrs["fit"])
-    model, encoder = Model.from_dict(record["model"]), Encoder.from_json(tree.attrs["encoder"])
-    if encoder.columns != model.columns:
+    model = Model.from_dict(record["model"])
+    stored = (tree.attrs[encoder_key(k)] for k in range(len(model.responses)))
+    encoders = tuple(map(Encoder.from_json, stored))
+    if tuple(each.columns for each in encoders) != model.columns_by_response:
         raise ValueError("its formulas are not those that were fitted")
     frame = as_table(tree["constant_data"].to_dataset())
     frame.attrs = {"crs": record["crs"]} if record["crs"] else {}
     left_out = [
         LeftOut(why, pd.Index(rows, name=frame.index.name)) for why, rows in record["left_out"]
     ]
-    return Training(model, encoder, frame, tuple(left_out), record.get("prior_version", 1)), record
+    return Training(model, encoders, frame, tuple(left_out), record.get("prior_version", 1)), record
 
 
 def fit_from(tree: xr.DataTree) -> Fit:
     (training, record), arrays = training_from(tree), tree["scaling"].to_dataset()
     scaling = {
         role: Standardiser(arrays[f"{role}_centre"].values, arrays[f"{role}_matrix"].values)
-        for role in training.encoder.designs
+        for role in (each.role for each in training.model.structure.regressions)
+        if role in training.encoder.designs
     }
     scaled, mode = parameter_names.as_params(tree["scaled_posterior"].to_dataset()), None
     parameter_names.as_dataset(training, scaled)  # which fails unless the draws are this model's

@@ -15,6 +15,7 @@ from covreg_jax.priors import scales
 from covreg_jax.priors.blocks import Block, Positive
 from covreg_jax.priors.coefficients import LOG_SLOPE_SD, coefficient_prior
 from covreg_jax.priors.defaults import PriorInputs
+from covreg_jax.priors.joint import Ties
 from covreg_jax.priors.kernel import kernel_blocks
 
 _LOG_VARIANCE_SD = 1.5
@@ -31,7 +32,7 @@ class NonstationaryField(Component):
 
     @classmethod
     def of(cls, model: Any) -> list["NonstationaryField"]:
-        return [cls()]
+        return [] if model.is_sum else [cls()]
 
     def variance(self, structure: CovarianceStructure, params: Params, sites: Sites) -> jax.Array:
         return site_terms.variance(params, sites)
@@ -80,3 +81,7 @@ class NonstationaryField(Component):
                 typical, sd = float(np.std(sites.time)) or 1.0, scales.LOG_TIME_RANGE_SD
             blocks["time_range"] = Positive(np.float64(typical), sd, stated("time_range"))
         return blocks
+
+    def ties(self, inputs: PriorInputs, blocks: dict[str, Block]) -> Ties:
+        quadratic = "gamma" in blocks and inputs.structure.form.kind == "quadratic"
+        return Ties(relative=("",) if quadratic and not inputs.priors.stated("gamma") else ())

@@ -30,6 +30,7 @@ class Labels(NamedTuple):
     columns: dict[str, list[str]]  # of each design, by role
     periods: list[str]
     has_time: bool
+    responses: list[str]
 
 
 class Part:
@@ -49,6 +50,14 @@ class Part:
     def prior_blocks(self, inputs: Any) -> dict[str, Any]:
         """A prior for each of them, from a `priors.defaults.PriorInputs`."""
         raise NotImplementedError
+
+    def ties(self, inputs: Any, blocks: dict[str, Any]) -> Any:
+        """A `priors.joint.Ties`, if some of its parameters depend on other blocks."""
+        return None
+
+    def stated(self, priors: Any, parameter: str) -> Any:
+        """The prior that the user gave for one of its parameters, if any."""
+        return priors.stated(parameter)
 
 
 class Component(Part):
@@ -74,6 +83,13 @@ class Component(Part):
     def between(self, structure: Any, left: Any, right: Any, offset: list[jax.Array]) -> jax.Array:
         """C(s, s'), from the terms of both sites."""
         raise NotImplementedError
+
+    def neighborhood(self, sites: Sites) -> Sites | None:
+        """The sites, changed so that the nearest in a group are the ones that tell most about it.
+
+        None if those are simply the nearest.
+        """
+        return None
 
     def one_sided_change(
         self, structure: Any, left: Any, right: Any, offset: list[jax.Array], change: Any

@@ -22,7 +22,7 @@ class Params:
         delta: The coefficients of the log smoothness, intercept first.
         zeta: The coefficients of the log nugget.
         time_range: The range along time, in the units of that column.
-        others: By name, the parameters of any further component or response family.
+        others: By name, those of a family, and of a sum, such as `sigma2_station`.
 
     Example:
         >>> cr.Params(sigma2=1.0, tau2=0.1).replace(tau2=0.2)

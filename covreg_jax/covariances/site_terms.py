@@ -51,6 +51,14 @@ def variance(params: Params, sites: Sites) -> Float[Array, " n"]:
     return log_linear(params.sigma2, params.alpha, sites.designs["variance"])
 
 
+def nugget(params: Params, sites: Sites) -> Float[Array, " n"]:
+    """τ²(s) = τ² exp(ζ'g(s)), times the ratio of the site's response to the first of several."""
+    first = log_linear(params.tau2, params.zeta, sites.designs["nugget"])
+    if (ratios := params.as_dict().get("nugget_ratio")) is None:
+        return first
+    return first * jnp.append(1.0, ratios)[sites.label("response")]
+
+
 def smoothness(structure: CovarianceStructure, params: Params, sites: Sites) -> Float[Array, "..."]:
     """ν(s) = exp(δ'u(s)) for the Matérn: their equation 4. A scalar, unless it has covariates."""
     if params.delta is None:

@@ -9,7 +9,7 @@ from covreg_jax.util.lonlat import EARTH_RADIUS_KM
 
 
 class Sites(NamedTuple):
-    """Arrays with a row for each site. Every design but the mean's starts with an intercept."""
+    """Arrays with a row for each site. A design of the covariance starts with an intercept."""
 
     position: Any  # planar coordinates, or three in km for a point on the globe
     east: Any  # on the globe, the unit vector that points east; otherwise None
@@ -20,6 +20,16 @@ class Sites(NamedTuple):
     mask: Any  # False in a row that only pads an array to a common shape
     designs: dict[str, Any]
     extras: dict[str, Any] | None = None  # what a model has of: offset, trials, censoring
+    # Whole numbers that the components of a sum compare: the response, the sample, each grouping's
+    # level, and the replicate where some component spans replicates, so that it is not the `group`.
+    labels: dict[str, Any] | None = None
+
+    @property
+    def replicate(self) -> Any:
+        return (self.labels or {}).get("replicate", self.group)
+
+    def label(self, name: str) -> Any:
+        return (self.labels or {})[name]
 
     @property
     def offset(self) -> Any:

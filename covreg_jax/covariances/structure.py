@@ -9,6 +9,7 @@ import jax
 from covreg_jax.covariances.component import Component, Part, Regression
 from covreg_jax.covariances.correlations import CORRELATIONS, Correlation
 from covreg_jax.covariances.kernel_forms import KERNEL_FORMS, KernelForm
+from covreg_jax.covariances.levels import ByLevel
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,10 @@ class CovarianceStructure:
     @property
     def parts(self) -> tuple[Part, ...]:
         return (*self.components, self.family)
+
+    @property
+    def groupings(self) -> tuple[ByLevel, ...]:
+        return tuple(each for each in self.components if isinstance(each, ByLevel))
 
     @property
     def regressions(self) -> tuple[Regression, ...]:

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from covreg_jax.design.formula.factors import Factor
+from covreg_jax.design.formula.groups import Group
 from covreg_jax.design.formula.parser import Formula, parse_formula
 from covreg_jax.errors import CovregError
+from covreg_jax.util.part_names import loading
 
 _REQUIRED_ROLES = ("mean", "variance", "kernel", "nugget")
-_ROLES = (*_REQUIRED_ROLES, "smoothness")
+_ROLES = (*_REQUIRED_ROLES, "smoothness", "loading")  # a component of a sum adds "_" and its name
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,20 @@ class Columns:
         return self.formula("mean").offsets
 
     @property
+    def groups(self) -> tuple[Group, ...]:
+        return self.formula("mean").groups
+
+    @property
+    def grouping(self) -> tuple[str, ...]:
+        """The columns whose levels have random effects. A new table may lack them."""
+        return _distinct(name for group in self.groups for name in group.columns)
+
+    @property
+    def own_roles(self) -> tuple[str, ...]:
+        """Those that several responses do not share."""
+        return ("mean", *(loading(group.name) for group in self.groups))
+
+    @property
     def trials(self) -> str | None:
         return self.kind.trials if self.kind else None
 
@@ -96,7 +112,8 @@ class Columns:
     @property
     def names(self) -> tuple[str, ...]:
         """The columns that training needs."""
-        return _distinct((*self.response.variables, *self.predictors, *self._beside))
+        others = (*self.predictors, *self.grouping, *self._beside)
+        return _distinct((*self.response.variables, *others))
 
     @property
     def _of_offsets(self) -> tuple[str, ...]:
@@ -131,13 +148,14 @@ class Columns:
             )
 
     def _check_formulas(self) -> None:
-        if not set(_REQUIRED_ROLES) <= self.formulas.keys() <= set(_ROLES):
+        kinds = {role.partition("_")[0] for role in self.formulas}
+        if not (set(_REQUIRED_ROLES) <= self.formulas.keys() and kinds <= set(_ROLES)):
             raise CovregError(
                 f"Give formulas for {', '.join(_REQUIRED_ROLES)} and optionally smoothness, "
                 f"not for {list(self.formulas)}."
             )
         for role, text in self.formulas.items():
-            if not self.formula(role).intercept and role != "mean":
+            if not self.formula(role).intercept and not role.startswith(("mean", "loading")):
                 raise CovregError(
                     f"The {role} formula {text!r} must keep its intercept. Remove the -1 or 0."
                 )
@@ -146,7 +164,7 @@ class Columns:
                 f"{used.pop()!r} holds the trials or the censoring flags, so it cannot be the "
                 "response or a coordinate too. The left side of a binomial is just the successes."
             )
-        if set(self.response.variables) <= set(self.predictors):
+        if set(self.response.variables) <= {*self.predictors, *self.grouping}:
             raise CovregError(
                 f"The response {self.response.name} is also a covariate, coordinate, time or "
                 "group, so nothing could be predicted. Use it only on the left side."

@@ -1,6 +1,6 @@
 """A DataFrame in, NumPy arrays out, in the same way for training rows and new ones."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from covreg_jax.design.checks import geography, row_checks, support
 from covreg_jax.design.checks.extrapolation import warn_of_extrapolation
 from covreg_jax.design.checks.row_checks import LeftOut
 from covreg_jax.design.columns import Columns
-from covreg_jax.design.encoder_fit import learn_state, prepare_rows
+from covreg_jax.design.encoder_fit import learn_states, prepare_rows
 from covreg_jax.design.encoder_state import State, damaged, decode_state, encode_state
 from covreg_jax.design.formula import design_matrix, expressions
 from covreg_jax.design.formula.design_matrix import Design
@@ -35,6 +35,7 @@ class Table(NamedTuple):
     designs: dict[str, np.ndarray]
     complete: np.ndarray
     extras: dict[str, np.ndarray]  # the offset and the trials, if the model has them
+    levels: dict[str, np.ndarray]  # in each grouping
 
 
 class Encoder:
@@ -46,6 +47,7 @@ class Encoder:
         self.columns: Columns = state.columns
         self.periods: tuple[str, ...] = state.periods
         self.labels: tuple[str, ...] = state.labels
+        self.ranges: dict[str, tuple[float, float]] = state.ranges
         self.response_name: str = state.columns.response.name
         self.transform: str | None = state.columns.formula("mean").transform
         self.designs: dict[str, Design] = {
@@ -66,8 +68,16 @@ class Encoder:
         `review`, copied rows are left out, and stray sites and unsuitable responses are named. That
         is for the table as the user gave it, not for a fold or a candidate.
         """
-        state, kept, left_out = learn_state(columns, frame, estimable, review)
-        return cls(state), kept, left_out
+        (encoder,), kept, left_out = cls.learn_several([columns], frame, estimable, review)
+        return encoder, kept, left_out
+
+    @classmethod
+    def learn_several(
+        cls, responses: Sequence[Columns], frame: pd.DataFrame, estimable: bool, review: bool
+    ) -> tuple[tuple["Encoder", ...], pd.DataFrame, list[LeftOut]]:
+        """The same, with an encoder for each response. They agree on the covariance's designs."""
+        states, kept, left_out = learn_states(responses, frame, estimable, review)
+        return tuple(map(cls, states)), kept, left_out
 
     def to_json(self) -> str:
         return encode_state(self._state)
@@ -115,6 +125,7 @@ class Encoder:
             designs=designs,
             complete=complete,
             extras=extras,
+            levels={g.name: state.groups[g.name].codes(g, rows.frame) for g in columns.groups},
         )
 
     def response(self, frame: pd.DataFrame) -> np.ndarray:
@@ -174,7 +185,7 @@ class Encoder:
     def _rows(self, frame: pd.DataFrame) -> Rows:
         extract.check_frame(frame)
         columns = self.columns
-        optional = filter(None, [columns.error_sd, columns.trials])
+        optional = filter(None, [columns.error_sd, columns.trials, *columns.grouping])
         names = [*columns.predictors, *(name for name in optional if has_column(frame, name))]
         cleaned = self._read(frame, names)
         geography.check_degrees(cleaned, columns)

@@ -13,6 +13,7 @@ from covreg_jax.design.formula.design_matrix import Block
 from covreg_jax.design.formula.factors import parse_factor
 from covreg_jax.design.formula.parser import INTERCEPT
 from covreg_jax.design.formula.transforms import Transform
+from covreg_jax.design.levels import Levels
 from covreg_jax.errors import CovregError
 
 FORMAT = 1
@@ -32,6 +33,7 @@ class State(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaul
     # The training mean of each design column but those of spatial(), which are centred.
     design_means: dict[str, tuple[float, ...]]
     labels: tuple[str, ...] = ()  # of a failure and a success, where the response was text
+    groups: dict[str, Levels] = {}  # by the grouping's name
 
 
 class _Header(msgspec.Struct):
@@ -72,6 +74,7 @@ def _matches_formulas(state: State) -> bool:
     return (
         {parse_factor(transform.factor) for transform in state.transforms} == set(columns.factors)
         and {role: {b.term for b in blocks} for role, blocks in state.layouts.items()} == terms
+        and state.groups.keys() == {group.name for group in columns.groups}
         and state.variables.keys() == set(columns.names)
         and all(state.variables[name].kind == "number" for name in columns.numbers)
     )

@@ -40,17 +40,18 @@ def check_frame(frame: pd.DataFrame) -> None:
     limits.check_rows(len(frame))
 
 
-def learn_variables(columns: Columns, frame: pd.DataFrame) -> dict[str, Variable]:
+def learn_variables(responses: Sequence[Columns], frame: pd.DataFrame) -> dict[str, Variable]:
     check_frame(frame)
-    positions = _positions(frame, columns.names)
+    positions, columns = _positions(frame, (n for c in responses for n in c.names)), responses[0]
     keys = [name_key(str(column)) for column in frame.columns]
-    computed = [f for f in columns.factors if not f.is_column and f.basis != "C"]
+    factors = [factor for each in responses for factor in each.factors]
+    computed = [f for f in factors if not f.is_column and f.basis != "C"]
     numeric = {name for factor in computed for name in factor.variables} | {columns.time}
-    plain = {factor.name for factor in columns.factors if factor.is_column}
+    plain = {factor.name for factor in factors if factor.is_column}
     variables = {}
     for name, position in positions.items():
         kind: coercion.Kind = "category"
-        if name in columns.numbers:
+        if any(name in each.numbers for each in responses):
             kind = "number"
         elif name in numeric | plain:
             column = frame.iloc[:, position].rename(name)

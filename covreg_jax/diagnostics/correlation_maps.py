@@ -1,5 +1,6 @@
 """How the process at a few reference sites is correlated with that everywhere else."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -21,11 +22,13 @@ _MOST_REFITTED = 1000
 
 
 def correlations(fit: Fit, frame: pd.DataFrame, references: np.ndarray) -> np.ndarray:
-    """The posterior mean correlation, without the nugget, by reference row and row."""
+    """The fields' posterior mean correlation, by reference row and row."""
     sites, draws = fit.scaled_sites(frame), fit.thinned(min(_DRAWS, fit.size))
-    centres = sites.take(references)
+    centres, structure = sites.take(references), fit.model.structure
+    spatial = tuple(each for each in structure.components if each not in structure.groupings)
+    fields = replace(structure, components=spatial)
     with float64():
-        parts = [_mean_correlation(fit.model.structure, draws, centres, b) for b in blocks(sites)]
+        parts = [_mean_correlation(fields, draws, centres, b) for b in blocks(sites)]
         found = np.hstack(parts)[:, : len(frame)]
     found = np.where(centres.group[:, None] == sites.group, found, 0.0)
     return np.where(centres.mask[:, None] & sites.mask, found, np.nan)
@@ -35,14 +38,15 @@ def stationary_beside(fit: Fit) -> Fit:
     """The stationary model, by MAP. Of many rows, a sample's least-squares residuals are fitted."""
     model, rows = fit.model.stationary(), fit.data
     if len(rows) > _MOST_REFITTED and not model.structure.family.latent:
+        rows = fit.training.frame
         # Whole replicates, since pairs from different ones say nothing of the correlation.
-        random, group = np.random.default_rng(0), fit.training.sites.group
+        random, group = np.random.default_rng(0), fit.training.sites.replicate
         order = np.lexsort((random.random(len(rows)), random.permutation(group.max() + 1)[group]))
         # The mean's own formula would refuse any category that the sample lacks.
         name = "residual_" + "x" * max(map(len, rows.columns))
         rows = rows.assign(**{name: least_squares_residuals(fit.training)})
         rows = rows.iloc[order[:_MOST_REFITTED]]
-        model = model.replace(formula=f"{name} ~ 1", priors="auto")
+        model = model.replace(formula=f"{name} ~ 1", priors="auto", response=None)
     return model.fit(rows, sampler=MAP())
 
 
@@ -51,8 +55,8 @@ def _mean_correlation(
     structure: CovarianceStructure, draws: Params, centres: Sites, sites: Sites
 ) -> jax.Array:
     def one(params: Params) -> jax.Array:
-        unit = params.replace(sigma2=1.0, alpha=None)
-        terms = [matrices.site_terms_at(structure, unit, each) for each in (centres, sites)]
-        return matrices.cross(structure, *terms)
+        terms = [matrices.site_terms_at(structure, params, each) for each in (centres, sites)]
+        left, right = (matrices.variance(structure, params, each) for each in (centres, sites))
+        return matrices.cross(structure, *terms) / (left[:, None] ** 0.5 * right**0.5)
 
     return jax.lax.map(one, draws).mean(axis=0)

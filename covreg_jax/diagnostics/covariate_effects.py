@@ -107,7 +107,7 @@ def changing_columns(fit: Fit) -> list[str]:
 
 def typical_site(fit: Fit) -> pd.DataFrame:
     """One row: the most central site, with each number's median and each commonest category."""
-    frame, position = fit.data, fit.training.sites.position
+    frame, position = fit.training.frame, fit.training.sites.position
     row = frame.iloc[[np.linalg.norm(position - position.mean(axis=0), axis=1).argmin()]].copy()
     for name in changing_columns(fit):
         column = frame[name]
@@ -120,7 +120,7 @@ def typical_site(fit: Fit) -> pd.DataFrame:
 
 def _contrasted(fit: Fit, name: str, reference: Any) -> pd.Series:
     """The reference, and then the values to compare with it."""
-    column = fit.data[name]
+    column = fit.training.frame[name]
     others = column.drop_duplicates().sort_values()
     if not is_category(fit.training, name):
         usual = column.quantile(_LOW_AND_HIGH, interpolation="nearest").drop_duplicates()
@@ -131,7 +131,7 @@ def _contrasted(fit: Fit, name: str, reference: Any) -> pd.Series:
 
 def _spanning(fit: Fit, name: str, usual: pd.Series) -> pd.Series:
     """Values from the data, since others may not be in a function's domain."""
-    distinct = fit.data[name].drop_duplicates().sort_values()
+    distinct = fit.training.frame[name].drop_duplicates().sort_values()
     if is_category(fit.training, name):
         return distinct
     shares, numbers = np.linspace(0, 1, _CURVE_POINTS), pd.to_numeric(distinct).to_numpy(float)

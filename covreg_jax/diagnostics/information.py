@@ -30,7 +30,7 @@ def uninformed(fit: Fit, frame: pd.DataFrame) -> np.ndarray:
     """
     known, sites = fit.conditioning, fit.scaled_sites(frame)
     _, (left,) = run(known.moments(stacked([known.typical]), sites, nugget=False), None)
-    sample = known.sites.take(np.resize(some_rows(len(known.response), _SAMPLE), _SAMPLE))
+    sample = fit.sites.take(np.resize(some_rows(len(fit.sites.mask), _SAMPLE), _SAMPLE))
     with float64():
         parts = [_unshared(known.structure, known.typical, sample, part) for part in blocks(sites)]
         before = np.concatenate(parts)[: len(frame)]

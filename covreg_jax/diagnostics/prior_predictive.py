@@ -51,4 +51,5 @@ def with_shrinkage(model: Model, shrink: float | None) -> Model:
 
 def simulated_residuals(model: Model, training: Training, seed: Any) -> np.ndarray:
     """A data set from the prior, less its least-squares trend, which a wide prior makes huge."""
-    return least_squares_residuals(training, model.simulate(training.frame, seed=seed).to_numpy())
+    values = pd.DataFrame(model.simulate(training.table, seed=seed)).to_numpy()
+    return least_squares_residuals(training, values[training.rows, model.focus])

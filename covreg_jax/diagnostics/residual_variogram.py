@@ -61,7 +61,7 @@ def residual_variogram(fit: Any, by: Any = None, *, bins: int = 8, seed: int = 0
             "A residual variogram is for a normal response with no censoring or boxcox(). Map the "
             "quantile residuals instead, with cr.plot.errors."
         )
-    sites = best.conditioning.sites
+    sites = best.sites
     occasion = occasions(sites)
     for name, levels in splits(fit.training, by).items():
         pairs = {
@@ -123,7 +123,7 @@ def _variogram(
         (1 / counts[place], (place, np.arange(len(place)))), (len(counts), len(place))
     )[used]
     first, second, count = pairs.first, pairs.second, len(pairs.rows)
-    sites, draws = fit.conditioning.sites.take(padded(pairs.rows, size)), fit.thinned(_DRAWS)
+    sites, draws = fit.sites.take(padded(pairs.rows, size)), fit.thinned(_DRAWS)
 
     def semivariance(columns: np.ndarray) -> np.ndarray:
         return averaging @ (columns[first] - columns[second]) ** 2 / 2

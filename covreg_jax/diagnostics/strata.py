@@ -43,9 +43,11 @@ def splits(training: Training, by: Any) -> dict[str, pd.Categorical]:
 def occasions(sites: Sites) -> np.ndarray:
     """Rows are paired within a replicate, and at one time unless most times have a single row."""
     if sites.time is None:
-        return sites.group
-    codes = np.unique(np.column_stack([sites.group, sites.time]), axis=0, return_inverse=True)[1]
-    return codes if len(codes) >= 4 * (codes.max() + 1) else sites.group
+        return sites.replicate
+    codes = np.unique(np.column_stack([sites.replicate, sites.time]), axis=0, return_inverse=True)[
+        1
+    ]
+    return codes if len(codes) >= 4 * (codes.max() + 1) else sites.replicate
 
 
 def _split(training: Training, by: str | pd.Series) -> tuple[str, pd.Categorical]:

@@ -21,6 +21,7 @@ from covreg_jax.priors.defaults import PriorInputs
 from covreg_jax.priors.joint import Prior
 from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.solvers.protocol import System
+from covreg_jax.util.part_names import NUGGET, loading
 
 _NUGGET_SHARE, _LOG_NUGGET_SD = 0.1, 2.0
 
@@ -28,8 +29,10 @@ _NUGGET_SHARE, _LOG_NUGGET_SD = 0.1, 2.0
 @dataclass(frozen=True)
 class Gaussian(Family):
     def noise(self, params: Params, sites: Sites) -> Float[Array, " n"]:
-        """τ² exp(ζ'g(s)), plus any known error variance."""
-        nugget = site_terms.log_linear(params.tau2, params.zeta, sites.designs["nugget"])
+        """τ² exp(ζ'g(s)), unless several responses share it, plus any known error variance."""
+        nugget = site_terms.nugget(params, sites)
+        if (shared := sites.designs.get(loading(NUGGET))) is not None:
+            nugget *= 1 - shared[..., 0]
         return nugget + sites.error_variance
 
     def log_likelihood(self, system: System, params: Params) -> Float[Array, ""]:

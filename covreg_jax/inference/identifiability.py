@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from covreg_jax.components.summed_field import SummedField
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.priors.joint import Prior
@@ -24,6 +25,24 @@ class Symmetry(NamedTuple):
     def sign_unidentified(self) -> bool:
         """Whether Γ is identified only up to its sign, or a rotation."""
         return self.structure.form.kind == "quadratic" and "gamma" in self.prior.blocks
+
+    @property
+    def unsigned(self) -> dict[str, int]:
+        """The rank of each such Γ, of any field."""
+        found = {"gamma": self.structure.rank} if self.sign_unidentified else {}
+        for each in (c for c in self.structure.components if isinstance(c, SummedField)):
+            own, name = each.choices, f"gamma_{each.name}"
+            if own and own.form.kind == "quadratic" and name in self.prior.blocks:
+                found[name] = own.rank
+        return found
+
+    @property
+    def is_unsigned(self) -> np.ndarray:
+        """Whether each coordinate of θ belongs to one of them."""
+        found = np.zeros(self.prior.size, bool)
+        for name in self.unsigned:
+            found[self.prior.slices[name]] = True
+        return found
 
     @property
     def has_sign_flip(self) -> bool:
@@ -55,13 +74,15 @@ class Symmetry(NamedTuple):
 
     def aligned(self, params: Params) -> Params:
         """Draws by chain, with every Γ oriented the same way."""
-        if not self.sign_unidentified:
-            return params
-        rank, gamma = self.structure.rank, params.gamma
-        units = np.tile(np.sqrt(np.mean(self.design**2, axis=0)), (gamma.shape[-2] // rank, 1))
-        by_period = gamma.reshape(gamma.shape[0] * gamma.shape[1], -1, *gamma.shape[-2:])
-        aligned = [align(draws, rank, units) for draws in by_period.swapaxes(0, 1)]
-        return params.replace(gamma=np.stack(aligned, axis=1).reshape(gamma.shape))
+        values = params.as_dict()
+        for name, rank in self.unsigned.items():
+            gamma = values[name]
+            sizes = np.sqrt(np.mean(self.design**2, axis=0)) if name == "gamma" else 1.0
+            units = sizes * np.ones((gamma.shape[-2] // rank, gamma.shape[-1]))
+            by_period = gamma.reshape(gamma.shape[0] * gamma.shape[1], -1, *gamma.shape[-2:])
+            aligned = [align(draws, rank, units) for draws in by_period.swapaxes(0, 1)]
+            values[name] = np.stack(aligned, axis=1).reshape(gamma.shape)
+        return Params.from_dict(values)
 
     def monitored(self, params: Params, scaling: Scaling) -> np.ndarray:
         """The quantities by which convergence is judged, as (chain, draw, quantity)."""

@@ -10,6 +10,7 @@ from covreg_jax.errors import warn
 from covreg_jax.io.coercion import clean
 from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.model.local_parameters import ellipse_axes, local_draws
+from covreg_jax.model.parts import Part
 from covreg_jax.priors.scales import some_rows
 from covreg_jax.runtime.jobs import Job, stacked
 from covreg_jax.solvers.linalg.padding import bucket
@@ -60,17 +61,20 @@ class Quadrature(NamedTuple):
         return cls(nodes[index] * side / 2, (weights[index] / 2).prod(axis=1), enclosed)
 
     def moments(
-        self, fit: PosteriorDraws, frame: pd.DataFrame, draws: int
+        self, fit: PosteriorDraws, frame: pd.DataFrame, draws: int, part: Part | None = None
     ) -> Job[tuple[np.ndarray, np.ndarray]]:
         """Means and variances by draw and row, and NaN where a covariate is undefined in part."""
         count, parts = len(self.weights), []
         size = _POINTS_AT_ONCE // bucket(count)
         for start in range(0, len(frame), size):
             rows = frame.iloc[start : start + size]
-            points = fit.scaled_sites(self._points(fit, rows))
+            centres = fit.scaled_sites(rows, part=part)
+            points = fit.scaled_sites(self._points(fit, rows), part=part)
+            labels = centres.take(np.repeat(np.arange(len(rows)), count)).labels
+            points = points._replace(labels=labels)  # a block lies within one level
             points = points.take(np.arange(len(rows) * count).reshape(-1, count))
             found = yield from fit.conditioning.block_moments(
-                fit.thinned(draws), fit.scaled_sites(rows), points, self.weights, self.enclosed
+                fit.thinned(draws), centres, points, self.weights, self.enclosed
             )
             parts.append(np.where(points.mask.all(axis=1), found, np.nan))
         means, variances = np.concatenate(parts, axis=2)

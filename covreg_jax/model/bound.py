@@ -28,7 +28,7 @@ class BoundModel(Public):
 
     Attributes:
         shapes: The parameters that the model takes. They are for the covariates as given.
-        index: The rows of the frame that are used.
+        index: The rows of the frame that are used. Several responses follow one another.
         response: The formula's left side in those rows.
         solver: The solver, as given or chosen.
     """
@@ -46,9 +46,10 @@ class BoundModel(Public):
 
     def __init__(self, training: Training, solver: Solver) -> None:
         require_float64()
-        self.solver, self.index, self.response = solver, training.frame.index, training.response
+        self.solver, (self.sites, self.response, row) = solver, training.observed
+        self.index = training.table.index[row]
         self.shapes, self._training = shapes_of(training), training
-        self.structure, self.sites = training.model.structure, training.sites
+        self.structure = training.model.structure
         self.system = solver.prepare(self.structure, self.sites, self.response)
         mesh = self.system.shards and self.system.shards.mesh
         self._on_device = jax.tree.map(lambda array: placed(array, mesh), self.system)

@@ -11,8 +11,10 @@ import pandas as pd
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.inference.plan import Plan
+from covreg_jax.model.parts import Part
 from covreg_jax.model.training import Training
 from covreg_jax.prediction.conditioning import Conditioning
+from covreg_jax.prediction.grouped import conditioning_for
 from covreg_jax.prediction.latent import LatentConditioning
 from covreg_jax.priors.standardisation import Scaling
 from covreg_jax.solvers.protocol import Solver
@@ -58,8 +60,18 @@ class PosteriorDraws:
         """The family's parameters in those draws."""
         return self.training.model.structure.family.own(self.thinned(count))
 
-    def scaled_sites(self, frame: pd.DataFrame) -> Sites:
-        return self.scaling.apply(self.training.new_sites(frame))
+    def scaled_sites(
+        self, frame: pd.DataFrame, *, nugget: bool = False, part: Part | None = None
+    ) -> Sites:
+        sites = self.scaling.apply(self.training.new_sites(frame, nugget=nugget and not part))
+        return part.alone(sites) if part else sites
+
+    @cached_property
+    def sites(self) -> Sites:
+        """The fitted sites of the response in focus, with standardised covariates."""
+        if self.training.is_several:
+            return self.scaling.apply(self.training.sites)
+        return self.conditioning.sites
 
     @cached_property
     def conditioning(self) -> Conditioning:
@@ -68,8 +80,8 @@ class PosteriorDraws:
             typical = jax.tree.map(lambda draws: draws.mean(axis=(0, 1)), self.scaled)
         known = (
             training.model.structure,
-            self.scaling.apply(training.sites),
-            training.response,
+            self.scaling.apply(training.observed.sites),
+            training.observed.response,
             self.solver,
             typical,
             self.plan.joint_rows,
@@ -78,4 +90,4 @@ class PosteriorDraws:
         if training.model.structure.family.latent:
             exact = getattr(self.sampler, "samples_field", False)
             return LatentConditioning(*known, self.plan.prediction_draws, exact)
-        return Conditioning(*known)
+        return conditioning_for(training.model.structure)(*known)

@@ -16,7 +16,7 @@ from covreg_jax.errors import CovregError
 from covreg_jax.inference.identifiability import Symmetry
 from covreg_jax.inference.mcmc import convergence
 from covreg_jax.inference.problem import Draws, Problem
-from covreg_jax.model import methods, parameter_names
+from covreg_jax.model import composition, methods, parameter_names
 from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.model.local_parameters import local_table
 from covreg_jax.model.predictive import Predictive, check_level
@@ -25,6 +25,7 @@ from covreg_jax.model.saving import groups_of
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.machine import float64
 from covreg_jax.solvers.latent.protocol import JITTER
+from covreg_jax.solvers.vecchia.effects.coefficients import Coefficients
 from covreg_jax.storage.netcdf import write_groups
 from covreg_jax.util.names import values_text
 
@@ -74,6 +75,7 @@ class Fit(PosteriorDraws, Predictive):
         notes: Sequence[str] = (),
     ) -> "Fit":
         mode, scaled, plan = draws.mode, draws.params, problem.plan
+        notes = (*notes, *_of_groupings(problem))
         if mode is None:
             scaled = problem.symmetry.aligned(scaled)
         else:  # aligned together with the draws
@@ -103,7 +105,7 @@ class Fit(PosteriorDraws, Predictive):
     @property
     def data(self) -> pd.DataFrame:
         """The rows and columns that were fitted."""
-        return self.training.frame
+        return self.training.table
 
     @cached_property
     def posterior(self) -> xr.Dataset:
@@ -141,16 +143,22 @@ class Fit(PosteriorDraws, Predictive):
         """The posterior of each parameter.
 
         Returns:
-            A row for each, with its mean, sd, 95% interval, bulk ESS and R-hat.
+            A row for each, with its mean, sd, 95% interval, bulk ESS and R-hat. A sum also has
+            each component's `share` of the variance, and each pair of responses their
+            `response_correlation`.
 
         Example:
             >>> list(fit.summary())
             ['mean', 'sd', 'lower', 'upper', 'ess', 'r_hat']
         """
-        return self._summary.copy()
+        if not self._composition:
+            return self._summary.copy()
+        names = pd.Index(list(self._composition), name="parameter")
+        derived = pd.DataFrame(_moments(np.array(list(self._composition.values()))), names)
+        return pd.concat([self._summary, derived])
 
     def ranges(self, *, level: float = 0.95) -> pd.DataFrame:
-        """How far dependence reaches at a typical site, with units.
+        """How far dependence reaches at a typical site, with units. Further fields add theirs.
 
         Args:
             level: The probability between `lower` and `upper`.
@@ -168,7 +176,7 @@ class Fit(PosteriorDraws, Predictive):
         return self._ranges.table(self, level)
 
     def local(self, frame: Any = None, *, check: bool = True) -> pd.DataFrame:
-        """The covariance at each row.
+        """The main field's covariance at each row, and the nugget.
 
         Args:
             frame: A table. By default the fitted rows.
@@ -182,7 +190,7 @@ class Fit(PosteriorDraws, Predictive):
             >>> fit.local()[["variance", "range"]].shape
             (60, 2)
         """
-        frame = self.data if frame is None else self.new_rows(frame, check=check)
+        frame = self.training.frame if frame is None else self.new_rows(frame, check=check)
         return local_table(self, frame)
 
     def save(self, path: str | Path) -> None:
@@ -222,13 +230,19 @@ class Fit(PosteriorDraws, Predictive):
         self.notes = (*self.notes[:at], *found, *self.notes[at:])
 
     @cached_property
+    def _composition(self) -> dict[str, np.ndarray]:
+        found, several = {}, self.training.is_several
+        for response in self.model.responses if self.model.is_sum else ():
+            for name, draws in composition.variance_shares(self.about(response)).items():
+                found[f"share[{response},{name}]" if several else f"share[{name}]"] = draws
+        for pair, draws in (composition.response_correlations(self) if several else {}).items():
+            found[f"response_correlation[{','.join(pair)}]"] = draws
+        return found
+
+    @cached_property
     def _summary(self) -> pd.DataFrame:
         names, draws = zip(*parameter_names.scalars(self.posterior), strict=True)
-        flat = np.reshape(draws, (len(names), -1))
-        with np.errstate(all="ignore"):
-            lower, upper = np.quantile(flat, [0.025, 0.975], axis=1)
-            sd = flat.std(axis=1, ddof=min(flat.shape[1] - 1, 1))
-            columns = {"mean": flat.mean(axis=1), "sd": sd, "lower": lower, "upper": upper}
+        columns = _moments(np.reshape(draws, (len(names), -1)))
         columns["ess"] = columns["r_hat"] = np.full(len(names), np.nan)
         if self.scaled_mode is None:
             with float64():
@@ -266,6 +280,24 @@ class Fit(PosteriorDraws, Predictive):
                 f"{convergence.ENOUGH_ESS} and at most {convergence.LARGEST_R_HAT} are wanted. "
                 "Ask for more draws, or fit fewer terms.",
             )
+
+
+def _moments(draws: np.ndarray) -> dict[str, np.ndarray]:
+    with np.errstate(all="ignore"):
+        lower, upper = np.quantile(draws, [0.025, 0.975], axis=1)
+        sd = draws.std(axis=1, ddof=min(draws.shape[1] - 1, 1))
+        return {"mean": draws.mean(axis=1), "sd": sd, "lower": lower, "upper": upper}
+
+
+def _of_groupings(problem: Problem) -> list[str]:
+    if problem.plan.solver.exact:
+        return []
+    left = Coefficients.of(problem.structure, problem.sites).rest(problem.structure).groupings
+    return [
+        f"The effects of {each.name} are approximated like a field, with some of each row's "
+        "neighbours from its own level."
+        for each in left
+    ]
 
 
 def _approximations(training: Training, sampler: Any) -> tuple[str, ...]:

@@ -81,7 +81,7 @@ def run_fit(
     """Run a fit of the `described` model, count its use of the devices, and warn of its doubts."""
     journal, usage = None, Usage()
     if checkpoint is not None:
-        settings = {"data": digest_of_frame(training.frame), "model": described}
+        settings = {"data": digest_of_frame(training.table), "model": described}
         journal = Checkpoint(checkpoint, settings | options.settings())
         options = replace(options, start=journal.earlier_start(0))
         training = replace(training, prior_version=journal.prior_version)

@@ -85,7 +85,7 @@ def blocks(sites: Sites) -> list[Sites]:
 
 
 def _terms(structure: CovarianceStructure, params: Params, sites: Sites) -> dict[str, jax.Array]:
-    variance = site_terms.variance(params, sites)
+    variance = structure.components[0].variance(structure, params, sites)
     return {
         "variance": variance,
         "nugget": structure.family.noise(params, sites._replace(error_variance=0.0)),

@@ -20,22 +20,31 @@ from covreg_jax.model.training import Training
 from covreg_jax.prediction import observations
 from covreg_jax.prediction.scoring_rules import crps
 from covreg_jax.prediction.summaries import by_rows
-from covreg_jax.runtime.jobs import Call, Job, Progress, Step
+from covreg_jax.runtime.jobs import Call, Job, Progress, Step, taken
 from covreg_jax.runtime.scheduler import run
 from covreg_jax.solvers.protocol import LeaveOut, LooPredictive
 from covreg_jax.util.names import count_text, find_column, rows_text
 
 _FEWEST_TO_REWEIGHT = 50  # draws; fewer have no tail to smooth
-_DRAWS_FOR_LATENT_BLOCKS = 16  # each of which finds the field anew without each block
 _LEAST_TAIL = 1e-9  # that a latent family's distribution function resolves
 Components = Sequence[tuple[float, PosteriorDraws]]
 
 
 def leave_out(
-    training: Training, components: Components, blocks: Any, draws: int, progress: Progress | None
+    training: Training,
+    components: Components,
+    blocks: Any,
+    hide: str,
+    draws: int,
+    progress: Progress | None,
 ) -> pd.DataFrame:
     block = _blocks(training, blocks)
-    columns, notes, uneven = run(_leaving(training.response, components, block, draws), progress)
+    scored, leaving = _units(training, block, hide)
+    job = _leaving(training.response, components, leaving, scored, draws)
+    columns, notes, uneven = run(job, progress)
+    if training.is_several:
+        verb = "leave with it" if hide == "site" else "stay"
+        notes.append(f"The other responses that were measured with a value {verb}.")
     table = pd.DataFrame(columns, training.frame.index)
     if training.model.structure.family.latent:
         table["residual"] = ndtri(table["pit"].clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
@@ -52,6 +61,24 @@ def leave_out(
     return table
 
 
+def _units(
+    training: Training, block: np.ndarray | None, hide: str
+) -> tuple[Any, np.ndarray | None]:
+    """Of all observed values: those to score, and a label for each set that leaves together."""
+    if not training.is_several:
+        return slice(None), block
+    sites = training.observed.sites
+    scored, sample = sites.label("response") == training.model.focus, sites.label("sample")
+    if block is None and hide == "response":
+        return scored, None
+    own = np.arange(scored.sum()) if block is None else block
+    labels = np.full(len(scored), -1)  # the rest are one set, which is never scored
+    labels[scored] = own
+    if hide == "site":
+        labels = pd.Series(own, sample[scored]).reindex(sample, fill_value=-1).to_numpy()
+    return scored, np.unique(labels, return_inverse=True)[1]
+
+
 def _blocks(training: Training, blocks: Any) -> np.ndarray | None:
     if blocks is None:
         return None
@@ -63,7 +90,8 @@ def _blocks(training: Training, blocks: Any) -> np.ndarray | None:
     elif isinstance(blocks, pd.Series) and blocks.index.is_unique:
         labels = blocks.reindex(frame.index)
     else:
-        labels = blocks
+        whole = np.shape(blocks) == (len(training.table),)
+        labels = np.asarray(blocks)[training.rows] if whole and training.is_several else blocks
     codes = pd.factorize(pd.Series(labels))[0] if np.ndim(labels) == 1 else np.zeros(0)
     if len(codes) != len(frame) or codes.min() < 0 or codes.max() < 1:
         raise CovregError(
@@ -74,11 +102,12 @@ def _blocks(training: Training, blocks: Any) -> np.ndarray | None:
 
 
 def _leaving(
-    observed: np.ndarray, components: Components, block: np.ndarray | None, draws: int
+    observed: np.ndarray, components: Components, block: np.ndarray | None, scored: Any, draws: int
 ) -> Job[tuple[dict[str, np.ndarray], list[str], np.ndarray]]:
     least = min(draws, _FEWEST_TO_REWEIGHT)
-    if block is not None and components[0][1].training.model.structure.family.latent:
-        draws = least = min(draws, _DRAWS_FOR_LATENT_BLOCKS)
+    if block is not None:
+        draws = min(draws, components[0][1].conditioning.most_draws_for_blocks or draws)
+        least = min(least, draws)
     counts = [min(max(2 * round(w * draws / 2), least), fit.size) for w, fit in components]
     fits, family = [fit for _, fit in components], components[0][1].training.model.structure.family
     prepared = [fit.conditioning.leave_out(block, fit.training.prior()[1]) for fit in fits]
@@ -87,6 +116,7 @@ def _leaving(
         for rows, (_, fit), count in zip(prepared, components, counts, strict=True)
     ]
     parts = yield Step(calls, "Leaving out", recorded=False)
+    parts, block = taken(parts, np.s_[:, scored]), None if block is None else block[scored]
     # Reweighting for a block takes its joint density, which only exact kriging gives.
     exact = fits[0].solver.exact and not family.latent
     reweight = min(counts) >= _FEWEST_TO_REWEIGHT and (exact or block is None)

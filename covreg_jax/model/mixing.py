@@ -1,6 +1,7 @@
 """The jobs behind every prediction: kriging for the draws of a weighted set of fits."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -14,6 +15,8 @@ from covreg_jax.families.family import Moments
 from covreg_jax.model.back_transform import log_jacobian
 from covreg_jax.model.block_kriging import Quadrature
 from covreg_jax.model.draws import PosteriorDraws
+from covreg_jax.model.parts import Part, find_part
+from covreg_jax.model.stacking import stacked
 from covreg_jax.model.summary import Summary
 from covreg_jax.model.training import Training
 from covreg_jax.prediction import observations
@@ -47,16 +50,22 @@ class Mixing:
         return check_count("draws", draws)
 
     def mixture_job(
-        self, frame: pd.DataFrame, *, nugget: bool, draws: int, blocks: Quadrature | None = None
+        self,
+        frame: pd.DataFrame,
+        *,
+        nugget: bool,
+        draws: int,
+        blocks: Quadrature | None = None,
+        part: Part | None = None,
     ) -> Job[tuple[Moments, np.ndarray]]:
         """Each row's kriging moments by draw, and whether the row has all that it needs."""
         shares = self.shares(draws)
-        sites = [fit.scaled_sites(frame) for _, fit, _ in shares]
+        sites = [fit.scaled_sites(frame, nugget=nugget, part=part) for _, fit, _ in shares]
         moments = yield from together(
             [
                 fit.conditioning.moments(fit.thinned(count), new, nugget)
                 if blocks is None
-                else blocks.moments(fit, frame, count)
+                else blocks.moments(fit, frame, count, part)
                 for (_, fit, count), new in zip(shares, sites, strict=True)
             ]
         )
@@ -106,10 +115,10 @@ class Mixing:
         table, failed = np.full((len(wanted.names), len(frame)), np.nan), 0
         for rows, stage in _blocks(len(frame), draws):
             mixing = self.mixture_job(
-                frame.iloc[rows], nugget=wanted.nugget, draws=draws, blocks=blocks
+                frame.iloc[rows], nugget=wanted.nugget, draws=draws, blocks=blocks, part=wanted.part
             )
             mixture, complete = yield from reporting(mixing, *stage)
-            columns = yield from reporting(wanted.of(mixture), *stage)
+            columns = yield from reporting(wanted.of(mixture, self._slopes(wanted, draws)), *stage)
             table[:, rows] = np.where(complete, columns, np.nan)
             failed += int((complete & ~np.isfinite(columns[:2]).all(axis=0)).sum())
         if failed:
@@ -120,6 +129,13 @@ class Mixing:
             )
         wanted.warn_of_tails(found := dict(zip(wanted.names, table, strict=True)))
         return found
+
+    def _slopes(self, wanted: Summary, draws: int) -> np.ndarray | None:
+        """By draw, the constant to which a varying coefficient adds."""
+        if wanted.part is None or wanted.part.coefficient is None:
+            return None
+        betas = [fit.scaling.report(fit.thinned(n)).beta for _, fit, n in self.shares(draws)]
+        return np.concatenate(betas)[:, wanted.part.coefficient]
 
     def _scoring(self, frame: pd.DataFrame, draws: int) -> Job[np.ndarray]:
         values, found = self.training.encoder.response(frame), np.empty(len(frame))
@@ -136,16 +152,21 @@ class Mixing:
         return found
 
     def _simulating(
-        self, frame: pd.DataFrame, count: int, nugget: bool, random: np.random.Generator
+        self,
+        sites_of: Callable[[PosteriorDraws], Sites],
+        sites: Sites,
+        count: int,
+        nugget: bool,
+        random: np.random.Generator,
     ) -> Job[Moments]:
         """Each draw's surface, as a mean with no variance."""
-        values = np.full((count, len(frame)), np.nan)
+        values = np.full((count, len(sites.mask)), np.nan)
         own = {name: np.ones(count) for name in self.components[0][1].own(1)}
-        rows = np.flatnonzero((sites := self.training.new_sites(frame)).mask)
+        rows = np.flatnonzero(sites.mask)
         owner = random.choice(len(self.components), count, p=[w for w, _ in self.components])
         for k, (_, fit) in enumerate(self.components):
             if len(draws := np.flatnonzero(owner == k)) and len(rows):
-                new = fit.scaled_sites(frame).take(rows)
+                new = sites_of(fit).take(rows)
                 distinct = fit.conditioning.distinct_draws(len(draws), new)
                 job = fit.conditioning.surfaces(
                     fit.thinned(distinct), new, nugget, random, len(draws)
@@ -153,17 +174,33 @@ class Mixing:
                 values[np.ix_(draws, rows)] = yield from job
                 for name, drawn in fit.own(distinct).items():
                     own[name][draws] = np.resize(drawn, len(draws))
-        return Moments(None, values, np.zeros((1, len(frame))), own, sites.extras)
+        return Moments(None, values, np.zeros((1, len(sites.mask))), own, sites.extras)
 
     def _surfaces(
-        self, frame: Any, draws: int, nugget: bool, random: np.random.Generator, progress: Any
+        self,
+        frame: Any,
+        draws: int,
+        nugget: bool,
+        random: np.random.Generator,
+        progress: Any,
+        responses: Sequence[str | None] = (None,),
+        part: str | None = None,
     ) -> Moments:
-        if (count := self.draws_to_mix(draws)) * len(frame) > _MOST_SIMULATED:
+        """The responses' rows follow one another."""
+
+        def sites_of(fit: PosteriorDraws) -> Sites:
+            each = [replace(fit, training=fit.training.about(name)) for name in responses]
+            parts = [find_part(one.training, part) for one in each]
+            pairs = zip(each, parts, strict=True)
+            return stacked([one.scaled_sites(frame, nugget=nugget, part=p) for one, p in pairs])
+
+        if (count := self.draws_to_mix(draws)) * len(frame) * len(responses) > _MOST_SIMULATED:
             raise CovregError(
                 f"{count:,} draws at {len(frame):,} rows are more than the limit of "
                 f"{_MOST_SIMULATED:,} numbers. Ask for fewer at a time, with different seeds."
             )
-        return run(self._simulating(frame, count, nugget, random), progress)
+        sites = stacked([self.training.about(name).new_sites(frame) for name in responses])
+        return run(self._simulating(sites_of, sites, count, nugget, random), progress)
 
 
 def _blocks(rows: int, draws: int) -> list[tuple[slice, tuple[str, int, int]]]:

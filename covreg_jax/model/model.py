@@ -33,7 +33,8 @@ class Model(Specification):
     `cr.covariance` has the covariance of Y between two sites.
 
     Args:
-        formula: The response and its mean m, as in "log(rain) ~ elevation".
+        formula: The response and its mean m, as in "log(rain) ~ elevation". A term such as
+            (1 | station) adds random effects. A list has a formula for each of several responses.
         coords: One to three columns.
         variance: The formula for w, in the log variance.
         kernel: The formula for x, which sets the range and direction.
@@ -60,6 +61,11 @@ class Model(Specification):
             or two labels.
         censored: A column that is 1 or true where the response is at most the value given, and 2
             where it is at least that. True reads text such as "<0.5" in the response itself.
+        fields: By name, each further `cr.Field`. The other options describe the main field.
+        separable: Whether the covariance is one in space times an exponential correlation in time.
+            Otherwise time is one more axis of distance.
+        response: Of several, the one that predictions, scores and figures are about unless they
+            name another. By default the first.
 
     Example:
         >>> cr.Model("log(zinc) ~ dist", ["x", "y"], kernel="~ dist")
@@ -219,7 +225,7 @@ class Model(Specification):
         seed: int = 0,
         nugget: bool = True,
         solver: Any = None,
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """Draw the formula's left side at each row.
 
         Args:
@@ -230,7 +236,7 @@ class Model(Specification):
             solver: By default exact up to 3,000 rows, and Vecchia's approximation beyond.
 
         Returns:
-            A Series with the frame's index.
+            A Series with the frame's index, or with several responses a DataFrame.
 
         Example:
             >>> model.simulate(frame, fit.params()).shape

@@ -10,6 +10,7 @@ from covreg_jax.covariances.component import Axes, Labels
 from covreg_jax.covariances.params import Params
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.machine import float64
+from covreg_jax.util.part_names import MAIN, suffix
 
 _ORDER = ("beta", "sigma2", "tau2", "psi", "alpha", "gamma", "zeta", "delta", "nu", "time_range")
 
@@ -17,9 +18,9 @@ _ORDER = ("beta", "sigma2", "tau2", "psi", "alpha", "gamma", "zeta", "delta", "n
 def dimensions(training: Training) -> dict[str, Axes]:
     """For each parameter that the model has, the labels along each of its axes."""
     model, structure = training.model, training.model.structure
-    columns = {role: list(design.columns) for role, design in training.encoder.designs.items()}
+    columns = training.design_columns
     periods = list(training.encoder.periods) if model.period else []
-    labels = Labels(list(model.coords), columns, periods, has_time=bool(model.time))
+    labels = Labels(list(model.coords), columns, periods, bool(model.time), list(model.responses))
     found = {"beta": {"mean_term": columns["mean"]}}
     for part in structure.parts:
         found |= part.parameters(structure, labels)
@@ -35,18 +36,21 @@ def as_dataset(training: Training, params: Params) -> xr.Dataset:
     found, (chains, draws) = dimensions(training), np.shape(params.sigma2)
     values = params.as_dict()
     variables = {n: (("chain", "draw", *axes), values[n]) for n, axes in found.items()}
-    if "delta" in found and params.delta.shape[-1] == 1:
-        link = training.model.structure.correlation.link
-        with float64():
-            variables["nu"] = (("chain", "draw"), np.asarray(link(params.delta[..., 0])))
+    model = training.model
+    for name in (MAIN, *(model.fields or {})):
+        delta = values.get(f"delta{suffix(name)}")
+        if delta is not None and delta.shape[-1] == 1:
+            link = (model if name == MAIN else model.field_alone(name)).structure.correlation.link
+            with float64():
+                nu = np.asarray(link(delta[..., 0]))
+            variables[f"nu{suffix(name)}"] = (("chain", "draw"), nu)
     labels = {name: names for axes in found.values() for name, names in axes.items()}
     return xr.Dataset(variables, {"chain": np.arange(chains), "draw": np.arange(draws), **labels})
 
 
 def as_params(dataset: xr.Dataset) -> Params:
-    return Params.from_dict(
-        {str(n): v.to_numpy() for n, v in dataset.data_vars.items() if n != "nu"}
-    )
+    derived = {str(n).replace("delta", "nu", 1) for n in dataset if str(n).startswith("delta")}
+    return Params.from_dict({str(n): v.to_numpy() for n, v in dataset.items() if n not in derived})
 
 
 def scalars(dataset: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
@@ -55,7 +59,9 @@ def scalars(dataset: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
         variable = dataset[name]
         values, axes = variable.to_numpy(), [dataset[dim].to_numpy() for dim in variable.dims[2:]]
         places = list(np.ndindex(values.shape[2:]))
-        if name == "psi":  # symmetric: the diagonal, and then what is above it
+        if str(variable.dims[-1]).startswith(
+            "other_"
+        ):  # symmetric: the diagonal, and then above it
             places = [place for place in places if place[-2] <= place[-1]]
             places.sort(key=lambda place: (place[:-2], place[-2] != place[-1]))
         for place in places:

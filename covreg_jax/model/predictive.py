@@ -1,8 +1,9 @@
 """Prediction from a weighted set of fits. A single fit is a set of one."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from covreg_jax.model.block_kriging import Quadrature
 from covreg_jax.model.local_parameters import local_table
 from covreg_jax.model.loo import leave_out
 from covreg_jax.model.mixing import Mixing
+from covreg_jax.model.parts import find_part, parts_of
 from covreg_jax.model.suggested_sites import suggest
 from covreg_jax.model.summary import Summary
 from covreg_jax.prediction import observations
@@ -35,6 +37,8 @@ class Predictive(Mixing, Public):
         "suggest_sites",
         "log_density",
         "loo",
+        "about",
+        "parts",
         "components",
         "notes",
         "doubts",
@@ -50,6 +54,30 @@ class Predictive(Mixing, Public):
     @property
     def sample_stats(self) -> dict[str, float]:
         return self.statistics
+
+    @property
+    def parts(self) -> list[str]:
+        """The names of the fields and groupings, and of each grouping's slopes."""
+        return list(parts_of(self.training))
+
+    def about(self, response: str | None) -> Self:
+        """The same fit, with results and figures that are about another of its responses.
+
+        Args:
+            response: Its column, or its formula's left side.
+
+        Returns:
+            A fit with the same draws, which still conditions on every response.
+
+        Example:
+            >>> fit.about("z").model.responses
+            ('z',)
+        """
+        if (training := self.training.about(response)) is self.training:
+            return self
+        other: Any = replace(self, training=training)  # type: ignore[type-var]
+        vars(other).update({name: getattr(self, name) for name in ("plan", "conditioning")})
+        return other
 
     def __str__(self) -> str:
         return as_text(*self._overview())
@@ -74,6 +102,8 @@ class Predictive(Mixing, Public):
         block: float | None = None,
         draws: int | None = None,
         observation: bool = False,
+        response: str | None = None,
+        part: str | None = None,
         progress: Progress | None = None,
     ) -> pd.DataFrame:
         """The posterior predictive distribution at each row.
@@ -88,13 +118,16 @@ class Predictive(Mixing, Public):
             draws: How many posterior draws to mix. By default 200, and fewer for large data.
             observation: For a family with a link, whether to add the `observation_` columns: the
                 mean, sd, median and interval of a new count or amount.
+            response: Of several, which. By default the model's `response`, or the first.
+            part: One of the fit's `parts` alone: a field's own value, or a grouping's effects.
             progress: As for `Model.fit`.
 
         Returns:
             `mean`, `sd`, `lower` and `upper` of the formula's left side. Where that is a transform,
             the `response_` columns are in the response's own units. Where the family has a link,
             the first four are of the linear predictor, and the `response_` columns are of the
-            expected response.
+            expected response. For a `part` that varies a slope of the mean, the `coefficient_`
+            columns are of their sum.
 
         Example:
             >>> list(fit.predict(frame, exceed=1))
@@ -104,10 +137,11 @@ class Predictive(Mixing, Public):
         if not all(isinstance(value, Real) and np.isfinite(float(value)) for value in thresholds):
             raise CovregError(f"exceed takes finite numbers, not {exceed!r}.")
         check_level(level)
-        frame = self.new_rows(frame)
-        blocks = None if block is None else Quadrature.of(self.components[0][1], frame, block)
-        wanted = Summary(self.training, nugget, level, thresholds, observation)
-        job = self._predicting(frame, wanted, self.draws_to_mix(draws), blocks)
+        fit = self.about(response)
+        alone, frame = find_part(fit.training, part), fit.new_rows(frame)
+        blocks = None if block is None else Quadrature.of(fit.components[0][1], frame, block)
+        wanted = Summary(fit.training, nugget, level, thresholds, observation, alone)
+        job = fit._predicting(frame, wanted, fit.draws_to_mix(draws), blocks)
         result = pd.DataFrame(run(job, progress), frame.index, copy=False)
         result.attrs = dict(frame.attrs) if block is None else frame.attrs | {"block": block}
         return result
@@ -119,6 +153,8 @@ class Predictive(Mixing, Public):
         *,
         nugget: bool = False,
         observation: bool = False,
+        response: str | Sequence[str] | None = None,
+        part: str | None = None,
         seed: int = 0,
         progress: Progress | None = None,
     ) -> pd.DataFrame:
@@ -129,23 +165,38 @@ class Predictive(Mixing, Public):
             draws: Their number.
             nugget: Whether to add the noise.
             observation: Whether to draw new observations of the family, such as counts.
+            response: Of several, which, or a list of them to be drawn jointly.
+            part: One of the fit's `parts` alone: a field's own value, or a grouping's effects.
             seed: For the draws.
             progress: As for `Model.fit`.
 
         Returns:
-            A row for each row, and a column for each draw.
+            A row for each row, and a column for each draw. With a list of responses, the columns
+            are by response and then by draw.
 
         Example:
             >>> fit.simulate(frame, 4).shape
             (60, 4)
         """
-        frame, random = self.new_rows(frame), methods.generator(seed)
+        names: Any = list(response) if isinstance(response, list | tuple) else [response]
+        fits, random = [self.about(name) for name in names], methods.generator(seed)
+        if len({fit.training.model.focus for fit in fits}) < max(len(names), 1):
+            raise CovregError(f"response must name each wanted response once, not {response!r}.")
+        if part is not None and (nugget or observation):
+            raise CovregError("A part has no noise. Leave out nugget and observation.")
+        for fit in fits:
+            frame = fit.new_rows(frame)
         family: Any = self.training.model.structure.family
-        surfaces = self._surfaces(frame, draws, nugget or observation, random, progress)
+        surfaces = self._surfaces(
+            frame, draws, nugget or observation, random, progress, names, part
+        )
         values = surfaces.means
         if family.latent and (observation or (nugget and not family.linked)):
             values = observations.drawn(family, surfaces.observations(), values, random)
         columns = pd.RangeIndex(len(values), name="draw")
+        if isinstance(response, list | tuple):
+            columns = pd.MultiIndex.from_product([pd.Index(names, name="response"), columns])
+            values = np.vstack(np.hsplit(values, len(names)))
         return pd.DataFrame(values.T, frame.index, columns, copy=False)
 
     def average(
@@ -158,6 +209,7 @@ class Predictive(Mixing, Public):
         total: bool = False,
         level: float = 0.95,
         draws: int = 200,
+        response: str | None = None,
         seed: int = 0,
         progress: Progress | None = None,
     ) -> pd.DataFrame:
@@ -172,6 +224,7 @@ class Predictive(Mixing, Public):
             total: Whether to give the weighted sum and not the average.
             level: The probability between `lower` and `upper`.
             draws: The number of joint draws.
+            response: Of several, which. By default the model's `response`, or the first.
             seed: For the draws.
             progress: As for `Model.fit`.
 
@@ -184,6 +237,7 @@ class Predictive(Mixing, Public):
             2
         """
         check_level(level)
+        self = self.about(response)
         frame = self.new_rows(frame, check=False)
         if regions is None:
             regions = region_weights(frame, by, weights)
@@ -209,7 +263,12 @@ class Predictive(Mixing, Public):
         return summarise_regions(regions, surfaces.means.T, responses, level, total=total)
 
     def log_density(
-        self, frame: Any, *, draws: int | None = None, progress: Progress | None = None
+        self,
+        frame: Any,
+        *,
+        draws: int | None = None,
+        response: str | None = None,
+        progress: Progress | None = None,
     ) -> pd.Series:
         """How well each row's response is predicted: its log density, or its log mass.
 
@@ -219,6 +278,7 @@ class Predictive(Mixing, Public):
         Args:
             frame: A table with the response, the coordinates and the covariates.
             draws: As for `predict`.
+            response: As for `predict`.
             progress: As for `Model.fit`.
 
         Returns:
@@ -228,8 +288,8 @@ class Predictive(Mixing, Public):
             >>> fit.log_density(frame).shape
             (60,)
         """
-        frame = self.new_rows(frame)
-        values = run(self._scoring(frame, self.draws_to_mix(draws)), progress)
+        frame = (fit := self.about(response)).new_rows(frame)
+        values = run(fit._scoring(frame, fit.draws_to_mix(draws)), progress)
         return pd.Series(values, frame.index, name="log_density")
 
     def suggest_sites(
@@ -262,7 +322,13 @@ class Predictive(Mixing, Public):
         return suggest(self, candidates, n, threshold, over, progress)
 
     def loo(
-        self, blocks: Any = None, *, draws: int | None = None, progress: Progress | None = None
+        self,
+        blocks: Any = None,
+        *,
+        draws: int | None = None,
+        response: str | None = None,
+        hide: str = "site",
+        progress: Progress | None = None,
     ) -> pd.DataFrame:
         """Each fitted row as the others predict it, with no refit.
 
@@ -270,6 +336,9 @@ class Predictive(Mixing, Public):
             blocks: Leave rows out together: a number of square blocks, the name of a column that
                 the model reads, or a label for each row.
             draws: How many posterior draws to reweight. By default it depends on the size.
+            response: As for `predict`.
+            hide: With several responses, "site" leaves out the others that were measured with
+                it, and "response" keeps them.
             progress: As for `Model.fit`.
 
         Returns:
@@ -282,7 +351,14 @@ class Predictive(Mixing, Public):
         """
         if draws is None:
             draws = self.components[0][1].plan.loo_draws
-        return leave_out(self.training, self.components, blocks, self.draws_to_mix(draws), progress)
+        fit, count = self.about(response), self.draws_to_mix(draws)
+        return leave_out(fit.training, fit.components, blocks, check_hide(hide), count, progress)
+
+
+def check_hide(hide: str) -> str:
+    if hide not in ("site", "response"):
+        raise CovregError(f'hide is "site" or "response", not {hide!r}.')
+    return hide
 
 
 def check_level(level: float) -> None:

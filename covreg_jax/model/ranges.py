@@ -6,9 +6,9 @@ how much two nearby observations differ:
     E(z − z')² = 2 (C(s, s) + τ²(s) − C(s, s + h)),  for |h| the typical spacing of the sites.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from covreg_jax.components.summed_field import SummedField
 from covreg_jax.covariances import matrices, site_terms
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
@@ -59,19 +60,23 @@ class Ranges(NamedTuple):
 
     axes: dict[str, np.ndarray]
     difference: np.ndarray
-    mean_correlation: np.ndarray  # of the process, over all pairs of rows
+    mean_correlation: np.ndarray  # of the main field, over all pairs of rows
     spacing: float
 
     @classmethod
     def of(cls, fit: PosteriorDraws) -> "Ranges":
-        sites, draws = fit.conditioning.sites, fit.thinned(min(_DRAWS, fit.size))
+        sites, draws = fit.sites, fit.thinned(min(_DRAWS, fit.size))
         spacing = Spacing.of(sites.position)
         sample = sites.take(np.resize(some_rows(len(sites.mask), _SITES), _SITES))
         found = _evaluated(fit, draws, sample, spacing)
         axes = ellipse_axes(found["kernel"])
         names = ["range"] if found["kernel"].shape[-1] == 1 else [n for n in axes if n != "angle"]
+        further = {
+            f"range_{name}": np.median(ellipse_axes(kernels)["range"], axis=1)
+            for name, kernels in found["further"].items()
+        }
         return cls(
-            {name: np.median(axes[name], axis=1) for name in names},
+            {name: np.median(axes[name], axis=1) for name in names} | further,
             np.median(found["difference"], axis=1),
             found["mean_correlation"],
             spacing.distance,
@@ -80,8 +85,9 @@ class Ranges(NamedTuple):
     def table(self, fit: PosteriorDraws, level: float) -> pd.DataFrame:
         training, unit = fit.training, distance_unit(fit.training)
         rows = {name: (draws, unit) for name, draws in self.axes.items()}
-        if fit.scaled.time_range is not None:
-            rows["time_range"] = (fit.scaled.time_range, time_unit(training))
+        for name, draws in fit.scaled.as_dict().items():
+            if name.startswith("time_range"):
+                rows[name] = (draws, time_unit(training))
         rows["spacing"] = (np.array([self.spacing]), unit)
         rows["difference"] = (self.difference, training.predictor_name)
         shares = [0.5, (1 - level) / 2, (1 + level) / 2]
@@ -110,7 +116,7 @@ class Ranges(NamedTuple):
 
 def differences(fit: PosteriorDraws, draws: Params, sites: Sites) -> np.ndarray:
     """√E(z − z')² by draw and site, for two observations that share that site's covariates."""
-    return _evaluated(fit, draws, sites, Spacing.of(fit.conditioning.sites.position))["difference"]
+    return _evaluated(fit, draws, sites, Spacing.of(fit.sites.position))["difference"]
 
 
 def nugget_note(fit: PosteriorDraws) -> str | None:
@@ -131,8 +137,8 @@ def _number(value: float) -> str:
 
 def _evaluated(
     fit: PosteriorDraws, draws: Params, sites: Sites, spacing: Spacing
-) -> dict[str, np.ndarray]:
-    count, training = len(sites.mask), fit.conditioning.sites
+) -> dict[str, Any]:
+    count, training = len(sites.mask), fit.sites
     places = training.take(np.tile(spacing.rows, count))
     here = sites.take(np.repeat(np.arange(count), _PAIRS))._replace(
         position=places.position, east=places.east, error_variance=np.zeros(count * _PAIRS)
@@ -151,15 +157,19 @@ class _Pairs:
     structure: CovarianceStructure = field(metadata={"static": True})
 
 
-def _at_draw(pairs: _Pairs, params: Params) -> dict[str, jax.Array]:
+def _at_draw(pairs: _Pairs, params: Params) -> dict[str, Any]:
     structure, sites, here = pairs.structure, pairs.sites, pairs.here
     terms_at = partial(matrices.site_terms_at, structure, params)
     ends = [terms_at(end).at(np.s_[:, None]) for end in (here, here._replace(position=pairs.moved))]
     near = matrices.cross(structure, *ends)[:, 0, 0]
     squares = 2 * (matrices.variance(structure, params, here) + ends[0].noise[:, 0] - near)
     terms, together = terms_at(sites), sites.group[:, None] == sites.group
-    matrix = jnp.where(together, matrices.cross(structure, terms, terms), 0.0)
+    main = replace(structure, components=structure.components[:1])
+    terms = terms._replace(by_component=terms.by_component[:1])
+    matrix = jnp.where(together, matrices.cross(main, terms, terms), 0.0)
+    further = [c for c in structure.components if isinstance(c, SummedField) and c.choices]
     return {
+        "further": {each.name: each.kernel(params, sites) for each in further},
         "kernel": site_terms.kernel(structure, params, sites),
         "difference": jnp.sqrt(squares.reshape(-1, _PAIRS).mean(axis=1).clip(0)),
         "mean_correlation": matrix.mean() / jnp.diagonal(matrix).mean(),

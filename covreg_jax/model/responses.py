@@ -14,8 +14,8 @@ from covreg_jax.families.family import Family
 DEFAULTS = {"family": "gaussian", "trials": None, "censored": None}
 
 
-def family_of(model: Any) -> Family:
-    boxcox, censored = parse_formula(model.formula, response=True).boxcox, model.censored
+def family_of(model: Any, formula: str) -> Family:
+    boxcox, censored = parse_formula(formula, response=True).boxcox, model.censored
     if not (
         isinstance(censored, bool | np.bool_ | None) or (isinstance(censored, str) and censored)
     ):
@@ -40,12 +40,12 @@ def family_of(model: Any) -> Family:
     return family
 
 
-def kind_of(model: Any) -> ResponseKind | None:
+def kind_of(model: Any, formula: str) -> ResponseKind | None:
     """What the table's checks need to know of the family."""
-    if not (family := family_of(model)).latent:
+    if not (family := family_of(model, formula)).latent:
         return None
     censored = str(model.censored) if isinstance(model.censored, str) else bool(model.censored)
-    if censored is True and len(parse_formula(model.formula, response=True).left.variables) > 1:  # type: ignore[union-attr]
+    if censored is True and len(parse_formula(formula, response=True).left.variables) > 1:  # type: ignore[union-attr]
         raise CovregError(
             "censored=True reads marks in the response's column, but the left side has several "
             "columns. Name a column of flags instead."

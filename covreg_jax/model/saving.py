@@ -21,10 +21,15 @@ def training_groups(training: Training, record: dict[str, Any]) -> dict[str, xr.
         "crs": training.frame.attrs.get("crs"),
         "left_out": [[reason, _plain(rows)] for reason, rows in training.left_out],
     }
+    encoders = {encoder_key(k): each.to_json() for k, each in enumerate(training.encoders)}
     return {
-        "/": xr.Dataset(attrs={"fit": json.dumps(record), "encoder": training.encoder.to_json()}),
-        "constant_data": as_dataset(training.frame),
+        "/": xr.Dataset(attrs={"fit": json.dumps(record), **encoders}),
+        "constant_data": as_dataset(training.table),
     }
+
+
+def encoder_key(response: int) -> str:
+    return f"encoder_{response}" if response else "encoder"
 
 
 def groups_of(fit: PosteriorDraws) -> dict[str, xr.Dataset]:
@@ -44,7 +49,7 @@ def groups_of(fit: PosteriorDraws) -> dict[str, xr.Dataset]:
         scaling[f"{role}_matrix"] = ((f"{role}_column", f"{role}_scaled"), matrix)
     groups = training_groups(training, record) | {
         "posterior": parameter_names.as_dataset(training, fit.scaling.report(fit.scaled)),
-        "observed_data": xr.Dataset({"response": ("row", training.response)}),
+        "observed_data": xr.Dataset({"response": ("row", training.observed.response)}),
         "scaling": xr.Dataset(scaling),
         "scaled_posterior": parameter_names.as_dataset(training, fit.scaled),
     }

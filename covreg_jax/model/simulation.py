@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.covariances.params import Params
+from covreg_jax.covariances.sites import Sites
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.mcmc.chains import key_from
 from covreg_jax.io.read import as_frame
 from covreg_jax.latent.quadrature import Observations
-from covreg_jax.model import methods
+from covreg_jax.model import methods, stacking
 from covreg_jax.model.bound import checked_params, shapes_of
+from covreg_jax.model.parameter_names import dimensions
 from covreg_jax.model.policy import DENSE_ROWS
 from covreg_jax.model.specification import Specification
 from covreg_jax.model.training import Training
@@ -31,14 +33,14 @@ _STAND_INS = {"successes": 0.0, "counts": 1.0, "proportions": 0.5}
 
 def simulate(
     model: Specification, data: Any, params: Params | None, seed: int, nugget: bool, solver: Any
-) -> pd.Series:
+) -> Any:
     frame, random = as_frame(data, model.coords), methods.generator(seed)
     family: Any = model.structure.family
     if params is None:
         training = _for_prior(model, frame)
         scaling, prior = training.prior()
         params = run(_drawing(prior, 1, random)).select(0)
-        sites = scaling.apply(training.new_sites(frame))
+        sites = scaling.apply(_every_response(training, frame, nugget))
     else:
         # A Box-Cox transform is centred on the responses, if there are any.
         known = family.constants(np.ones(1)) and has_column(
@@ -48,8 +50,10 @@ def simulate(
         training = Training.learn(model.replace(censored=None), rows, estimable=False)
         with float64():
             params = jax.device_get(checked_params(params, shapes_of(training)))
-        _check_symmetric(params.psi)
-        sites = training.new_sites(frame)
+        for name, value in params.as_dict().items():
+            if str(next(reversed(dimensions(training)[name]), "")).startswith("other_"):
+                _check_symmetric(name, value)
+        sites = _every_response(training, frame, nugget)
     assert params is not None
     chosen = None if solver is None else methods.as_solver(solver)
     no_rows = (sites.take(np.array([-1])), np.zeros(1))
@@ -58,13 +62,22 @@ def simulate(
     if not np.isfinite(values[sites.mask]).all():
         raise CovregError(
             "These parameters give no valid covariance. Variances must be positive, and psi "
-            "positive definite."
+            "and any correlations positive definite."
         )
     if family.latent and nugget:
         given = Observations(None, sites.extras or {}, family.own(params))
         values = observations.drawn(family, given, values, random)
-    name = training.encoder.response_name
-    return pd.Series(np.where(sites.mask, values, np.nan), frame.index, name=name)
+    names = [encoder.response_name for encoder in training.encoders]
+    values = np.where(sites.mask, values, np.nan).reshape(len(names), -1)
+    table = pd.DataFrame(values.T, frame.index, names)
+    return table if training.is_several else table.iloc[:, 0]
+
+
+def _every_response(training: Training, frame: pd.DataFrame, nugget: bool) -> Sites:
+    sites = stacking.stacked([each.new_sites(frame) for each in training.by_response])
+    if nugget and training.is_several:
+        return stacking.sampled(sites, np.arange(len(sites.mask)) % len(frame))
+    return sites
 
 
 def prior_draws(model: Specification, data: Any, draws: int, seed: int) -> Params:
@@ -81,20 +94,18 @@ def scaled_prior_draws(
     return training, scaling, run(_drawing(prior, draws, methods.generator(seed)))
 
 
-def _check_symmetric(psi: np.ndarray | None) -> None:
-    if psi is None:
-        return
-    sizes = np.sqrt(np.abs(np.diagonal(psi, axis1=-2, axis2=-1)))
-    gaps = np.abs(psi - np.swapaxes(psi, -1, -2))
+def _check_symmetric(name: str, matrix: np.ndarray) -> None:
+    sizes = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
+    gaps = np.abs(matrix - np.swapaxes(matrix, -1, -2))
     if (gaps > 1e-8 * sizes[..., :, None] * sizes[..., None, :]).any():
-        raise CovregError(f"psi must be symmetric, but it is {psi.tolist()}.")
+        raise CovregError(f"{name} must be symmetric, but it is {matrix.tolist()}.")
 
 
 def _for_prior(model: Specification, frame: pd.DataFrame) -> Training:
     stated = all(model.full_priors.stated(name) for name in ("beta", "sigma2", "tau2"))
-    if stated and not model.structure.family.latent:
+    if stated and not (model.structure.family.latent or model.is_sum):
         return Training.learn(model, _with_stand_in(model, frame))
-    if lacking := [n for n in model.columns.response.variables if not has_column(frame, n)]:
+    if lacking := [n for n in _response_columns(model) if not has_column(frame, n)]:
         raise CovregError(
             f"Automatic priors take their scale from the response, and there is no column "
             f"{lacking[0]!r}. Add it, give params, or state priors for beta, sigma2 and tau2."
@@ -104,11 +115,13 @@ def _for_prior(model: Specification, frame: pd.DataFrame) -> Training:
 
 def _with_stand_in(model: Specification, frame: pd.DataFrame) -> pd.DataFrame:
     """The frame with any response, where nothing is learned from it."""
-    names = [
-        name for name in model.columns.response.variables if name not in model.columns.predictors
-    ]
+    names = [name for name in _response_columns(model) if name not in model.columns.predictors]
     values = _STAND_INS.get(model.structure.family.support, np.linspace(2.0, 3.0, len(frame)))
     return frame.assign(**{name: values ** (k + 1) for k, name in enumerate(reversed(names))})
+
+
+def _response_columns(model: Specification) -> list[str]:
+    return [name for each in model.columns_by_response for name in each.response.variables]
 
 
 def _drawing(prior: Prior, count: int, random: np.random.Generator) -> Job[Params]:

@@ -1,7 +1,7 @@
 """A model's options: what they may be, and how they are written down."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from numbers import Integral
@@ -9,14 +9,17 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from covreg_jax.components import COMPONENTS
 from covreg_jax.covariances.correlations import CORRELATIONS, TAPERS
 from covreg_jax.covariances.kernel_forms import KERNEL_FORMS, KernelForm
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.design.columns import Columns
+from covreg_jax.design.formula.parser import parse_formula
 from covreg_jax.errors import CovregError
-from covreg_jax.model import responses
+from covreg_jax.model import responses, sums
+from covreg_jax.model.fields import Field
 from covreg_jax.priors.specification import Priors, is_positive
 from covreg_jax.util.config import from_keywords
 from covreg_jax.util.public import Public
@@ -26,7 +29,7 @@ _PLAIN = "~ 1"
 
 @dataclass(frozen=True, repr=False)
 class Specification(Public):
-    formula: str
+    formula: str | Sequence[str]
     coords: Sequence[str]
     _: KW_ONLY
     variance: str = "~ 1"
@@ -49,10 +52,14 @@ class Specification(Public):
     family: str = "gaussian"
     trials: str | None = None
     censored: str | bool | None = None
+    fields: Mapping[str, Field] | None = None
+    separable: bool = False
+    response: str | None = None
 
     _public: ClassVar[tuple[str, ...]] = ("replace", "stationary", "to_dict", "from_dict")
 
     def __post_init__(self) -> None:
+        self._settle_sum()
         if self.nugget is None and self.family == "gaussian":
             object.__setattr__(self, "nugget", _PLAIN)
         object.__setattr__(
@@ -62,6 +69,7 @@ class Specification(Public):
             object.__setattr__(self, name, getattr(self.columns, name))
         if isinstance(self.priors, dict):
             object.__setattr__(self, "priors", from_keywords(Priors, self.priors, "the priors"))
+        sums.check_responses(self, self.columns_by_response)
         self._check_shrink(self.full_priors.shrink)
         self._check_signs(self.structure.form)
         self._check_anisotropy(self.structure.form)
@@ -93,17 +101,12 @@ class Specification(Public):
             >>> model.stationary().variance
             '~ 1'
         """
-        smoothness = "~ 1" if isinstance(self.smoothness, str) else self.smoothness
-        plain = {"variance": _PLAIN, "kernel": _PLAIN, "nugget": self.nugget and _PLAIN}
-        priors = dataclasses.replace(self.full_priors, shrink=None)
-        return self.replace(
-            **plain,
-            smoothness=smoothness,
-            priors=priors,
-            kernel_form="quadratic",
-            rank=1,
-            period=None,
-        )
+        fields = {
+            name: dataclasses.replace(each, **self.field_alone(name)._stationary_options())
+            for name, each in (self.fields or {}).items()
+        }
+        nugget = self.nugget and _PLAIN
+        return self.replace(**self._stationary_options(), nugget=nugget, period=None, fields=fields)
 
     def to_dict(self) -> dict[str, Any]:
         """The model's options, for a config or a file.
@@ -116,12 +119,15 @@ class Specification(Public):
             ['x', 'y']
         """
         options = self._options()
-        for name, default in responses.DEFAULTS.items():
+        for name, default in (responses.DEFAULTS | sums.DEFAULTS).items():
             if options[name] == default:
                 del options[name]
         if isinstance(self.priors, Priors):
-            given = dataclasses.asdict(self.priors).items()
-            options["priors"] = {name: value for name, value in given if value is not None}
+            options["priors"] = self.priors.to_dict()
+        if self.fields:
+            options["fields"] = {name: each.to_dict() for name, each in self.fields.items()}
+        if len(self.formulas) > 1:
+            options["formula"] = list(self.formulas)
         if not isinstance(self.smoothness, str | None):
             options["smoothness"] = float(self.smoothness)
         options["rank"] = int(self.rank)
@@ -157,18 +163,63 @@ class Specification(Public):
             for field in dataclasses.fields(self)[2:]
             if (value := getattr(self, field.name)) != usual.get(field.name, field.default)
         ]
-        return f"Model({', '.join([repr(self.formula), f'coords={list(self.coords)}', *given])})"
+        first = [repr(self.to_dict()["formula"]), f"coords={list(self.coords)}"]
+        return f"Model({', '.join([*first, *given])})"
+
+    @property
+    def formulas(self) -> tuple[str, ...]:
+        """The mean's formula for each response."""
+        return self.formula if isinstance(self.formula, tuple) else (self.formula,)  # type: ignore[return-value]
 
     @cached_property
+    def responses(self) -> tuple[str, ...]:
+        return sums.response_names(self.formulas)
+
+    @cached_property
+    def focus(self) -> int:
+        """The place of the response that results are about."""
+        return 0 if self.response is None else sums.find_response(self.formulas, self.response)
+
+    @cached_property
+    def groupings(self) -> dict[str, bool]:
+        return sums.groupings(self.formulas)
+
+    @property
+    def is_sum(self) -> bool:
+        """Whether the covariance is more than one field in its plain form."""
+        return bool(self.fields or self.groupings or self.separable or len(self.formulas) > 1)
+
+    def field_alone(self, name: str) -> "Specification":
+        """A model that has only this field."""
+        mean = f"{parse_formula(self.formulas[0], response=True).response} ~ 1"
+        try:
+            options = (self.fields or {})[name].covariance_options
+            return Specification(mean, self.coords, lonlat=self.lonlat, **options)
+        except CovregError as error:
+            raise CovregError(f"In the field {name!r}: {error}") from None
+
+    @property
     def columns(self) -> Columns:
-        formulas = {"mean": self.formula, "variance": self.variance, "kernel": self.kernel}
+        """Of the response in focus."""
+        return self.columns_by_response[self.focus]
+
+    @cached_property
+    def columns_by_response(self) -> tuple[Columns, ...]:
+        formulas = {"variance": self.variance, "kernel": self.kernel}
         formulas["nugget"] = _PLAIN if self.nugget is None else self.nugget
         if isinstance(self.smoothness, str):
             formulas["smoothness"] = self.smoothness
         others = ("coords", "lonlat", "time", "replicate", "period", "error_sd")
         options = (*others, "drop_incomplete", "missing_codes")
         given = {name: getattr(self, name) for name in options}
-        return Columns(formulas, **given, kind=responses.kind_of(self))
+        return tuple(
+            Columns(
+                {"mean": mean} | formulas | sums.formulas_of(self, mean),
+                **given,
+                kind=responses.kind_of(self, mean),
+            )
+            for mean in self.formulas
+        )
 
     @cached_property
     def full_priors(self) -> Priors:
@@ -178,7 +229,7 @@ class Specification(Public):
     def structure(self) -> CovarianceStructure:
         structure = CovarianceStructure(
             tuple(component for kind in COMPONENTS for component in kind.of(self)),
-            responses.family_of(self),
+            responses.family_of(self, self.formulas[0]),
             CORRELATIONS[self.correlation],
             self._fixed_smoothness(),
             self._form(),
@@ -198,6 +249,25 @@ class Specification(Public):
 
     def _options(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def _settle_sum(self) -> None:
+        if not isinstance(self.separable, bool | np.bool_):
+            raise CovregError(f"separable must be True or False, not {self.separable!r}.")
+        object.__setattr__(self, "separable", bool(self.separable))
+        object.__setattr__(self, "formula", sums.as_formulas(self.formula))
+        object.__setattr__(self, "fields", sums.as_fields(self.fields))
+        object.__setattr__(self, "response", self.responses[self.focus] if self.focus else None)
+        sums.check_components(self)
+
+    def _stationary_options(self) -> dict[str, Any]:
+        return {
+            "variance": _PLAIN,
+            "kernel": _PLAIN,
+            "smoothness": "~ 1" if isinstance(self.smoothness, str) else self.smoothness,
+            "priors": dataclasses.replace(self.full_priors, shrink=None),
+            "kernel_form": "quadratic",
+            "rank": 1,
+        }
 
     def _fixed_smoothness(self) -> float | None:
         correlation, given = CORRELATIONS[self.correlation], self.smoothness
@@ -272,7 +342,8 @@ class Specification(Public):
             )
 
     def _check_shrink(self, shrink: float | dict[str, float] | None) -> None:
-        formulas = [self.columns.formula(role) for role in self.columns.formulas if role != "mean"]
+        roles = {"variance", "kernel", "nugget", "smoothness"} & self.columns.formulas.keys()
+        formulas = [self.columns.formula(role) for role in roles]
         known = {name for formula in formulas for name in (*formula.terms, *formula.variables)}
         if isinstance(shrink, dict) and (unknown := sorted(shrink.keys() - known)):
             raise CovregError(

@@ -15,7 +15,7 @@ from covreg_jax.priors.scales import some_rows
 from covreg_jax.runtime.jobs import Job, Progress
 from covreg_jax.runtime.scheduler import run
 from covreg_jax.util.counts import check_count
-from covreg_jax.util.names import find_column
+from covreg_jax.util.names import find_column, has_column
 
 _MOST_ROWS = 4096  # in the covariance matrix
 _MOST_SITES = 200
@@ -69,7 +69,8 @@ def _usable(fit: Any, table: Any, most: int, what: str) -> pd.DataFrame:
 
 
 def _predictors(fit: Any, frame: pd.DataFrame) -> pd.DataFrame:
-    names = fit.training.model.columns.predictors
+    columns = fit.training.model.columns
+    names = [*columns.predictors, *(name for name in columns.grouping if has_column(frame, name))]
     return pd.DataFrame({name: find_column(frame, name).array for name in names})
 
 

@@ -8,7 +8,9 @@ import numpy as np
 
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.families.family import Moments, PredictiveDistribution
+from covreg_jax.families.gaussian import Gaussian
 from covreg_jax.model.back_transform import left_thresholds, response_scale
+from covreg_jax.model.parts import Part
 from covreg_jax.model.training import Training
 from covreg_jax.prediction import observations
 from covreg_jax.prediction.summaries import by_rows
@@ -22,11 +24,21 @@ class Summary:
     """What `predict` was asked for."""
 
     def __init__(
-        self, training: Training, nugget: bool, level: float, thresholds: list, observation: bool
+        self,
+        training: Training,
+        nugget: bool,
+        level: float,
+        thresholds: list,
+        observation: bool,
+        part: Part | None = None,
     ) -> None:
-        self._family: Any = training.model.structure.family
-        self.nugget, self._level, self._observation = nugget, level, observation
-        self._scale, self._thresholds = response_scale(training), thresholds
+        """A `part` is normal given the parameters, and has no noise and no way back."""
+        self._family: Any = Gaussian() if part else training.model.structure.family
+        self.nugget, self._level, self._observation = nugget and not part, level, observation
+        self._scale, self._thresholds = None if part else response_scale(training), thresholds
+        self.part = part
+        if part and observation:
+            raise CovregError("A part has no observations of its own. Leave out observation=True.")
         if observation and not (self._family.linked and nugget):
             raise CovregError(
                 "observation=True is for a family with a link, and includes the nugget. With no "
@@ -41,7 +53,11 @@ class Summary:
             self.names += [f"observation_{n}" for n in ("mean", "sd", "median", "lower", "upper")]
         self.names += [f"exceeds_{value:.15g}" for value in thresholds]
         on_left = () if self._family.linked else thresholds
-        self._limits = left_thresholds(training, self._scale, on_left)
+        self._limits = np.array(thresholds, float)
+        if part is None:
+            self._limits = left_thresholds(training, self._scale, on_left)
+        elif part.coefficient is not None:
+            self.names += [f"coefficient_{name}" for name in ("mean", "sd", "lower", "upper")]
 
     def warn_of_tails(self, table: dict[str, np.ndarray]) -> None:
         """A mean that lies above a wide interval rests on a few extreme draws."""
@@ -54,7 +70,7 @@ class Summary:
                 "response_median, or state a prior for sigma2."
             )
 
-    def of(self, mixture: Moments) -> Job[np.ndarray]:
+    def of(self, mixture: Moments, slopes: np.ndarray | None = None) -> Job[np.ndarray]:
         """A row for each of the `names`, and a column for each site."""
         family, scale, order = self._family, self._scale, [2, 0, 1]
         noisy = family.with_errors(mixture) if self.nugget else mixture
@@ -73,7 +89,11 @@ class Summary:
             if not scale.rising:
                 order, chances = [2, 1, 0], 1 - chances
             back = [scale.mean(*mixture[:3]), scale.of(quantiles[order])]
-        return np.vstack([moments, quantiles[:2], *back, chances])
+        whole: Any = []
+        if slopes is not None:
+            shifted = mixture._replace(means=mixture.means + slopes[:, None])
+            whole = (yield from by_rows(_summary, family, shifted, arguments))[:2]
+        return np.vstack([moments, quantiles[:2], *back, chances, *whole])
 
 
 def _summary(mixture: PredictiveDistribution, _: None, arguments: tuple) -> tuple[jax.Array, ...]:

@@ -1,6 +1,6 @@
 """A model with its rows: what was learned from them, and their arrays."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.covariances.sites import Sites, on_globe
+from covreg_jax.design.checks.row_checks import has_response, rows_of
 from covreg_jax.design.encoder import Encoder, LeftOut, Table
 from covreg_jax.design.formula.parser import INTERCEPT
 from covreg_jax.errors import collected_warnings, warn
@@ -16,11 +17,15 @@ from covreg_jax.inference.posterior import Posterior
 from covreg_jax.inference.problem import Problem
 from covreg_jax.io.read import as_frame
 from covreg_jax.latent.quadrature import ABOVE, BELOW
+from covreg_jax.model import stacking, sums
+from covreg_jax.model.methods import as_sampler
 from covreg_jax.model.policy import make_latent_plan, make_plan
 from covreg_jax.model.specification import Specification
+from covreg_jax.model.stacking import Observed
 from covreg_jax.priors.defaults import PRIOR_VERSION, Term, choose_prior
 from covreg_jax.priors.joint import Prior
 from covreg_jax.priors.standardisation import Scaling
+from covreg_jax.util import part_names
 
 _NEAR_POLE = 85.0
 _PAPER_SCALES = (0.02, 50.0)
@@ -28,9 +33,11 @@ _PAPER_SCALES = (0.02, 50.0)
 
 @dataclass(frozen=True, eq=False)
 class Training:
+    """`encoder`, `frame`, `response` and `sites` are those of the model's response in focus."""
+
     model: Specification
-    encoder: Encoder
-    frame: pd.DataFrame  # the rows and columns that are used
+    encoders: tuple[Encoder, ...]  # by response
+    table: pd.DataFrame  # the rows and columns that are used
     left_out: tuple[LeftOut, ...] = ()
     prior_version: int = PRIOR_VERSION  # earlier in what an earlier release stored
 
@@ -45,11 +52,11 @@ class Training:
         prior_version: int = PRIOR_VERSION,
     ) -> "Training":
         frame = as_frame(data, model.coords)
-        encoder, kept, left_out = Encoder.learn(
-            model.columns, frame, estimable=estimable, review=review
+        encoders, kept, left_out = Encoder.learn_several(
+            model.columns_by_response, frame, estimable, review
         )
         kept.attrs = {"crs": frame.attrs["crs"]} if frame.attrs.get("crs") else {}
-        training = cls(model, encoder, kept, tuple(left_out), prior_version)
+        training = cls(model, encoders, kept, tuple(left_out), prior_version)
         training._warn_of_poles()
         return training
 
@@ -59,7 +66,64 @@ class Training:
     def for_model(self, model: Specification) -> "Training":
         """Another model of the same rows, whose warnings have been given already."""
         with collected_warnings():
-            return Training.learn(model, self.frame, prior_version=self.prior_version)
+            return Training.learn(model, self.table, prior_version=self.prior_version)
+
+    def about(self, response: Any) -> "Training":
+        """The same, with another response in focus."""
+        if response is None:
+            return self
+        return self.by_response[sums.find_response(self.model.formulas, response)]
+
+    @cached_property
+    def by_response(self) -> list["Training"]:
+        return [
+            self if k == self.model.focus else replace(self, model=self.model.replace(response=n))
+            for k, n in enumerate(self.model.responses)
+        ]
+
+    @property
+    def is_several(self) -> bool:
+        return len(self.encoders) > 1
+
+    @property
+    def encoder(self) -> Encoder:
+        return self.encoders[self.model.focus]
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        return rows_of(self.table, self.encoder.columns) if self.is_several else self.table
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """The places of the frame's rows in the table."""
+        return np.flatnonzero(has_response(self.table, self.encoder.columns))
+
+    @cached_property
+    def observed(self) -> Observed:
+        if not self.is_several:
+            return Observed(self.sites, self.response, self.rows)
+        parts = self.by_response
+        row, sites = np.concatenate([t.rows for t in parts]), [t.sites for t in parts]
+        response = np.concatenate([t.response for t in parts])
+        return Observed(stacking.sampled(stacking.stacked(sites), row), response, row)
+
+    @cached_property
+    def spans(self) -> dict[str, list[slice]]:
+        return stacking.spans_of(self.encoders)
+
+    @cached_property
+    def design_columns(self) -> dict[str, list[str]]:
+        """By role. Where several responses have their own, each begins with its response."""
+        found = {role: list(design.columns) for role, design in self.encoder.designs.items()}
+        for role in self.spans if self.is_several else ():
+            own = zip(self.model.responses, self.encoders, strict=True)
+            found[role] = [
+                f"{name}:{column}"
+                for name, encoder in own
+                if role in encoder.designs
+                for column in encoder.designs[role].columns
+            ]
+        return found
 
     @cached_property
     def response(self) -> np.ndarray:
@@ -70,13 +134,19 @@ class Training:
         """With the covariates as given."""
         return self._censored(self._sites_of(self._table), self.frame)
 
-    def new_sites(self, frame: pd.DataFrame) -> Sites:
-        """A site for every row. Those that lack a value are masked out."""
-        return self._sites_of(self.encoder.encode(frame))
+    def new_sites(self, frame: pd.DataFrame, *, nugget: bool = False) -> Sites:
+        """A site for every row. Those that lack a value are masked out.
+
+        With `nugget` they are observations, whose noise may be correlated with other responses'.
+        """
+        sites = self._sites_of(self.encoder.encode(frame))
+        if nugget and self.is_several:
+            return stacking.as_new_values(sites, self.observed.sites, self.model.focus)
+        return sites
 
     def observed_sites(self, frame: pd.DataFrame) -> Sites:
         """The same for rows that have a response, with how it was censored."""
-        return self._censored(self.new_sites(frame), frame)
+        return self._censored(self.new_sites(frame, nugget=True), frame)
 
     @property
     def predictor_name(self) -> str:
@@ -107,7 +177,7 @@ class Training:
     @property
     def group_sizes(self) -> np.ndarray:
         """The number of rows in each independent group."""
-        return np.bincount(self.sites.group)
+        return np.bincount(self.observed.sites.group)
 
     def prior(self) -> tuple[Scaling, Prior]:
         return self._prior
@@ -119,18 +189,23 @@ class Training:
         return choose_prior(
             model.full_priors,
             model.structure,
-            self.sites,
-            self.response,
+            self.observed.sites,
+            self.observed.response,
             terms,
+            [each.terms("mean") for each in self.by_response],
+            self.spans,
             periods,
             self.prior_version,
         )
 
     def plan(self, solver: Any, sampler: Any, group_sizes: np.ndarray | None = None) -> Plan:
         sizes = self.group_sizes if group_sizes is None else group_sizes
+        if sampler is not None and hasattr(given := as_sampler(sampler), "check_structure"):
+            given.check_structure(self.model.structure)
         if self.model.structure.family.latent:
             return make_latent_plan(sizes, self.prior()[1].size, self.model, solver, sampler)
-        return make_plan(sizes, self.prior()[1].size, solver, sampler, len(self.frame))
+        plan = make_plan(sizes, self.prior()[1].size, solver, sampler, len(self.observed.row))
+        return _without_scoring(plan) if self.model.groupings else plan
 
     def problem(
         self,
@@ -143,15 +218,18 @@ class Training:
         """`for_pilot` leaves the system out, where the pilot will prepare one of its own."""
         self.warn_of_paper_priors()
         (scaling, prior), structure = self.prior(), self.model.structure
-        plan, sites = self.plan(solver, sampler, group_sizes), scaling.apply(self.sites)
+        plan, sites = self.plan(solver, sampler, group_sizes), scaling.apply(self.observed.sites)
         system: Any = None
+        response = self.observed.response
         if not (for_pilot and plan.pilot_rows):
-            system = plan.solver.prepare(structure, sites, self.response, group_sizes)
+            system = plan.solver.prepare(structure, sites, response, group_sizes)
         posterior = Posterior(prior, system)
-        return Problem(posterior, plan, structure, sites, self.response, scaling, group_sizes)
+        return Problem(posterior, plan, structure, sites, response, scaling, group_sizes)
 
     def terms(self, role: str) -> list[Term]:
-        design, shrink = self.encoder.designs[role], self.model.full_priors.shrink
+        name = role.partition("_")[2]
+        owner = self.model.field_alone(name) if name in (self.model.fields or {}) else self.model
+        design, shrink = self.encoder.designs[role], owner.full_priors.shrink
         terms = []
         for label, variables in self.model.columns.formula(role).term_variables.items():
             columns = tuple(k for k, term in enumerate(design.terms) if term == label != INTERCEPT)
@@ -172,12 +250,25 @@ class Training:
         if self.model.lonlat:
             position, east = on_globe(table.coords)
         else:
-            position, east = table.coords - _middle(self._table.coords), None
-        time = None if table.time is None else table.time - _middle(self._table.time)
+            position, east = table.coords - self._middle(self.model.coords), None
+        time = None if table.time is None else table.time - self._middle([self.model.time])
         rest = (table.group, table.period, table.error_variance, table.complete, table.designs)
         constants = self._constants | ({"censoring": 0.0} if self.model.censored else {})
         extras = table.extras | {name: np.full(len(position), x) for name, x in constants.items()}
-        return Sites(position, east, time, *rest, extras or None)
+        sites = self._labelled(Sites(position, east, time, *rest, extras or None), table)
+        return (
+            stacking.as_response(sites, self.model.focus, self.spans) if self.is_several else sites
+        )
+
+    def _labelled(self, sites: Sites, table: Table) -> Sites:
+        none = np.full(len(sites.mask), -1, np.int32)
+        labels = {part_names.level(n): table.levels.get(n, none) for n in self.model.groupings}
+        if sums.spans_replicates(self.model):
+            labels["replicate"], sites = sites.group, sites._replace(group=0 * sites.group)
+        return sites._replace(labels=labels or None)
+
+    def _middle(self, names: Any) -> np.ndarray:
+        return np.array([sum(self.encoder.ranges[name]) / 2 for name in names])
 
     @cached_property
     def _constants(self) -> dict[str, float]:
@@ -220,5 +311,7 @@ class Training:
             )
 
 
-def _middle(values: Any) -> np.ndarray:
-    return (values.min(axis=0) + values.max(axis=0)) / 2
+def _without_scoring(plan: Plan) -> Plan:
+    """Random effects join all rows, so the likelihood is no sum over them, as those need."""
+    surrogate = plan.surrogate and _without_scoring(plan.surrogate)
+    return replace(plan, scoring=False, subsamples=(), information_rows=None, surrogate=surrogate)

@@ -43,7 +43,9 @@ def effects(fit: Any, *, relative: bool = True) -> Figure:
     across = 2 if len(parts) == 4 else 3 if len(parts) in (5, 6, 9) else 4
     figure, axes = style.panels(len(parts), across, (2.4, 2.0) if len(parts) > 4 else (3.2, 2.3))
     for each, ((name, quantity), curve) in zip(axes, parts, strict=True):
-        (_levels if is_category(best.training, name) else _curve)(each, curve, best.data[name])
+        (_levels if is_category(best.training, name) else _curve)(
+            each, curve, best.training.frame[name]
+        )
         label = _label(best, quantity)
         if relative and has_units(quantity):
             label = f"{quantity[0].upper()}{quantity[1:]} ÷ typical"

@@ -60,10 +60,11 @@ class Conditioning:
             results[:, :, rows] = values[..., : len(rows)]
         return results[:, 0], results[:, 1]
 
-    def covariance(self, new: Sites) -> Job[np.ndarray]:
+    def covariance(self, new: Sites, typical: Params | None = None) -> Job[np.ndarray]:
         """The covariance matrix of the surface at the new sites, under typical parameters."""
+        typical = typical or stacked([self.typical])
         matrix, parts = np.zeros((len(new.mask),) * 2), self._kriging.joint(new)
-        for rows, values in (yield from _map(_covariance, parts, lambda: stacked([self.typical]))):
+        for rows, values in (yield from _map(_covariance, parts, lambda: typical)):
             matrix[np.ix_(rows, rows)] = values[0, : len(rows), : len(rows)]
         return matrix
 
@@ -98,6 +99,11 @@ class Conditioning:
         found = yield from _map(_log_density, parts, lambda: params)
         return np.sum([densities for _, densities in found], axis=0)
 
+    @property
+    def most_draws_for_blocks(self) -> int | None:
+        """If leaving out a block takes a pass over all rows for each draw."""
+        return None
+
     def leave_out(self, block: np.ndarray | None, prior: Any) -> LeaveOut:
         assert self.solver is not None
         observations = (self.structure, self.sites, self.response, self.typical)
@@ -106,6 +112,12 @@ class Conditioning:
     @cached_property
     def _kriging(self) -> Kriging:
         return self._with(self.solver or Dense())
+
+    def _prepared(self, sites: Sites, response: np.ndarray, sizes: np.ndarray | None) -> Any:
+        assert self.solver is not None
+        if (geometry := self.solver.geometry(sites)) is not None:
+            geometry, _ = geometry.refitted(self.structure, self.typical, sites, last=True)
+        return self.solver.prepare(self.structure, sites, response, sizes, geometry)
 
     def _jointly(self, new: Sites) -> Kriging:
         if not self._is_too_large(new):

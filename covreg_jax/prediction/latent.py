@@ -42,6 +42,10 @@ class LatentConditioning(Conditioning):
         trend, noise = yield from self._trend_and_noise(params, new)
         return trend + means, variances + noise if nugget else variances
 
+    @property
+    def most_draws_for_blocks(self) -> int:
+        return 16  # each of which finds the field anew without each block
+
     def distinct_draws(self, surfaces: int, new: Sites) -> int:
         if self._is_too_large(new):
             return self._by_neighbors.distinct_draws(surfaces, new)
@@ -80,7 +84,7 @@ class LatentConditioning(Conditioning):
             "fine grid, with a column that names each cell's block."
         )
 
-    def covariance(self, new: Sites) -> Any:
+    def covariance(self, *_: Any) -> Any:
         raise CovregError(
             "suggest_sites is for a normal response with no censoring or boxcox(), where what a "
             "site would tell does not depend on its value. Choose by the sd from predict instead."
@@ -108,12 +112,6 @@ class LatentConditioning(Conditioning):
     @cached_property
     def _by_neighbors(self) -> "LatentConditioning":
         return dataclasses.replace(self, solver=Vecchia(), exact=False, usual_draws=16)
-
-    def _prepared(self, sites: Sites, response: np.ndarray, sizes: np.ndarray | None) -> Any:
-        assert self.solver is not None
-        if (geometry := self.solver.geometry(sites)) is not None:
-            geometry, _ = geometry.refitted(self.structure, self.typical, sites, last=True)
-        return self.solver.prepare(self.structure, sites, response, sizes, geometry)
 
     def _summaries(self, params: Params) -> Job[np.ndarray]:
         """The latest are kept, since a large grid asks for the same ones block after block."""

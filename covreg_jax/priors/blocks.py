@@ -11,10 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, log_ndtr, ndtri
 
 from covreg_jax.covariances.kernel_forms import rotated
 from covreg_jax.numerics import small_matrices
+from covreg_jax.priors.correlation_blocks import Correlations, CovarianceMatrix
 from covreg_jax.priors.distributions import Distribution
 
 _STATIC = {"static": True}
@@ -36,24 +37,52 @@ class Positive:
 
     @property
     def size(self) -> int:
-        return 1
+        return math.prod(jnp.shape(self.typical))
 
     def value(self, u: jax.Array) -> jax.Array:
-        return self.typical * jnp.exp(self.spread * u[0])
+        return self.typical * jnp.exp(self.spread * u.reshape(jnp.shape(self.typical)))
 
     def locate(self, value: jax.Array) -> jax.Array:
-        return jnp.log(value / self.typical)[None] / self.spread
+        return jnp.log(value / self.typical).ravel() / self.spread
 
     def log_density(self, u: jax.Array) -> jax.Array:
         if self.stated is None:
             return _standard_normal(u)
         value = self.value(u)
-        return self.stated.distribution.log_prob(value) + jnp.log(self.spread * value)
+        return jnp.sum(self.stated.distribution.log_prob(value) + jnp.log(self.spread * value))
 
     def sample(self, key: jax.Array) -> jax.Array:
         if self.stated is None:
-            return jax.random.normal(key, (1,))
-        return self.locate(self.stated.distribution.sample(key))
+            return jax.random.normal(key, (self.size,))
+        return self.locate(self.stated.distribution.sample(key, jnp.shape(self.typical)))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Shrinking:
+    """Variances whose roots are exponential, with the mean √typical/2. u is standard normal.
+
+    That is the penalised complexity prior of Simpson and others (2017). Its density is greatest at
+    zero, so a component that the data do not need vanishes.
+    """
+
+    typical: Any
+
+    @property
+    def size(self) -> int:
+        return math.prod(jnp.shape(self.typical))
+
+    def value(self, u: jax.Array) -> jax.Array:
+        return self.typical * (log_ndtr(-u.reshape(jnp.shape(self.typical))) / 2) ** 2
+
+    def locate(self, value: jax.Array) -> jax.Array:
+        return -ndtri(jnp.exp(-2 * jnp.sqrt(value / self.typical))).ravel()
+
+    def log_density(self, u: jax.Array) -> jax.Array:
+        return _standard_normal(u)
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        return jax.random.normal(key, (self.size,))
 
 
 @jax.tree_util.register_dataclass
@@ -207,47 +236,28 @@ def _log_basis(order: int) -> np.ndarray:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class CorrelationPsi(_Psi):
-    """A stated prior for the diagonal, and a uniform correlation matrix by partial correlations."""
+    """A stated prior for the diagonal, and a uniform correlation matrix."""
 
     stated: Distribution = field(metadata=_STATIC)
 
     def root(self, u: jax.Array) -> jax.Array:
-        order, partial = len(self.ranges), iter(jnp.tanh(u[len(self.ranges) :]))
-        rows = []
-        for i in range(order):
-            row, left = [], self.ranges[i] * jnp.exp(u[i] / 2)
-            for _ in range(i):
-                row.append(left * (rho := next(partial)))
-                left = left * jnp.sqrt(1 - rho**2)
-            rows.append(jnp.stack([*row, left, *[0 * left] * (order - i - 1)]))
-        return jnp.stack(rows)
+        order = len(self.ranges)
+        return (self.ranges * jnp.exp(u[:order] / 2))[:, None] * Correlations(order).root(u[order:])
 
     def locate(self, psi: jax.Array) -> jax.Array:
-        root = jnp.linalg.cholesky(psi)
-        partial = [root[i, j] / jnp.linalg.norm(root[i, j:]) for i, j in self._below()]
         variances = jnp.log(jnp.diagonal(psi) / self.ranges**2)
-        return jnp.concatenate([variances, jnp.arctanh(jnp.array(partial))])
+        return jnp.concatenate([variances, Correlations(len(psi)).locate_covariance(psi)])
 
     def log_density(self, u: jax.Array) -> jax.Array:
-        order, shapes = len(self.ranges), self._shapes()
+        order = len(self.ranges)
         variances = self.ranges**2 * jnp.exp(u[:order])
-        logistic = jax.nn.log_sigmoid(2 * u[order:]) + jax.nn.log_sigmoid(-2 * u[order:])
-        constant = sum(math.log(2) + math.lgamma(2 * a) - 2 * math.lgamma(a) for a in shapes)
         diagonal = self.stated.distribution.log_prob(variances) + jnp.log(variances)
-        return jnp.sum(diagonal) + jnp.sum(shapes * logistic) + constant
+        return jnp.sum(diagonal) + Correlations(order).log_density(u[order:])
 
     def sample(self, key: jax.Array) -> jax.Array:
         first, second = jax.random.split(key)
         variances = self.stated.distribution.sample(first, self.ranges.shape) / self.ranges**2
-        shares = jax.random.beta(second, self._shapes(), self._shapes())
-        return jnp.concatenate([jnp.log(variances), jnp.arctanh(2 * shares - 1)])
-
-    def _below(self) -> list[tuple[int, int]]:
-        return [(i, j) for i, j in small_matrices.places(len(self.ranges)) if j < i]
-
-    def _shapes(self) -> np.ndarray:
-        """Beta distributions with these shapes make the correlation matrix uniform."""
-        return np.array([(len(self.ranges) - j) / 2 for _, j in self._below()])
+        return jnp.concatenate([jnp.log(variances), Correlations(len(self.ranges)).sample(second)])
 
 
 @jax.tree_util.register_dataclass
@@ -281,4 +291,4 @@ class SpectralPsi(_Psi):
 
 
 PsiBlock = LogNormalPsi | CorrelationPsi | SpectralPsi
-Block = Positive | Bounded | Coefficients | PsiBlock
+Block = Positive | Bounded | Shrinking | Coefficients | Correlations | CovarianceMatrix | PsiBlock

@@ -1,5 +1,6 @@
 """From the priors that a user asks for and the training rows, to a scaling and a joint prior."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.priors.distributions import Distribution
-from covreg_jax.priors.joint import Prior
+from covreg_jax.priors.joint import Prior, Ties
 from covreg_jax.priors.specification import Priors
 from covreg_jax.priors.standardisation import Scaling, Standardiser
 
@@ -31,10 +32,30 @@ class PriorInputs(NamedTuple):
     structure: CovarianceStructure
     sites: Sites  # with standardised covariates
     terms: dict[str, list[Term]]  # by role
-    residual: np.ndarray  # of least squares on the mean's formula
-    variance: float  # its mean square
+    residual: np.ndarray  # of least squares on the mean's formula, in the first response's units
+    variances: np.ndarray  # its mean square, for each response
     version: int
     response: np.ndarray
+    spans: dict[str, list[slice]]  # each response's columns, in the designs that are side by side
+
+    @property
+    def variance(self) -> float:
+        return float(self.variances[0])
+
+    def by_response(self, role: str) -> Iterator[tuple[slice, Any, float]]:
+        """Each response's columns of that design, its rows, and its variance."""
+        rows = _rows_by_response(self.sites, len(self.variances))
+        return zip(self.spans[role], rows, self.variances, strict=True)
+
+
+class _Mean(NamedTuple):
+    """What one response's mean gives."""
+
+    standardiser: Standardiser
+    residual: np.ndarray
+    variance: float
+    beta_mean: np.ndarray
+    beta_sd: np.ndarray
 
 
 def choose_prior(
@@ -43,42 +64,60 @@ def choose_prior(
     sites: Sites,
     response: np.ndarray,
     terms: dict[str, list[Term]],
+    mean_terms: list[list[Term]],
+    spans: dict[str, list[slice]],
     periods: int = 0,
     version: int = PRIOR_VERSION,
 ) -> tuple[Scaling, Prior]:
     """The prior is that of the parameters of `scaling.apply(sites)`."""
-    scaling = _choose_scaling(priors, structure, sites, terms)
+    rows, design = _rows_by_response(sites, len(mean_terms)), sites.designs["mean"]
+    scales = structure.family.scales(response, sites)
+    means = [
+        _mean(priors, design[own, span], scales._replace(working=scales.working[own]), each)
+        for own, span, each in zip(rows, spans["mean"], mean_terms, strict=True)
+    ]
+    standardisers = {"mean": Standardiser.side_by_side([each.standardiser for each in means])}
+    for part in structure.parts:
+        for role, slopes, level, _ in part.regressions(structure):
+            if role in sites.designs:
+                stated = (part.stated(priors, level or slopes), part.stated(priors, slopes))
+                standardisers[role] = _standardiser(sites.designs[role], terms[role], *stated)
+    scaling = Scaling(standardisers, structure.regressions)
+    variances = np.array([each.variance for each in means])
+    residual = np.concatenate([m.residual * np.sqrt(variances[0] / m.variance) for m in means])
     sites = scaling.apply(sites)
-    designs, scales = sites.designs, structure.family.scales(response, sites)
-    residual = _residual(designs["mean"], scales.working, terms["mean"])
+    inputs = PriorInputs(
+        priors, structure, sites, terms, residual, variances, version, response, spans
+    )
+    blocks = {name: b for part in structure.parts for name, b in part.prior_blocks(inputs).items()}
+    ties = [part.ties(inputs, blocks) or Ties() for part in structure.parts]
+    relative, ratios, orders = (sum(each, ()) for each in zip(*ties, strict=True))
+    beta = np.hstack([(each.beta_mean, each.beta_sd) for each in means])
+    floor = 0.0 if version == 1 or priors.stated("tau2") or "tau2" not in blocks else NUGGET_FLOOR
+    return scaling, Prior(beta[0], beta[1], blocks, periods, relative, floor, ratios, orders)
+
+
+def _rows_by_response(sites: Sites, count: int) -> list[Any]:
+    return [slice(None)] if count == 1 else [sites.label("response") == k for k in range(count)]
+
+
+def _mean(priors: Priors, design: np.ndarray, scales: Any, terms: list[Term]) -> _Mean:
+    stated = priors.stated("beta")
+    standardiser = _standardiser(design, terms, stated, stated)
+    design = standardiser.apply(design)
+    residual = _residual(design, scales.working, terms)
     # A mean that fits exactly would leave no scale at all.
     least = max(1e-12 * float(np.var(scales.working)), scales.least_variance)
     variance = max(float(np.mean(residual**2)), least) or 1.0
-    inputs = PriorInputs(priors, structure, sites, terms, residual, variance, version, response)
-    blocks = {name: b for part in structure.parts for name, b in part.prior_blocks(inputs).items()}
-    relative = (
-        "gamma" in blocks and structure.form.kind == "quadratic" and not priors.stated("gamma")
-    )
-    beta = _beta_prior(priors.stated("beta"), designs["mean"], scales, terms["mean"], variance)
-    floor = 0.0 if version == 1 or priors.stated("tau2") or "tau2" not in blocks else NUGGET_FLOOR
-    return scaling, Prior(*beta, blocks, periods, relative, floor)
+    beta = _beta_prior(stated, design, scales, terms, variance)
+    return _Mean(standardiser, residual, variance, *beta)
 
 
-def _choose_scaling(
-    priors: Priors, structure: CovarianceStructure, sites: Sites, terms: dict[str, list[Term]]
-) -> Scaling:
-    """A prior that the user states is about the columns as given, so those stay as they are."""
-    by_role, standardisers = {each.role: each for each in structure.regressions}, {}
-    for role, design in sites.designs.items():
-        slopes, level = by_role[role].slopes, by_role[role].level or by_role[role].slopes
-        columns = [column for term in terms[role] if not term.spatial for column in term.columns]
-        standardisers[role] = Standardiser.learn(
-            design,
-            np.array(columns, int),
-            centre=_has_intercept(design, terms[role]) and not priors.stated(level),
-            whiten=not priors.stated(slopes),
-        )
-    return Scaling(standardisers, structure.regressions)
+def _standardiser(design: np.ndarray, terms: list[Term], level: Any, slopes: Any) -> Standardiser:
+    """A prior that the user states for either is about the columns as given, which then stay."""
+    columns = [column for term in terms if not term.spatial for column in term.columns]
+    centre = _has_intercept(design, terms) and not level
+    return Standardiser.learn(design, np.array(columns, int), centre=centre, whiten=not slopes)
 
 
 def _has_intercept(design: np.ndarray, terms: list[Term]) -> bool:

@@ -1,7 +1,7 @@
 """The joint prior, as a density on one unconstrained vector θ. β is integrated out."""
 
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,17 @@ import numpy as np
 from covreg_jax.covariances.params import Params
 from covreg_jax.numerics import small_matrices
 from covreg_jax.priors.blocks import Block
+from covreg_jax.priors.range_order import RangeOrder
 
 _BY_PERIOD = ("psi", "gamma")
+
+
+class Ties(NamedTuple):
+    """One part's share of the fields of `Prior` that have these names."""
+
+    relative: tuple[str, ...] = ()
+    ratios: tuple[tuple[str, str], ...] = ()
+    orders: tuple[RangeOrder, ...] = ()
 
 
 @jax.tree_util.register_dataclass
@@ -23,10 +32,13 @@ class Prior:
     beta_sd: Any
     blocks: dict[str, Block]
     periods: int = field(default=0, metadata={"static": True})
-    # Whether each η in Γ is in units of Ψ's root, which takes the range out of its scale.
-    relative: bool = field(default=False, metadata={"static": True})
+    # The suffix of each Γ whose η is in units of Ψ's root, which takes the range out of its scale.
+    relative: tuple[str, ...] = field(default=(), metadata={"static": True})
     # τ² is its block's value plus this share of σ², so that K always has a Cholesky factor.
     nugget_floor: float = field(default=0.0, metadata={"static": True})
+    # Each ratio, and the variance by which its block's value is divided.
+    ratios: tuple[tuple[str, str], ...] = field(default=(), metadata={"static": True})
+    orders: tuple[RangeOrder, ...] = ()
 
     @property
     def slices(self) -> dict[str, slice]:
@@ -43,20 +55,25 @@ class Prior:
 
     def params(self, theta: jax.Array) -> Params:
         """Every parameter but β."""
+        for order in self.orders:
+            theta = order.applied(theta, self.slices)
         values = {name: self._apply(name, "value", theta) for name in self.blocks}
-        if self.relative:
-            root, gamma = self._apply("psi", "root", theta), values["gamma"]
+        for end in self.relative:
+            root, gamma = self._apply(f"psi{end}", "root", theta), values[f"gamma{end}"]
             by_rank = gamma.reshape(*gamma.shape[:-2], -1, root.shape[-1], gamma.shape[-1])
-            values["gamma"] = small_matrices.product(root[..., None, :, :], by_rank).reshape(
-                gamma.shape
-            )
+            product = small_matrices.product(root[..., None, :, :], by_rank)
+            values[f"gamma{end}"] = product.reshape(gamma.shape)
         if self.nugget_floor:
             values["tau2"] += self.nugget_floor * values["sigma2"]
+        for ratio, variance in self.ratios:
+            values[ratio] /= values[variance]
         return Params.from_dict(values)
 
     def locate(self, params: Params) -> jax.Array:
         """The θ of these parameters: the inverse of `params`."""
         values = {name: jnp.asarray(params.as_dict()[name]) for name in self.slices}
+        for ratio, variance in self.ratios:
+            values[ratio] *= values[variance]
         if self.nugget_floor:
             values["tau2"] -= self.nugget_floor * values["sigma2"]
 
@@ -64,13 +81,16 @@ class Prior:
             locate = self.blocks[name].locate
             return (jax.vmap(locate) if self._repeats(name) else locate)(values[name]).ravel()
 
-        if self.relative:
-            theta = jnp.zeros(self.size).at[self.slices["psi"]].set(located("psi"))
-            root, gamma = self._apply("psi", "root", theta), values["gamma"]
+        for end in self.relative:
+            theta = jnp.zeros(self.size).at[self.slices[f"psi{end}"]].set(located(f"psi{end}"))
+            root, gamma = self._apply(f"psi{end}", "root", theta), values[f"gamma{end}"]
             by_rank = gamma.reshape(*gamma.shape[:-2], -1, root.shape[-1], gamma.shape[-1])
             inverse = jnp.linalg.inv(root)[..., None, :, :]
-            values["gamma"] = (inverse @ by_rank).reshape(gamma.shape)
-        return jnp.concatenate([located(name) for name in self.slices])
+            values[f"gamma{end}"] = (inverse @ by_rank).reshape(gamma.shape)
+        theta = jnp.concatenate([located(name) for name in self.slices])
+        for order in reversed(self.orders):
+            theta = order.undone(theta, self.slices)
+        return theta
 
     def log_density(self, theta: jax.Array) -> jax.Array:
         return jnp.asarray(

@@ -1,5 +1,7 @@
 """The automatic priors for the kernel's Ψ and Γ."""
 
+from typing import Any
+
 import numpy as np
 
 from covreg_jax.covariances.sites import Sites
@@ -44,6 +46,24 @@ def kernel_blocks(inputs: PriorInputs) -> dict[str, Block]:
         sd = np.tile(ranges, structure.rank)
         intercept = (np.zeros(rows), sd)
     return blocks | {"gamma": coefficient_prior(inputs, "kernel", stated, sd, intercept)}
+
+
+def log_range(inputs: PriorInputs, blocks: dict[str, Any]) -> tuple[str, np.ndarray] | None:
+    """The parameter whose coordinates u give the log range as a'u plus a constant, and that a.
+
+    None if the user stated its prior.
+    """
+    if "psi" in blocks:
+        psi = blocks["psi"]
+        automatic = isinstance(psi, prior_blocks.LogNormalPsi)
+        return ("psi", np.eye(psi.size)[0] * psi.level / 2) if automatic else None
+    gamma, centre = blocks["gamma"], inputs.structure.form.centre
+    if gamma.stated is not None or centre is None:
+        return None
+    ones = np.ones(scales.dimension_of(inputs.sites))
+    slopes, weights = np.subtract(centre(ones), centre(0 * ones)), np.zeros_like(gamma.scale)
+    weights[:, 0] = slopes * gamma.scale[:, 0] / (slopes @ slopes)
+    return "gamma", weights.ravel()
 
 
 def _typical_kernel(

@@ -16,7 +16,7 @@ _PAPER = {
     "gamma": f"normal(0, {math.sqrt(5)!r})",
     "psi": "half_cauchy(1)",
 }
-_POSITIVE = ("sigma2", "tau2", "psi", "time_range", "dispersion", "scale")
+_POSITIVE = ("sigma2", "tau2", "psi", "time_range", "dispersion", "scale", "groups")
 _REAL = ("beta", "alpha", "gamma", "delta", "zeta")
 
 
@@ -40,6 +40,7 @@ class Priors:
         time_range: For the range in time.
         dispersion: For a family's dispersion.
         scale: For the scale of Student's t.
+        groups: For each variance of the random intercepts and slopes.
         shrink: Pulls the terms of the variance, kernel, nugget and smoothness toward the stationary
             model, each with a heavy-tailed prior of its own. It is a share of the automatic prior's
             scale, such as 0.25: one number for all terms, or one for each covariate or term.
@@ -63,6 +64,7 @@ class Priors:
     time_range: str | None = None
     dispersion: str | None = None
     scale: str | None = None
+    groups: str | None = None
     shrink: float | dict[str, float] | None = None
     anisotropy: float | None = None
 
@@ -90,6 +92,9 @@ class Priors:
                     'base="auto" with no prior for psi.'
                 )
             object.__setattr__(self, "anisotropy", float(self.anisotropy))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: x for name, x in dataclasses.asdict(self).items() if x is not None}
 
     def stated(self, parameter: str) -> Distribution | None:
         """The parameter's stated prior, or None if it is to be taken from the data."""

@@ -39,8 +39,21 @@ class Standardiser(NamedTuple):
             )
         return cls(shift, matrix)
 
+    @classmethod
+    def side_by_side(cls, parts: list["Standardiser"]) -> "Standardiser":
+        """For the designs of several responses, each of which is zero in the others' rows."""
+        if len(parts) == 1:
+            return parts[0]
+        matrix = scipy.linalg.block_diag(*(part.linear for part in parts))
+        return cls(np.zeros(len(matrix)), matrix)
+
     def apply(self, design: np.ndarray) -> np.ndarray:
         return (design - self.centre) @ self.matrix
+
+    @property
+    def linear(self) -> np.ndarray:
+        """The same map as one matrix, for a design whose centre is 0 unless it has an intercept."""
+        return self.matrix - np.outer(self._intercept, self.centre @ self.matrix)
 
     def restore(self, coefficients: Any) -> Any:
         """Coefficients of the design as given, along the last axis."""
@@ -67,7 +80,7 @@ class Scaling:
 
     def apply(self, sites: Sites) -> Sites:
         designs = {role: s.apply(sites.designs[role]) for role, s in self.standardisers.items()}
-        return sites._replace(designs=designs)
+        return sites._replace(designs=sites.designs | designs)
 
     def report(self, params: Params) -> Params:
         """What parameters of the scaled covariates mean for the data as given."""

@@ -54,6 +54,12 @@ class Select(Public):
                 f"Select takes a cr.Model, not a {type(self.model).__name__}. The model's "
                 "formulas are the candidates."
             )
+        if self.model.is_sum:
+            raise CovregError(
+                "Select chooses the terms of one field, and not among groupings, further fields, "
+                "separable time or several responses. Fit the sum itself, whose priors shrink a "
+                "needless component, or compare a few with cr.cross_validate."
+            )
         if not (isinstance(self.method, str) and self.method in _METHODS):
             raise CovregError(f"{self.method!r} is no method. Choose from {', '.join(_METHODS)}.")
         floor = self.stationary_floor

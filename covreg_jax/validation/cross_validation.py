@@ -1,6 +1,5 @@
 """Scoring models on held-out rows, with all the folds sharing the devices."""
 
-import dataclasses
 import hashlib
 from collections.abc import Mapping
 from itertools import combinations
@@ -15,6 +14,8 @@ from covreg_jax.errors import CovregError, collected_warnings, warn
 from covreg_jax.io.read import as_frame
 from covreg_jax.model import methods
 from covreg_jax.model.fitting import FitOptions
+from covreg_jax.model.predictive import check_hide
+from covreg_jax.model.sums import find_response
 from covreg_jax.model.training import Training
 from covreg_jax.runtime import distributed
 from covreg_jax.runtime.jobs import Progress
@@ -30,6 +31,7 @@ from covreg_jax.validation.folds import (
     Fold,
     score_fold,
 )
+from covreg_jax.validation.hiding import hidden_values, restricted
 
 
 def cross_validate(
@@ -42,6 +44,8 @@ def cross_validate(
     seed: int = 0,
     checkpoint: str | Path | None = None,
     predictions: bool = False,
+    response: str | None = None,
+    hide: str = "site",
     progress: Progress | None = None,
 ) -> Any:
     """Fit each model without each holdout, and score its predictions there.
@@ -55,6 +59,9 @@ def cross_validate(
         seed: For the splits and the fits.
         checkpoint: A folder. A sweep that was stopped goes on from what it holds.
         predictions: Whether to return a second table, of every held-out row's prediction.
+        response: Of several, the one that is held out and scored. By default each model's own.
+        hide: With several responses, "site" also holds out the others that were measured with a
+            held-out value, as on a map. "response" keeps them, as where only one is missing.
         progress: As for `Model.fit`.
 
     Returns:
@@ -65,7 +72,7 @@ def cross_validate(
         >>> len(cr.cross_validate({"mine": model}, frame, cr.KFold(2), sampler=cr.MAP()))
         2
     """
-    models = _named(models)
+    models, hide = _about(_named(models), response), check_hide(hide)
     split = methods.resolve(Holdout() if split is None else split, SPLITS, "split")
     frame, trainings = _usable(models, frame)
     masks = split.held_out(
@@ -76,17 +83,18 @@ def cross_validate(
     folds = [
         fold._replace(pointwise=pointwise)
         for name, model in models.items()
-        for fold in _folds(name, model, trainings[name], masks, seed, sampler, solver)
+        for fold in _folds(name, model, trainings[name], masks, seed, sampler, solver, hide)
     ]
     journal = None
     if checkpoint is not None:
         described = {name: model.to_dict() for name, model in models.items()}
         settings = FitOptions(seed=seed, sampler=sampler, solver=solver).settings() | {
             "model": described,
-            "data": [digest_of_frame(training.frame) for training in trainings.values()],
+            "data": [digest_of_frame(training.table) for training in trainings.values()],
             "order of models": list(models),
             "holdouts": hashlib.sha256(masks.tobytes()).hexdigest(),
         }
+        settings |= {"hide": hide} if any(t.is_several for t in trainings.values()) else {}
         journal = Checkpoint(checkpoint, settings)
     results, usage = _run(folds, journal, progress)
     scores = pd.DataFrame(
@@ -143,6 +151,17 @@ def _named(models: Any) -> dict[str, Any]:
     return dict(models)
 
 
+def _about(models: dict[str, Any], response: str | None) -> dict[str, Any]:
+    if response is None:
+        return models
+    for model in models.values():
+        find_response(getattr(model, "model", model).formulas, response)
+    return {
+        name: model.replace(response=response) if hasattr(model, "replace") else model
+        for name, model in models.items()
+    }
+
+
 def _usable(models: dict[str, Any], data: Any) -> tuple[pd.DataFrame, dict[str, Training]]:
     """The rows that every model can use. Only their checks are kept: each fold learns anew."""
     widest = {name: getattr(model, "model", model) for name, model in models.items()}
@@ -156,7 +175,7 @@ def _usable(models: dict[str, Any], data: Any) -> tuple[pd.DataFrame, dict[str, 
         warn(f"The models predict {values_text(sorted(responses))}, whose scores do not compare.")
     usable = np.all([numbered.index.isin(t.frame.index) for t in trainings.values()], axis=0)
     kept = numbered.index[usable]
-    trainings = {n: dataclasses.replace(t, frame=t.frame.loc[kept]) for n, t in trainings.items()}
+    trainings = {n: restricted(t, t.frame.index.isin(kept)) for n, t in trainings.items()}
     return frame[usable], trainings
 
 
@@ -177,12 +196,12 @@ def _folds(
     seed: int,
     sampler: Any,
     solver: Any,
+    hide: str,
 ) -> list[Fold]:
     """Folds of one shape, whatever their sizes, so that they share their compiled programs."""
-    group = training.sites.group
-    group_sizes = np.max(
-        [np.bincount(group[~mask], minlength=group.max() + 1) for mask in masks], axis=0
-    )
+    group = training.observed.sites.group
+    staying = (group[~hidden_values(training, mask, hide)] for mask in masks)
+    group_sizes = np.max([np.bincount(g, minlength=group.max() + 1) for g in staying], axis=0)
     plan = training.plan(solver, sampler, group_sizes)  # which refuses a bad sampler early
     plan.solver.check(group_sizes)
     shared = {"sampler": sampler, "solver": solver, "group_sizes": group_sizes}
@@ -192,11 +211,12 @@ def _folds(
             name,
             number,
             model,
-            training.frame,
+            training,
             mask,
             largest,
             shared | {"seed": (seed, number)},
             plan,
+            hide,
         )
         for number, mask in enumerate(masks, start=1)
     ]

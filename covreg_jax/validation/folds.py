@@ -12,11 +12,13 @@ from covreg_jax.families.family import PredictiveDistribution
 from covreg_jax.inference.mcmc.convergence import ess
 from covreg_jax.inference.plan import Plan
 from covreg_jax.model.predictive import Predictive
+from covreg_jax.model.training import Training
 from covreg_jax.prediction import observations
 from covreg_jax.prediction.scoring_rules import site_scores
 from covreg_jax.prediction.summaries import by_rows
 from covreg_jax.runtime.jobs import Job
 from covreg_jax.util.names import rows_text
+from covreg_jax.validation.hiding import table_without
 
 SCORES = ("mspe", "mae", "crps_per_draw", "crps", "log_score", "coverage", "interval")
 ALL_SCORES = (*SCORES, "log_density")  # the last where some family is not the normal
@@ -30,11 +32,12 @@ class Fold(NamedTuple):
     name: str
     holdout: int
     model: Any
-    frame: pd.DataFrame
-    mask: np.ndarray  # true in the held-out rows
+    training: Training
+    mask: np.ndarray  # true in the held-out rows of its frame
     largest: int  # the most rows that any fold holds out
     options: dict[str, Any]
     plan: Plan
+    hide: str
     pointwise: bool = False  # whether to score each row's log density too
 
 
@@ -46,14 +49,15 @@ class Scored(NamedTuple):
 
 def score_fold(fold: Fold, **resumed: Any) -> Job[dict[str, Any]]:
     """The result holds plain values, which a checkpoint can store and a process can send."""
-    held_out, by_draws = fold.frame[fold.mask], {}
+    held_out, by_draws = fold.training.frame[fold.mask], {}
 
     def draws_needed(fit: Any) -> Job[float]:
         by_draws[fit.size] = yield from score_rows(fit, held_out, fold.largest, fold.pointwise)
         return by_draws[fit.size].draws_needed
 
     options = fold.options | resumed | {"draws_needed": draws_needed}
-    fit = yield from fold.model.fit_job(fold.frame[~fold.mask], **options)
+    rows = table_without(fold.training, fold.mask, fold.hide)
+    fit = yield from fold.model.fit_job(rows, **options)
     scored = by_draws.get(fit.size) if by_draws else None
     scored = scored or (yield from score_rows(fit, held_out, fold.largest, fold.pointwise))
     row = scored.scores | (yield from _joint_score(fit, held_out, fold.largest))

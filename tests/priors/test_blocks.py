@@ -132,7 +132,7 @@ def test_the_joint_prior_repeats_the_kernel_by_period_and_scales_gamma_by_psi():
     variance = blocks.Positive(1.0, 1.0, None)
     gamma = blocks.Coefficients(np.zeros((2, 1)), np.ones((2, 1)), (), None)
     parts = {"psi": blocks.LogNormalPsi(RANGES[:2]), "gamma": gamma}
-    prior = Prior(np.ones(1), np.full(1, 2.0), parts | {"tau2": variance}, 2, relative=True)
+    prior = Prior(np.ones(1), np.full(1, 2.0), parts | {"tau2": variance}, 2, relative=("",))
     keys = jax.random.split(jax.random.key(0), DRAWS)
     thetas, betas = jax.device_get(jax.jit(jax.vmap(prior.sample))(keys))
     white = np.hstack([thetas, (betas - 1) / 2])

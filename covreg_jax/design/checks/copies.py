@@ -3,10 +3,12 @@
 A copy says that two measurements at one site agree exactly, which drives the nugget to zero.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
-from covreg_jax.design.checks.row_checks import LeftOut, response_of
+from covreg_jax.design.checks.row_checks import LeftOut, has_response, response_of
 from covreg_jax.design.columns import Columns
 from covreg_jax.errors import warn
 from covreg_jax.util.names import count_text, rows_text
@@ -17,18 +19,20 @@ _WITH_TIES = ("successes", "counts", "amounts")  # responses that are often equa
 
 
 def leave_out_copies(
-    rows: pd.DataFrame, frame: pd.DataFrame, positions: np.ndarray, columns: Columns
+    rows: pd.DataFrame, frame: pd.DataFrame, positions: np.ndarray, responses: Sequence[Columns]
 ) -> tuple[pd.DataFrame, list[LeftOut]]:
     """The rows with each copy counted once. They are at `positions` in the user's `frame`."""
-    if columns.flags or (columns.kind and columns.kind.support in _WITH_TIES):
+    first = responses[0]
+    if first.flags or (first.kind and first.kind.support in _WITH_TIES):
         return rows, []
-    setting = _labels(rows[list(columns.predictors)])
+    setting = _labels(rows[list(dict.fromkeys(n for c in responses for n in c.predictors))])
     if setting.max() + 1 == len(rows):
         return rows, []
-    names = columns.response.variables
-    tied = unlikely_ties(
-        setting, rows[names[0]].to_numpy() if len(names) == 1 else response_of(rows, columns)
-    )
+    tied = np.zeros(len(rows), bool)
+    for columns in responses:
+        own, names = has_response(rows, columns), columns.response.variables
+        values = rows[names[0]].to_numpy() if len(names) == 1 else response_of(rows, columns)
+        tied[own] |= unlikely_ties(setting[own], values[own])
     if not tied.any():
         return rows, []
     involved = np.isin(setting, setting[tied])
@@ -109,4 +113,4 @@ def _rounding_chance(distinct: pd.DataFrame) -> float:
 
 
 def _labels(rows: pd.DataFrame) -> np.ndarray:
-    return rows.groupby(list(rows), sort=False, observed=True).ngroup().to_numpy()
+    return rows.groupby(list(rows), sort=False, observed=True, dropna=False).ngroup().to_numpy()

@@ -1,5 +1,6 @@
 """Deciding which training rows are used, and checking their values."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,16 +30,22 @@ class LeftOut(NamedTuple):
     rows: pd.Index
 
 
-def usable_rows(rows: pd.DataFrame, columns: Columns) -> tuple[np.ndarray, list[LeftOut]]:
-    """Which rows have a response and all that goes with it, and the others."""
-    missing = rows.isna()
-    dropped = missing[list(columns.response.variables)].to_numpy().any(axis=1)
-    left_out = []
+def usable_rows(
+    rows: pd.DataFrame, responses: Sequence[Columns]
+) -> tuple[np.ndarray, list[LeftOut]]:
+    """Which rows have some response and all that goes with it, and the others."""
+    missing, columns = rows.isna(), responses[0]
+    observed = [~missing[list(c.response.variables)].to_numpy().any(axis=1) for c in responses]
+    dropped, left_out = ~np.any(observed, axis=0), []
     if dropped.any():
         reason = f"the response {values_text(columns.response.variables)} is missing"
+        reason = reason if len(responses) == 1 else "every response is missing"
         left_out.append(LeftOut(reason, rows.index[dropped]))
-    gaps = {name: missing[name].to_numpy() & ~dropped for name in rows}
-    gaps = {name: gap for name, gap in gaps.items() if gap.any()}
+    gaps = {}
+    for name in rows:
+        needed = [own for own, c in zip(observed, responses, strict=True) if name in c.names]
+        if (gap := missing[name].to_numpy() & np.any(needed, axis=0)).any():
+            gaps[name] = gap
     if gaps and not columns.drop_incomplete:
         places = [f"{name!r} is missing in {rows_text(rows.index[g])}" for name, g in gaps.items()]
         raise CovregError(
@@ -52,6 +59,19 @@ def usable_rows(rows: pd.DataFrame, columns: Columns) -> tuple[np.ndarray, list[
     for reason, labels in left_out:
         warn(f"Left out {count_text(len(labels), 'row')} where {reason}: {rows_text(labels)}.")
     return ~dropped, left_out
+
+
+def has_response(rows: pd.DataFrame, columns: Columns) -> np.ndarray:
+    """Which of the usable rows have this response. With only one, all do."""
+    return rows[list(columns.response.variables)].notna().to_numpy().all(axis=1)
+
+
+def rows_of(rows: pd.DataFrame, columns: Columns) -> pd.DataFrame:
+    """Those rows, with the columns that go with that response."""
+    observed = has_response(rows, columns)
+    if observed.all() and tuple(rows) == columns.names:
+        return rows
+    return rows.loc[observed, list(columns.names)]
 
 
 def check_row_count(rows: pd.DataFrame, coefficients: int, columns: Columns) -> None:

@@ -42,7 +42,7 @@ def warn_of_response(rows: pd.DataFrame, columns: Columns, design: np.ndarray) -
     if _adds_columns(left.inputs[0]):
         warn(
             f"The left side {left.name} is computed as one response, a sum. For two responses, "
-            "fit a model to each. If the sum is meant, write it inside I()."
+            "give a list of two formulas. If the sum is meant, write it inside I()."
         )
     if columns.kind is not None:
         return warn_of_separation(rows, response, columns, design)

@@ -8,6 +8,7 @@ from typing import Any
 
 from covreg_jax.design.formula import expressions
 from covreg_jax.design.formula.factors import Factor, parse_factor
+from covreg_jax.design.formula.groups import Bar, Group, take_bars
 from covreg_jax.errors import CovregError
 from covreg_jax.util import limits
 from covreg_jax.util.names import shorten
@@ -27,6 +28,7 @@ class Formula:
     products: tuple[Term, ...]  # the factors of each term; spatial() comes last
     offsets: tuple[Factor, ...] = ()  # which are added to the mean with no coefficient
     boxcox: bool = False  # whether a power of `left` is fitted
+    groups: tuple[Group, ...] = ()  # whose terms are not among the `products`
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -89,12 +91,39 @@ def _parse(text: str, response: bool) -> Formula:
         raise CovregError("Only the mean has a left side. Start this formula with '~'.")
     if not right:
         raise CovregError("The right side is empty. Write '~ 1' for a constant.")
+    right, bars = take_bars(right)
+    if bars and not response:
+        raise CovregError(
+            "A term with a bar, such as (1 | station), belongs in the mean's formula."
+        )
     terms, offsets = _without_offsets(_expand(right), right, response)
     products = sorted(filter(None, terms), key=lambda t: (t[0].basis == "spatial", len(t)))
     _check_terms(products)
     boxcox = left[:2] == ["boxcox", "("] and _end_of_factor(left, 0) == len(left)
     factor = _left_side(_argument(left) if boxcox else left) if left else None
-    return Formula(text, factor, () in terms, tuple(products), offsets, boxcox)
+    return Formula(text, factor, () in terms, tuple(products), offsets, boxcox, _groups(bars))
+
+
+def _groups(bars: list[Bar]) -> tuple[Group, ...]:
+    """(1 | g) + (0 + x | g) is another way to write (1 + x || g)."""
+    groups = []
+    for columns in dict.fromkeys(bar.columns for bar in bars):
+        own = [bar for bar in bars if bar.columns == columns]
+        parts = [_parse(" ".join(bar.terms), False) for bar in own]
+        terms = [["1"] * part.intercept + list(part.terms) for part in parts]
+        labels = list(itertools.chain(*terms))
+        if not all(terms) or any(f.basis == "spatial" for part in parts for f in part.factors):
+            raise CovregError("Before a bar, write 1 or some terms, and not spatial().")
+        correlated = any(b.correlated and len(t) > 1 for b, t in zip(own, terms, strict=True))
+        if len(set(labels)) < len(labels) or (correlated and len(own) > 1):
+            name = ":".join(columns)
+            raise CovregError(
+                f"Give {name} one term with a bar: (1 + x | {name}) if its intercepts and slopes "
+                f"may be correlated, and (1 + x || {name}) if not."
+            )
+        text = " + ".join(["1" if "1" in labels else "0", *(t for t in labels if t != "1")])
+        groups.append(Group(columns, f"~ {text}", all(b.correlated for b in own) and len(own) == 1))
+    return tuple(groups)
 
 
 def _argument(call: list[str]) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from covreg_jax.components.summed_field import SummedField
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.gibbs import proposals
@@ -82,6 +83,7 @@ class Gibbs:
         if not hasattr(target, "problem"):
             raise CovregError(f"This needs model.target(frame), not a {type(target).__name__}.")
         self.check_family(target.problem.structure.family)
+        self.check_structure(target.problem.structure)
         names = ["beta", *target.slices]
         for name, step in steps.items():
             if name not in names or not callable(step):
@@ -115,6 +117,13 @@ class Gibbs:
                 "a very smooth correlation made the process's covariance singular."
             )
         return Draws(params, statistics, tuple(notes))
+
+    def check_structure(self, structure: Any) -> None:
+        if isinstance(structure.components[0], SummedField):
+            raise CovregError(
+                "cr.Gibbs is Sampler 4, whose steps are those of one field, with no groupings, "
+                "separable time or further responses. Use cr.Adaptive, cr.NUTS or cr.MAP."
+            )
 
     def check_family(self, family: Any) -> None:
         if family.latent:
@@ -157,7 +166,7 @@ def stationary_kernel(problem: Problem, random: np.random.Generator) -> Job[np.n
     blocks = {name: b for name, b in prior.blocks.items() if name not in ("alpha", "gamma", "zeta")}
     if isinstance(delta := blocks.get("delta"), Coefficients):
         blocks["delta"] = Coefficients(delta.centre[:1], delta.scale[:1], (), delta.stated)
-    prior = replace(prior, blocks=blocks, periods=0, relative=False)
+    prior = replace(prior, blocks=blocks, periods=0, relative=())
     stationary = replace(problem, posterior=replace(problem.posterior, prior=prior))
     laplace = yield from find_mode(stationary, random, tolerance=1e-3)
     return np.asarray(blocks["psi"].value(laplace.point.theta[prior.slices["psi"]]))

@@ -94,5 +94,5 @@ def starting_point(problem: Problem, random: np.random.Generator, number: int) -
     if number == 0 and problem.start is not None:
         return problem.start.theta if isinstance(problem.start, Point) else problem.start
     if number == 0:  # but the gradient in Γ vanishes at Γ = 0
-        return np.where(problem.symmetry.sign_flip < 0, theta, 0.0)
+        return np.where(problem.symmetry.is_unsigned, theta, 0.0)
     return theta

@@ -89,7 +89,7 @@ def _stationary(fit: Any, given: Any) -> tuple[Any, str]:
             return candidate, ""
     other = stationary_beside(best)
     rows = len(other.data)
-    sample = f" to the residuals of {rows:,} rows" if rows < len(best.data) else ""
+    sample = f" to the residuals of {rows:,} rows" if rows < len(best.training.frame) else ""
     return other, f"The stationary model was fitted by MAP{sample}."
 
 

@@ -23,6 +23,12 @@ _RUN_ROWS = 1024
 _REDUNDANT = 1e-10  # the share of a variance left unexplained, below which it is rounding
 
 
+def _given_all(matrix: jax.Array, side: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The last member's residual and variance, given the rest."""
+    rest = _given_observations(1, matrix, side)
+    return rest[0, 1], rest[0, 0]
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class VecchiaPredictor:
@@ -38,14 +44,18 @@ class VecchiaPredictor:
     def new(self) -> Sites:
         return jax.tree.map(lambda array: array[: self._size], self.sites)
 
-    def moments(self, params: Params) -> tuple[jax.Array, jax.Array]:
-        terms, residual = self._prepared(params, None)
-        unexpected, variance = self._by_site(partial(self._block, _given_all, terms, residual))
-        return site_terms.mean(params, self.new) - unexpected, jnp.maximum(variance, 0.0)
+    def moments(self, params: Params, one: Callable = _given_all) -> Any:
+        """Whatever more `one` gives for each site follows its mean and variance."""
+        unexpected, variance, *more = self.errors(params, None, one)
+        return site_terms.mean(params, self.new) - unexpected, jnp.maximum(variance, 0.0), *more
+
+    def errors(self, params: Params, values: Any, one: Callable = _given_all) -> tuple:
+        """Each new site's residual and variance, given all its neighbours."""
+        return self._by_site(partial(self._block, one, *self._prepared(params, values)))
 
     def block_moments(
-        self, params: Params, points: Sites, weights: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
+        self, params: Params, points: Sites, weights: jax.Array, one: Callable = _given_all
+    ) -> Any:
         terms, residual = self._prepared(params, None)
 
         def block(members: jax.Array) -> tuple:
@@ -55,8 +65,8 @@ class VecchiaPredictor:
             cross = cross.at[:, -1].set(variance)  # the average takes the place of its centre
             matrix = matrices.observed(self.structure, old).at[:, -1].set(cross)
             matrix = matrix.at[:, :, -1].set(cross)
-            unexpected, variance = jax.vmap(_given_all)(matrix, gather(residual, members))
-            return mean - unexpected, jnp.maximum(variance, 0.0)
+            unexpected, variance, *more = jax.vmap(one)(matrix, gather(residual, members))
+            return mean - unexpected, jnp.maximum(variance, 0.0), *more
 
         return self._by_site(block)
 
@@ -88,8 +98,7 @@ class VecchiaPredictor:
         return weights, parents, jnp.maximum(variance, 0.0), unexpected
 
     def log_density(self, params: Params, values: jax.Array) -> jax.Array:
-        terms, residual = self._prepared(params, values)
-        left, variance = self._by_site(partial(self._block, _given_all, terms, residual))
+        left, variance = self.errors(params, values)
         parts = jnp.log(2 * jnp.pi * variance) + left**2 / variance
         return -jnp.sum(jnp.where(self.new.mask, parts, 0.0)) / 2
 
@@ -151,12 +160,6 @@ def _solve_in_order(weights: jax.Array, parents: jax.Array, shocks: jax.Array) -
         return lax.dynamic_update_slice_in_dim(field, values, start, 0)
 
     return lax.fori_loop(0, size // length, run, jnp.zeros(size + 1))[:size]
-
-
-def _given_all(matrix: jax.Array, side: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The last member's residual and variance, given the rest."""
-    rest = _given_observations(1, matrix, side)
-    return rest[0, 1], rest[0, 0]
 
 
 def _given_observations(count: int, matrix: jax.Array, side: jax.Array) -> jax.Array:

@@ -43,7 +43,7 @@ def gram(
         chol, flag = block_factor(
             structure, materialise(gather(local, members)), same_group(group, members)
         )
-        shares = weight * _picker(own, members).sum(axis=0)
+        shares = weight * picker_of(own, members).sum(axis=0)
         white = cholesky.whiten(chol, gather(columns, members))
         log_det = 2 * shares @ jnp.log(jnp.diagonal(chol))
         return log_det + flag, (shares[:, None] * white).T @ white + flag
@@ -67,28 +67,31 @@ def _backward(structure: CovarianceStructure, saved: tuple, slopes: tuple) -> tu
     def terms(members: jax.Array, own: jax.Array, weight: jax.Array) -> tuple:
         near, linked = materialise(gather(local, members)), same_group(group, members)
         chol, flag = block_factor(structure, near, linked)
-        white, picker = cholesky.whiten(chol, gather(columns, members)), _picker(own, members)
+        white, picker = cholesky.whiten(chol, gather(columns, members)), picker_of(own, members)
         by_white = weight * picker.sum(axis=0)[:, None] * (white @ by_gram) + flag
         share = (jnp.arange(len(members)) <= own[:, None]) - picker / 2
         mixed = weight * by_log_det * picker - share * (by_white[jnp.maximum(own, 0)] @ white.T)
         sides = jnp.concatenate(materialise([picker, mixed, by_white.T]))
         solved = cholesky.whiten(chol, sides.T, transpose=True).T
         rows, pulled, by_columns = jnp.split(solved, [len(own), 2 * len(own)])
-        by_matrix = materialise(rows.T) @ pulled
-        by_pairs = materialise(by_matrix + by_matrix.T)
-        by_pairs = by_pairs if linked is None else jnp.where(linked, by_pairs, 0.0)
-        return _pulled_back(structure, near, by_pairs), by_columns.T
+        return pulled_back(structure, near, materialise(rows.T) @ pulled, linked), by_columns.T
+
+    return *gathered_slopes(terms, local, columns, blocks), None, None
+
+
+gram.defvjp(_forward, _backward)
+
+
+def gathered_slopes(terms: Callable, local: SiteTerms, columns: jax.Array, blocks: Blocks) -> tuple:
+    """The gradients in `local` and `columns`, from those in each block's members."""
 
     def add(totals: tuple, members: jax.Array, found: tuple) -> tuple:
-        return jax.tree.map(partial(_scatter, members), totals, found)
+        return jax.tree.map(partial(scatter, members), totals, found)
 
     blank = jax.tree.map(jnp.zeros_like, (local._replace(position=()), columns))
     by_local, by_columns = visit(terms, add, blocks, blank)
     fixed = tuple(map(jnp.zeros_like, local.position))
-    return by_local._replace(position=fixed), by_columns, None, None
-
-
-gram.defvjp(_forward, _backward)
+    return by_local._replace(position=fixed), by_columns
 
 
 def visit(terms: Callable, add: Callable, blocks: Blocks, totals: tuple) -> tuple:
@@ -107,7 +110,7 @@ def summed(totals: tuple, _: jax.Array, found: tuple) -> tuple:
     return tuple(total + part.sum(axis=0) for total, part in zip(totals, found, strict=True))
 
 
-def _picker(own: jax.Array, members: jax.Array) -> jax.Array:
+def picker_of(own: jax.Array, members: jax.Array) -> jax.Array:
     return jnp.where(own[:, None] == jnp.arange(len(members)), 1.0, 0.0)
 
 
@@ -134,14 +137,18 @@ def block_factor(
     return upper.T, flag
 
 
-def _scatter(members: jax.Array, total: jax.Array, values: jax.Array) -> jax.Array:
+def scatter(members: jax.Array, total: jax.Array, values: jax.Array) -> jax.Array:
     if total.ndim == 0:
         return total + values.sum()
     return total.at[members].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _pulled_back(structure: CovarianceStructure, near: SiteTerms, by_pairs: jax.Array) -> SiteTerms:
-    """The gradient in each member's terms, from the sum of the gradient in K and its transpose."""
+def pulled_back(
+    structure: CovarianceStructure, near: SiteTerms, by_matrix: jax.Array, linked: Any
+) -> SiteTerms:
+    """The gradient in each member's terms, from the gradient in K."""
+    by_pairs = materialise(by_matrix + by_matrix.T)
+    by_pairs = by_pairs if linked is None else jnp.where(linked, by_pairs, 0.0)
     # With partners along the first axis, the sums over them are one product for BLAS.
     partners = near.at(matrices.AS_COLUMN)
     blank = jax.tree.map(lambda _: jnp.zeros_like(by_pairs), near._replace(position=()))

@@ -11,6 +11,7 @@ from covreg_jax.covariances.sites import EARTH_RADIUS_KM, Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 
 _SAMPLED_SITES = 256
+_REPLICATES_APART = 1000.0  # ranges, where some component spans them and so they are one group
 _kernels = jax.jit(site_terms.kernel, static_argnums=0)
 
 
@@ -51,9 +52,10 @@ class Metric(NamedTuple):
                 latitude = np.arcsin(np.clip(sites.position[:, 2] / EARTH_RADIUS_KM, -1, 1))
                 extra = EARTH_RADIUS_KM * latitude * np.sqrt(1 / north - 1 / east)
                 points = np.column_stack([points, extra])
-        if self.time_range is None:
-            return points
-        return np.column_stack([points, sites.time / self.time_range])
+        more = [] if sites.time is None else [sites.time / self.time_range]
+        if "replicate" in (sites.labels or {}):
+            more.append(_REPLICATES_APART * sites.replicate)
+        return np.column_stack([points, *more]) if more else points
 
     def distortion(self, other: "Metric") -> float:
         """The ratio of the longest to the shortest axis of one metric's ball, in the other."""

@@ -141,6 +141,11 @@ def _chunks(rows: np.ndarray) -> Iterator[np.ndarray]:
     return (rows[start : start + _CHUNK] for start in range(0, len(rows), _CHUNK))
 
 
+def first_distinct(found: np.ndarray, count: int) -> np.ndarray:
+    """The first `count` different neighbours in each row, padded with -1."""
+    return _first(found, (found >= 0) & _is_new(found), count)
+
+
 def _first(found: np.ndarray, wanted: np.ndarray, count: int) -> np.ndarray:
     """The first `count` wanted entries of each row, padded with -1."""
     wanted = wanted & (np.cumsum(wanted, axis=1, dtype=np.int32) <= count)

@@ -1,6 +1,7 @@
 """Choosing, on the host, what each new site is conditioned on."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,11 +11,14 @@ from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.solvers.linalg.batches import batch_size, in_blocks, widened
 from covreg_jax.solvers.linalg.padding import bucket, padded
+from covreg_jax.solvers.vecchia.effects.coefficients import Coefficients
+from covreg_jax.solvers.vecchia.effects.kriging import GroupedPredictor
 from covreg_jax.solvers.vecchia.kriging import VecchiaPredictor
 from covreg_jax.solvers.vecchia.metric import Metric
-from covreg_jax.solvers.vecchia.neighbors import PredictionNeighbors, previous_neighbors
+from covreg_jax.solvers.vecchia.neighbors import previous_neighbors
 from covreg_jax.solvers.vecchia.ordering import maxmin_order, order_by_place
 from covreg_jax.solvers.vecchia.repeats import merge_repeats
+from covreg_jax.solvers.vecchia.views import Surroundings, View, neighbors_in, views_of
 
 _PART_ROWS = 4096
 _FEW_OBSERVATIONS = 32_768  # space for so many costs less than a second shape to compile
@@ -36,52 +40,53 @@ class VecchiaKriging:
         self._most_rows = len(rows) if group_sizes is None else int(group_sizes.sum())
         self._width = width if len(rows) else 0
         self._metric = self._neighbors = None
+        self._coefficients = Coefficients.of(structure, sites)
         used, response, factor = merge_repeats(sites.take(rows), response[rows], typical.tau2)
         order = np.arange(0)
         if len(rows):
             self._metric = Metric.fitted(structure, typical, used)
-            points = self._metric.points(used)
-            order = maxmin_order(points, used.group)
-            self._neighbors = PredictionNeighbors(points[order], width, used.group[order])
+            views = self._located(used)[1]
+            order = maxmin_order(*views[0])
+            self._neighbors = Surroundings([view.at(order) for view in views], width)
         self._sites, self._response = used.take(order), response[order]
         self._noise_factor = factor[order]
 
-    def marginal(self, new: Sites) -> Iterator[tuple[np.ndarray, VecchiaPredictor]]:
+    def marginal(self, new: Sites) -> Iterator[tuple[np.ndarray, Any]]:
         """Compact patches of new sites, each with only the observations that it needs."""
-        rows, points = self._located(new)
-        order = order_by_place(points, new.group[rows])
+        rows, views = self._located(new)
+        order = order_by_place(*views[0])
         size = min(bucket(len(new.mask)), _PART_ROWS)
-        observed = self._observed(points[order], new.group[rows[order]])
+        observed = self._observed([view.at(order) for view in views])
         rows, observed = _with_absent(new, rows[order], observed)
         for start in range(0, len(rows), size):
             part = slice(start, start + size)
             none = np.empty((len(rows[part]), 0), np.int32)
             yield rows[part], self._predictor(new, rows[part], size, observed[part], none)
 
-    def joint(self, new: Sites) -> Iterator[tuple[np.ndarray, VecchiaPredictor]]:
+    def joint(self, new: Sites) -> Iterator[tuple[np.ndarray, Any]]:
         """One sequence, in which each new site is also conditioned on earlier new sites."""
-        rows, points = self._located(new)
-        order = maxmin_order(points, new.group[rows])
-        rows, points, group = rows[order], points[order], new.group[rows[order]]
+        rows, views = self._located(new)
+        order = maxmin_order(*views[0])
+        rows, views = rows[order], [view.at(order) for view in views]
         size = min(bucket(len(new.mask)), -(-len(new.mask) // _PART_ROWS) * _PART_ROWS)
-        earlier = previous_neighbors(points, min(self._earlier, size - 1), group)[:, ::-1]
-        rows, observed, earlier = _with_absent(new, rows, self._observed(points, group), earlier)
+        earlier = neighbors_in(views, min(self._earlier, size - 1), previous_neighbors)[:, ::-1]
+        rows, observed, earlier = _with_absent(new, rows, self._observed(views), earlier)
         yield rows, self._predictor(new, rows, size, observed, earlier)
 
-    def _located(self, new: Sites) -> tuple[np.ndarray, np.ndarray]:
+    def _located(self, new: Sites) -> tuple[np.ndarray, list[View]]:
         rows = np.flatnonzero(new.mask)
         metric = self._metric or Metric.fitted(self._structure, self._typical, new)
-        return rows, metric.points(new.take(rows))
+        return rows, views_of(self._coefficients.rest(self._structure), metric, new.take(rows))
 
-    def _observed(self, points: np.ndarray, group: np.ndarray) -> np.ndarray:
-        chosen = np.full((len(points), self._width), -1, np.int32)
+    def _observed(self, views: list[View]) -> np.ndarray:
+        chosen = np.full((len(views[0].points), self._width), -1, np.int32)
         if self._neighbors is not None:
-            chosen[:, : self._neighbors.width] = self._neighbors.query(points, group)
+            chosen[:, : self._neighbors.width] = self._neighbors.query(views)
         return chosen
 
     def _predictor(
         self, new: Sites, rows: np.ndarray, size: int, observed: np.ndarray, earlier: np.ndarray
-    ) -> VecchiaPredictor:
+    ) -> VecchiaPredictor | GroupedPredictor:
         """Its rows are the new sites, then the observations in use, then padding."""
         wanted = np.zeros(len(self._response) + 1, bool)
         wanted[observed] = True
@@ -107,8 +112,11 @@ class VecchiaKriging:
         batch = batch_size(members.shape[1], min(size, _PART_ROWS))  # which divides the size
         blocks = in_blocks(members, size // batch, batch, padding)
         count = np.int32(-(-len(rows) // batch))
-        return VecchiaPredictor(
+        plain = VecchiaPredictor(
             sites, response, factor, blocks, count, self._structure, earlier.shape[1]
+        )
+        return (
+            GroupedPredictor(plain, self._coefficients) if self._coefficients.groupings else plain
         )
 
 

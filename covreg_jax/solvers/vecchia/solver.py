@@ -10,6 +10,8 @@ from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.errors import CovregError
 from covreg_jax.solvers.vecchia.blocking import BlockShape, pack
+from covreg_jax.solvers.vecchia.effects.coefficients import Coefficients
+from covreg_jax.solvers.vecchia.effects.system import GroupedSystem
 from covreg_jax.solvers.vecchia.geometry import VecchiaGeometry
 from covreg_jax.solvers.vecchia.latent.kriging import VecchiaLatentKriging
 from covreg_jax.solvers.vecchia.latent.system import VecchiaLatent
@@ -19,6 +21,7 @@ from covreg_jax.solvers.vecchia.neighbors import previous_neighbors
 from covreg_jax.solvers.vecchia.ordering import maxmin_order, order_by_place
 from covreg_jax.solvers.vecchia.prediction_neighbors import VecchiaKriging
 from covreg_jax.solvers.vecchia.system import Layout, VecchiaSystem
+from covreg_jax.solvers.vecchia.views import neighbors_in, views_of
 from covreg_jax.util.counts import check_counts
 
 MAX_NEIGHBORS, MAX_LATENT_NEIGHBORS = 500, 120
@@ -79,15 +82,19 @@ class Vecchia:
         rows, count = np.flatnonzero(sites.mask), self._neighbors(sizes)
         used = sites.take(rows)
         geometry = geometry or self.geometry(used)
-        axes, points = geometry.kernel_axes, geometry.metric.points(used)
+        coefficients = Coefficients.of(structure, sites)
+        rest = coefficients.rest(structure)
+        views = views_of(rest, geometry.metric, used)
+        axes, points = geometry.kernel_axes, views[0].points
         if structure.family.latent:
             count = _limited(count, count, MAX_LATENT_NEIGHBORS)
-            return VecchiaLatent.of(structure, sites, response, points, count, int(sizes.sum()))
+            return VecchiaLatent.of(structure, sites, response, views, count, int(sizes.sum()))
         layout = Layout.of(sizes, count, alone=group_sizes is None, wide=axes is not None)
         spread = points if axes is None else np.hstack([points, axes[rows]])
         order = maxmin_order(spread, used.group)
         points, group = points[order], used.group[order]
-        members, own = pack(points, group, previous_neighbors(points, count, group), layout.shape)
+        earlier = neighbors_in([view.at(order) for view in views], count, previous_neighbors)
+        members, own = pack(points, group, earlier, layout.shape)
         ranks = np.take_along_axis(members, own, axis=1).mean(axis=1, where=own >= 0)
 
         # Rows that lie close together are stored close together, for the cache.
@@ -97,9 +104,8 @@ class Vecchia:
         stored = np.pad(rows[order[by_place]], (0, layout.rows - len(rows)), constant_values=-1)
         copied = np.where(stored < 0, rows[0], stored)
         kept = sites.take(copied)._replace(mask=stored >= 0)
-        return VecchiaSystem.of(
-            structure, layout, kept, response[copied], place[members], own, ranks
-        )
+        system = VecchiaSystem.of(rest, layout, kept, response[copied], place[members], own, ranks)
+        return GroupedSystem(system, structure, coefficients) if coefficients.size else system
 
     def kriging(
         self,
@@ -134,9 +140,12 @@ class Vecchia:
         block: np.ndarray | None,
         beta_prior: tuple[np.ndarray, np.ndarray],
     ) -> NeighborLoo:
-        points = Metric.fitted(structure, typical, sites).points(sites)
-        count = self._neighbors(np.bincount(sites.group))
-        neighbors = staying_neighbors(points, sites.group, block, count)
+        rest = Coefficients.of(structure, sites).rest(structure)
+        neighbors = neighbors_in(
+            views_of(rest, Metric.fitted(structure, typical, sites), sites),
+            self._neighbors(np.bincount(sites.group)),
+            lambda points, count, group: staying_neighbors(points, group, block, count),
+        )
         return NeighborLoo.of(structure, sites, response, neighbors)
 
     def _neighbors(self, sizes: np.ndarray) -> int:

@@ -112,13 +112,13 @@ class VecchiaSystem:
 
     def gram(self, params: Params, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
         columns = jnp.where(self.sites.mask[:, None], columns, 0.0)
-        return self._over_shards(gram, site_terms_at(self.structure, params, self.sites), columns)
+        return self.over_shards(gram, site_terms_at(self.structure, params, self.sites), columns)
 
     def information(self, params: Params, columns: jax.Array, coefficients: jax.Array) -> tuple:
         columns = jnp.where(self.sites.mask[:, None], columns, 0.0)
-        return self._over_shards(information, params, self.sites, columns, coefficients)
+        return self.over_shards(information, params, self.sites, columns, coefficients)
 
-    def _over_shards(self, function: Callable, *arguments: Any) -> Any:
+    def over_shards(self, function: Callable, *arguments: Any) -> Any:
         """The sum of `function(structure, *arguments, group, blocks)` for each shard's blocks."""
         group = jnp.asarray(self.sites.group) if self.layout.grouped else None
         shared, summed = (*arguments, group), jax.jit(partial(function, self.structure))

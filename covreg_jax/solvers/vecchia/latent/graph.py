@@ -50,7 +50,14 @@ def distinct_values(sites: Sites) -> tuple[np.ndarray, np.ndarray]:
     if len(np.unique(sites.position[:, 0])) == len(sites.mask):
         return np.arange(len(sites.mask)), np.arange(len(sites.mask))
     designs = [design for role, design in sites.designs.items() if role not in ("mean", "nugget")]
-    keys = (sites.position, sites.time, sites.group, sites.period, *designs)
+    keys = (
+        sites.position,
+        sites.time,
+        sites.group,
+        sites.period,
+        *designs,
+        *(sites.labels or {}).values(),
+    )
     table = np.column_stack([key for key in keys if key is not None])
     _, first, label = np.unique(table, axis=0, return_index=True, return_inverse=True)
     return first, label.ravel()

@@ -23,8 +23,9 @@ from covreg_jax.solvers.vecchia.latent.conditionals import Conditionals, conditi
 from covreg_jax.solvers.vecchia.latent.graph import distinct_values
 from covreg_jax.solvers.vecchia.latent.system import DEVIATIONS
 from covreg_jax.solvers.vecchia.metric import Metric
-from covreg_jax.solvers.vecchia.neighbors import PredictionNeighbors, previous_neighbors
+from covreg_jax.solvers.vecchia.neighbors import previous_neighbors
 from covreg_jax.solvers.vecchia.ordering import maxmin_order, order_by_place
+from covreg_jax.solvers.vecchia.views import Surroundings, View, neighbors_in, views_of
 
 _PART_ROWS = 4096
 _FEW_SITES = 32_768  # space for so many costs less than a second shape to compile
@@ -44,7 +45,7 @@ class VecchiaLatentKriging:
         points, rows = self._metric.points(sites), distinct_values(sites)[0]
         self._rows = rows[maxmin_order(points[rows], sites.group[rows])]
         self._sites = sites.take(self._rows)
-        self._neighbors = PredictionNeighbors(points[self._rows], width, self._sites.group)
+        self._neighbors = Surroundings(self._views(self._sites), width)
 
     def distinct_draws(self, surfaces: int, usual: int) -> int:
         return max(min(surfaces, usual), -(-2 * surfaces // DEVIATIONS))
@@ -58,7 +59,7 @@ class VecchiaLatentKriging:
         means, variances = np.empty((2, len(known), len(order)))
         scales = known[:, :, 1] / np.mean(known[:, :, 2:] ** 2, axis=2)
         for rows in np.split(order, range(_PART_ROWS, len(order), _PART_ROWS)):
-            parents = self._neighbors.query(points[rows], new.group[rows])
+            parents = self._neighbors.query(self._views(new.take(rows)))
             found = yield from self._conditionals(params, sites, parents, len(self._rows) + rows)
             for k, (weights, variance) in enumerate(zip(*found, strict=True)):
                 mixed = _matrix(weights, parents, len(self._rows)) @ known[k]
@@ -78,10 +79,10 @@ class VecchiaLatentKriging:
         """One sequence, in which each new site is also conditioned on earlier new sites."""
         points, observed = self._metric.points(new), len(self._rows)
         order = maxmin_order(points, new.group)
-        points, group, sites = points[order], new.group[order], self._with(new.take(order))
-        earlier = previous_neighbors(points, self._earlier, group)
+        views, sites = self._views(new.take(order)), self._with(new.take(order))
+        earlier = neighbors_in(views, self._earlier, previous_neighbors)
         parents = np.hstack(
-            [self._neighbors.query(points, group), np.where(earlier < 0, -1, observed + earlier)]
+            [self._neighbors.query(views), np.where(earlier < 0, -1, observed + earlier)]
         )
         parts = np.split(np.arange(len(order)), range(_PART_ROWS, len(order), _PART_ROWS))
         results = np.empty((count, len(order)))
@@ -100,6 +101,9 @@ class VecchiaLatentKriging:
             values = spsolve_triangular(-matrix[:, observed:], shocks, unit_diagonal=True)
             results[np.ix_(draws, order)] = values.T
         return results
+
+    def _views(self, sites: Sites) -> list[View]:
+        return views_of(self._structure, self._metric, sites)
 
     def _with(self, new: Sites) -> Sites:
         return jax.tree.map(lambda *both: np.concatenate(both), self._sites, new)

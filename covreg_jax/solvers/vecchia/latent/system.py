@@ -24,6 +24,7 @@ from covreg_jax.solvers.vecchia.latent.graph import Graph, distinct_values
 from covreg_jax.solvers.vecchia.latent.sparse import Passes
 from covreg_jax.solvers.vecchia.neighbors import previous_neighbors
 from covreg_jax.solvers.vecchia.ordering import maxmin_order, order_by_place
+from covreg_jax.solvers.vecchia.views import View, neighbors_in
 
 DEVIATIONS = 32  # draws of the field about its mean, from which kriging takes its variances
 _RUNS, _RUNS_IF_BATCHED, _LONGEST_RUN_ON_CPU = 1024, 128, 64  # a graph has a few hundred levels
@@ -70,15 +71,15 @@ class VecchiaLatent:
         structure: CovarianceStructure,
         sites: Sites,
         response: np.ndarray,
-        points: np.ndarray,
+        views: list[View],
         neighbors: int,
         rows: int,
     ) -> "VecchiaLatent":
-        """`points` are the sites in the neighbours' metric. The shapes have room for `rows`."""
-        first, label = distinct_values(sites)
+        """The shapes have room for `rows`."""
+        (first, label), points = distinct_values(sites), views[0].points
         order = maxmin_order(points[first], sites.group[first])
         first, label = first[order], np.argsort(order)[label]
-        parents = previous_neighbors(points[first], neighbors, sites.group[first])
+        parents = neighbors_in([view.at(first) for view in views], neighbors, previous_neighbors)
         run = min(bucket(rows // _RUNS), _LONGEST_RUN_ON_CPU)
         run = bucket(rows // _RUNS_IF_BATCHED) if is_batched() else run
         multiple = max(run, _NODES_AT_ONCE)

@@ -1,0 +1,40 @@
+"""The levels of a grouping: those that were fitted, and the one to which any row belongs."""
+
+import msgspec
+import numpy as np
+import pandas as pd
+
+from covreg_jax.design.formula.groups import Group
+from covreg_jax.errors import CovregError
+from covreg_jax.io import coercion
+
+
+class Levels(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    labels: tuple[tuple[str, ...], ...]  # of each column
+    combinations: tuple[tuple[int, ...], ...]  # for each column, its label in each level
+
+    @classmethod
+    def learn(cls, group: Group, rows: pd.DataFrame, estimable: bool) -> "Levels":
+        labels = tuple(coercion.levels_of(rows[name]) for name in group.columns)
+        distinct = np.unique(_by_column(group, labels, rows), axis=1)
+        if estimable and distinct.shape[1] == 1:
+            raise CovregError(
+                f"The grouping {group.name} has one level in the rows that are used, so it has no "
+                "variance to estimate. Remove its term from the formula."
+            )
+        return cls(labels, tuple(map(tuple, distinct.tolist())))
+
+    def codes(self, group: Group, rows: pd.DataFrame) -> np.ndarray:
+        """New levels follow the fitted ones. A row that has none gets a negative one to itself."""
+        alone = -1 - np.arange(len(rows), dtype=np.int32)
+        if not set(group.columns) <= set(rows):
+            return alone
+        found, known = _by_column(group, self.labels, rows), np.array(self.combinations)
+        both = pd.DataFrame(np.hstack([known, found]).T)
+        codes = both.groupby(list(both), sort=False).ngroup().to_numpy(np.int32)[known.shape[1] :]
+        return np.where((found < 0).any(axis=0), alone, codes)
+
+
+def _by_column(group: Group, labels: tuple[tuple[str, ...], ...], rows: pd.DataFrame) -> np.ndarray:
+    pairs = zip(group.columns, labels, strict=True)
+    return np.array([coercion.level_codes(rows[name], own, allow_new=True) for name, own in pairs])

@@ -1,0 +1,79 @@
+"""Each component's share of a sum's variance, and the correlations between responses."""
+
+from functools import partial
+from itertools import combinations
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from covreg_jax.covariances import matrices
+from covreg_jax.covariances.params import Params
+from covreg_jax.covariances.sites import Sites
+from covreg_jax.covariances.structure import CovarianceStructure
+from covreg_jax.model import stacking
+from covreg_jax.model.draws import PosteriorDraws
+from covreg_jax.priors.scales import some_rows
+from covreg_jax.runtime.machine import float64
+from covreg_jax.util.part_names import MAIN, NUGGET
+
+_DRAWS, _SITES = 1000, 512
+
+
+def variance_shares(fit: PosteriorDraws) -> dict[str, np.ndarray]:
+    """By component and draw: its variance over the total, each averaged over the fitted rows.
+
+    That is for the response in focus, on the scale of the linear predictor, without known errors.
+    """
+    model = fit.training.model
+    sites = fit.sites.take(some_rows(len(fit.sites.mask), _SITES))
+    with float64():
+        found = jax.device_get(_variances(model.structure, _draws(fit), sites))
+    names = [MAIN, *(model.fields or {}), *(group.name for group in model.columns.groups)]
+    names += [NUGGET] if model.nugget else []
+    return {name: found[name] / sum(found.values()) for name in names}
+
+
+def response_correlations(fit: PosteriorDraws) -> dict[tuple[str, str], np.ndarray]:
+    """By pair and draw: between two responses of one sample, given their means, with the noise."""
+    training = fit.training
+    rows = training.table.iloc[some_rows(len(training.table), _SITES)]
+    sites = stacking.stacked([each.new_sites(rows) for each in training.by_response])
+    sample = np.arange(len(sites.mask)) % len(rows)
+    sites = fit.scaling.apply(stacking.sampled(sites._replace(mask=sample >= 0), sample))
+    by_sample = np.arange(len(sample)).reshape(-1, len(rows)).T
+    with float64():
+        covariances = np.asarray(
+            _covariances(training.model.structure, _draws(fit), sites, by_sample)
+        )
+    sds, names = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2)), training.model.responses
+    return {
+        (names[j], names[k]): covariances[:, j, k] / (sds[:, j] * sds[:, k])
+        for j, k in combinations(range(len(names)), 2)
+    }
+
+
+def _draws(fit: PosteriorDraws) -> Params:
+    return fit.thinned(min(_DRAWS, fit.size))
+
+
+@partial(jax.jit, static_argnums=0)
+def _variances(structure: Any, draws: Params, sites: Sites) -> dict[str, jax.Array]:
+    def one(params: Params) -> dict[str, jax.Array]:
+        found = {c.name: c.variance(structure, params, sites) for c in structure.components}
+        found[NUGGET] = structure.family.noise(params, sites._replace(error_variance=0.0))
+        return jax.tree.map(jnp.mean, found)
+
+    return jax.lax.map(one, draws)
+
+
+@partial(jax.jit, static_argnums=0)
+def _covariances(
+    structure: CovarianceStructure, draws: Params, sites: Sites, by_sample: Any
+) -> jax.Array:
+    def one(params: Params) -> jax.Array:
+        terms = matrices.site_terms_at(structure, params, sites).at(by_sample)
+        return matrices.cross(structure, terms, terms).mean(axis=0)
+
+    return jax.lax.map(one, draws)
