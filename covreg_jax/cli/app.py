@@ -13,11 +13,13 @@ from covreg_jax.cli.flags import (
     ConfigFile,
     Data,
     GridFlags,
+    Hide,
     MethodFlags,
     ModelFlags,
     ProcessFlags,
     QuietFlag,
     ReadingFlags,
+    Response,
     SavedFit,
     ScoreFiles,
     SplitFlags,
@@ -119,6 +121,7 @@ def validate(
     stationary: Annotated[
         bool, flag("Model", None, "Add the first model's stationary form.", "--stationary")
     ] = False,
+    hide: Hide = "site",
     models: ModelFlags,
     split: SplitFlags,
     methods: MethodFlags,
@@ -129,7 +132,7 @@ def validate(
     from covreg_jax.cli.commands import validate as work
 
     plugins = process.plugin or []
-    work.validate(data, files, config, stationary, models, split, methods, reading, plugins)
+    work.validate(data, files, config, stationary, hide, models, split, methods, reading, plugins)
 
 
 @_command
@@ -138,12 +141,14 @@ def loo(
     *,
     out: Annotated[Path | None, flag(None, "FILE", "Each row's prediction and scores.")] = None,
     draws: Annotated[int | None, flag(None, "N", "Posterior draws to reweight.")] = None,
+    response: Response = None,
+    hide: Hide = "site",
     process: ProcessFlags,
 ) -> None:
     """Predict each fitted row from the others, and score that by region and covariate."""
     from covreg_jax.cli.commands import diagnose as work
 
-    work.loo(fit, out, draws, process.plugin or [])
+    work.loo(fit, out, draws, response, hide, process.plugin or [])
 
 
 @_command

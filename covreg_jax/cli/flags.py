@@ -27,10 +27,17 @@ ConfigFile = Annotated[Path | None, flag(None, "FILE", "Options in TOML. Flags o
 Data = Annotated[Path, typer.Argument(metavar="DATA", help="A table, or a layer of points.")]
 SavedFit = Annotated[Path, typer.Argument(metavar="FIT", help="A file from covreg fit.")]
 
+Response = Annotated[Text, flag(None, "NAME", "Of several responses, which; else the model's.")]
+Hide = Annotated[
+    str, flag(None, "WHAT", "With several responses: the whole site, or the response.")
+]
+
 
 @dataclass
 class ModelFlags:
-    formula: Annotated[Text, _model("F", "The response and its mean: 'log(rain) ~ height'.")] = None
+    formula: Annotated[
+        Text, _model("F", "The response and its mean: 'log(rain) ~ height'. Several: 'F; F'.")
+    ] = None
     coords: Annotated[Text, _model("X,Y", "One to three columns, east first.")] = None
     variance: Annotated[Text, _model("F", "What the log variance follows: '~ height'.")] = None
     kernel: Annotated[Text, _model("F", "What range and direction follow.")] = None
@@ -64,6 +71,11 @@ class ModelFlags:
     censored: Annotated[
         Text, _model("COLUMN", "1 below a limit and 2 above; or true, to read '<0.5'.")
     ] = None
+    fields: Annotated[
+        Texts, _model("NAME", "A further field; or NAME.KEY=VALUE, one of its options.", "--field")
+    ] = None
+    separable: Annotated[Switch, _model(None, "A covariance in space times one in time.")] = None
+    response: Annotated[Text, _model("NAME", "Of several, the one that results are about.")] = None
     drop_incomplete: Annotated[Switch, _model(None, "Leave out rows that lack a value.")] = None
     missing_codes: Annotated[Texts, _model("N,N", "Numbers that mean missing: -9999.")] = None
     select: Annotated[Switch, _model(None, "Let the data choose among these terms.")] = None
@@ -163,6 +175,8 @@ class PredictionFlags:
         float | None, _wanted("SIDE", "The surface's average over a square around each row.")
     ] = None
     draws: Annotated[Count, _wanted("N", "Posterior draws to mix, or joint draws to make.")] = None
+    response: Annotated[Text, _wanted("NAME", "Of several, which; for --joint, also A,B.")] = None
+    part: Annotated[Text, _wanted("NAME", "One field alone, or one grouping's effects.")] = None
     keep: Annotated[Texts, _wanted("A,B", "More columns of NEW to put in the output.")] = None
     joint: Annotated[Switch, _wanted(None, "Joint draws of the surface.", "--joint")] = None
     average: Annotated[Switch, _wanted(None, "The average over all rows.", "--average")] = None

@@ -17,6 +17,7 @@ from covreg_jax.cli.flags import (
     ProcessFlags,
     QuietFlag,
     ReadingFlags,
+    Response,
     SavedFit,
     SuggestionFlags,
     VariogramFlags,
@@ -28,6 +29,7 @@ FIGURES = {
     "Of the data": "data residuals covariates overview",
     "Of predictions": "mean uncertainty exceedance",
     "Of the covariance": "variance nugget smoothness ranges ellipses cone correlation effects",
+    "Of a sum": "shares parts",
     "Checks": "traces leave_one_out errors calibration variograms",
     "Of the prior": "prior prior_simulations",
 }
@@ -107,6 +109,7 @@ def plot(
     block: Annotated[
         float | None, flag(None, "SIDE", "Map averages over squares of this side.")
     ] = None,
+    response: Response = None,
     config: ConfigFile = None,
     maps: MapFlags,
     reading: GridFlags,
@@ -116,7 +119,9 @@ def plot(
     from covreg_jax.cli.commands import plot as work
 
     plugins = process.plugin or []
-    work.plot(fit, names or [], out, format, exceed or [], block, config, reading, maps, plugins)
+    work.plot(
+        fit, response, names or [], out, format, exceed or [], block, config, reading, maps, plugins
+    )
 
 
 def report(
@@ -125,6 +130,7 @@ def report(
     out: Annotated[Path, flag(None, "FILE", "The page to write, such as report.html.")],
     title: Annotated[str | None, flag(None, "TEXT", "The page's heading.")] = None,
     draws: Annotated[int | None, flag(None, "N", "Posterior draws behind maps and checks.")] = None,
+    response: Response = None,
     config: ConfigFile = None,
     maps: MapFlags,
     reading: GridFlags,
@@ -133,7 +139,7 @@ def report(
     """Write one HTML page about a saved fit: what was found, what to worry about, and the maps."""
     from covreg_jax.cli.commands import plot as work
 
-    work.report(fit, out, title, draws, config, reading, maps, process.plugin or [])
+    work.report(fit, response, out, title, draws, config, reading, maps, process.plugin or [])
 
 
 def suggest(

@@ -1,6 +1,7 @@
 """Models, samplers, solvers and splits, from a config and the flags that override it."""
 
 import dataclasses
+import re
 from typing import Any
 
 import covreg_jax as cr
@@ -104,12 +105,27 @@ def _overridden(options: dict[str, Any], flags: ModelFlags) -> dict[str, Any]:
         table = options["select"] if isinstance(options.get("select"), dict) else {}
         same_method = flags.select_method in (None, table.get("method", cr.Select.method))
         changes["select"] = (table if same_method else {}) | select
+    if flags.fields is not None:
+        changes["fields"] = _fields(options.get("fields"), flags.fields)
     options = options | changes
     if flags.prior:
         priors = options.get("priors", "auto")
         laws = {name: typed(law) for name, law in pairs(flags.prior, "--prior").items()}
         options["priors"] = (priors if isinstance(priors, dict) else {"base": priors}) | laws
     return options
+
+
+def _fields(earlier: Any, texts: list[str]) -> dict[str, Any]:
+    """The config's fields, with those that --field adds or changes."""
+    fields = dict(earlier) if isinstance(earlier, dict) else {}
+    for text in texts:
+        fields.setdefault(text.partition("=")[0].partition(".")[0].strip(), {})
+    for path, value in pairs([text for text in texts if "=" in text], "--field").items():
+        name, _, key = path.partition(".")
+        if not (key and isinstance(fields[name], dict)):
+            raise CovregError(f"--field takes NAME, or NAME.KEY=VALUE, not '{path}={value}'.")
+        fields[name] = fields[name] | {key.replace("-", "_"): typed(value)}
+    return fields
 
 
 def _build(options: dict[str, Any]) -> Any:
@@ -122,6 +138,10 @@ def _build(options: dict[str, Any]) -> Any:
         )
     if isinstance(options["coords"], str):
         options["coords"] = items([options["coords"]])
+    if isinstance(formula := options["formula"], str):  # a name in back-ticks may hold a semicolon
+        options["formula"] = [
+            each.strip() for each in re.findall(r"(?:`[^`]*`|[^;])+", formula)
+        ] or formula
     model = cr.Model.from_dict(options)
     if select is False:
         return model

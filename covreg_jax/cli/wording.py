@@ -18,7 +18,13 @@ _FLAGS = {
     option.name: "--" + option.name.replace("_", "-")
     for group in _GROUPS
     for option in dataclasses.fields(group)
-} | {"base": "--priors", "cpu_devices": "--devices", "n": "-n"}
+} | {
+    "base": "--priors",
+    "cpu_devices": "--devices",
+    "n": "-n",
+    "fields": "--field",
+    "hide": "--hide",
+}
 _KEYWORD = "|".join(sorted(_FLAGS, key=len, reverse=True))
 _VALUE = r"""True|False|\[[^\]]*\]|"[^"]*"|'[^']*'|-?\d+(?:\.\d+)?"""
 

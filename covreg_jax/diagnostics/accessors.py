@@ -32,6 +32,17 @@ def single(fit: Any) -> Fit:
     return fit if isinstance(fit, Fit) else fit.best
 
 
+def composition_of(fit: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The summary's shares of the variance, and its correlations between responses."""
+    table = single(fit).summary()[["mean", "lower", "upper"]]
+
+    def rows(kind: str) -> pd.DataFrame:
+        own = table[table.index.str.startswith(f"{kind}[")]
+        return own.rename(index=lambda name: name[len(kind) + 1 : -1].replace(",", ", "))
+
+    return rows("share"), rows("response_correlation")
+
+
 def varies(model: Specification, role: str) -> bool:
     """Whether this part of the covariance differs between sites."""
     has_terms = role in model.columns.formulas and bool(model.columns.formula(role).terms)
@@ -39,7 +50,8 @@ def varies(model: Specification, role: str) -> bool:
 
 
 def is_stationary(model: Specification) -> bool:
-    return not any(varies(model, role) for role in COVARIANCE_ROLES)
+    fields = [model, *map(model.field_alone, model.fields or {})]
+    return not any(varies(each, role) for each in fields for role in COVARIANCE_ROLES)
 
 
 def covariates_of(model: Specification, roles: Iterable[str] = COVARIANCE_ROLES) -> list[str]:

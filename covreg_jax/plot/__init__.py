@@ -1,6 +1,7 @@
 """Figures and the report. Each function gives a matplotlib Figure; docs/figures.md lists them."""
 
 from covreg_jax.plot.comparison import scores
+from covreg_jax.plot.composition import shares
 from covreg_jax.plot.covariate_effects import effects
 from covreg_jax.plot.diagnostics import calibration, errors, leave_one_out, variograms
 from covreg_jax.plot.exploration import data_map, empirical_variograms
@@ -10,6 +11,7 @@ from covreg_jax.plot.maps.correlations import correlation
 from covreg_jax.plot.maps.data import covariates, data, overview, residuals
 from covreg_jax.plot.maps.ellipses import cone, ellipses
 from covreg_jax.plot.maps.local_parameters import nugget, ranges, smoothness, variance
+from covreg_jax.plot.maps.parts import parts
 from covreg_jax.plot.maps.predictions import exceedance, mean, uncertainty
 from covreg_jax.plot.maps.suggestions import suggested_sites
 from covreg_jax.plot.priors import prior, prior_simulations
@@ -36,6 +38,7 @@ __all__ = [
     "mean",
     "nugget",
     "overview",
+    "parts",
     "prior",
     "prior_simulations",
     "ranges",
@@ -43,6 +46,7 @@ __all__ = [
     "residuals",
     "save",
     "scores",
+    "shares",
     "smoothness",
     "suggested_sites",
     "suitable",

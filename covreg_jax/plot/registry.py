@@ -7,10 +7,10 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from covreg_jax.diagnostics.accessors import is_stationary, single, training_of, varies
+from covreg_jax.diagnostics.accessors import COVARIANCE_ROLES, single, training_of, varies
 from covreg_jax.diagnostics.covariate_effects import changing_columns
-from covreg_jax.plot import covariate_effects, diagnostics, priors, trace_plots
-from covreg_jax.plot.maps import correlations, data, ellipses, local_parameters
+from covreg_jax.plot import composition, covariate_effects, diagnostics, priors, trace_plots
+from covreg_jax.plot.maps import correlations, data, ellipses, local_parameters, parts
 from covreg_jax.plot.maps.basemap import Basemap
 from covreg_jax.plot.maps.predictions import exceedance, mean, thresholds_in, uncertainty
 
@@ -65,6 +65,8 @@ FIGURES: dict[str, Callable[..., Figure]] = {
     "cone": Drawing(ellipses.cone, ("fit", "grid")),
     "correlation": Drawing(correlations.correlation, _OF_GRID),
     "effects": Drawing(covariate_effects.effects, _OF_FIT),
+    "shares": Drawing(composition.shares, _OF_FIT),
+    "parts": Drawing(parts.parts, _OF_GRID),
     "traces": Drawing(trace_plots.traces, _OF_FIT),
     "leave_one_out": Drawing(diagnostics.leave_one_out, _OF_FIT),
     "errors": Drawing(diagnostics.errors, _OF_SITES),
@@ -98,9 +100,11 @@ def suitable(fit: Any, predictions: pd.DataFrame | None = None) -> list[str]:
         "ellipses": len(model.coords) > 1,
         "cone": len(model.coords) == 2 and varies(model, "kernel"),
         "effects": bool(changing_columns(single(fit))),
+        "shares": len(model.structure.components) > 1 and model.is_sum,
+        "parts": len(fit.parts) > 1,
         "variograms": len(fit.training.frame) >= _FEWEST_FOR_VARIOGRAMS
         and not model.structure.family.latent,
-        "prior": not is_stationary(fit.training.model),
+        "prior": any(varies(fit.training.model, role) for role in COVARIANCE_ROLES),
         "prior_simulations": len(fit.training.frame) <= _MOST_SIMULATED,
     }
     return [name for name in FIGURES if conditions.get(name, True)]

@@ -1,4 +1,4 @@
-"""A sum's covariance in plain NumPy, for long tables: a row for each value, whose `k` is its response.
+"""A sum's covariance in plain NumPy, on a row for each value, whose `k` is its response.
 
 The groupings are given as {name: a list for each response, of its terms}.
 """

@@ -14,6 +14,7 @@ from covreg_jax.io.crs import system_name
 from covreg_jax.model import methods
 from covreg_jax.model.training import Training
 from covreg_jax.util.names import count_text, rows_text, shorten, values_text
+from covreg_jax.util.part_names import level, loading
 
 
 def check(
@@ -65,20 +66,28 @@ def _describe(column: pd.Series) -> tuple[str, str, str]:
 def _show_model(model: Any, frame: pd.DataFrame, options: dict[str, Any]) -> None:
     widest = settings.widest(model)
     training = Training.learn(widest, frame, review=True)
-    group_sizes, used = training.group_sizes, f"{len(training.frame):,}"
+    group_sizes, used = training.group_sizes, f"{len(training.table):,}"
     if len(group_sizes) > 1:
         used += f", in {len(group_sizes):,} independent groups of up to {group_sizes.max():,}"
     rows = [("response", training.encoder.response_name), ("rows used", used)]
+    if training.is_several:
+        rows[:1] = [
+            ("response", f"{each.encoder.response_name}, in {count_text(len(each.frame), 'row')}")
+            for each in training.by_response
+        ]
     if widest.structure.family.latent:
         rows[1:1] = [("family", " ".join([f"{widest.family}.", *training.notes]))]
     for reason, labels in training.left_out:
         count = count_text(len(labels), "row")
         rows.append(("left out", f"{count} where {reason}: {rows_text(labels)}"))
-    for role, design in training.encoder.designs.items():
-        if role == "nugget" and widest.nugget is None:
-            continue
-        size = count_text(len(design.columns), "column")
-        rows.append((role, f"{size}: {values_text(design.columns, 8)}"))
+    for role, columns in training.design_columns.items():
+        if not (role.startswith(loading("")) or (role == "nugget" and widest.nugget is None)):
+            rows.append((role, f"{count_text(len(columns), 'column')}: {values_text(columns, 8)}"))
+    rows += [("field", f"{name}: {each!r}") for name, each in (widest.fields or {}).items()]
+    for name in widest.groupings:
+        levels = count_text(int(training.observed.sites.label(level(name)).max()) + 1, "level")
+        terms = values_text(training.design_columns[loading(name)], 8)
+        rows.append(("grouping", f"{name}: {levels}, each with {terms}"))
     plan = training.plan(options["solver"], options["sampler"])
     for what, described in (
         ("solver", methods.describe_solver(plan.solver)),

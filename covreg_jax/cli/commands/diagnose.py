@@ -15,12 +15,19 @@ from covreg_jax.diagnostics.accessors import single
 _SHOWN = ["by", "level", "rows", "coverage", "spread", "bias", "rmse", "crps"]
 
 
-def loo(path: Path, out: Path | None, draws: int | None, plugins: list[Path]) -> None:
+def loo(
+    path: Path,
+    out: Path | None,
+    draws: int | None,
+    response: str | None,
+    hide: str,
+    plugins: list[Path],
+) -> None:
     outputs.check_outputs([out], [path, *plugins])
     outputs.check_suffix(out, outputs.TABLE_SUFFIXES, "leave-one-out predictions")
-    fit = load_fit(path)
+    fit = load_fit(path).about(response)
     with terminal.progress() as progress:
-        table = fit.loo(draws=draws, progress=progress)
+        table = fit.loo(draws=draws, hide=hide, progress=progress)
     densities = table["log_density"]
     terminal.show(f"elpd_loo {densities.sum():.2f} ± {densities.std() * len(table) ** 0.5:.2f}\n")
     terminal.show_table(cr.calibration(fit, loo=table)[_SHOWN], index=False)

@@ -23,6 +23,7 @@ _OF_PREDICTIONS = {"mean", "uncertainty"}
 
 def plot(
     path: Path,
+    response: str | None,
     names: list[str],
     out: Path,
     kind: str | None,
@@ -39,7 +40,7 @@ def plot(
         )
     if ("exceedance" in names and not exceed) or (exceed and names and "exceedance" not in names):
         raise CovregError("The figure exceedance and --exceed VALUE go together. Give both.")
-    fit, grid, setting, inputs = _read(path, config_file, reading, maps)
+    fit, grid, setting, inputs = _read(path, response, config_file, reading, maps)
     if not names:
         names = [*cr.plot.suitable(fit), "exceedance"] if exceed else cr.plot.suitable(fit)
     files = _files(names, out, kind)
@@ -69,6 +70,7 @@ def draw(
 
 def report(
     path: Path,
+    response: str | None,
     out: Path,
     title: str | None,
     draws: int | None,
@@ -78,7 +80,7 @@ def report(
     plugins: list[Path],
 ) -> None:
     outputs.check_suffix(out, (".html", ".htm"), "a report")
-    fit, grid, setting, inputs = _read(path, config_file, reading, maps)
+    fit, grid, setting, inputs = _read(path, response, config_file, reading, maps)
     outputs.check_outputs([out], [*inputs, *plugins])
     with terminal.progress() as progress:
         cr.plot.report(
@@ -95,7 +97,7 @@ def report(
 
 
 def _read(
-    path: Path, config_file: Path | None, reading: GridFlags, maps: MapFlags
+    path: Path, response: str | None, config_file: Path | None, reading: GridFlags, maps: MapFlags
 ) -> tuple[Any, Any, Any, list]:
     """The fit, the grid if there is one, the basemap, and the files that they came from."""
     config = read_config(config_file)
@@ -104,7 +106,7 @@ def _read(
         raise CovregError(
             "The flags for tables and rasters describe a grid. Give --grid too, or --cell."
         )
-    fit, (setting, layers) = load_fit(path), basemap(config, maps, source.polygons)
+    fit, (setting, layers) = load_fit(path).about(response), basemap(config, maps, source.polygons)
     grid = source.new_rows(fit) if source.gives_rows else None
     return fit, grid, setting, [path, config_file, *source.files, *layers]
 

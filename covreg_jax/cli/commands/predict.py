@@ -14,12 +14,14 @@ from covreg_jax.cli.inputs import Source, files_of
 from covreg_jax.cli.saved_fits import load_fit
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.io.write import check_output
-from covreg_jax.util.names import find_column
+from covreg_jax.util.names import find_column, has_column
 
 _OPTIONS = {
-    "plain predictions": {"nugget", "level", "exceed", "observation", "block", "draws", "keep"},
-    "joint draws": {"joint", "nugget", "observation", "draws", "seed", "keep"},
-    "averages": {"average", "by", "regions", "weights", "total", "level", "draws", "seed"},
+    "plain predictions": {"nugget", "level", "exceed", "observation", "block", "draws", "keep"}
+    | {"response", "part"},
+    "joint draws": {"joint", "nugget", "observation", "draws", "seed", "keep", "response", "part"},
+    "averages": {"average", "by", "regions", "weights", "total", "level", "draws", "seed"}
+    | {"response"},
 }
 
 
@@ -41,7 +43,10 @@ def predict(
         outputs.check_suffix(out, outputs.TABLE_SUFFIXES, "averages")
     elif out:
         check_output(out)
-    fit = load_fit(path)
+    fit, names = load_fit(path), [wanted.response]
+    if wanted.joint and wanted.response and len(listed := items([wanted.response])) > 1:
+        names = options["response"] = listed
+    fit = fit.about(names[0])
     frame = source.new_rows(fit)
     if kind == "averages":
         with terminal.progress() as progress:
@@ -65,6 +70,7 @@ def write_predictions(
     names = [*model.coords, *items(keep or ())]
     if out is None or str(out).lower().endswith(outputs.TABLE_SUFFIXES):
         names += filter(None, (model.time, model.replicate, model.period))
+        names += [name for name in model.columns.grouping if has_column(frame, name)]
     kept = frame[list(dict.fromkeys(find_column(frame, name).name for name in names))]
     grid: dict[str, Any] = {"coords": model.coords, "lonlat": model.lonlat}
     if out:
@@ -72,13 +78,17 @@ def write_predictions(
     with terminal.progress() as progress:
         if joint:
             draws = fit.simulate(frame, **options, progress=progress)
-            results = draws.rename(columns=lambda number: f"draw_{number + 1}")
+            results = draws.set_axis(list(map(_draw_name, draws.columns)), axis=1)
         else:
             results = fit.predict(frame, **options, progress=progress)
     table = _beside(kept, results)
     table.attrs = dict(frame.attrs)  # which put a raster's rows back on its own cells
     outputs.write(table, out, **grid)
     return results
+
+
+def _draw_name(label: Any) -> str:
+    return f"{label[0]}_draw_{label[1] + 1}" if isinstance(label, tuple) else f"draw_{label + 1}"
 
 
 def _request(wanted: PredictionFlags) -> tuple[str, dict[str, Any]]:

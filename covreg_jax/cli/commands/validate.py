@@ -24,6 +24,7 @@ def validate(
     files: ScoreFiles,
     config_file: Path | None,
     stationary: bool,
+    hide: str,
     model_flags: ModelFlags,
     split_flags: SplitFlags,
     method_flags: MethodFlags,
@@ -46,7 +47,7 @@ def validate(
         frame = source.training_rows(first)
     with terminal.progress() as progress:
         scores, predictions = cr.cross_validate(
-            models, frame, split, **options, predictions=True, progress=progress
+            models, frame, split, **options, predictions=True, hide=hide, progress=progress
         )
     if writes:
         _report(scores, predictions, files)

@@ -13,6 +13,7 @@ from covreg_jax.plot.html.rendering import render
 from covreg_jax.plot.html.subject import Subject
 from covreg_jax.plot.html.worries import Worry, of_errors, of_map
 from covreg_jax.plot.maps.basemap import Basemap
+from covreg_jax.plot.registry import suitable
 from covreg_jax.runtime.jobs import Progress
 from covreg_jax.util.atomic import check_writable, replacing
 
@@ -22,6 +23,7 @@ _SECTIONS = {
     "Data": sections.data,
     "Selection": sections.selection,
     "Model": sections.model,
+    "Components": sections.components,
     "What the covariates do": sections.effects,
     "Maps": sections.maps,
     "Checks of fit": sections.checks,
@@ -55,7 +57,8 @@ def report(
     """
     is_selection = single(fit) is not fit
     check_writable(path)
-    wanted = {name: fill for name, fill in _SECTIONS.items() if is_selection or name != "Selection"}
+    applies = {"Selection": is_selection, "Components": "shares" in suitable(fit)}
+    wanted = {name: fill for name, fill in _SECTIONS.items() if applies.get(name, True)}
     parts = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", CovregWarning)

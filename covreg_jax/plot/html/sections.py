@@ -31,6 +31,7 @@ def findings(subject: Subject) -> Values:
         "stationary": accessors.is_stationary(best.model),
         "ranges": best.ranges().to_dict("index"),
         "range_doubt": best.range_doubt,
+        "has_fields": bool(best.model.fields),
         "has_effects": len(subject.effects) > 0,
         "differences": list(clear[clear["quantity"] == "difference"].itertuples()),
         "changes": clear[clear["quantity"] != "difference"]
@@ -88,6 +89,18 @@ def model(subject: Subject) -> Values:
         "has_intercept": best.scaled.beta.size > 0,
         "unit": distance_unit(best.training),
         "priors": [f"{k} = {v}" for k, v in priors.items() if v is not None and k != "base"],
+    }
+
+
+def components(subject: Subject) -> Values:
+    shares, correlations = accessors.composition_of(subject.fit)
+    ends = {"lower": "2.5%", "upper": "97.5%"}
+    return {
+        "response": subject.fit.training.encoder.response_name,
+        "shares": shares.rename(columns=ends).reset_index(names="component"),
+        "correlations": correlations.rename(columns=ends).reset_index(names="responses"),
+        "pictures": subject.pictures("shares"),
+        "maps": subject.pictures("parts", draws=subject.map_draws),
     }
 
 
