@@ -109,7 +109,7 @@ class Source:
 
     def new_rows(self, fit: Any) -> pd.DataFrame:
         """The rows with their coordinates in the fit's names and system."""
-        fitted, model = fit.training.frame, fit.training.model.columns
+        fitted, model = fit.training.table, fit.training.model.columns
         if not self.gives_rows:
             raise CovregError(
                 "Give a table or a raster of places, or --cell or --within for a grid."

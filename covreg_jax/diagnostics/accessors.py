@@ -64,7 +64,7 @@ def covariates_of(model: Specification, roles: Iterable[str] = COVARIANCE_ROLES)
 def is_category(training: Training, name: str) -> bool:
     coded = [f.variables[0] for f in training.model.columns.factors if f.basis == "C"]
     grouping = (training.model.replicate, training.model.period)
-    labelled = isinstance(training.frame[name].dtype, pd.CategoricalDtype)
+    labelled = isinstance(training.table[name].dtype, pd.CategoricalDtype)
     return labelled or name in coded or name in grouping
 
 

@@ -55,11 +55,11 @@ def data(subject: Subject) -> Values:
     training = subject.fit.training
     columns = ["column", "least", "median", "greatest", "distinct values"]
     return {
-        "used": len(training.frame),
+        "used": len(training.table),
         "left_out": [
             {"count": len(rows), "why": why, "rows": _rows(rows)} for why, rows in training.left_out
         ],
-        "columns": pd.DataFrame([_describe(training, n) for n in training.frame], columns=columns),
+        "columns": pd.DataFrame([_describe(training, n) for n in training.table], columns=columns),
         "pictures": subject.pictures("overview"),
     }
 
@@ -215,7 +215,7 @@ def _effects_table(effects: pd.DataFrame) -> pd.DataFrame:
 
 
 def _describe(training: Any, name: str) -> tuple:
-    column = training.frame[name]
+    column = training.table[name]
     if accessors.is_category(training, name):
         return name, "", "categories", "", column.nunique()
     ends = column.quantile([0, 0.5, 1], interpolation="nearest")

@@ -80,7 +80,7 @@ def sites_to_map(fit: Any, grid: Any) -> pd.DataFrame:
     names = training.model.coords
     if len(names) == 3 or set(training.model.columns.predictors) != set(names):
         return training.frame
-    points = Plane.of(training, training.frame).points(training.frame)[:, : len(names)]
+    points = Plane.of(training, training.table).points(training.table)[:, : len(names)]
     axes = np.linspace(points.min(axis=0), points.max(axis=0), _OWN_GRID_CELLS[len(names)]).T
     return pd.MultiIndex.from_product(list(axes), names=names).to_frame(index=False)
 
