@@ -38,7 +38,7 @@ class Drawing:
             "grid": grid,
             "predictions": predictions,
             "model": training.model,
-            "frame": training.frame,
+            "frame": training.table,
         }
         arguments = [values[name] for name in self.takes if name != "basemap"]
         if "basemap" in self.takes:

@@ -73,3 +73,11 @@ def test_a_stored_fit_keeps_the_priors_that_it_was_fitted_with():
     prior = fit.training.prior()[1]
     assert prior.nugget_floor == 0
     np.testing.assert_allclose(prior.blocks["psi"].ranges, sds)
+
+
+@pytest.mark.usefixtures("quick_compilation")
+def test_a_stored_sum():
+    """Two responses, with a grouping and a further field."""
+    fit, expected = cr.load(STORED / "sum.nc"), pd.read_csv(STORED / "sum.csv")
+    found = fit.predict(fit.data.head(3), response="slope", draws=2)[["mean", "sd"]]
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
