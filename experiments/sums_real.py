@@ -15,7 +15,7 @@ def ozone(data: Path) -> pd.DataFrame:
     """Every fifth row is held out, and then whole stations."""
     frame = cr.read_table(data / "ozone_1987.csv")
     frame["station"] = frame.groupby(["longitude", "latitude"]).ngroup()
-    frame["fifth"] = np.arange(len(frame)) % 5 == 4
+    frame["fifth"] = np.arange(len(frame)) % 5 == 0
     plain = cr.Model("ozone_ppb ~ 1", ["longitude", "latitude"], lonlat=True, time="date")
     stations = plain.replace(formula="ozone_ppb ~ 1 + (1 | station)")
     models = {
@@ -26,7 +26,7 @@ def ozone(data: Path) -> pd.DataFrame:
     }
     rows = cr.cross_validate(models, frame, cr.Holdout(columns=["fifth"]))
     whole = cr.cross_validate(
-        {"plain": plain, "stations": stations}, frame, cr.KFold(5, by="station")
+        {name: models[name] for name in list(models)[:3]}, frame, cr.KFold(5, by="station")
     )
     scores = pd.concat([rows.assign(held="every fifth row"), whole.assign(held="stations")])
     return scores.groupby(["held", "model"], sort=False)[SCORES].mean().reset_index()

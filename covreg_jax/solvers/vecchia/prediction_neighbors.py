@@ -18,7 +18,7 @@ from covreg_jax.solvers.vecchia.metric import Metric
 from covreg_jax.solvers.vecchia.neighbors import previous_neighbors
 from covreg_jax.solvers.vecchia.ordering import maxmin_order, order_by_place
 from covreg_jax.solvers.vecchia.repeats import merge_repeats
-from covreg_jax.solvers.vecchia.views import Surroundings, View, neighbors_in, views_of
+from covreg_jax.solvers.vecchia.views import Surroundings, View, Viewer, neighbors_in
 
 _PART_ROWS = 4096
 _FEW_OBSERVATIONS = 32_768  # space for so many costs less than a second shape to compile
@@ -39,12 +39,12 @@ class VecchiaKriging:
         self._structure, self._typical, self._earlier = structure, typical, earlier
         self._most_rows = len(rows) if group_sizes is None else int(group_sizes.sum())
         self._width = width if len(rows) else 0
-        self._metric = self._neighbors = None
+        self._viewer = self._neighbors = None
         self._coefficients = Coefficients.of(structure, sites)
         used, response, factor = merge_repeats(sites.take(rows), response[rows], typical.tau2)
         order = np.arange(0)
         if len(rows):
-            self._metric = Metric.fitted(structure, typical, used)
+            self._viewer = self._viewer_of(used)
             views = self._located(used)[1]
             order = maxmin_order(*views[0])
             self._neighbors = Surroundings([view.at(order) for view in views], width)
@@ -75,8 +75,11 @@ class VecchiaKriging:
 
     def _located(self, new: Sites) -> tuple[np.ndarray, list[View]]:
         rows = np.flatnonzero(new.mask)
-        metric = self._metric or Metric.fitted(self._structure, self._typical, new)
-        return rows, views_of(self._coefficients.rest(self._structure), metric, new.take(rows))
+        return rows, (self._viewer or self._viewer_of(new))(new.take(rows))
+
+    def _viewer_of(self, sites: Sites) -> Viewer:
+        metric = Metric.fitted(self._structure, self._typical, sites)
+        return Viewer(self._coefficients.rest(self._structure), metric, sites)
 
     def _observed(self, views: list[View]) -> np.ndarray:
         chosen = np.full((len(views[0].points), self._width), -1, np.int32)

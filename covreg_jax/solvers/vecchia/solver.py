@@ -21,7 +21,7 @@ from covreg_jax.solvers.vecchia.neighbors import previous_neighbors
 from covreg_jax.solvers.vecchia.ordering import maxmin_order, order_by_place
 from covreg_jax.solvers.vecchia.prediction_neighbors import VecchiaKriging
 from covreg_jax.solvers.vecchia.system import Layout, VecchiaSystem
-from covreg_jax.solvers.vecchia.views import neighbors_in, views_of
+from covreg_jax.solvers.vecchia.views import Viewer, neighbors_in
 from covreg_jax.util.counts import check_counts
 
 MAX_NEIGHBORS, MAX_LATENT_NEIGHBORS = 500, 120
@@ -84,7 +84,7 @@ class Vecchia:
         geometry = geometry or self.geometry(used)
         coefficients = Coefficients.of(structure, sites)
         rest = coefficients.rest(structure)
-        views = views_of(rest, geometry.metric, used)
+        views = Viewer(rest, geometry.metric, used)(used)
         axes, points = geometry.kernel_axes, views[0].points
         if structure.family.latent:
             count = _limited(count, count, MAX_LATENT_NEIGHBORS)
@@ -142,7 +142,7 @@ class Vecchia:
     ) -> NeighborLoo:
         rest = Coefficients.of(structure, sites).rest(structure)
         neighbors = neighbors_in(
-            views_of(rest, Metric.fitted(structure, typical, sites), sites),
+            Viewer(rest, Metric.fitted(structure, typical, sites), sites)(sites),
             self._neighbors(np.bincount(sites.group)),
             lambda points, count, group: staying_neighbors(points, group, block, count),
         )

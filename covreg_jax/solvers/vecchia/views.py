@@ -1,20 +1,22 @@
 """Neighbours for a sum, whose components differ in which rows are near.
 
-A lasting field is told by the same place at other times, and a response by its own values. Each
-such view of the sites gives a share of the neighbours, and the nearest rows make up the number.
+A lasting field is told by the differences between a few places on several days, and a response by
+its own values. Each such view gives a share of the neighbours, and the nearest rows give the rest.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.solvers.vecchia.metric import Metric
 from covreg_jax.solvers.vecchia.neighbors import PredictionNeighbors, first_distinct
 
-_SHARE = 0.4  # of the neighbours, for all the further views together
+_SHARE = 0.5  # of the neighbours, for all the further views together
+_STEPS = 2.0  # between times or replicates, that count as much as one between places
 
 
 class View(NamedTuple):
@@ -25,10 +27,46 @@ class View(NamedTuple):
         return View(self.points[rows], self.group[rows])
 
 
-def views_of(structure: CovarianceStructure, metric: Metric, sites: Sites) -> list[View]:
-    """The plain one first."""
-    seen = [sites, *filter(None, (each.neighborhood(sites) for each in structure.components))]
-    return [View(metric.points(each), each.group) for each in seen]
+class Viewer:
+    """Gives the views of any sites, the plain one first, in units that the `fitted` ones set."""
+
+    def __init__(self, structure: CovarianceStructure, metric: Metric, fitted: Sites) -> None:
+        self._structure, self._metric = structure, metric
+        self._units = [
+            [_spacing(axes) for axes in (metric.points(seen), *lasting)] if lasting else []
+            for seen, lasting in self._seen(fitted)
+        ]
+
+    def __call__(self, sites: Sites) -> list[View]:
+        views = []
+        for (seen, lasting), units in zip(self._seen(sites), self._units, strict=True):
+            points = self._metric.points(seen)
+            if lasting:
+                steps = [
+                    axis / (_STEPS * unit) for axis, unit in zip(lasting, units[1:], strict=True)
+                ]
+                points = np.column_stack([points / units[0], *steps])
+            views.append(View(points, seen.group))
+        return views
+
+    def _seen(self, sites: Sites) -> list[tuple[Sites, list[np.ndarray]]]:
+        """Each component's sites, with the axes along which it lasts."""
+        found = [sites, *filter(None, (c.neighborhood(sites) for c in self._structure.components))]
+        axes = _occasions(sites)
+        return [(each, [x for n, x in axes.items() if n not in _occasions(each)]) for each in found]
+
+
+def _occasions(sites: Sites) -> dict[str, np.ndarray]:
+    axes = {"time": sites.time, "replicate": (sites.labels or {}).get("replicate")}
+    return {name: axis[:, None] for name, axis in axes.items() if axis is not None}
+
+
+def _spacing(points: np.ndarray) -> float:
+    """The median distance to the nearest other point."""
+    distinct = np.unique(points, axis=0)
+    if len(distinct) < 2:
+        return 1.0
+    return float(np.median(cKDTree(distinct).query(distinct, [2])[0]))
 
 
 def neighbors_in(

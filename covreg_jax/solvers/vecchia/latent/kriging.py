@@ -25,7 +25,7 @@ from covreg_jax.solvers.vecchia.latent.system import DEVIATIONS
 from covreg_jax.solvers.vecchia.metric import Metric
 from covreg_jax.solvers.vecchia.neighbors import previous_neighbors
 from covreg_jax.solvers.vecchia.ordering import maxmin_order, order_by_place
-from covreg_jax.solvers.vecchia.views import Surroundings, View, neighbors_in, views_of
+from covreg_jax.solvers.vecchia.views import Surroundings, Viewer, neighbors_in
 
 _PART_ROWS = 4096
 _FEW_SITES = 32_768  # space for so many costs less than a second shape to compile
@@ -42,6 +42,7 @@ class VecchiaLatentKriging:
     ) -> None:
         self._structure, self._earlier = structure, earlier
         self._metric = Metric.fitted(structure, typical, sites)
+        self._views = Viewer(structure, self._metric, sites)
         points, rows = self._metric.points(sites), distinct_values(sites)[0]
         self._rows = rows[maxmin_order(points[rows], sites.group[rows])]
         self._sites = sites.take(self._rows)
@@ -101,9 +102,6 @@ class VecchiaLatentKriging:
             values = spsolve_triangular(-matrix[:, observed:], shocks, unit_diagonal=True)
             results[np.ix_(draws, order)] = values.T
         return results
-
-    def _views(self, sites: Sites) -> list[View]:
-        return views_of(self._structure, self._metric, sites)
 
     def _with(self, new: Sites) -> Sites:
         return jax.tree.map(lambda *both: np.concatenate(both), self._sites, new)
