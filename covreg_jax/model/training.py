@@ -28,6 +28,7 @@ from covreg_jax.priors.standardisation import Scaling
 from covreg_jax.util import part_names
 
 _NEAR_POLE = 85.0
+_BFGS_TOLERANCE = 2e-3  # in log density: it underrates what is left to gain
 _PAPER_SCALES = (0.02, 50.0)
 
 
@@ -314,4 +315,5 @@ class Training:
 def _without_scoring(plan: Plan) -> Plan:
     """Random effects join all rows, so the likelihood is no sum over them, as those need."""
     surrogate = plan.surrogate and _without_scoring(plan.surrogate)
-    return replace(plan, scoring=False, subsamples=(), information_rows=None, surrogate=surrogate)
+    plan = replace(plan, scoring=False, subsamples=(), information_rows=None, surrogate=surrogate)
+    return replace(plan, tolerance=_BFGS_TOLERANCE)
