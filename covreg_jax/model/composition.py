@@ -1,5 +1,6 @@
 """Each component's share of a sum's variance, and the correlations between responses."""
 
+from dataclasses import replace
 from functools import partial
 from itertools import combinations
 from typing import Any
@@ -18,18 +19,22 @@ from covreg_jax.priors.scales import some_rows
 from covreg_jax.runtime.machine import float64
 from covreg_jax.util.part_names import MAIN, NUGGET
 
-_DRAWS, _SITES = 1000, 512
+_DRAWS, _SITES, _PAIRED = 400, 2048, 192
 
 
 def variance_shares(fit: PosteriorDraws) -> dict[str, np.ndarray]:
-    """By component and draw: its variance over the total, each averaged over the fitted rows.
+    """By component and draw: its expected sample variance over the fitted rows, over their total.
 
-    That is for the response in focus, on the scale of the linear predictor, without known errors.
+        E s² = mean C(s, s) − mean C(s, s') for s ≠ s'
+
+    What all rows share is left out, since it cannot be told from the intercept. The shares are for
+    the response in focus, on the scale of the linear predictor, without known errors.
     """
     model = fit.training.model
     sites = fit.sites.take(some_rows(len(fit.sites.mask), _SITES))
+    paired = sites.take(some_rows(len(sites.mask), _PAIRED))
     with float64():
-        found = jax.device_get(_variances(model.structure, _draws(fit), sites))
+        found = jax.device_get(_variances(model.structure, _draws(fit), sites, paired))
     names = [MAIN, *(model.fields or {}), *(group.name for group in model.columns.groups)]
     names += [NUGGET] if model.nugget else []
     return {name: found[name] / sum(found.values()) for name in names}
@@ -59,11 +64,22 @@ def _draws(fit: PosteriorDraws) -> Params:
 
 
 @partial(jax.jit, static_argnums=0)
-def _variances(structure: Any, draws: Params, sites: Sites) -> dict[str, jax.Array]:
+def _variances(structure: Any, draws: Params, sites: Sites, paired: Sites) -> dict[str, jax.Array]:
+    count = len(paired.mask)
+    others = (paired.group[:, None] == paired.group) & ~np.eye(count, dtype=bool)
+
+    def of_component(alone: Any, params: Params) -> jax.Array:
+        terms = matrices.site_terms_at(alone, params, paired)
+        matrix = matrices.cross(alone, terms, terms)
+        shared = jnp.where(others, matrix, 0.0).sum() / (count - 1) / jnp.trace(matrix).clip(1e-300)
+        return (1 - shared) * matrices.variance(alone, params, sites).mean()
+
     def one(params: Params) -> dict[str, jax.Array]:
-        found = {c.name: c.variance(structure, params, sites) for c in structure.components}
-        found[NUGGET] = structure.family.noise(params, sites._replace(error_variance=0.0))
-        return jax.tree.map(jnp.mean, found)
+        noise = structure.family.noise(params, sites._replace(error_variance=0.0))
+        found = {c.name: replace(structure, components=(c,)) for c in structure.components}
+        return {name: of_component(each, params) for name, each in found.items()} | {
+            NUGGET: noise.mean()
+        }
 
     return jax.lax.map(one, draws)
 

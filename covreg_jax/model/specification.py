@@ -52,7 +52,7 @@ class Specification(Public):
     family: str = "gaussian"
     trials: str | None = None
     censored: str | bool | None = None
-    fields: Mapping[str, Field] | None = None
+    fields: Mapping[str, Field] | None = dataclasses.field(default=None, hash=False)
     separable: bool = False
     response: str | None = None
 

@@ -242,7 +242,8 @@ def test_the_summary_has_the_shares_and_the_correlations():
     expected = totals[0, 2] / np.sqrt(totals[0, 0] * totals[2, 2])
     assert table["response_correlation[z,q]"] == pytest.approx(expected, rel=1e-9)
     observed = np.flatnonzero(fitted_rows(name)["p"].notna()) + ROWS
-    variances = {part: np.diag(matrix)[observed].sum() for part, matrix in parts.items()}
+    centring = np.eye(len(observed)) - 1 / len(observed)
+    variances = {n: np.sum(centring * m[np.ix_(observed, observed)]) for n, m in parts.items()}
     for part, variance in variances.items():
         assert table[f"share[p,{part}]"] == pytest.approx(variance / sum(variances.values()))
     assert "share[q,g]" not in table
