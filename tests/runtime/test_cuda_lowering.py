@@ -115,3 +115,13 @@ def test_every_program_of_a_job_lowers_with_batched_factorisations(task):
     shapes = set().union(*map(factored_shapes, texts))
     assert shapes
     assert all(shape[0] == LANES for shape in shapes)
+
+
+def test_the_gradient_of_a_sum_lowers():
+    frame = STATIONS.assign(g=np.arange(ROWS) % 3, other=np.arange(ROWS) % 7)
+    model = MODEL.stationary().replace(
+        formula=[f"{MODEL.formula} + (1 | g)", "other ~ (1 | g)"], fields={"b": cr.Field(by="a")}
+    )
+    bound = model.bind(frame, solver=VECCHIA)
+    params = cr.Params.from_dict({name: np.ones(shape) for name, shape in bound.shapes.items()})
+    assert not host_work(lowered(jax.grad(bound.log_likelihood), params))
