@@ -110,6 +110,10 @@ class VecchiaSystem:
         padded = int(self.blocks.turns.sum()) * self.layout.batch - int(real.sum())
         return Shards(self.layout.mesh, real, padded)
 
+    def on(self, mesh: Mesh | None) -> "VecchiaSystem":
+        """With a device of this mesh for each shard."""
+        return dataclasses.replace(self, layout=dataclasses.replace(self.layout, mesh=mesh))
+
     def gram(self, params: Params, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
         columns = jnp.where(self.sites.mask[:, None], columns, 0.0)
         return self._over_shards(gram, site_terms_at(self.structure, params, self.sites), columns)
@@ -129,7 +133,7 @@ class VecchiaSystem:
             }
             return summed(*shared, blocks._replace(**visits))
 
-        if self.layout.mesh is None:  # XLA runs independent loops on different cores
+        if self.layout.mesh is None:  # XLA may run independent loops on different cores
             parts = [shard(shared, self.blocks, k) for k in range(self.layout.shards)]
             return jax.tree.map(lambda *terms: sum(terms), *parts)
         return jax.shard_map(
