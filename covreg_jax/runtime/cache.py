@@ -62,7 +62,7 @@ def compiled(lowered: Any, options: dict[str, Any], devices: list[Any]) -> Any:
         if hashlib.sha256(content).digest() == digest:
             trees = (lowered.in_tree, lowered.out_tree)
             return serialize_executable.deserialize_and_load(
-                content, *trees, execution_devices=devices
+                content, *trees, backend=devices[0].client, execution_devices=devices
             )
     executable = lowered.compile(options)
     with suppress(OSError, CovregError, ValueError, pickle.PicklingError):  # which costs only time

@@ -8,6 +8,7 @@ import numpy as np
 from covreg_jax.inference.evaluation import Point, params_at
 from covreg_jax.inference.optimize.mode import ROUGH, highest, optimise, starting_points
 from covreg_jax.inference.problem import Problem
+from covreg_jax.runtime.core_devices import core_mesh
 from covreg_jax.runtime.jobs import Job
 
 _MOST_ROUNDS = 3
@@ -47,4 +48,6 @@ def learn_geometry(
 def prepared(problem: Problem, geometry: Any) -> Problem:
     rows = (problem.sites, problem.response, problem.group_sizes)
     system = problem.plan.solver.prepare(problem.structure, *rows, geometry)
+    if (shards := system.shards) and shards.mesh is None and hasattr(system, "on"):
+        system = system.on(core_mesh(len(shards.lanes)))
     return replace(problem, posterior=replace(problem.posterior, system=system))
