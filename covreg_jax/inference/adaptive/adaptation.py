@@ -70,9 +70,16 @@ class Adaptation:
         self._values = self._values + change
         self.log_mean_weight = float(logsumexp(self._values - self._log_proposed))
 
-    def refit(self, power: float, visited: np.ndarray, visited_values: np.ndarray) -> None:
-        """Follow posterior^`power`, with new components where the chains found it lacking."""
-        weights = softmax(power * self._values - self._log_proposed)
+    def refit(
+        self,
+        power: float,
+        visited: np.ndarray,
+        visited_values: np.ndarray,
+        log_tilt: np.ndarray | float = 0.0,
+    ) -> None:
+        """Follow tilt · posterior^`power`, with new components where it was found lacking."""
+        target = power * self._values + log_tilt
+        weights = softmax(target - self._log_proposed)
         # Capping the few largest weights costs a little bias and saves much noise.
         weights = np.minimum(weights, np.sort(weights)[-int(np.sqrt(len(weights)) / 2) - 1])
         heaviest = np.argsort(-weights, kind="stable")[:_MOST_POINTS]
@@ -82,10 +89,10 @@ class Adaptation:
         mixture = self._fitted.improved(points, weights, 3)
         most = _effective(weights) / (_POINTS_PER_DIMENSION * points.shape[1])
         candidates = np.vstack([points, visited])
-        values = np.append(self._values[heaviest], visited_values)
+        values = np.append(target[heaviest], power * visited_values)
         for _ in range(_NEW_COMPONENTS):
             if len(mixture.weights) < min(most, MOST_COMPONENTS + 1):
-                lacking = np.argmax(power * values - mixture.log_density(candidates))
+                lacking = np.argmax(values - mixture.log_density(candidates))
                 mixture = mixture.with_component_at(candidates[lacking])
         self._fitted = mixture.improved(points, weights, 2)
         self._fitted = self._fitted._replace(weights=np.maximum(self._fitted.weights, 0.01))

@@ -8,19 +8,19 @@ from covreg_jax.covariances.params import Params
 from covreg_jax.inference import evaluation
 from covreg_jax.inference.adaptive.adaptation import Adaptation
 from covreg_jax.inference.corrected.correction import Correction
+from covreg_jax.inference.corrected.resampling import resampled
 from covreg_jax.inference.evaluation import Density
 from covreg_jax.inference.optimize.laplace import Laplace
 from covreg_jax.inference.problem import Problem
 from covreg_jax.runtime.jobs import Job, taken
 from covreg_jax.solvers.protocol import System
 
-_DF, _WIDTH = (
-    8.0,
-    1.3,
-)  # of the proposal: with no random walks, its tails must cover the posterior's
+# Of the proposal: with no random walks, its tails must cover the posterior's.
+_DF, _WIDTH = 8.0, 1.3
 _FIRST_ROUND, _GROWTH, _MOST_POINTS = 40, 1.15, 30_000  # the first, for each dimension
 _TRIAL_POINTS, _HOPELESS = 6000, 0.02  # an efficiency at which to give up after so many
 _POWERS = (0.7, 0.8)  # of the posterior that the proposal follows, at first and at last
+_TILT, _TILTED_ODDS, _FARTHEST = 1.5, 0.5, 3.0  # the first and last in sds of the kernel's size
 
 
 class Pool:
@@ -64,28 +64,16 @@ class Pool:
                 yield from self._correct(1.0)
 
     def chains(self, count: int, length: int) -> Job[Params]:
-        """Each is resampled from its own share of the points, so that R-hat compares the shares.
-
-        The resampling is systematic along the kernel's size, whose tail is the longest.
-        """
-        log_weights, random = self._adaptation.log_weights, self._random
-        slices = self._problem.posterior.prior.slices
-        size = self._adaptation.points[:, slices.get("psi", slices["sigma2"]).start]
-        kept = np.empty((count, length), int)
-        for chain, share in enumerate(np.array_split(random.permutation(len(size)), count)):
-            share = share[np.argsort(size[share])]
-            places = (np.arange(length) + 1 - random.random()) / length
-            totals = np.cumsum(softmax(log_weights[share]))
-            kept[chain] = random.permutation(share[np.searchsorted(totals / totals[-1], places)])
-        thetas, _, conditional = taken(
-            jax.tree.map(lambda *x: np.concatenate(x), *self._rounds), kept
+        """Resampled systematically along the kernel's size, whose tail is the longest."""
+        adaptation, prior, random = self._adaptation, self._problem.posterior.prior, self._random
+        params = yield from evaluation.params_at(prior, adaptation.points)
+        quantities = np.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(params)])
+        kept = resampled(adaptation.log_weights, self._sizes, quantities, (count, length), random)
+        found = taken(jax.tree.map(lambda *x: np.concatenate(x), *self._rounds), kept)
+        normal = self._correction.beta_variates(
+            random.standard_normal(found.conditional.shift.shape)
         )
-        prior, normal = (
-            self._problem.posterior.prior,
-            random.standard_normal(conditional.shift.shape),
-        )
-        beta = evaluation.betas(prior, conditional, self._correction.beta_variates(normal))
-        return (yield from evaluation.params_at(prior, thetas)).replace(beta=beta)
+        return taken(params, kept).replace(beta=evaluation.betas(prior, found.conditional, normal))
 
     def statistics(self) -> dict[str, float]:
         failures = sum(int(np.isinf(each.value).sum()) for each in self._rounds)
@@ -96,16 +84,33 @@ class Pool:
         }
         return counts | self._correction.statistics()
 
+    @property
+    def _sizes(self) -> np.ndarray:
+        slices = self._problem.posterior.prior.slices
+        return self._adaptation.points[:, slices.get("psi", slices["sigma2"]).start]
+
+    def _log_tilt(self) -> np.ndarray:
+        """A third of the proposal goes to long ranges, where few points carry most of Ψ's sd."""
+        weights = softmax(self._adaptation.log_weights)
+        centred = self._sizes - weights @ self._sizes
+        scores = centred / max(np.sqrt(weights @ centred**2), 1e-9)
+        tilt = np.exp(_TILT * scores.clip(max=_FARTHEST))
+        return np.log1p(_TILTED_ODDS * tilt / (weights @ tilt))
+
     def _add_round(self, share: float) -> Job[None]:
         adaptation, correction = self._adaptation, self._correction
         count = _FIRST_ROUND * self._problem.posterior.prior.size * _GROWTH ** len(self._rounds)
+        if share:  # the last round is no longer than it must be
+            lacking = len(adaptation.points) * (1 / share - 1)
+            count = min(count, max(lacking, count / 8))
         thetas = adaptation.mixture.draws(int(count), self._random)
         found = yield from evaluation.densities(self._problem, thetas, "Sampling", share, 1)
         self._rounds.append(found)
         adaptation.observe(thetas, found.value + correction(thetas))
         if correction.wants_more:
             yield from self._correct(_POWERS[0])
-        adaptation.refit(float(np.interp(share, (0, 1), _POWERS)), thetas[:0], found.value[:0])
+        power = float(np.interp(share, (0, 1), _POWERS))
+        adaptation.refit(power, thetas[:0], found.value[:0], self._log_tilt())
 
     def _correct(self, power: float) -> Job[None]:
         """Learn from exact likelihoods at draws from posterior^`power`."""

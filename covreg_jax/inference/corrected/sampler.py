@@ -63,6 +63,7 @@ class Corrected:
         symmetry, plan = problem.symmetry, problem.plan
         rotations = symmetry.sign_unidentified and not symmetry.has_sign_flip
         assert plan.surrogate is not None
+        problem = along_ridge(problem) if symmetry.has_sign_flip else problem
         modes: list[Laplace] = []
         for neighbors in (self.neighbors, 2 * self.neighbors, 4 * self.neighbors):
             surrogate = replace(plan.surrogate, solver=Vecchia(neighbors), most_modes=_MOST_MODES)
@@ -70,7 +71,6 @@ class Corrected:
                 replace(problem, plan=replace(plan, surrogate=surrogate)), random
             )
             problem = replace(problem, start=quick.start)
-            quick = along_ridge(quick) if symmetry.has_sign_flip else quick
             modes = yield from _modes(quick, modes, random)
             exact = replace(
                 quick,
