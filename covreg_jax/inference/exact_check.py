@@ -12,11 +12,11 @@ import numpy as np
 from covreg_jax.covariances.params import Params
 from covreg_jax.inference.posterior import Posterior
 from covreg_jax.inference.problem import Draws, Problem
+from covreg_jax.inference.progress import CHECKING
 from covreg_jax.runtime.jobs import Job, Step
 from covreg_jax.solvers.dense.solver import Dense
 from covreg_jax.solvers.protocol import System
 
-STAGE = "Checking against the exact likelihood"
 _LARGE_ERROR = 1.0
 
 
@@ -33,7 +33,7 @@ def _likelihood_error(problem: Problem, exact: System, params: Params, count: in
     places = np.linspace(0, params.sigma2.size - 1, count).astype(int)
     chosen = params.select(np.unravel_index(places, shape))
     both = (problem, replace(problem, posterior=replace(problem.posterior, system=exact)))
-    rough, true = yield Step([each.call(_log_marginal, chosen) for each in both], STAGE)
+    rough, true = yield Step([each.call(_log_marginal, chosen) for each in both], CHECKING)
     return float(np.std(true - rough, ddof=1))
 
 

@@ -37,6 +37,7 @@ class Plan:
         negligible_gain: The most that it may leave on a ridge, since no prediction would change.
         exact_checks: The exact likelihoods that check an approximate fit, or correct it.
         subsamples: The rows in each of the subsamples that the optimiser passes through.
+        oversampling: What the points of `cr.Corrected` are worth, over the ESS asked of chains.
         walkers: The short chains that `cr.Adaptive` runs side by side.
         screening_solver: Under which `cr.Select` compares its candidates.
         prediction_draws: The draws that a prediction mixes by default.
@@ -65,6 +66,7 @@ class Plan:
     negligible_gain: float
     exact_checks: int
     subsamples: tuple[int, ...]
+    oversampling: float
     walkers: int
     screening_solver: Solver
     prediction_draws: int

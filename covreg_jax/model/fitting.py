@@ -12,7 +12,9 @@ from covreg_jax.errors import warn
 from covreg_jax.inference.exact_check import checked_against_dense
 from covreg_jax.inference.optimize.pilot import piloted
 from covreg_jax.inference.problem import Draws, Problem, StoppingRule
+from covreg_jax.inference.progress import as_one_task
 from covreg_jax.model import methods
+from covreg_jax.model.expected_time import seconds_by_stage
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.policy import rounded_sizes
 from covreg_jax.model.training import Training
@@ -61,13 +63,22 @@ def fitting(training: Training, options: FitOptions) -> Job[Fit]:
             return judge(Fit.of(training, problem, Draws(params, {}), seed=options.seed))
 
         problem = replace(problem, stopping=StoppingRule(_EFFECTIVE_FOR_SCORES, draws_needed))
-    problem, approximations = yield from piloted(problem, random)
-    draws = yield from problem.plan.sampler.sample(problem, random)
-    if problem.plan.exact_checks and not problem.plan.solver.exact and options.group_sizes is None:
-        draws = yield from checked_against_dense(problem, draws)
+    stages = seconds_by_stage(problem.plan, training.group_sizes, problem.posterior.prior.size)
+    job = _drawing(problem, random, checked=options.group_sizes is None)
+    problem, approximations, draws = yield from as_one_task(job, stages)
     fit = Fit.of(training, problem, draws, seed=options.seed, notes=(*notes, *approximations))
     fit.judge_convergence(problem.symmetry, doubt=judge is None)
     return fit
+
+
+def _drawing(
+    problem: Problem, random: np.random.Generator, *, checked: bool
+) -> Job[tuple[Problem, tuple[str, ...], Draws]]:
+    problem, approximations = yield from piloted(problem, random)
+    draws = yield from problem.plan.sampler.sample(problem, random)
+    if checked and problem.plan.exact_checks and not problem.plan.solver.exact:
+        draws = yield from checked_against_dense(problem, draws)
+    return problem, approximations, draws
 
 
 def run_fit(
@@ -88,6 +99,8 @@ def run_fit(
     fit: Any = run(job(training, options), progress, journal, usage)
     fit.statistics |= usage.statistics()
     fit.judge_ranges()
+    if progress:
+        progress("Fitted", 1, 1)
     warn_of(fit)
     return fit
 

@@ -31,7 +31,9 @@ _CORRECTING_SECONDS, _CORRECTIONS = 25.0, (48, 208)
 _CHECKING_SECONDS, _CHECKS = 12.0, (4, 24)
 _SEARCH_NEIGHBORS, _SCREENING_NEIGHBORS, _MOST_SCREENED_EXACTLY = 10, 10, 500
 _LOO_DRAWS = ((1000, 400), (5000, 100), (20_000, 50), (np.inf, 16))  # by the most rows
-_LARGE_GROUP, _HUGE = 1000, 50_000  # so many rows leave little doubt about the parameters
+_EXACT_PREDICTION_DRAWS = ((1000, 200), (2000, 50), (np.inf, 16))  # by the largest group
+_OVERSAMPLING = ((1500, 4.0), (np.inf, 2.5))  # by the most rows: with few, the tails are longer
+_HUGE = 50_000  # so many rows leave little doubt about the parameters
 _ROWS_AT_ONCE = 2_000_000
 
 
@@ -59,7 +61,7 @@ def make_plan(
     spared = _USUAL_PASSES * (parameters + 1 - GRADIENT_COST) * seconds - _COMPILING_GRADIENT
     screening = Vecchia(min(_SCREENING_NEIGHBORS, getattr(solver, "neighbors", rows)))
     if solver.exact:
-        prediction_draws = 200 if largest <= _LARGE_GROUP else 50
+        prediction_draws = _by_size(_EXACT_PREDICTION_DRAWS, largest)
     else:
         prediction_draws = 16 if rows < _HUGE else 4
     surrogate, checks = None, 0
@@ -99,13 +101,18 @@ def make_plan(
         tolerance=_TOLERANCE if rows < _HUGE else 4 * _TOLERANCE,
         negligible_gain=_NEGLIGIBLE_GAIN * rows if piloted else 0.0,
         exact_checks=checks,
+        oversampling=_by_size(_OVERSAMPLING, rows),
         walkers=128 if inexpensive else 32,
         screening_solver=solver if largest <= _MOST_SCREENED_EXACTLY else screening,
         prediction_draws=prediction_draws,
-        loo_draws=next(count for most, count in _LOO_DRAWS if rows <= most),
+        loo_draws=_by_size(_LOO_DRAWS, rows),
         joint_rows=DENSE_ROWS,
         fits_at_once=max(_ROWS_AT_ONCE // rows, 2 * jax.local_device_count()),
     )
+
+
+def _by_size(table: tuple, size: int) -> Any:
+    return next(value for most, value in table if size <= most)
 
 
 def rounded_sizes(sizes: np.ndarray) -> np.ndarray | None:
@@ -192,7 +199,7 @@ def make_latent_plan(
         walkers=32,
         screening_solver=solver,
         prediction_draws=1000 if drawn else 200 if small else few,
-        loo_draws=next(count for most, count in _LATENT_LOO_DRAWS if rows <= most),
+        loo_draws=_by_size(_LATENT_LOO_DRAWS, rows),
     )
 
 

@@ -92,10 +92,15 @@ def together(jobs: list[Job[Result]]) -> Job[list[Result]]:
 
 def reporting(job: Job[Result], stage: str, done: float, total: float) -> Job[Result]:
     """The same job, whose steps report the progress of a larger task."""
+    return with_steps(job, lambda step: step._replace(stage=stage, done=done, total=total))
+
+
+def with_steps(job: Job[Result], change: Callable[[Step], Step]) -> Job[Result]:
+    """The same job, with a change to each step's report."""
     reply: Any = None
     while True:
         try:
             step = job.send(reply)
         except StopIteration as end:
             return end.value
-        reply = yield step._replace(stage=stage, done=done, total=total)
+        reply = yield change(step)

@@ -125,12 +125,16 @@ class _Walkers:
         total = -(-(_LONGEST_WARMUP * size if likelihoods is None else likelihoods) // count)
         length, done = _FIRST_ROUND * size / count, 0
         recent: list[float] = []
+        expected = total
         while done < total:
             self._moves = self._latest_moves()
             stop = total if done + 2 * length > total else done + max(round(length), 1)
             fresh, visited = [], []
+            if likelihoods is None:
+                usual = draws / count / max(recent, default=_POOR)
+                expected = max(min(total, int(usual)), stop)
             for step in range(done, stop):
-                trial, independent, _ = yield from self._step("Warming up", step, total)
+                trial, independent, _ = yield from self._step("Warming up", step, expected)
                 fresh.append((trial.theta[independent], trial.value[independent]))
                 visited.append(self._state[:2])
             done, length = stop, length * _GROWTH

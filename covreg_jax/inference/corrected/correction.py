@@ -13,9 +13,9 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial.distance import cdist
 
 from covreg_jax.inference.evaluation import Density, densities
-from covreg_jax.inference.exact_check import STAGE
 from covreg_jax.inference.optimize.laplace import Laplace
 from covreg_jax.inference.problem import Problem
+from covreg_jax.inference.progress import CHECKING
 from covreg_jax.runtime.jobs import Job, taken, together
 from covreg_jax.solvers.protocol import System
 
@@ -72,17 +72,7 @@ class Correction:
         """A `final` batch is drawn from the corrected posterior, and so may end the learning."""
         thetas = np.unique(thetas, axis=0)
         thetas = thetas[cdist(thetas, self._thetas).all(axis=1)]
-        jobs = [
-            densities(
-                problem,
-                thetas,
-                STAGE,
-                self._batches,
-                self._most_batches,
-            )
-            for problem in self._problems
-        ]
-        both = yield from together(jobs)
+        both = yield from together([densities(each, thetas, CHECKING) for each in self._problems])
         defined = np.isfinite(both[0].value) & np.isfinite(both[1].value)
         rough, exact = taken(both, defined)
         gaps, self._batches = exact.value - rough.value, self._batches + 1

@@ -25,7 +25,6 @@ from covreg_jax.solvers.vecchia.solver import Vecchia
 from covreg_jax.util.counts import check_counts
 
 _NEAR = 0.02  # to a mode, in log density
-_POOL_PER_EFFECTIVE = 4  # times the ESS that is asked of chains: long tails need more
 _LEARNABLE = 2.0  # the sd of an error in the log likelihood
 _MOST_MODES = 8
 _REMEDY = "Use sampler=cr.Adaptive()"
@@ -84,7 +83,7 @@ class Corrected:
             pool = Pool(quick, exact.posterior.system, modes, plan.exact_checks, random)
             if rotations or (yield from pool.first_error()) < _LEARNABLE:
                 break
-        wanted = _POOL_PER_EFFECTIVE * effective_draws(problem)
+        wanted = plan.oversampling * effective_draws(problem)
         if rotations or not (yield from pool.grow(wanted)):
             return (yield from self._by_laplace(exact, quick, modes[0], random))
 

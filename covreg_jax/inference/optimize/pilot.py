@@ -11,6 +11,7 @@ from covreg_jax.inference.optimize.mode import optimise
 from covreg_jax.inference.optimize.multistart import DECISIVE, distinct, rough_modes
 from covreg_jax.inference.optimize.subsample import subsampled, with_information_sample
 from covreg_jax.inference.problem import Problem
+from covreg_jax.inference.progress import NEIGHBORS, PILOT, SUBSAMPLES, named
 from covreg_jax.runtime.jobs import Job
 
 _ON_A_SUBSAMPLE = 0.5  # a tolerance: its mode is further than that from the mode of all rows
@@ -36,15 +37,16 @@ def _from_some_rows(
     rows = geometry.pilot_rows(problem.sites, plan.pilot_rows, random)
     some: dict[str, Any] = {"sites": problem.sites.take(rows), "response": problem.response[rows]}
     small = prepared(replace(problem, **some, plan=plan.surrogate, group_sizes=None), geometry)
-    small, _ = yield from learn_geometry(small, geometry, random, final=False)
+    small, _ = yield from named(learn_geometry(small, geometry, random, final=False), PILOT)
     if not np.isfinite(small.start.value):
         return prepared(problem, geometry), geometry.notes
     small = replace(small, plan=replace(small.plan, sampler=plan.sampler))
-    rivals = yield from rough_modes(small, small.start, random)
-    params = yield from params_at(problem.posterior.prior, rivals[0].theta)
+    rivals = yield from named(rough_modes(small, small.start, random), PILOT)
+    # This step announces the work on the host that follows it.
+    params = yield from named(params_at(problem.posterior.prior, rivals[0].theta), NEIGHBORS)
     geometry, _ = geometry.refitted(structure, params, problem.sites, last=True)
     problem = prepared(problem, geometry)
-    best = yield from _highest_of(problem, rivals, random)
+    best = yield from named(_highest_of(problem, rivals, random), SUBSAMPLES)
     return replace(problem, start=best), geometry.notes
 
 
