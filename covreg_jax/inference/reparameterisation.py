@@ -17,7 +17,7 @@ from covreg_jax.inference.problem import Problem
 from covreg_jax.numerics import small_matrices
 from covreg_jax.priors.joint import Prior
 
-# The prior holds part of Γ still, so the posterior follows the ridge only part of the way.
+# The prior holds part of Γ still, so with few rows the posterior follows only part of the ridge.
 _SHARE = 0.6
 
 
@@ -48,12 +48,12 @@ class RidgePrior(Prior):
         return jnp.concatenate(list((parts | {"gamma": gamma}).values())), log_jacobian
 
 
-def along_ridge(problem: Problem) -> Problem:
+def along_ridge(problem: Problem, share: float = _SHARE) -> Problem:
     """The same posterior in these coordinates, for a quadratic kernel of rank 1 and one period."""
     prior = problem.posterior.prior
     prior = RidgePrior(
         **prior.own_fields(),
-        power=_SHARE * min(1 / (2 * (problem.structure.smoothness or 1.0)), 1.0),
+        power=share * min(1 / (2 * (problem.structure.smoothness or 1.0)), 1.0),
     )
     posterior, start = dataclasses.replace(problem.posterior, prior=prior), problem.start
     if start is not None:

@@ -5,7 +5,6 @@ covariance a² x'x'/d + b² exp(−|x − x'|²/2dℓ²), where x is θ in poste
 predicted before it is learned, which measures the error that is left.
 """
 
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -17,7 +16,6 @@ from covreg_jax.inference.optimize.laplace import Laplace
 from covreg_jax.inference.problem import Problem
 from covreg_jax.inference.progress import CHECKING
 from covreg_jax.runtime.jobs import Job, taken, together
-from covreg_jax.solvers.protocol import System
 
 _BATCH = 16
 _SMALL_ERROR = 0.3  # in log density; importance weights with this sd lose a tenth of the draws
@@ -30,10 +28,9 @@ class Correction:
 
     batch = _BATCH
 
-    def __init__(self, problem: Problem, exact: System, modes: list[Laplace], most: int) -> None:
+    def __init__(self, problem: Problem, exact: Problem, modes: list[Laplace], most: int) -> None:
         self._most_batches = max(most // _BATCH, 2)
-        posterior = replace(problem.posterior, system=exact)
-        self._problems = (problem, replace(problem, posterior=posterior))
+        self._problems = (problem, exact)
         self._flip, top = problem.symmetry.sign_flip, modes[0]
         centres = np.array([mode.point.theta for mode in modes])
         facing = centres @ ((1 - self._flip) * top.point.theta) >= 0

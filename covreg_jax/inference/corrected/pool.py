@@ -13,7 +13,6 @@ from covreg_jax.inference.evaluation import Density
 from covreg_jax.inference.optimize.laplace import Laplace
 from covreg_jax.inference.problem import Problem
 from covreg_jax.runtime.jobs import Job, taken
-from covreg_jax.solvers.protocol import System
 
 # Of the proposal: with no random walks, its tails must cover the posterior's.
 _DF, _WIDTH = 8.0, 1.3
@@ -27,7 +26,7 @@ class Pool:
     def __init__(
         self,
         problem: Problem,
-        exact: System,
+        exact: Problem,
         modes: list[Laplace],
         most_exact: int,
         random: np.random.Generator,

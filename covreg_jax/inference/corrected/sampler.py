@@ -6,6 +6,7 @@ import numpy as np
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.inference.corrected.pool import Pool
+from covreg_jax.inference.evaluation import density, params_call
 from covreg_jax.inference.exact_check import with_error
 from covreg_jax.inference.mcmc.chains import collect, effective_draws
 from covreg_jax.inference.optimize.bfgs import maximise
@@ -20,7 +21,7 @@ from covreg_jax.inference.optimize.multistart import (
 )
 from covreg_jax.inference.problem import Draws, Problem
 from covreg_jax.inference.reparameterisation import along_ridge
-from covreg_jax.runtime.jobs import Job, together
+from covreg_jax.runtime.jobs import Job, together, with_steps
 from covreg_jax.solvers.vecchia.solver import Vecchia
 from covreg_jax.util.counts import check_counts
 
@@ -62,25 +63,22 @@ class Corrected:
         symmetry, plan = problem.symmetry, problem.plan
         rotations = symmetry.sign_unidentified and not symmetry.has_sign_flip
         assert plan.surrogate is not None
-        problem = along_ridge(problem) if symmetry.has_sign_flip else problem
+        exact = along_ridge(problem, share=1.0) if symmetry.has_sign_flip else problem
+        prior = exact.posterior.prior
+        blank = np.zeros((1, prior.size))
+        soon = (exact.call(density, blank), params_call(prior, blank))
         modes: list[Laplace] = []
         for neighbors in (self.neighbors, 2 * self.neighbors, 4 * self.neighbors):
             surrogate = replace(plan.surrogate, solver=Vecchia(neighbors), most_modes=_MOST_MODES)
-            quick = yield from surrogate_of(
-                replace(problem, plan=replace(plan, surrogate=surrogate)), random
-            )
-            problem = replace(problem, start=quick.start)
+            job = surrogate_of(replace(exact, plan=replace(plan, surrogate=surrogate)), random)
+            quick = yield from with_steps(job, lambda step: step._replace(soon=soon))
+            exact = replace(exact, start=quick.start)
             modes = yield from _modes(quick, modes, random)
-            exact = replace(
-                quick,
-                plan=plan,
-                posterior=replace(quick.posterior, system=problem.posterior.system),
-            )
             order = yield from ranked(exact, [mode.point for mode in modes])
             modes = [
                 modes[k]._replace(point=modes[k].point._replace(value=v)) for k, v in order
             ] or modes
-            pool = Pool(quick, exact.posterior.system, modes, plan.exact_checks, random)
+            pool = Pool(quick, exact, modes, plan.exact_checks, random)
             if rotations or (yield from pool.first_error()) < _LEARNABLE:
                 break
         wanted = plan.oversampling * effective_draws(problem)
