@@ -73,10 +73,17 @@ class DensePredictor:
 
         def tile(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
             cross = matrices.cross(self.structure, old, materialise(new.at(rows)))
-            white = cholesky.whiten(chol, cross) if inverse_chol is None else inverse_chol @ cross
+            if inverse_chol is not None:
+                return cholesky.whitened_sums(inverse_chol, cross, residual)
+            white = cholesky.whiten(chol, cross)
             return residual @ white, jnp.ones(len(chol)) @ (white * white)
 
-        shift, explained = jax.lax.map(tile, jnp.arange(count).reshape(-1, min(count, _TILE_ROWS)))
+        def unless_padding(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+            real = jnp.asarray(self.new.mask)[rows].any()
+            return jax.lax.cond(real, tile, lambda rows: (jnp.zeros(len(rows)),) * 2, rows)
+
+        tiles = jnp.arange(count).reshape(-1, min(count, _TILE_ROWS))
+        shift, explained = jax.lax.map(unless_padding, tiles)
         variance = matrices.variance(self.structure, params, self.new) - explained.ravel()
         return site_terms.mean(params, self.new) + shift.ravel(), jnp.maximum(variance, 0.0)
 

@@ -18,6 +18,7 @@ from covreg_jax.runtime.machine import by_path
 from covreg_jax.solvers.linalg.lapack import factor_in_place, triangle
 
 _WHOLE_ROWS, _TILE_ROWS = 400, 8
+_MOST_STRIPS, _STRIP_ROWS = 4, 40
 
 
 def _serial_on_cpu(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
@@ -73,6 +74,20 @@ def whiten(
 ) -> Float[Array, "n k"]:
     """L⁻¹B, or L'⁻¹B."""
     return _trsm[transpose](chol, columns)
+
+
+def whitened_sums(
+    inverse_chol: Float[Array, "n n"], columns: Float[Array, "n k"], residual: Float[Array, " n"]
+) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
+    """r'W and each column's sum of squares, for W = L⁻¹B. Strips of L⁻¹ skip most of its zeros."""
+    size = len(residual)
+    strips = int(np.clip(size // _STRIP_ROWS, 1, _MOST_STRIPS))
+    products = squares = jnp.zeros(columns.shape[1])
+    for start, stop in pairwise([*(8 * (size * np.arange(strips) // (8 * strips))), size]):
+        white = inverse_chol[start:stop, :stop] @ columns[:stop]
+        products += residual[start:stop] @ white
+        squares += jnp.ones(stop - start) @ (white * white)
+    return products, squares
 
 
 def log_determinant(chol: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
