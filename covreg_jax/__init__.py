@@ -1,5 +1,7 @@
 """Nonstationary Gaussian processes whose variance, range and smoothness follow covariates."""
 
+import gc
+import sys
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -63,10 +65,26 @@ if find_spec("sklearn") is None:  # so that `import *` and `help` work without t
 
 def __getattr__(name: str) -> Any:
     if name in _MODULES:
-        return import_module(f"{__name__}.{name}")
+        return _imported(name)
     if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return getattr(_imported(_HOMES[name]), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def _imported(module: str) -> Any:
+    """Imports make many objects and no garbage, and the collector would visit them many times."""
+    if (name := f"{__name__}.{module}") in sys.modules:
+        return import_module(name)
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return import_module(name)
+    finally:
+        if collecting:
+            if not gc.get_freeze_count():  # straight to the oldest generation, unvisited
+                gc.freeze()
+                gc.unfreeze()
+            gc.enable()
 
 
 def __dir__() -> list[str]:

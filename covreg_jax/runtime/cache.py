@@ -20,6 +20,7 @@ from jax._src import compilation_cache
 from jax.experimental import serialize_executable
 
 from covreg_jax.errors import CovregError
+from covreg_jax.runtime.compilation import accepted
 from covreg_jax.util.atomic import replacing
 
 _enabled = True
@@ -53,7 +54,7 @@ def compiled(lowered: Any, options: dict[str, Any], devices: list[Any]) -> Any:
     config: Any = jax.config
     wanted = _enabled and config.jax_enable_compilation_cache and jax.process_count() == 1
     if not wanted or config.jax_compilation_cache_dir:
-        return lowered.compile(options)
+        return lowered.compile(accepted(options))
     places = [(device.id, device.device_kind) for device in devices]
     key = repr((lowered.as_text(), options, sorted(config.values.items()), places, _machine()))
     path = default_folder() / f"{hashlib.sha256(key.encode()).hexdigest()}.program"
@@ -64,7 +65,7 @@ def compiled(lowered: Any, options: dict[str, Any], devices: list[Any]) -> Any:
             return serialize_executable.deserialize_and_load(
                 content, *trees, backend=devices[0].client, execution_devices=devices
             )
-    executable = lowered.compile(options)
+    executable = lowered.compile(accepted(options))
     with suppress(OSError, CovregError, ValueError, pickle.PicklingError):  # which costs only time
         content = serialize_executable.serialize(executable)[0]
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -33,10 +33,17 @@ def tuned_jit(function: Callable, *, platform: str | None = None) -> Any:
 
 
 def compiler_options(platform: str | None = None, *, quick: bool = False) -> dict[str, Any]:
+    return accepted(wanted_options(platform, quick=quick))
+
+
+def wanted_options(platform: str | None = None, *, quick: bool = False) -> dict[str, Any]:
     """`quick` is for programs that spend longer in the compiler than they do running."""
     if (platform or jax.default_backend()) != "cpu":
         return {}
-    options = _CPU_OPTIONS | (_QUICK_OPTIONS if quick else {})
+    return _CPU_OPTIONS | (_QUICK_OPTIONS if quick else {})
+
+
+def accepted(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if _is_accepted(name, value)}
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from covreg_jax.runtime import cache
-from covreg_jax.runtime.compilation import compiler_options
+from covreg_jax.runtime.compilation import wanted_options
 from covreg_jax.runtime.machine import float64, is_batched
 from covreg_jax.runtime.packed import Packing
 
@@ -52,7 +52,7 @@ class Program:
                 with float64():
                     function, arguments = build()
                     lowered = jax.jit(function).lower(*arguments)
-                    options = compiler_options(quick=self._quick)
+                    options = wanted_options(quick=self._quick)
                     self._compiled[variant] = cache.compiled(lowered, options, _devices(arguments))
         return self._compiled[variant]
 

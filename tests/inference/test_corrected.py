@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import covreg_jax as cr
+from covreg_jax.inference.corrected.resampling import resampled
 
 pytestmark = pytest.mark.filterwarnings("ignore::covreg_jax.CovregWarning")
 
@@ -33,3 +34,14 @@ def test_the_correction_takes_out_the_error_of_one_neighbour(tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = cr.load(tmp_path / "fit.nc")
     assert (loaded.sampler, loaded.solver) == (fit.sampler, cr.Dense())
+
+
+def test_resampling_keeps_the_sd_of_a_long_tail():
+    random = np.random.default_rng(0)
+    logs = 2 * random.standard_normal(8000)  # weighted to a standard normal
+    log_weights, values = -3 * logs**2 / 8, np.exp(logs)
+    wanted = np.sqrt(np.cov(values, aweights=np.exp(log_weights)))
+    for _ in range(10):
+        kept = resampled(log_weights, logs, values[:, None], (4, 200), random)
+        assert values[kept].std() == pytest.approx(wanted, rel=0.03)
+        assert abs(logs[kept].mean()) < 0.02

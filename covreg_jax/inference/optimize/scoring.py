@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import brentq
 
 from covreg_jax.inference import evaluation
 from covreg_jax.inference.evaluation import Point
@@ -137,6 +136,8 @@ def _gain(curvature: np.ndarray, gradient: np.ndarray) -> float:
 
 def _step(curvature: np.ndarray, gradient: np.ndarray, radius: float) -> np.ndarray:
     """The best step no longer than `radius`: (I + λ)⁻¹g, which shortens the flat directions."""
+    from scipy.optimize import brentq  # slow to import
+
     curvatures, axes = np.linalg.eigh(curvature)
     curvatures, slopes = np.maximum(curvatures, 1e-6), axes.T @ gradient
 
