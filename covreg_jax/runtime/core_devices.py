@@ -5,6 +5,7 @@ the user's setting. A second client has devices of its own, and changes nothing 
 """
 
 import functools
+from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
@@ -16,6 +17,7 @@ def core_mesh(count: int) -> Mesh | None:
     try:
         from jaxlib.xla_client import make_cpu_client
 
-        return Mesh(np.array(make_cpu_client(num_devices=count).devices()), ("shards",))
+        client: Any = make_cpu_client(num_devices=count)
     except (ImportError, TypeError):
         return None
+    return Mesh(np.array(client.devices()), ("shards",))
