@@ -16,7 +16,9 @@ from covreg_jax.runtime.jobs import Job, taken
 
 # Of the proposal: with no random walks, its tails must cover the posterior's.
 _DF, _WIDTH = 8.0, 1.3
-_FIRST_ROUND, _GROWTH, _MOST_POINTS = 40, 1.15, 30_000  # the first, for each dimension
+# A point in a region that the mixture lacks outweighs all others until the next round has been
+# there. So rounds are short: this many points for each dimension, or this share of the pool.
+_ROUND, _GROWTH, _MOST_POINTS = 40, 0.05, 30_000
 _TRIAL_POINTS, _HOPELESS = 6000, 0.02  # an efficiency at which to give up after so many
 _POWERS = (0.7, 0.8)  # of the posterior that the proposal follows, at first and at last
 _TILT, _TILTED_ODDS, _FARTHEST = 1.5, 0.5, 3.0  # the first and last in sds of the kernel's size
@@ -98,10 +100,7 @@ class Pool:
 
     def _add_round(self, share: float) -> Job[None]:
         adaptation, correction = self._adaptation, self._correction
-        count = _FIRST_ROUND * self._problem.posterior.prior.size * _GROWTH ** len(self._rounds)
-        if share:  # the last round is no longer than it must be
-            lacking = len(adaptation.points) * (1 / share - 1)
-            count = min(count, max(lacking, count / 8))
+        count = max(_ROUND * self._problem.posterior.prior.size, _GROWTH * len(adaptation.points))
         thetas = adaptation.mixture.draws(int(count), self._random)
         found = yield from evaluation.densities(self._problem, thetas, "Sampling", share, 1)
         self._rounds.append(found)
