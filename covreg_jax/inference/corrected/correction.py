@@ -5,7 +5,6 @@ covariance a² x'x'/d + b² exp(−|x − x'|²/2dℓ²), where x is θ in poste
 predicted before it is learned, which measures the error that is left.
 """
 
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -13,11 +12,10 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial.distance import cdist
 
 from covreg_jax.inference.evaluation import Density, densities
-from covreg_jax.inference.exact_check import STAGE
 from covreg_jax.inference.optimize.laplace import Laplace
 from covreg_jax.inference.problem import Problem
+from covreg_jax.inference.progress import CHECKING
 from covreg_jax.runtime.jobs import Job, taken, together
-from covreg_jax.solvers.protocol import System
 
 _BATCH = 16
 _SMALL_ERROR = 0.3  # in log density; importance weights with this sd lose a tenth of the draws
@@ -30,10 +28,9 @@ class Correction:
 
     batch = _BATCH
 
-    def __init__(self, problem: Problem, exact: System, modes: list[Laplace], most: int) -> None:
+    def __init__(self, problem: Problem, exact: Problem, modes: list[Laplace], most: int) -> None:
         self._most_batches = max(most // _BATCH, 2)
-        posterior = replace(problem.posterior, system=exact)
-        self._problems = (problem, replace(problem, posterior=posterior))
+        self._problems = (problem, exact)
         self._flip, top = problem.symmetry.sign_flip, modes[0]
         centres = np.array([mode.point.theta for mode in modes])
         facing = centres @ ((1 - self._flip) * top.point.theta) >= 0
@@ -72,17 +69,7 @@ class Correction:
         """A `final` batch is drawn from the corrected posterior, and so may end the learning."""
         thetas = np.unique(thetas, axis=0)
         thetas = thetas[cdist(thetas, self._thetas).all(axis=1)]
-        jobs = [
-            densities(
-                problem,
-                thetas,
-                STAGE,
-                self._batches,
-                self._most_batches,
-            )
-            for problem in self._problems
-        ]
-        both = yield from together(jobs)
+        both = yield from together([densities(each, thetas, CHECKING) for each in self._problems])
         defined = np.isfinite(both[0].value) & np.isfinite(both[1].value)
         rough, exact = taken(both, defined)
         gaps, self._batches = exact.value - rough.value, self._batches + 1
