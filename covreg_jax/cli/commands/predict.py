@@ -43,7 +43,8 @@ def predict(
         outputs.check_suffix(out, outputs.TABLE_SUFFIXES, "averages")
     elif out:
         check_output(out)
-    fit, names = load_fit(path), [wanted.response]
+    fit = load_fit(path)
+    names: list[Any] = [wanted.response]
     if wanted.joint and wanted.response and len(listed := items([wanted.response])) > 1:
         names = options["response"] = listed
     fit = fit.about(names[0])
