@@ -12,15 +12,20 @@ from covreg_jax.covariances.matrices import SiteTerms
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.numerics.fusion import unfused
 
-_STRIPS = 4
-_STRIP_SIZES = range(128, 800)  # below, the calls cost more than they save; above, the copies do
+_STRIPS, _STRIPS_IF_SMALL = 4, 3
+_STRIP_SIZES = range(128, 800)  # below, compiling costs more than they save; above, the copies do
+_SMALL_SIZES = range(64, 128)
 
 
-def triangle(structure: CovarianceStructure, local: SiteTerms) -> jax.Array:
-    """The observations' covariance matrix on and above the diagonal. Below, much is left out."""
+def triangle(structure: CovarianceStructure, local: SiteTerms, *, many: bool = False) -> jax.Array:
+    """The observations' covariance matrix on and above the diagonal. Below, much is left out.
+
+    Where a likelihood has `many` of them, small ones repay the compilation of strips too.
+    """
     size = len(local.noise)
-    if size in _STRIP_SIZES:
-        edges = [*(8 * (size * np.arange(_STRIPS) // (8 * _STRIPS))), size]
+    if size in _STRIP_SIZES or (many and size in _SMALL_SIZES):
+        count = _STRIPS if size in _STRIP_SIZES else _STRIPS_IF_SMALL
+        edges = [*(8 * (size * np.arange(count) // (8 * count))), size]
         strips = [
             matrices.cross(structure, local.at(slice(start, stop)), local.at(slice(start, None)))
             for start, stop in pairwise(edges)

@@ -128,7 +128,7 @@ def block_factor(
         return chol.T, flag  # which leaves the branch as LAPACK laid it out
 
     upper, flag = by_path(
-        serial=lambda: transposed(*factor_in_place(cut(triangle(structure, near)))),
+        serial=lambda: transposed(*factor_in_place(cut(triangle(structure, near, many=True)))),
         batched=lambda: transposed(cholesky.factor(cut(matrices.observed(structure, near))), 0.0),
     )
     return upper.T, flag
