@@ -26,6 +26,7 @@ _CHUNK_SECONDS, _ACCELERATION = 5.0, 20.0
 _ROWS_PER_PARAMETER, _LARGER_SAMPLE = 150, 5
 _USUAL_PASSES, _COMPILING_GRADIENT = 4, 5.0  # over all rows; seconds
 _TOLERANCE = 0.02  # in log density: a fifth of a posterior sd
+_BFGS_TOLERANCE = _TOLERANCE / 10  # since it underrates what is left to gain
 _NEGLIGIBLE_GAIN = 2e-5  # for each row: predictions then move by under 1% of their sd
 _CORRECTING_SECONDS, _CORRECTIONS = 20.0, (48, 208)
 _CHECKING_SECONDS, _CHECKS = 12.0, (4, 24)
@@ -109,6 +110,13 @@ def make_plan(
         joint_rows=DENSE_ROWS,
         fits_at_once=max(_ROWS_AT_ONCE // rows, 2 * jax.local_device_count()),
     )
+
+
+def without_scoring(plan: Plan) -> Plan:
+    """For random effects, which join all rows. Information and subsamples need a sum over rows."""
+    surrogate = plan.surrogate and without_scoring(plan.surrogate)
+    plan = replace(plan, scoring=False, subsamples=(), information_rows=None, surrogate=surrogate)
+    return replace(plan, tolerance=_BFGS_TOLERANCE)
 
 
 def _by_size(table: tuple, size: int) -> Any:

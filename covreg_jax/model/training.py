@@ -19,7 +19,7 @@ from covreg_jax.io.read import as_frame
 from covreg_jax.latent.quadrature import ABOVE, BELOW
 from covreg_jax.model import stacking, sums
 from covreg_jax.model.methods import as_sampler
-from covreg_jax.model.policy import make_latent_plan, make_plan
+from covreg_jax.model.policy import make_latent_plan, make_plan, without_scoring
 from covreg_jax.model.specification import Specification
 from covreg_jax.model.stacking import Observed
 from covreg_jax.priors.defaults import PRIOR_VERSION, Term, choose_prior
@@ -28,7 +28,6 @@ from covreg_jax.priors.standardisation import Scaling
 from covreg_jax.util import part_names
 
 _NEAR_POLE = 85.0
-_BFGS_TOLERANCE = 2e-3  # in log density: it underrates what is left to gain
 _PAPER_SCALES = (0.02, 50.0)
 
 
@@ -206,7 +205,7 @@ class Training:
         if self.model.structure.family.latent:
             return make_latent_plan(sizes, self.prior()[1].size, self.model, solver, sampler)
         plan = make_plan(sizes, self.prior()[1].size, solver, sampler, len(self.observed.row))
-        return _without_scoring(plan) if self.model.groupings else plan
+        return without_scoring(plan) if self.model.groupings else plan
 
     def problem(
         self,
@@ -310,10 +309,3 @@ class Training:
                 "The paper's priors suit degrees, standardised covariates and a logged response, "
                 f'and not the scale of your {" or ".join(odd)}. priors="auto" adapts to the data.'
             )
-
-
-def _without_scoring(plan: Plan) -> Plan:
-    """Random effects join all rows, so the likelihood is no sum over them, as those need."""
-    surrogate = plan.surrogate and _without_scoring(plan.surrogate)
-    plan = replace(plan, scoring=False, subsamples=(), information_rows=None, surrogate=surrogate)
-    return replace(plan, tolerance=_BFGS_TOLERANCE)

@@ -32,6 +32,7 @@ EVERY_OPTION = {
     "taper": "wendland",
     "taper_range": 50.0,
     "time": "t",
+    "separable": True,
     "replicate": "r",
     "period": "p",
     "error_sd": "e",
@@ -39,6 +40,7 @@ EVERY_OPTION = {
     "missing_codes": [-9999, -99.9],
 }
 OF_FAMILIES = [{"family": "binomial", "trials": "n"}, {"censored": "flag"}]  # not with error_sd
+OF_SUMS = {"fields", "response"}  # whose flags test_sums.py tries
 
 
 @pytest.fixture
@@ -61,7 +63,7 @@ def test_every_option_is_a_flag_and_a_key(given):
     names = {option.name for option in dataclasses.fields(cr.Model)}
     assert (
         names
-        == set(EVERY_OPTION).union(*OF_FAMILIES)
+        == set(EVERY_OPTION).union(*OF_FAMILIES, OF_SUMS)
         <= {flag.name for flag in dataclasses.fields(ModelFlags)}
     )
     for options in (

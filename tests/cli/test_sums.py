@@ -1,5 +1,7 @@
 """Groupings, further fields and several responses, from the command."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,6 +26,10 @@ def test_flags_give_the_model(covreg, stations, fit_calls):
     covreg(f"fit both.csv {MODEL} --field broad --response snow --out fit.nc", status=2)
     fields = {"lapse": cr.Field(by="scale(height)"), "broad": cr.Field()}
     assert fit_calls[0][0] == cr.Model(FORMULAS, ["x", "y"], fields=fields, response="snow")
+    tables = "[fields.lapse]\nby = 'scale(height)'\n[fields.broad]"
+    Path("sum.toml").write_text(f"formula = {FORMULAS}\nresponse = 'snow'\n{tables}")
+    covreg("fit both.csv --coords x,y --config sum.toml --out fit.nc", status=2)
+    assert fit_calls[1][0] == fit_calls[0][0]
     shown = covreg(f"check both.csv {MODEL}").out
     assert "log(rain), in 30 rows" in shown and "side: 3 levels" in shown
 
@@ -52,8 +58,7 @@ def test_a_sum_is_fitted_saved_predicted_and_reported(covreg, refusal, stations)
     assert hidden.abs().mean() < 0.1  # snow tells of the rain that was not measured
     assert "Choose from 'main', 'lapse', 'side'" in refusal(f"predict {options} --part none")
     covreg("report fit.nc --draws 4 --out report.html")
-    with open("report.html", encoding="utf-8") as page:
-        text = page.read()
+    text = Path("report.html").read_text("utf-8")
     assert (
         "The parts of log(rain)" in text
         and "One figure is left out" not in text

@@ -1,6 +1,6 @@
 """The likelihood of K + ZRR'Z', by Woodbury's identity, with Vecchia's approximation of K."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -37,6 +37,9 @@ class GroupedSystem:
     @property
     def shards(self) -> Shards | None:
         return self.rest.shards
+
+    def on(self, mesh: Any) -> "GroupedSystem":
+        return replace(self, rest=self.rest.on(mesh))
 
     def gram(self, params: Params, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
         """With LL' = I + R'Z'K⁻¹ZR and W = L⁻¹R'Z'K⁻¹B: log |K| + log |LL'|, and B'K⁻¹B − W'W."""
