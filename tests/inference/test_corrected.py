@@ -45,3 +45,12 @@ def test_resampling_keeps_the_sd_of_a_long_tail():
         kept = resampled(log_weights, logs, values[:, None], (4, 200), random)
         assert values[kept].std() == pytest.approx(wanted, rel=0.03)
         assert abs(logs[kept].mean()) < 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compilation")
+def test_it_serves_a_grouping_whose_modes_are_found_without_scoring():
+    frame = STATIONS[:40].assign(g=np.arange(40) % 4)
+    frame["z"] = np.log(frame["precip_mm"]) + 2 * frame["g"]
+    fit = cr.Model("z ~ (1 | g)", MODEL.coords).fit(frame, sampler=cr.Corrected(draws=50))
+    assert fit.summary().loc["share[g]", "lower"] > 0.5

@@ -36,6 +36,8 @@ def maximise(
     `root` · `root`' is a guess at the posterior covariance. Where it is singular, the search stays
     in its column space.
     """
+    if not len(thetas):
+        return []
     thetas, stage = np.array(thetas, float), "Finding the mode"
     first = yield from evaluation.points(problem, thetas, stage, 0, _USUAL_EVALUATIONS, soon=soon)
     searches = _Searches(first, root, tolerance)
