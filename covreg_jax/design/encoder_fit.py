@@ -13,7 +13,7 @@ from covreg_jax.design.columns import Columns
 from covreg_jax.design.encoder_state import FORMAT, State
 from covreg_jax.design.formula import design_matrix
 from covreg_jax.design.formula.transforms import Rows, learn_transform
-from covreg_jax.design.levels import Levels
+from covreg_jax.design.levels import Levels, warn_of_spellings
 from covreg_jax.errors import CovregError
 from covreg_jax.io import coercion
 from covreg_jax.util import limits
@@ -41,6 +41,8 @@ def learn_states(
         kept, copies = leave_out_copies(kept, frame, np.flatnonzero(usable), responses)
         left_out += copies
         suitability.warn_of_strays(kept, first)
+        for name in dict.fromkeys(name for columns in responses for name in columns.grouping):
+            warn_of_spellings(kept[name])
 
     numbers = extract.numbers_of(kept).items()
     ranges = {name: (float(np.nanmin(x)), float(np.nanmax(x))) for name, x in numbers}

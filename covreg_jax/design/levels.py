@@ -5,8 +5,9 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.design.formula.groups import Group
-from covreg_jax.errors import CovregError
+from covreg_jax.errors import CovregError, warn
 from covreg_jax.io import coercion
+from covreg_jax.util.names import values_text
 
 
 class Levels(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -33,6 +34,18 @@ class Levels(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         both = pd.DataFrame(np.hstack([known, found]).T)
         codes = both.groupby(list(both), sort=False).ngroup().to_numpy(np.int32)[known.shape[1] :]
         return np.where((found < 0).any(axis=0), alone, codes)
+
+
+def warn_of_spellings(column: pd.Series) -> None:
+    """A slip in a label makes a level of its own, which no table of coefficients would show."""
+    labels = pd.Series(coercion.levels_of(column))
+    keys = labels.str.casefold().str.rstrip(".")
+    if len(alike := labels[keys.duplicated(keep=False)]):
+        warn(
+            f"Column {column.name!r} has labels that differ only in case or a full stop, and each "
+            f"is a level: {values_text(sorted(alike, key=str.casefold))}. If they are one, spell "
+            "them alike."
+        )
 
 
 def _by_column(group: Group, labels: tuple[tuple[str, ...], ...], rows: pd.DataFrame) -> np.ndarray:

@@ -71,6 +71,12 @@ def test_what_is_invalid_is_refused_with_the_reason(frame, formula, options, mes
         Training.learn(cr.Model(formula, XY, **options), frame)
 
 
+def test_levels_that_look_like_slips_are_named(frame):
+    frame = frame.assign(h=["A", "b.", *frame["h"][2:]])
+    with pytest.warns(cr.CovregWarning, match="each is a level: 'A', 'a', 'b', 'b.'"):
+        Training.learn(cr.Model("z ~ (1 | h)", XY), frame, review=True)
+
+
 def test_methods_for_one_field_refuse_a_sum(frame):
     model = cr.Model("z ~ (1 | g)", XY)
     with pytest.raises(cr.CovregError, match="those of one field"):
