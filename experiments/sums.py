@@ -100,6 +100,7 @@ def neighbors() -> pd.DataFrame:
 
 def cost() -> pd.DataFrame:
     """The least time of a likelihood with two fields, over that with one."""
+    jax.config.update("jax_enable_x64", True)
     rows = []
     for count, solver in [(200, cr.Dense()), (2000, cr.Dense()), (15_000, cr.Vecchia())]:
         for kernel in ("~ 1", "~ w"):
