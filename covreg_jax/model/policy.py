@@ -17,7 +17,7 @@ from covreg_jax.solvers.protocol import Solver
 from covreg_jax.solvers.vecchia.solver import Vecchia
 
 DENSE_ROWS = 3000  # dependent rows, beyond which exact predictions and checks take minutes
-_MOST_SAMPLED_EXACTLY = 512
+_MOST_SAMPLED_EXACTLY = 384
 _SMALL_GROUP = 200  # no larger than a block of Vecchia's
 _INEXPENSIVE, _EXPENSIVE = 0.003, 0.02  # seconds for a likelihood
 _DIFFERENCES = 0.012  # those seconds, times the square of the number of parameters

@@ -177,7 +177,7 @@ def test_a_very_smooth_process_is_simulated_without_jitter():
 @pytest.mark.parametrize(
     ("group_sizes", "solver", "sampler"),
     [
-        ([512], cr.Dense, cr.Adaptive),
+        ([384], cr.Dense, cr.Adaptive),
         ([3000], cr.Dense, cr.Corrected),
         ([3001], cr.Vecchia, cr.MAP),
         ([150] * 90, cr.Dense, cr.Adaptive),
