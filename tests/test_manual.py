@@ -55,7 +55,7 @@ def run_page(page, folder):
     "page",
     [
         pytest.param(p, marks=[] if p.name == "README.md" else pytest.mark.slow)
-        for p in PAGES
+        for p in sorted(PAGES, key=lambda p: p.name not in WITH_SHELL)  # the longest starts first
         if any(steps(p))
     ],
     ids=lambda page: page.name,
