@@ -43,8 +43,3 @@ class Coregionalisation(NamedTuple):
         typical = first.typical * inputs.variances[1:] / inputs.variance
         correlations = Correlations(len(inputs.variances))
         return {self.ratio: replace(first, typical=typical), self.correlation: correlations}
-
-
-def product(left: tuple, right: tuple) -> Any:
-    """The inner product of two sites' loadings."""
-    return sum(a * b for a, b in zip(left, right, strict=True))

@@ -18,7 +18,7 @@ from covreg_jax.priors.defaults import PriorInputs
 from covreg_jax.priors.joint import Ties
 from covreg_jax.priors.kernel import kernel_blocks
 
-_LOG_VARIANCE_SD = 1.5
+LOG_VARIANCE_SD = 1.5
 _SMOOTHNESS_SD, _SMOOTHNESS_SLOPE_SD = 0.7, 0.25
 
 
@@ -66,7 +66,7 @@ class NonstationaryField(Component):
 
     def prior_blocks(self, inputs: PriorInputs) -> dict[str, Block]:
         sites, stated = inputs.sites, inputs.priors.stated
-        variance = Positive(np.float64(inputs.variance), _LOG_VARIANCE_SD, stated("sigma2"))
+        variance = Positive(np.float64(inputs.variance), LOG_VARIANCE_SD, stated("sigma2"))
         blocks: dict[str, Block] = {"sigma2": variance, **kernel_blocks(inputs)}
         if inputs.terms["variance"]:
             blocks["alpha"] = coefficient_prior(inputs, "variance", stated("alpha"), LOG_SLOPE_SD)

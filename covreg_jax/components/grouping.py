@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from covreg_jax.components.field import LOG_VARIANCE_SD
 from covreg_jax.covariances.component import Axes, Labels
 from covreg_jax.covariances.levels import ByLevel, LevelTerms
 from covreg_jax.covariances.params import Params
@@ -16,8 +17,6 @@ from covreg_jax.priors.correlation_blocks import Correlations, CovarianceMatrix
 from covreg_jax.priors.defaults import PriorInputs
 from covreg_jax.priors.standardisation import Standardiser
 from covreg_jax.util import part_names
-
-_LOG_VARIANCE_SD = 1.5
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,7 @@ class Grouping(ByLevel):
             scales[span] = variance / np.mean((own @ matrix[span, span]) ** 2, axis=0)
         typical = scales if count > 1 else scales[0]
         variances = (
-            Shrinking(typical) if stated is None else Positive(typical, _LOG_VARIANCE_SD, stated)
+            Shrinking(typical) if stated is None else Positive(typical, LOG_VARIANCE_SD, stated)
         )
         if self._dimensions(count) < 2:
             return {self.parameter: variances}

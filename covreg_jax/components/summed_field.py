@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from covreg_jax.components.coregionalisation import Coregionalisation, product
+from covreg_jax.components.coregionalisation import Coregionalisation
 from covreg_jax.components.field import NonstationaryField
 from covreg_jax.covariances.component import Axes, Component, Labels, Regression
+from covreg_jax.covariances.levels import product
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.site_terms import FieldTerms, kernel
 from covreg_jax.covariances.sites import Sites

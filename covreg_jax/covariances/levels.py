@@ -26,8 +26,12 @@ class LevelTerms(NamedTuple):
         return cls(jnp.asarray(level, float), masked)
 
     def against(self, other: "LevelTerms") -> jax.Array:
-        total = sum(a * b for a, b in zip(self.loadings, other.loadings, strict=True))
-        return jnp.where(self.level == other.level, total, 0.0)
+        return jnp.where(self.level == other.level, product(self.loadings, other.loadings), 0.0)
+
+
+def product(left: tuple, right: tuple) -> Any:
+    """The inner product of two sites' loadings."""
+    return sum(a * b for a, b in zip(left, right, strict=True))
 
 
 @dataclass(frozen=True)

@@ -40,9 +40,7 @@ class RidgePrior(Prior):
         parts = {name: theta[part] for name, part in self.slices.items()}
         log_growth = self.power * blocks["sigma2"].spread * parts["sigma2"][0]
         gamma, log_jacobian = parts["gamma"] * jnp.exp(log_growth), parts["gamma"].size * log_growth
-        if (
-            "" in self.relative
-        ):  # the prior's Γ is in units of Ψ's root, which the data fix less well
+        if "" in self.relative:  # the prior's Γ is in units of Ψ's root, which is less well known
             root = blocks["psi"].root(parts["psi"]) / blocks["psi"].ranges[:, None]
             by_axis = gamma.reshape(len(root), -1)
             gamma = jnp.linalg.solve(root, by_axis).ravel()

@@ -27,6 +27,11 @@ def dimensions(training: Training) -> dict[str, Axes]:
     return {name: found[name] for name in _in_order(found)}
 
 
+def is_symmetric(axes: Iterable[Any]) -> bool:
+    """Whether a parameter with these axes is a symmetric matrix, as Ψ is."""
+    return any(str(axis).startswith("other_") for axis in axes)
+
+
 def _in_order(names: Iterable[Any]) -> list[str]:
     return sorted(names, key=lambda name: _ORDER.index(name) if name in _ORDER else len(_ORDER))
 
@@ -59,9 +64,7 @@ def scalars(dataset: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
         variable = dataset[name]
         values, axes = variable.to_numpy(), [dataset[dim].to_numpy() for dim in variable.dims[2:]]
         places = list(np.ndindex(values.shape[2:]))
-        if str(variable.dims[-1]).startswith(
-            "other_"
-        ):  # symmetric: the diagonal, and then above it
+        if is_symmetric(variable.dims):  # the diagonal, and then what is above it
             places = [place for place in places if place[-2] <= place[-1]]
             places.sort(key=lambda place: (place[:-2], place[-2] != place[-1]))
         for place in places:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from covreg_jax.covariances.sites import Sites
+from covreg_jax.design.formula.parser import INTERCEPT
 from covreg_jax.errors import CovregError
 from covreg_jax.model.training import Training
 from covreg_jax.util.names import values_text
@@ -34,14 +35,14 @@ def parts_of(training: Training) -> dict[str, Part]:
     """Those of the response in focus, by name. A grouping with slopes has one for each term too."""
     designs, focus = training.encoder.designs, training.model.focus
     first = training.spans["mean"][focus].start
-    slopes = {n: first + k for k, n in enumerate(designs["mean"].columns) if n != "Intercept"}
+    slopes = {n: first + k for k, n in enumerate(designs["mean"].columns) if n != INTERCEPT}
     parts = {MAIN: Part(MAIN, 0)}
     for name in training.model.fields or {}:
         parts[name] = Part(name, 0, slopes.get(designs[loading(name)].columns[0]))
     for name in (group.name for group in training.model.columns.groups):
         terms, start = designs[loading(name)].columns, training.spans[loading(name)][focus].start
         parts[name] = Part(name, None)
-        if terms != ("Intercept",):
+        if terms != (INTERCEPT,):
             for k, term in enumerate(terms):
                 parts[f"{name}[{term}]"] = Part(name, start + k, slopes.get(term))
     return parts

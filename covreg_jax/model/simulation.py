@@ -14,7 +14,7 @@ from covreg_jax.io.read import as_frame
 from covreg_jax.latent.quadrature import Observations
 from covreg_jax.model import methods, stacking
 from covreg_jax.model.bound import checked_params, shapes_of
-from covreg_jax.model.parameter_names import dimensions
+from covreg_jax.model.parameter_names import dimensions, is_symmetric
 from covreg_jax.model.policy import DENSE_ROWS
 from covreg_jax.model.specification import Specification
 from covreg_jax.model.training import Training
@@ -50,9 +50,9 @@ def simulate(
         training = Training.learn(model.replace(censored=None), rows, estimable=False)
         with float64():
             params = jax.device_get(checked_params(params, shapes_of(training)))
-        for name, value in params.as_dict().items():
-            if str(next(reversed(dimensions(training)[name]), "")).startswith("other_"):
-                _check_symmetric(name, value)
+        for name, axes in dimensions(training).items():
+            if is_symmetric(axes):
+                _check_symmetric(name, params.as_dict()[name])
         sites = _every_response(training, frame, nugget)
     assert params is not None
     chosen = None if solver is None else methods.as_solver(solver)

@@ -73,9 +73,11 @@ class GroupedConditioning(Conditioning):
         rows: Any = super().leave_out(block, prior)
         if self._system is None:
             return rows
-        labels = (self.sites.labels or {}) | ({} if block is None else {"block": block})
+        if block is None:
+            return GroupedLoo(rows, self._system, None, 0)
+        labels = (self.sites.labels or {}) | {"block": block}
         system = self._prepared(self.sites._replace(labels=labels), self.response, self.group_sizes)
-        return GroupedLoo(rows, system, block, 0 if block is None else int(block.max()) + 1)
+        return GroupedLoo(rows, system, block, int(block.max()) + 1)
 
     @cached_property
     def _system(self) -> GroupedSystem | None:

@@ -35,7 +35,7 @@ def usable_rows(
 ) -> tuple[np.ndarray, list[LeftOut]]:
     """Which rows have some response and all that goes with it, and the others."""
     missing, columns = rows.isna(), responses[0]
-    observed = [~missing[list(c.response.variables)].to_numpy().any(axis=1) for c in responses]
+    observed = [has_response(rows, each) for each in responses]
     dropped, left_out = ~np.any(observed, axis=0), []
     if dropped.any():
         reason = f"the response {values_text(columns.response.variables)} is missing"
@@ -62,7 +62,7 @@ def usable_rows(
 
 
 def has_response(rows: pd.DataFrame, columns: Columns) -> np.ndarray:
-    """Which of the usable rows have this response. With only one, all do."""
+    """Which rows have every column of this response."""
     return rows[list(columns.response.variables)].notna().to_numpy().all(axis=1)
 
 

@@ -16,6 +16,7 @@ from covreg_jax.covariances.matrices import SiteTerms
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.runtime.machine import by_path
 from covreg_jax.solvers.linalg.lapack import factor_in_place, triangle
+from covreg_jax.solvers.linalg.padding import strip_edges
 
 _WHOLE_ROWS, _TILE_ROWS = 400, 8
 _MOST_STRIPS, _STRIP_ROWS = 4, 40
@@ -83,7 +84,7 @@ def whitened_sums(
     size = len(residual)
     strips = int(np.clip(size // _STRIP_ROWS, 1, _MOST_STRIPS))
     products = squares = jnp.zeros(columns.shape[1])
-    for start, stop in pairwise([*(8 * (size * np.arange(strips) // (8 * strips))), size]):
+    for start, stop in pairwise(strip_edges(size, strips)):
         white = inverse_chol[start:stop, :stop] @ columns[:stop]
         products += residual[start:stop] @ white
         squares += jnp.ones(stop - start) @ (white * white)
@@ -102,7 +103,7 @@ def inverse(chol: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """
     size = len(chol)
     blocks = int(np.clip(size // 40, 1, 5 if size < 1000 else 8))
-    edges = [*(8 * (size * np.arange(blocks) // (8 * blocks))), size]
+    edges = strip_edges(size, blocks)
     corner = jnp.zeros((0, 0), chol.dtype)
     for start, stop in reversed(list(pairwise(edges))):
         identity = jnp.eye(stop - start, dtype=chol.dtype)

@@ -11,6 +11,7 @@ from covreg_jax.covariances import matrices
 from covreg_jax.covariances.matrices import SiteTerms
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.numerics.fusion import unfused
+from covreg_jax.solvers.linalg.padding import strip_edges
 
 _STRIPS, _STRIPS_IF_SMALL = 4, 3
 _STRIP_SIZES = range(128, 800)  # below, compiling costs more than they save; above, the copies do
@@ -25,7 +26,7 @@ def triangle(structure: CovarianceStructure, local: SiteTerms, *, many: bool = F
     size = len(local.noise)
     if size in _STRIP_SIZES or (many and size in _SMALL_SIZES):
         count = _STRIPS if size in _STRIP_SIZES else _STRIPS_IF_SMALL
-        edges = [*(8 * (size * np.arange(count) // (8 * count))), size]
+        edges = strip_edges(size, count)
         strips = [
             matrices.cross(structure, local.at(slice(start, stop)), local.at(slice(start, None)))
             for start, stop in pairwise(edges)

@@ -16,6 +16,11 @@ def padded_size(count: int) -> int:
     return max(-(-count // _LANES), 1) * _LANES
 
 
+def strip_edges(size: int, count: int) -> list[int]:
+    """The ends of so many strips of about equal size, which start at whole vector registers."""
+    return [*(_LANES * (size * np.arange(count) // (_LANES * count))), size]
+
+
 def bucket(count: int) -> int:
     """The next power of two: a few such shapes serve every request with few compilations."""
     return max(1 << (count - 1).bit_length(), 32)
