@@ -7,6 +7,7 @@ import pandas as pd
 from covreg_jax.design.formula.groups import Group
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.io import coercion
+from covreg_jax.util.codes import row_codes
 from covreg_jax.util.names import values_text
 
 
@@ -31,8 +32,7 @@ class Levels(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         if not set(group.columns) <= set(rows):
             return alone
         found, known = _by_column(group, self.labels, rows), np.array(self.combinations)
-        both = pd.DataFrame(np.hstack([known, found]).T)
-        codes = both.groupby(list(both), sort=False).ngroup().to_numpy(np.int32)[known.shape[1] :]
+        codes = row_codes(pd.DataFrame(np.hstack([known, found]).T))[known.shape[1] :]
         return np.where((found < 0).any(axis=0), alone, codes)
 
 

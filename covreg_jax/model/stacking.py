@@ -10,6 +10,7 @@ import pandas as pd
 
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.design.encoder import Encoder
+from covreg_jax.util.codes import row_codes
 from covreg_jax.util.part_names import NUGGET, loading
 
 
@@ -83,5 +84,4 @@ def _places(sites: Sites) -> np.ndarray:
 
 
 def _codes(keys: list[np.ndarray]) -> np.ndarray:
-    table = pd.DataFrame(dict(enumerate(keys)))
-    return table.groupby(list(table), sort=False).ngroup().to_numpy(np.int32)
+    return row_codes(pd.DataFrame(dict(enumerate(keys))))

@@ -1,7 +1,7 @@
 """Jobs that condition on observations, for a batch of parameters: arrays in, arrays out."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -33,6 +33,7 @@ class Conditioning:
     typical: Params
     joint_rows: int  # the most new sites whose joint distribution is exact
     group_sizes: np.ndarray | None = None
+    _latest: dict[bytes, Any] = field(default_factory=dict, init=False)
 
     def moments(
         self, params: Params, new: Sites, nugget: bool
@@ -112,6 +113,15 @@ class Conditioning:
     @cached_property
     def _kriging(self) -> Kriging:
         return self._with(self.solver or Dense())
+
+    def _once_for(self, params: Params, job: Job[Any]) -> Job[Any]:
+        """The latest result is kept, since a large grid asks for the same one block after block."""
+        key = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(params))
+        if key not in self._latest:
+            found = yield from job
+            self._latest.clear()
+            self._latest[key] = found
+        return self._latest[key]
 
     def _prepared(self, sites: Sites, response: np.ndarray, sizes: np.ndarray | None) -> Any:
         assert self.solver is not None

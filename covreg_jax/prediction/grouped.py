@@ -1,11 +1,10 @@
 """Conditioning under an approximate solver, which integrates random effects out over all rows."""
 
 import dataclasses
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 
 from covreg_jax.covariances.params import Params
@@ -16,7 +15,7 @@ from covreg_jax.runtime.jobs import Call, Job, calling, stacked, taken
 from covreg_jax.solvers.dense.solver import Dense
 from covreg_jax.solvers.protocol import LeaveOut
 from covreg_jax.solvers.vecchia.effects.coefficients import Effects
-from covreg_jax.solvers.vecchia.effects.loo import GroupedLoo
+from covreg_jax.solvers.vecchia.effects.loo import GroupedLoo, Leaving
 from covreg_jax.solvers.vecchia.effects.system import GroupedSystem
 from covreg_jax.solvers.vecchia.solver import Vecchia
 
@@ -30,8 +29,6 @@ def conditioning_for(structure: CovarianceStructure) -> type[Conditioning]:
 @dataclass(frozen=True, eq=False)
 class GroupedConditioning(Conditioning):
     """The effects' posterior is found once for each draw, and goes to kriging with the draw."""
-
-    _latest: dict[bytes, Effects] = field(default_factory=dict, init=False)
 
     def moments(self, params: Params, *arguments: Any, **options: Any) -> Job[Any]:
         params = yield from self._informed(params)
@@ -73,11 +70,12 @@ class GroupedConditioning(Conditioning):
         rows: Any = super().leave_out(block, prior)
         if self._system is None:
             return rows
-        if block is None:
-            return GroupedLoo(rows, self._system, None, 0)
-        labels = (self.sites.labels or {}) | {"block": block}
-        system = self._prepared(self.sites._replace(labels=labels), self.response, self.group_sizes)
-        return GroupedLoo(rows, system, block, int(block.max()) + 1)
+        labels, alone, system = self.sites.labels or {}, np.arange(len(self.response)), self._system
+        leaving = Leaving.of(alone if block is None else block, labels.get("sample", alone))
+        if len(leaving.wide):
+            sites = self.sites._replace(labels=labels | {"block": leaving.block})
+            system = self._prepared(sites, self.response, self.group_sizes)
+        return GroupedLoo(rows, system, leaving)
 
     @cached_property
     def _system(self) -> GroupedSystem | None:
@@ -98,13 +96,7 @@ class GroupedConditioning(Conditioning):
         return params if effects is None else effects.added_to(params)
 
     def _effects(self, params: Params) -> Job[Effects | None]:
-        """The latest are kept, since a large grid asks for the same ones block after block."""
         if (system := self._system) is None:
             return None
-        key = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(params))
-        if key not in self._latest:
-            call = Call(GroupedSystem.effects, system, params, system.shards)
-            found = yield from calling(call, "Predicting", recorded=False)
-            self._latest.clear()
-            self._latest[key] = found
-        return self._latest[key]
+        call = Call(GroupedSystem.effects, system, params, system.shards)
+        return (yield from self._once_for(params, calling(call, "Predicting", recorded=False)))

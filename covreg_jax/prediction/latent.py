@@ -32,12 +32,11 @@ _KNOWN = 1e6  # the precision of a drawn value, over that of its posterior
 class LatentConditioning(Conditioning):
     usual_draws: int = 200  # that a prediction mixes
     exact: bool = False  # whether to draw the field by MCMC
-    _latest: dict[bytes, np.ndarray] = field(default_factory=dict, init=False)
 
     def moments(
         self, params: Params, new: Sites, nugget: bool
     ) -> Job[tuple[np.ndarray, np.ndarray]]:
-        summaries = yield from self._summaries(params)
+        summaries = yield from self._once_for(params, self._summaries(params))
         means, variances = yield from self._latent_kriging.moments(params, summaries, new)
         trend, noise = yield from self._trend_and_noise(params, new)
         return trend + means, variances + noise if nugget else variances
@@ -57,7 +56,7 @@ class LatentConditioning(Conditioning):
         if self._is_too_large(new):
             self._warn_of_neighbors(new)
             return (yield from self._by_neighbors.surfaces(params, new, nugget, random, count))
-        summaries = yield from self._summaries(params)
+        summaries = yield from self._once_for(params, self._summaries(params))
         values = yield from self._latent_kriging.surfaces(params, summaries, new, count, random)
         found = yield from self._trend_and_noise(params, new)
         trend, noise = taken(found, np.arange(count) % len(summaries))
@@ -114,21 +113,16 @@ class LatentConditioning(Conditioning):
         return dataclasses.replace(self, solver=Vecchia(), exact=False, usual_draws=16)
 
     def _summaries(self, params: Params) -> Job[np.ndarray]:
-        """The latest are kept, since a large grid asks for the same ones block after block."""
-        key = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(params))
-        if key not in self._latest:
-            items = (params, np.arange(len(params.sigma2)))
-            call = Call(_draw_exactly if self.exact else _summarise, self._system, items)
-            found, converged = yield from calling(call, "Predicting", recorded=False)
-            if not converged.all():
-                warn(
-                    f"Expectation propagation did not settle for {(~converged).sum()} of "
-                    f"{len(converged)} draws, so the predictions are rough. Near rows that "
-                    'contradict each other can cause that: give nugget="~ 1", or use cr.Exact.'
-                )
-            self._latest.clear()
-            self._latest[key] = found[:, self._places]
-        return self._latest[key]
+        items = (params, np.arange(len(params.sigma2)))
+        call = Call(_draw_exactly if self.exact else _summarise, self._system, items)
+        found, converged = yield from calling(call, "Predicting", recorded=False)
+        if not converged.all():
+            warn(
+                f"Expectation propagation did not settle for {(~converged).sum()} of "
+                f"{len(converged)} draws, so the predictions are rough. Near rows that "
+                'contradict each other can cause that: give nugget="~ 1", or use cr.Exact.'
+            )
+        return found[:, self._places]
 
     def _trend_and_noise(self, params: Params, new: Sites) -> Job[tuple[np.ndarray, np.ndarray]]:
         count = len(new.mask)

@@ -12,6 +12,7 @@ from covreg_jax.design.formula.parser import parse_formula
 from covreg_jax.model.training import Training
 from covreg_jax.priors.blocks import Shrinking
 from covreg_jax.solvers.vecchia.effects.coefficients import Coefficients
+from covreg_jax.solvers.vecchia.effects.loo import Leaving
 from covreg_jax.validation.hiding import table_without
 
 XY = ["x", "y"]
@@ -91,6 +92,13 @@ def test_a_sum_is_written_down_and_read_back():
     assert cr.Model.from_dict(model.to_dict()) == model
     assert model.stationary().fields["a"].kernel == "~ 1"
     assert not {"fields", "separable", "response"} & cr.Model("z ~ 1", XY).to_dict().keys()
+
+
+def test_only_a_block_of_several_samples_takes_a_pass_over_the_rows():
+    leaving = Leaving.of(np.array([0, 1, 2, 3, 0, 2, 3, 0]), np.array([5, 6, 7, 8, 5, 7, 9, 5]))
+    assert leaving.wide.tolist() == [3]
+    companions = [sorted(set(each) - {-1}) for each in leaving.companions.tolist()]
+    assert companions == [[4, 7], [], [5], [], [0, 7], [2], [], [0, 4]]
 
 
 def test_a_needless_components_sd_is_exponential():

@@ -212,9 +212,11 @@ def test_the_joint_distribution_of_new_rows(solver):
 
 
 @both_solvers
-@pytest.mark.parametrize("hide", ["site", "response"])
-def test_leaving_out_a_site_or_one_response(solver, hide):
+@pytest.mark.parametrize(("hide", "blocked"), [("site", 0), ("response", 0), ("site", 4)])
+def test_leaving_out_a_site_or_one_response(solver, hide, blocked):
+    """The first `blocked` rows leave together, and the others alone."""
     name = "three responses"
+    blocks = np.maximum(np.arange(ROWS), blocked - 1)
     case, fit = CASES[name], fit_at_the_parameters(name, solver)
     rows = plain_sums.long_table(fitted_rows(name), case.lefts)
     matrix, mean = sum(case.matrices(rows).values()), case.mean(rows)
@@ -223,12 +225,13 @@ def test_leaving_out_a_site_or_one_response(solver, hide):
         matrix, mean = matrix + design * prior.beta_sd**2 @ design.T, design @ prior.beta_mean
     expected = []
     for row in np.flatnonzero(rows["k"] == 1):
-        leaves = rows["sample"] == rows["sample"][row] if hide == "site" else rows.index == row
+        block = np.where(fitted_rows(name)["p"].notna(), blocks, -1)[rows["sample"]]
+        leaves = block == block[row] if hide == "site" else rows.index == row
         order = [*np.flatnonzero(~leaves), row]
         residual = (rows["value"].to_numpy() - mean)[order[:-1]]
         shift, variance = plain_sums.conditional(matrix[np.ix_(order, order)], residual)
         expected.append([mean[row] + shift[0], np.sqrt(variance[0, 0])])
-    found = fit.loo(response="p", hide=hide, draws=1)
+    found = fit.loo(blocks if blocked else None, response="p", hide=hide, draws=1)
     assert list(found.index) == list(fitted_rows(name).dropna(subset="p").index)
     np.testing.assert_allclose(found[["mean", "sd"]], expected, atol=1e-8)
 

@@ -11,6 +11,7 @@ import pandas as pd
 from covreg_jax.design.checks.row_checks import LeftOut, has_response, response_of
 from covreg_jax.design.columns import Columns
 from covreg_jax.errors import warn
+from covreg_jax.util.codes import row_codes
 from covreg_jax.util.names import count_text, rows_text
 
 _FALSE_DISCOVERY_RATE = 0.1
@@ -25,7 +26,7 @@ def leave_out_copies(
     first = responses[0]
     if first.flags or (first.kind and first.kind.support in _WITH_TIES):
         return rows, []
-    setting = _labels(rows[list(dict.fromkeys(n for c in responses for n in c.predictors))])
+    setting = row_codes(rows[list(dict.fromkeys(n for c in responses for n in c.predictors))])
     if setting.max() + 1 == len(rows):
         return rows, []
     tied = np.zeros(len(rows), bool)
@@ -87,7 +88,7 @@ def unlikely_ties(setting: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def _in_long_runs(table: pd.DataFrame, chance: np.ndarray) -> np.ndarray:
     """Rows that repeat a run of earlier rows in order, too long a run for any to expect."""
-    labels, places = _labels(table), np.arange(len(table))
+    labels, places = row_codes(table), np.arange(len(table))
     first = np.unique(labels, return_index=True)[1][labels]
     run = np.cumsum(np.diff(places - first, prepend=0) != 0)
     # Each value counts once, since neighbours may well all be zero on every visit.
@@ -110,7 +111,3 @@ def _rounding_chance(distinct: pd.DataFrame) -> float:
     step = unit * np.gcd.reduce(np.diff(np.round(levels / unit).astype(np.int64)))
     occupied = counts[counts > 1].sum() / len(distinct)
     return max(step / apart["value"], occupied / apart["rank"])
-
-
-def _labels(rows: pd.DataFrame) -> np.ndarray:
-    return rows.groupby(list(rows), sort=False, observed=True, dropna=False).ngroup().to_numpy()

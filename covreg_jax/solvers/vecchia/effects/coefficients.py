@@ -106,10 +106,13 @@ class Coefficients:
         return jnp.concatenate(parts)
 
 
-def variance_of(covariance: jax.Array, entries: Entries, weights: Float[Array, " w"]) -> jax.Array:
-    """h'Vh, for h = Z'w."""
-    place, value = entries.place.ravel(), (weights[:, None] * entries.value).ravel()
-    return value @ covariance[place[:, None], place] @ value
+def variance_of(
+    covariance: jax.Array, entries: Entries, weights: Float[Array, "*k w"]
+) -> jax.Array:
+    """HVH', for H = WZ."""
+    place = entries.place.ravel()
+    value = (weights[..., None] * entries.value).reshape(*weights.shape[:-1], -1)
+    return value @ covariance[place[:, None], place] @ value.T
 
 
 def _has_place(grouping: ByLevel, levels: int, sites: Sites) -> Any:
