@@ -36,6 +36,13 @@ class Sites(NamedTuple):
         """The part of the mean that has no coefficient."""
         return (self.extras or {}).get("offset", 0.0)
 
+    def as_columns(self, *, without: tuple[str, ...]) -> np.ndarray:
+        """All that tells one site from another, but for the designs with these roles."""
+        designs = [design for role, design in self.designs.items() if role not in without]
+        labels = (self.labels or {}).values()
+        keys = (self.position, self.time, self.group, self.period, *designs, *labels)
+        return np.column_stack([key for key in keys if key is not None])
+
     def take(self, rows: np.ndarray) -> "Sites":
         """The given rows, in an array of any shape. Row −1 gives padding."""
         chosen = jax.tree.map(lambda array: array[rows], self)

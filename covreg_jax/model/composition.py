@@ -13,7 +13,6 @@ from covreg_jax.covariances import matrices
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
-from covreg_jax.model import stacking
 from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.priors.scales import some_rows
 from covreg_jax.runtime.machine import float64
@@ -44,10 +43,9 @@ def response_correlations(fit: PosteriorDraws) -> dict[tuple[str, str], np.ndarr
     """By pair and draw: between two responses of one sample, given their means, with the noise."""
     training = fit.training
     rows = training.table.iloc[some_rows(len(training.table), _SITES)]
-    sites = stacking.stacked([each.new_sites(rows) for each in training.by_response])
-    sample = np.arange(len(sites.mask)) % len(rows)
-    sites = fit.scaling.apply(stacking.sampled(sites._replace(mask=sample >= 0), sample))
-    by_sample = np.arange(len(sample)).reshape(-1, len(rows)).T
+    sites = training.new_samples(rows, nugget=True)
+    sites = fit.scaling.apply(sites._replace(mask=np.ones_like(sites.mask)))
+    by_sample = np.arange(len(sites.mask)).reshape(-1, len(rows)).T
     with float64():
         covariances = np.asarray(
             _covariances(training.model.structure, _draws(fit), sites, by_sample)

@@ -13,6 +13,7 @@ from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.numerics import small_matrices
+from covreg_jax.runtime.jobs import concatenated, taken
 from covreg_jax.runtime.machine import float64
 from covreg_jax.solvers.linalg.padding import bucket, padded
 
@@ -34,7 +35,7 @@ def local_table(fit: PosteriorDraws, frame: pd.DataFrame) -> pd.DataFrame:
             jax.device_get(_means(fit.training.model.structure, draws, part))
             for part in blocks(sites)
         ]
-    found = jax.tree.map(lambda *each: np.concatenate(each)[: len(frame)], *parts)
+    found = taken(concatenated(parts), np.s_[: len(frame)])
     kernels = found.pop("kernel")
     columns = {name: found[name] for name in ("variance", "nugget", "smoothness")}
     columns |= {
@@ -74,7 +75,7 @@ def local_draws(
     """The variance, nugget, smoothness and kernel, by draw and site."""
     with float64():
         parts = [jax.device_get(_each(structure, draws, part)) for part in blocks(sites)]
-    return jax.tree.map(lambda *each: np.concatenate(each, 1)[:, : len(sites.mask)], *parts)
+    return taken(concatenated(parts, axis=1), np.s_[:, : len(sites.mask)])
 
 
 def blocks(sites: Sites) -> list[Sites]:

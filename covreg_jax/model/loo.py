@@ -20,7 +20,7 @@ from covreg_jax.model.training import Training
 from covreg_jax.prediction import observations
 from covreg_jax.prediction.scoring_rules import crps
 from covreg_jax.prediction.summaries import by_rows
-from covreg_jax.runtime.jobs import Call, Job, Progress, Step, taken
+from covreg_jax.runtime.jobs import Call, Job, Progress, Step, concatenated, taken
 from covreg_jax.runtime.scheduler import run
 from covreg_jax.solvers.protocol import LeaveOut, LooPredictive
 from covreg_jax.util.names import count_text, find_column, rows_text
@@ -132,8 +132,8 @@ def _leaving(
         pareto_k.append(k)
     weights = softmax(np.concatenate(log_weights), axis=0)
     shares = softmax([logsumexp(own, axis=0) for own in log_weights], axis=0)
-    means, variances, _ = (np.concatenate(values) for values in zip(*parts, strict=True))
-    of_family = jax.tree.map(lambda *x: np.concatenate(x), *map(PosteriorDraws.own, fits, counts))
+    means, variances, _ = concatenated(parts)
+    of_family = concatenated(map(PosteriorDraws.own, fits, counts))
     moments = Moments(weights, means, variances, of_family, fits[0].training.sites.extras)
     scores = yield from _scoring(family, moments, observed)
     columns = {name: scores[name] for name in ("mean", "sd", "log_density", "crps", "pit")}

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -16,11 +15,10 @@ from covreg_jax.model.back_transform import log_jacobian
 from covreg_jax.model.block_kriging import Quadrature
 from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.model.parts import Part, find_part
-from covreg_jax.model.stacking import stacked
 from covreg_jax.model.summary import Summary
 from covreg_jax.model.training import Training
 from covreg_jax.prediction import observations
-from covreg_jax.runtime.jobs import Job, reporting, together
+from covreg_jax.runtime.jobs import Job, concatenated, reporting, together
 from covreg_jax.runtime.scheduler import run
 from covreg_jax.solvers.linalg.padding import bucket
 from covreg_jax.util.counts import check_count
@@ -70,7 +68,7 @@ class Mixing:
             ]
         )
         means, variances = (np.concatenate(parts) for parts in zip(*moments, strict=True))
-        own = jax.tree.map(lambda *x: np.concatenate(x), *(fit.own(n) for _, fit, n in shares))
+        own = concatenated(fit.own(n) for _, fit, n in shares)
         mixture = Moments(_weights(shares), means, variances, own, sites[0].extras)
         return mixture, self._complete(frame, sites)
 
@@ -192,14 +190,14 @@ class Mixing:
             each = [replace(fit, training=fit.training.about(name)) for name in responses]
             parts = [find_part(one.training, part) for one in each]
             pairs = zip(each, parts, strict=True)
-            return stacked([one.scaled_sites(frame, nugget=nugget, part=p) for one, p in pairs])
+            return concatenated(one.scaled_sites(frame, nugget=nugget, part=p) for one, p in pairs)
 
         if (count := self.draws_to_mix(draws)) * len(frame) * len(responses) > _MOST_SIMULATED:
             raise CovregError(
                 f"{count:,} draws at {len(frame):,} rows are more than the limit of "
                 f"{_MOST_SIMULATED:,} numbers. Ask for fewer at a time, with different seeds."
             )
-        sites = stacked([self.training.about(name).new_sites(frame) for name in responses])
+        sites = concatenated(self.training.about(name).new_sites(frame) for name in responses)
         return run(self._simulating(sites_of, sites, count, nugget, random), progress)
 
 

@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.covariances.params import Params
-from covreg_jax.covariances.sites import Sites
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.mcmc.chains import key_from
 from covreg_jax.io.read import as_frame
 from covreg_jax.latent.quadrature import Observations
-from covreg_jax.model import methods, stacking
+from covreg_jax.model import methods
 from covreg_jax.model.bound import checked_params, shapes_of
 from covreg_jax.model.parameter_names import dimensions, is_symmetric
 from covreg_jax.model.policy import DENSE_ROWS
@@ -40,7 +39,7 @@ def simulate(
         training = _for_prior(model, frame)
         scaling, prior = training.prior()
         params = run(_drawing(prior, 1, random)).select(0)
-        sites = scaling.apply(_every_response(training, frame, nugget))
+        sites = scaling.apply(training.new_samples(frame, nugget=nugget))
     else:
         # A Box-Cox transform is centred on the responses, if there are any.
         known = family.constants(np.ones(1)) and has_column(
@@ -53,7 +52,7 @@ def simulate(
         for name, axes in dimensions(training).items():
             if is_symmetric(axes):
                 _check_symmetric(name, params.as_dict()[name])
-        sites = _every_response(training, frame, nugget)
+        sites = training.new_samples(frame, nugget=nugget)
     assert params is not None
     chosen = None if solver is None else methods.as_solver(solver)
     no_rows = (sites.take(np.array([-1])), np.zeros(1))
@@ -71,13 +70,6 @@ def simulate(
     values = np.where(sites.mask, values, np.nan).reshape(len(names), -1)
     table = pd.DataFrame(values.T, frame.index, names)
     return table if training.is_several else table.iloc[:, 0]
-
-
-def _every_response(training: Training, frame: pd.DataFrame, nugget: bool) -> Sites:
-    sites = stacking.stacked([each.new_sites(frame) for each in training.by_response])
-    if nugget and training.is_several:
-        return stacking.sampled(sites, np.arange(len(sites.mask)) % len(frame))
-    return sites
 
 
 def prior_draws(model: Specification, data: Any, draws: int, seed: int) -> Params:

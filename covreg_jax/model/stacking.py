@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.design.encoder import Encoder
+from covreg_jax.runtime.jobs import concatenated
 from covreg_jax.util.codes import row_codes
 from covreg_jax.util.part_names import NUGGET, loading
 
@@ -43,10 +43,6 @@ def as_response(sites: Sites, number: int, spans: dict[str, list[slice]]) -> Sit
     return sites._replace(designs=designs, labels=(sites.labels or {}) | labels, extras=extras)
 
 
-def stacked(parts: Sequence[Sites]) -> Sites:
-    return jax.tree.map(lambda *each: np.concatenate(each), *parts)
-
-
 def sampled(sites: Sites, row: np.ndarray) -> Sites:
     """With one sample at each site and time. Where a response recurs there, each row is one."""
     place = _places(sites)
@@ -59,7 +55,7 @@ def as_new_values(new: Sites, observed: Sites, number: int) -> Sites:
     sample = observed.label("sample")
     samples, first = np.unique(sample, return_index=True)
     first = first[~np.isin(samples, sample[observed.label("response") == number])]
-    place = _places(stacked([observed.take(first), new]))
+    place = _places(concatenated([observed.take(first), new]))
     is_new = np.arange(len(place)) >= len(first)
     turn = pd.Series(place).groupby([is_new, place]).cumcount().to_numpy()
     pair = _codes([place, turn])

@@ -25,6 +25,7 @@ from covreg_jax.model.stacking import Observed
 from covreg_jax.priors.defaults import PRIOR_VERSION, Term, choose_prior
 from covreg_jax.priors.joint import Prior
 from covreg_jax.priors.standardisation import Scaling
+from covreg_jax.runtime.jobs import concatenated
 from covreg_jax.util import part_names
 
 _NEAR_POLE = 85.0
@@ -105,7 +106,7 @@ class Training:
         parts = self.by_response
         row, sites = np.concatenate([t.rows for t in parts]), [t.sites for t in parts]
         response = np.concatenate([t.response for t in parts])
-        return Observed(stacking.sampled(stacking.stacked(sites), row), response, row)
+        return Observed(stacking.sampled(concatenated(sites), row), response, row)
 
     @cached_property
     def spans(self) -> dict[str, list[slice]]:
@@ -142,6 +143,13 @@ class Training:
         sites = self._sites_of(self.encoder.encode(frame))
         if nugget and self.is_several:
             return stacking.as_new_values(sites, self.observed.sites, self.model.focus)
+        return sites
+
+    def new_samples(self, frame: pd.DataFrame, *, nugget: bool) -> Sites:
+        """The sites of each response in turn. With `nugget`, a row's responses share theirs."""
+        sites = concatenated(each.new_sites(frame) for each in self.by_response)
+        if nugget and self.is_several:
+            return stacking.sampled(sites, np.arange(len(sites.mask)) % len(frame))
         return sites
 
     def observed_sites(self, frame: pd.DataFrame) -> Sites:

@@ -17,7 +17,7 @@ from covreg_jax.errors import CovregError, warn
 from covreg_jax.latent.exact import Reference
 from covreg_jax.latent.propagation import LatentModel, propagate
 from covreg_jax.prediction.conditioning import Conditioning
-from covreg_jax.runtime.jobs import Call, Job, Step, calling, taken
+from covreg_jax.runtime.jobs import Call, Job, Step, calling, concatenated, taken
 from covreg_jax.solvers.latent.protocol import LatentKriging, LatentSystem
 from covreg_jax.solvers.linalg.padding import bucket, padded
 from covreg_jax.solvers.protocol import LooPredictive
@@ -67,7 +67,7 @@ class LatentConditioning(Conditioning):
     def log_densities(self, params: Params, new: Sites, values: np.ndarray) -> Job[np.ndarray]:
         """The evidence with the new rows, less that without them."""
         rows = np.flatnonzero(new.mask)
-        sites = jax.tree.map(lambda *both: np.concatenate(both), self.sites, new.take(rows))
+        sites = concatenated([self.sites, new.take(rows)])
         system = self._prepared(sites, np.append(self.response, values[rows]), None)
         old = np.asarray(system.source) < len(self.response)
         calls = [

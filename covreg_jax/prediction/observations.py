@@ -16,7 +16,7 @@ from covreg_jax.families.latent_family import POINTS, LatentFamily, lattice, poi
 from covreg_jax.latent.quadrature import ABOVE, BELOW, Observations
 from covreg_jax.prediction.scoring_rules import TAIL, interval_score
 from covreg_jax.prediction.summaries import by_rows
-from covreg_jax.runtime.jobs import Job
+from covreg_jax.runtime.jobs import Job, concatenated
 
 _POINTS_FOR_QUANTILES = 4 * POINTS
 Scores = dict[str, np.ndarray]
@@ -69,7 +69,7 @@ def site_scores(
     """
     random = np.random.default_rng(0)
     parts = [_scores(family, moments.at(at), values[at], random) for at in slices(len(values))]
-    return jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *parts)
+    return concatenated(parts, axis=-1)
 
 
 def _scores(

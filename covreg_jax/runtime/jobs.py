@@ -4,7 +4,7 @@ A job never runs a program itself. That lets one scheduler batch the work of man
 devices, and lets a checkpoint replay any job from the results it was sent.
 """
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -65,6 +65,11 @@ def calling(call: Call, stage: str, done: float = 0, total: float = 1, **options
 def stacked(items: Sequence[Any]) -> Any:
     """One pytree with a leading axis, from a list of like pytrees."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *items)
+
+
+def concatenated(items: Iterable[Any], axis: int = 0) -> Any:
+    """One pytree from like ones, joined along an axis that they have."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis), *items)
 
 
 def taken(items: Any, index: Any) -> Any:

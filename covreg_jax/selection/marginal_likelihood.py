@@ -5,7 +5,6 @@ Only the `free` coordinates of θ move. The others stay at zero.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy.special import logsumexp, softmax
 
@@ -16,7 +15,7 @@ from covreg_jax.inference.evaluation import Density, Point
 from covreg_jax.inference.optimize.bfgs import maximise
 from covreg_jax.inference.optimize.laplace import Laplace, differences
 from covreg_jax.inference.problem import Problem
-from covreg_jax.runtime.jobs import Job, taken
+from covreg_jax.runtime.jobs import Job, concatenated, taken
 
 TOLERANCE = 5e-3
 _MOST_EVALUATIONS = 150
@@ -98,7 +97,7 @@ def importance_sample(
             break
         mixtures.append(mixtures[-1].improved(points, _tempered(ratios, 4 * len(free)), 4))
     mode = taken(Density(point.theta, np.array(point.value), point.conditional), None)
-    thetas, _, conditional = jax.tree.map(lambda *x: np.concatenate(x), mode, *parts)
+    thetas, _, conditional = concatenated([mode, *parts])
     normal = random.standard_normal(conditional.shift.shape)
     normal[0], prior = 0, problem.posterior.prior
     params = yield from evaluation.params_at(prior.unmapped(), thetas)  # type: ignore[attr-defined]

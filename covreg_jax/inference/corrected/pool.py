@@ -12,7 +12,7 @@ from covreg_jax.inference.corrected.resampling import resampled
 from covreg_jax.inference.evaluation import Density
 from covreg_jax.inference.optimize.laplace import Laplace
 from covreg_jax.inference.problem import Problem
-from covreg_jax.runtime.jobs import Job, taken
+from covreg_jax.runtime.jobs import Job, concatenated, taken
 
 # Of the proposal: with no random walks, its tails must cover the posterior's.
 _DF, _WIDTH = 8.0, 1.3
@@ -70,7 +70,7 @@ class Pool:
         params = yield from evaluation.params_at(prior, adaptation.points)
         quantities = np.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(params)])
         kept = resampled(adaptation.log_weights, self._sizes, quantities, (count, length), random)
-        found = taken(jax.tree.map(lambda *x: np.concatenate(x), *self._rounds), kept)
+        found = taken(concatenated(self._rounds), kept)
         normal = self._correction.beta_variates(
             random.standard_normal(found.conditional.shift.shape)
         )

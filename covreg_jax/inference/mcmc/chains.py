@@ -8,7 +8,7 @@ import numpy as np
 from covreg_jax.covariances.params import Params
 from covreg_jax.inference.mcmc import convergence
 from covreg_jax.inference.problem import Problem
-from covreg_jax.runtime.jobs import Job
+from covreg_jax.runtime.jobs import Job, concatenated
 
 _FIRST_DRAWS = 2.5  # for each effective draw that is wanted, before they are first judged
 _FEWEST_DRAWS = 0.25  # in each chain, likewise
@@ -50,7 +50,7 @@ def in_chunks(advance: Callable[[int, int], Job[Params]]) -> Extend:
         while done < length:
             parts.append((yield from advance(done, length)))
             done += parts[-1].sigma2.shape[1]
-        parts[:] = [jax.tree.map(lambda *x: np.concatenate(x, axis=1), *parts)]
+        parts[:] = [concatenated(parts, axis=1)]
         return parts[0]
 
     return extend

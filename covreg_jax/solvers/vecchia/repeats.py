@@ -17,16 +17,7 @@ def merge_repeats(
     """
     if len(np.unique(sites.position[:, 0])) == len(response):
         return sites, response, np.ones(len(response))
-    designs = [design for role, design in sites.designs.items() if role != "mean"]
-    keys = (
-        sites.position,
-        sites.time,
-        sites.group,
-        sites.period,
-        *designs,
-        *(sites.labels or {}).values(),
-    )
-    table = np.column_stack([key for key in keys if key is not None])
+    table = sites.as_columns(without=("mean",))
     order = np.lexsort(table.T)
     starts = np.r_[True, np.diff(table[order], axis=0).any(axis=1)]
     if starts.all():

@@ -49,16 +49,7 @@ def distinct_values(sites: Sites) -> tuple[np.ndarray, np.ndarray]:
     """A row for each value of the field that is observed, and which of those each row observes."""
     if len(np.unique(sites.position[:, 0])) == len(sites.mask):
         return np.arange(len(sites.mask)), np.arange(len(sites.mask))
-    designs = [design for role, design in sites.designs.items() if role not in ("mean", "nugget")]
-    keys = (
-        sites.position,
-        sites.time,
-        sites.group,
-        sites.period,
-        *designs,
-        *(sites.labels or {}).values(),
-    )
-    table = np.column_stack([key for key in keys if key is not None])
+    table = sites.as_columns(without=("mean", "nugget"))
     _, first, label = np.unique(table, axis=0, return_index=True, return_inverse=True)
     return first, label.ravel()
 

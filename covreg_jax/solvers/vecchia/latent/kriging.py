@@ -15,7 +15,7 @@ from scipy.sparse.linalg import spsolve_triangular
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
-from covreg_jax.runtime.jobs import Call, Job, calling, taken
+from covreg_jax.runtime.jobs import Call, Job, calling, concatenated, taken
 from covreg_jax.solvers.latent.protocol import field_terms
 from covreg_jax.solvers.linalg.batches import widened
 from covreg_jax.solvers.linalg.padding import bucket, padded
@@ -104,7 +104,7 @@ class VecchiaLatentKriging:
         return results
 
     def _with(self, new: Sites) -> Sites:
-        return jax.tree.map(lambda *both: np.concatenate(both), self._sites, new)
+        return concatenated([self._sites, new])
 
     def _conditionals(
         self, params: Params, sites: Sites, parents: np.ndarray, own: np.ndarray
