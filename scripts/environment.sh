@@ -41,13 +41,23 @@ prepare_environment() {
     fi
 }
 
-# Add the CUDA build of the pinned JAX that the machine's driver supports, if it has a GPU.
+# The newest CUDA that the driver and the oldest card can run, if any. CUDA 13 needs the driver 580
+# and compute capability 7.5, so a V100 or P100 gets CUDA 12.
+cuda_extra() {
+    { nvidia-smi --query-gpu=driver_version,compute_cap --format=csv,noheader 2>/dev/null || true; } |
+        LC_ALL=C awk -F', *' '
+            $1 ~ /^[0-9]/ { driver = int($1); if (!cards++ || $2 + 0 < oldest) oldest = $2 + 0 }
+            END {
+                if (driver >= 580 && oldest >= 7.5) print "cuda13"
+                else if (driver >= 525) print "cuda12"
+            }'
+}
+
+# Add that build of the pinned JAX.
 use_any_gpu() {
-    local driver extra
-    driver="$(nvidia-smi --query-gpu=driver_version --format=csv,noheader 2>/dev/null)" || return 0
-    driver="${driver%%.*}"
-    [[ "$driver" =~ ^[0-9]+$ && "$driver" -ge 525 && "${JAX_PLATFORMS:-}" != cpu ]] || return 0
-    extra="cuda$((driver >= 580 ? 13 : 12))"
+    local extra
+    extra="$(cuda_extra)"
+    [[ -n "$extra" && "${JAX_PLATFORMS:-}" != cpu ]] || return 0
     cat "$venv/built-from.txt" - <<<"$extra" | cmp -s - "$venv/gpu.txt" && return 0
     echo "Found a GPU. Installing jax[$extra], which takes a few GB; JAX_PLATFORMS=cpu skips this."
     if install_packages -c "$root/requirements.txt" "jax[$extra]"; then

@@ -11,7 +11,7 @@ from covreg_jax.inference.corrected.sampler import Corrected
 from covreg_jax.inference.optimize.map import MAP
 from covreg_jax.inference.plan import GRADIENT_COST, Plan
 from covreg_jax.model import methods
-from covreg_jax.runtime.machine import is_batched
+from covreg_jax.runtime.machine import backend, is_batched
 from covreg_jax.solvers.dense.solver import MAX_DENSE_ROWS, Dense
 from covreg_jax.solvers.protocol import Solver
 from covreg_jax.solvers.vecchia.solver import Vecchia
@@ -80,7 +80,7 @@ def make_plan(
         )
     if chosen and not solver.exact and not checks and rows <= MAX_DENSE_ROWS:
         checks = int(np.clip(_CHECKING_SECONDS / Dense().seconds(sizes), *_CHECKS))
-    speed = 1.0 if jax.default_backend() == "cpu" else _ACCELERATION
+    speed = 1.0 if backend() == "cpu" else _ACCELERATION
     return Plan(
         solver=solver,
         sampler=sampler,

@@ -17,18 +17,22 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from covreg_jax.runtime.launches import Launch, Request
 from covreg_jax.runtime.machine import batch_bytes
+from covreg_jax.runtime.packed import LARGE
 from covreg_jax.runtime.programs import Program, first_of
 from covreg_jax.runtime.residency import Residency
 
 WIDTHS = (1, 4, 16, 64, 256, 1024)
 _BATCHES_IN_A_LAUNCH = 8
 _TOLERATED_PADDING = 0.2  # of a program's lanes so far
+_SMALL_LANE_BYTES = 2**25  # as for matrices of up to 500 rows
+# Guesses at what takes a GPU as long as one compilation: padded lanes, and batches in turn.
+_COMPILING_BYTES, _COMPILING_BATCHES = 2**37, 4000
 _SLOTS = 32  # data sets that can share a batch
-_SMALL_DATA = 2**15  # numbers; larger data have a device to themselves
 _COHORT = 32
 
 # A device's part of a launch: some lanes of each of some requests.
 Hand = list[tuple[Request, np.ndarray]]
+Rows = list[jax.Array]  # one data set, packed
 
 
 class Shape(NamedTuple):
@@ -44,6 +48,7 @@ class _History:
     shapes: set[Shape] = field(default_factory=set)
     lanes: int = 0
     padded: int = 0
+    waited: int = 0  # batches that a wider one would have spared
 
 
 class Batches:
@@ -74,7 +79,7 @@ class Batches:
     def _of_program(self, program: Program, by_data: list[list[Request]]) -> list[Launch]:
         history, count = self._histories.setdefault(program, _History()), len(self._devices)
         shared = len(by_data) > 1 or any(shape.slots > 1 for shape in history.shapes)
-        if shared and 0 < program.data.size <= _SMALL_DATA:
+        if shared and 0 < program.data.size <= LARGE:  # larger data have a device to themselves
             parts = [by_data[k : k + _SLOTS] for k in range(0, len(by_data), _SLOTS)]
             slots, hands = _SLOTS, [hand for part in parts for hand in _dealt(part, count)]
         else:
@@ -92,20 +97,34 @@ class Batches:
         ]
 
     def _shape(self, program: Program, history: _History, lanes: np.ndarray, slots: int) -> Shape:
-        """The widest batch that the work fills, or a wider one that is compiled already."""
+        """The widest batch that the work fills, or one that is compiled already.
+
+        A small program is padded as much as it takes, and keeps a width until what that has
+        wasted would have paid for another compilation.
+        """
 
         def padding(width: int) -> int:
             return int((-lanes % width).sum())
 
         def within_budget(width: int, real: int, padded: int) -> bool:
             padded += padding(width)
+            if small and padded * program.lane_bytes <= _COMPILING_BYTES:
+                return True
             return padded <= _TOLERATED_PADDING * (real + lanes.sum() + padded)
 
+        def batches(width: int) -> int:
+            return -(-lanes.max() // width)
+
         most = max(min(self._bytes // program.lane_bytes, program.most_lanes), 1)
-        width = max(w for w in WIDTHS if w <= most and within_budget(w, 0, 0))
-        known = sorted(s.width for s in history.shapes if s.slots == slots and s.width >= width)
-        if known and within_budget(known[0], history.lanes, history.padded):
-            width = known[0]
+        small = program.quick and program.lane_bytes <= _SMALL_LANE_BYTES
+        widths = [w for w in WIDTHS if w <= most and within_budget(w, 0, 0)]
+        best = min(widths, key=batches)
+        known = [s.width for s in history.shapes if s.slots == slots]
+        usable = [w for w in sorted(known) if within_budget(w, history.lanes, history.padded)]
+        width = min(usable, key=batches, default=best)
+        history.waited += (extra := batches(width) - batches(best))
+        if extra > 0 and not (small and history.waited <= _COMPILING_BATCHES):
+            width, history.waited = best, 0
         shape = Shape(width, min(_BATCHES_IN_A_LAUNCH, program.most_lanes // width), slots)
         history.shapes.add(shape)
         history.lanes += int(lanes.sum())
@@ -120,7 +139,7 @@ class Batches:
         items = np.zeros((count, capacity, program.item.size + 1))
         batches, held = np.zeros(count, np.int32), {}
         for place, hand in zip(places, hands, strict=True):
-            slots: dict[int, tuple[int, jax.Array]] = {}
+            slots: dict[int, tuple[int, Rows]] = {}
             real, stop = _lanes(hand), 0
             for request, lanes in hand:
                 data = request.data(self._residency.packed, self._devices[place])
@@ -146,25 +165,28 @@ class Batches:
         requests = [request for hand in hands for request, _ in hand]
         return Launch(requests, partial(program.compiled, (shape, self._mesh), build), run)
 
-    def _slots(self, program: Program, shape: Shape, held: dict[int, list[jax.Array]]) -> list:
-        """For each slot, one array over the devices, put together from what each already holds."""
-        size, rows = program.data.size, []
+    def _slots(self, program: Program, shape: Shape, held: dict[int, list[Rows]]) -> list[Rows]:
+        """For each slot, arrays over the devices, put together from what each already holds."""
+        by_device, sharding = [], NamedSharding(self._mesh, PartitionSpec("lanes"))
         for place, device in enumerate(self._devices):
-            arrays = held.get(place) or [jnp.zeros((1, size), np.float64, device=device)]
-            rows.append(arrays + arrays[:1] * (shape.slots - len(arrays)))
-        sharding = NamedSharding(self._mesh, PartitionSpec("lanes"))
-        return [
-            jax.make_array_from_single_device_arrays((len(rows), size), sharding, list(column))
-            for column in zip(*rows, strict=True)
-        ]
+            data = held.get(place) or [
+                [jax.device_put(np.zeros((1, n), dtype), device) for n, dtype in program.data.rows]
+            ]
+            by_device.append(data + data[:1] * (shape.slots - len(data)))
+
+        def joined(*parts: jax.Array) -> jax.Array:
+            whole = (len(parts), parts[0].shape[1])
+            return jax.make_array_from_single_device_arrays(whole, sharding, list(parts))
+
+        return jax.tree.map(joined, *by_device)
 
 
 def in_batches(program: Program, shape: Shape, mesh: Mesh) -> tuple[Callable, tuple]:
     """The program of a launch, and the shapes of its arguments: slots, items and batch counts."""
 
-    def on_device(slots: list[jax.Array], items: jax.Array, batches: jax.Array) -> jax.Array:
-        table = jnp.concatenate(slots)
-        alone = program.data.unpack(table[0]) if shape.slots == 1 else None
+    def on_device(slots: list[Rows], items: jax.Array, batches: jax.Array) -> jax.Array:
+        table = jnp.concatenate([rows[0] for rows in slots])
+        alone = program.data.from_rows([row[0] for row in slots[0]])
 
         def lane(item: jax.Array) -> jax.Array:
             if shape.slots == 1:
@@ -184,7 +206,7 @@ def in_batches(program: Program, shape: Shape, mesh: Mesh) -> tuple[Callable, tu
     function = jax.shard_map(on_device, mesh=mesh, in_specs=lanes, out_specs=lanes, check_vma=False)
     items = by_device(shape.width * shape.batches, program.item.size + 1)
     return function, (
-        [by_device(program.data.size)] * shape.slots,
+        [[by_device(size, dtype=dtype) for size, dtype in program.data.rows]] * shape.slots,
         items,
         by_device(dtype=np.int32),
     )

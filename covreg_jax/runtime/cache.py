@@ -14,12 +14,10 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jaxlib
 import numpy as np
-from jax._src import compilation_cache
-from jax.experimental import serialize_executable
 
 from covreg_jax.errors import CovregError
+from covreg_jax.runtime import private_jax
 from covreg_jax.runtime.compilation import accepted
 from covreg_jax.util.atomic import replacing
 
@@ -46,15 +44,16 @@ def configure(cache: bool | str | Path) -> None:
         raise CovregError(f"Cannot keep a cache in {folder}: {error.strerror}.") from None
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    _replace_damaged_entries()
+    private_jax.replace_damaged_cache_entries()
 
 
 def compiled(lowered: Any, options: dict[str, Any], devices: list[Any]) -> Any:
     """`lowered.compile(options)` for these devices, or what that gave in an earlier process."""
     config: Any = jax.config
     wanted = _enabled and config.jax_enable_compilation_cache and jax.process_count() == 1
-    if not wanted or config.jax_compilation_cache_dir:
+    if not wanted or config.jax_compilation_cache_dir or not (pair := private_jax.serialisers()):
         return lowered.compile(accepted(options))
+    serialise, load = pair
     places = [(device.id, device.device_kind) for device in devices]
     key = repr((lowered.as_text(), options, sorted(config.values.items()), places, _machine()))
     path = default_folder() / f"{hashlib.sha256(key.encode()).hexdigest()}.program"
@@ -62,12 +61,10 @@ def compiled(lowered: Any, options: dict[str, Any], devices: list[Any]) -> Any:
         digest, content = (stored := path.read_bytes())[:32], stored[32:]
         if hashlib.sha256(content).digest() == digest:
             trees = (lowered.in_tree, lowered.out_tree)
-            return serialize_executable.deserialize_and_load(
-                content, *trees, backend=devices[0].client, execution_devices=devices
-            )
+            return load(content, *trees, backend=devices[0].client, execution_devices=devices)
     executable = lowered.compile(accepted(options))
     with suppress(OSError, CovregError, ValueError, pickle.PicklingError):  # which costs only time
-        content = serialize_executable.serialize(executable)[0]
+        content = serialise(executable)[0]
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with replacing(path) as temporary:
             temporary.write_bytes(hashlib.sha256(content).digest() + content)
@@ -78,22 +75,5 @@ def compiled(lowered: Any, options: dict[str, Any], devices: list[Any]) -> Any:
 def _machine() -> tuple:
     """A home folder may be shared by nodes with different processors."""
     features = np.show_config(mode="dicts")["SIMD Extensions"]
-    versions = (jax.__version__, jaxlib.__version__, jax.devices()[0].client.platform_version)
+    versions = (jax.__version__, jax.lib.__version__, jax.devices()[0].client.platform_version)
     return platform.platform(), features, versions, os.environ.get("XLA_FLAGS")
-
-
-@functools.cache
-def _replace_damaged_entries() -> None:
-    """JAX never overwrites an entry of its cache, so one that cannot be read must be deleted."""
-    read = compilation_cache.get_executable_and_time
-
-    def read_or_delete(key: str, *arguments: Any, **options: Any) -> tuple:
-        try:
-            return read(key, *arguments, **options)
-        except Exception:  # of the decompressor or of XLA
-            folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-            with suppress(OSError):
-                Path(folder, f"{key}-cache").unlink()
-            return None, None
-
-    compilation_cache.get_executable_and_time = read_or_delete  # type: ignore[assignment]

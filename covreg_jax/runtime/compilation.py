@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from covreg_jax.runtime.machine import backend
+
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     # Each core has a chain of its own, so splitting a small loop over the cores only adds waiting.
@@ -38,7 +40,7 @@ def compiler_options(platform: str | None = None, *, quick: bool = False) -> dic
 
 def wanted_options(platform: str | None = None, *, quick: bool = False) -> dict[str, Any]:
     """`quick` is for programs that spend longer in the compiler than they do running."""
-    if (platform or jax.default_backend()) != "cpu":
+    if (platform or backend()) != "cpu":
         return {}
     return _CPU_OPTIONS | (_QUICK_OPTIONS if quick else {})
 

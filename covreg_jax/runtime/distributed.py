@@ -7,10 +7,10 @@ import threading
 from typing import Any, NoReturn
 
 import jax
-from jax._src.distributed import global_state
+import numpy as np
 
 from covreg_jax.errors import CovregError
-from covreg_jax.runtime import lifeline
+from covreg_jax.runtime import lifeline, private_jax
 
 _PATIENCE_MS = 7 * 24 * 3600 * 1000  # folds can differ by hours
 _NO_CHECKPOINT = "With a checkpoint on a shared disk, a later run could go on from where it was."
@@ -19,10 +19,6 @@ _exchanges, _remedy, _stopping = 0, _NO_CHECKPOINT, threading.Lock()
 
 
 def join(coordinator: str | None, processes: int | None, process: int | None) -> None:
-    from unittest import mock
-
-    from jaxlib import _jax
-
     if coordinator is not None and not (processes and process is not None and process < processes):
         raise CovregError(
             "With a coordinator, give the number of processes and this one's place, from 0."
@@ -31,17 +27,19 @@ def join(coordinator: str | None, processes: int | None, process: int | None) ->
     jax.config.update("jax_enable_preemption_service", False)  # which would swallow SIGTERM
     # A coordinator on loopback should not listen to the network.
     local = coordinator is not None and coordinator.startswith(("127.", "localhost:"))
+    state = private_jax.distributed_state()
     try:
-        # `initialize` has no argument for a service that is already running.
-        with mock.patch.object(_jax, "get_distributed_runtime_service", lifeline.Service):
+        with private_jax.coordination_service(lifeline.Service):
             jax.distributed.initialize(
                 coordinator,
                 processes,
                 process,
                 local_device_ids=local_device_ids(),
                 coordinator_bind_address=coordinator if local else None,
+                # Which would give a process the GPU of its rank in some unrelated job.
+                cluster_detection_method=None if coordinator is None else "deactivate",
             )
-        lifeline.watch(global_state, loopback=local, on_loss=stop_for_lost_peer)
+        lifeline.watch(state, loopback=local, on_loss=stop_for_lost_peer)
     except (OSError, RuntimeError, ValueError) as error:
         raise CovregError(
             f"Could not join the other processes: {error} Outside a cluster job, give "
@@ -73,14 +71,18 @@ def is_mine(number: int) -> bool:
     return number % jax.process_count() == jax.process_index()
 
 
+def stretch_of(numbers: list[int]) -> list[int]:
+    """This process's share, as one unbroken stretch."""
+    return np.array_split(np.array(numbers, int), jax.process_count())[jax.process_index()].tolist()
+
+
 def exchange(mine: Any) -> list[Any]:
     """Every process's value, in order. Each must call this, with something that JSON can hold."""
     if jax.process_count() == 1:
         return [mine]
     global _exchanges
     _exchanges += 1
-    client, key = global_state.client, f"covreg/{_exchanges}"
-    assert client is not None
+    client, key = private_jax.distributed_state().client, f"covreg/{_exchanges}"
     client.key_value_set(f"{key}/{jax.process_index()}", json.dumps(mine))
     # JAX's collectives give up on a late process within a minute.
     keys = [f"{key}/{process}" for process in range(jax.process_count())]

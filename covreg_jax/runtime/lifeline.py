@@ -15,26 +15,18 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-_SERVICE = """
-import json, os, sys, time
-from jaxlib import _jax
-arguments, options = json.loads(sys.argv[1])
-service = _jax.get_distributed_runtime_service(*arguments, **options)
-print(flush=True)
-if not sys.stdin.read():
-    time.sleep(2)
-os._exit(0)
-"""
+from covreg_jax.runtime.private_jax import SERVICE_SCRIPT
+
 _KEEPALIVE = {"TCP_KEEPIDLE": 20, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 4}  # a lost node is silent
 _JOINING_SECONDS = 300
 
 
 class Service:
-    """Stands in for what `jaxlib._jax.get_distributed_runtime_service` returns."""
+    """Stands in for JAX's coordination service."""
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", _SERVICE, json.dumps([arguments, options])],
+            [sys.executable, "-P", "-c", SERVICE_SCRIPT, json.dumps([arguments, options])],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,

@@ -1,10 +1,12 @@
 """What this process may use of the machine, and which of the two paths it takes there."""
 
+import functools
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import scipy.linalg  # noqa: F401  (JAX factors with SciPy's BLAS, which must be loaded to be limited)
@@ -12,6 +14,10 @@ from threadpoolctl import ThreadpoolController
 
 from covreg_jax.errors import CovregError
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 _REHEARSAL_BYTES = 2**27  # of a CPU device that stands in for a GPU: wider batches leave the cache
 _ASSUMED_BYTES = 2**32  # of a GPU whose allocator does not say
 _MEMORY_SHARE = 0.25
@@ -23,6 +29,15 @@ _blas_before: list[tuple[Any, int]] = []
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`function` of each item, side by side, for work in which NumPy and SciPy release the GIL."""
+    items = list(items)
+    if len(items) < 2 or cores() < 2:
+        return list(map(function, items))
+    with ThreadPoolExecutor(cores(), "covreg-host") as pool:
+        return list(pool.map(function, items))
 
 
 def float64() -> AbstractContextManager:
@@ -38,6 +53,21 @@ def require_float64() -> None:
         )
 
 
+@functools.cache
+def backend() -> str:
+    """JAX's platform. If that starts here, it takes a GPU's memory as needed.
+
+    JAX would take three quarters of every card at once, and leave none for a second process.
+    """
+    if any(name.startswith("XLA_PYTHON_CLIENT_") for name in os.environ):  # the user has chosen
+        return jax.default_backend()
+    os.environ[_PREALLOCATE] = "false"
+    try:
+        return jax.default_backend()
+    finally:
+        os.environ.pop(_PREALLOCATE, None)
+
+
 def set_batched(batched: bool | None) -> None:
     global _batched
     if batched != _batched:
@@ -47,7 +77,8 @@ def set_batched(batched: bool | None) -> None:
 
 def is_batched() -> bool:
     """Whether work goes to the devices in wide batches, as suits an accelerator."""
-    return jax.default_backend() != "cpu" if _batched is None else _batched
+    accelerated = backend() != "cpu"
+    return accelerated if _batched is None else _batched
 
 
 def by_path(*arguments: Any, serial: Callable, batched: Callable) -> Any:
@@ -59,7 +90,7 @@ def by_path(*arguments: Any, serial: Callable, batched: Callable) -> Any:
 
 def batch_bytes() -> int:
     """The memory that one batch may take on the smallest device."""
-    if jax.default_backend() == "cpu":
+    if backend() == "cpu":
         return _REHEARSAL_BYTES
     limits = [(device.memory_stats() or {}).get("bytes_limit") for device in jax.local_devices()]
     return int(_MEMORY_SHARE * min(limit or _ASSUMED_BYTES for limit in limits))

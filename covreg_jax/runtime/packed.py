@@ -4,10 +4,13 @@ Sending an array to a device has a fixed cost, and a call has dozens of small on
 """
 
 import math
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+
+LARGE = 2**15  # numbers
 
 
 class Packing(NamedTuple):
@@ -39,6 +42,36 @@ class Packing(NamedTuple):
             leaf = vectors[..., start:stop].reshape((*vectors.shape[:-1], *shape))
             leaves.append(leaf if leaf.dtype == dtype else leaf.astype(dtype))
         return jax.tree.unflatten(self.tree, leaves)
+
+    @property
+    def rows(self) -> list[tuple[int, np.dtype]]:
+        """The length and type of each row of `as_rows`."""
+        rest, apart = self._divided(range(len(self.leaves)))
+        sizes = [(math.prod(self.leaves[k][0]), self.leaves[k][1]) for k in apart]
+        return [(self._of(rest).size, np.dtype(np.float64)), *sizes]
+
+    def as_rows(self, tree: Any) -> list[np.ndarray]:
+        """For data that stay on a device: one vector, and each large leaf in its own type."""
+        rest, apart = self._divided(leaves := jax.tree.leaves(tree))
+        small = self._of(self._divided(range(len(leaves)))[0]).pack(rest)
+        return [small, *(np.array(leaf).ravel() for leaf in apart)]
+
+    def from_rows(self, rows: Sequence[Any]) -> Any:
+        rest, apart = self._divided(range(len(self.leaves)))
+        found = dict(
+            zip([*rest, *apart], [*self._of(rest).unpack(rows[0]), *rows[1:]], strict=True)
+        )
+        leaves = [found[k].reshape(shape) for k, (shape, _) in enumerate(self.leaves)]
+        return jax.tree.unflatten(self.tree, leaves)
+
+    def _divided(self, values: Iterable[Any]) -> tuple[list[Any], list[Any]]:
+        pairs = [
+            (x, math.prod(leaf[0]) > LARGE) for x, leaf in zip(values, self.leaves, strict=True)
+        ]
+        return [x for x, large in pairs if not large], [x for x, large in pairs if large]
+
+    def _of(self, numbers: list[int]) -> "Packing":
+        return Packing(jax.tree.structure(numbers), tuple(self.leaves[k] for k in numbers))
 
     def abstract(self) -> Any:
         return jax.tree.unflatten(self.tree, [jax.ShapeDtypeStruct(*leaf) for leaf in self.leaves])

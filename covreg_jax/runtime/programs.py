@@ -27,7 +27,7 @@ _tracing = threading.Lock()
 
 class Program:
     def __init__(self, function: Callable, data: Packing, item: Packing, quick: bool) -> None:
-        self.data, self.item, self._quick = data, item, quick
+        self.data, self.item, self.quick = data, item, quick
         self._function = jax.jit(lambda data, item: function(data, item))
         with float64():
             traced = self._function.trace(data.abstract(), item.abstract())
@@ -52,7 +52,7 @@ class Program:
                 with float64():
                     function, arguments = build()
                     lowered = jax.jit(function).lower(*arguments)
-                    options = wanted_options(quick=self._quick)
+                    options = wanted_options(quick=self.quick)
                     self._compiled[variant] = cache.compiled(lowered, options, _devices(arguments))
         return self._compiled[variant]
 

@@ -31,11 +31,12 @@ class Residency:
 
         return self._memo(data, mesh, lambda: jax.tree.map(array, data))
 
-    def packed(self, data: Any, device: Any) -> jax.Array:
-        """As one row, on one device."""
+    def packed(self, data: Any, device: Any) -> list[jax.Array]:
+        """As a few rows, on one device."""
 
-        def upload() -> jax.Array:
-            return self._counted(jax.device_put(self.packing(data).pack(data)[None], device))
+        def upload() -> list[jax.Array]:
+            rows = self.packing(data).as_rows(data)
+            return [self._counted(jax.device_put(row[None], device)) for row in rows]
 
         return self._memo(data, device, upload)
 

@@ -4,6 +4,7 @@ Jobs advance in cohorts. The calls of a cohort's jobs go to the devices together
 back each job takes its next step. What shares a batch therefore never depends on the clock.
 """
 
+import re
 import threading
 import time
 from collections.abc import Iterator
@@ -13,7 +14,6 @@ from dataclasses import dataclass, field
 from queue import SimpleQueue
 from typing import Any, Protocol
 
-import jax
 import numpy as np
 
 from covreg_jax.errors import CovregError
@@ -27,6 +27,10 @@ from covreg_jax.runtime.threads import Threads
 from covreg_jax.runtime.usage import Usage
 
 _LIFELINE_SECONDS = 2.0
+# XLA, cuSolver and cuBLAS each have their own words, and the error's class varies too.
+_OUT_OF_MEMORY = re.compile(
+    r"resource.exhausted|out.of.memory|alloc(ation)?.fail|failed to allocate"
+)
 
 
 class Journal(Protocol):
@@ -176,7 +180,7 @@ class _Scheduler:
                 launches = self._path.launches([r for r in requests if not r.call.shards])
                 for request in (r for r in requests if r.call.shards):
                     launches += sharded_launches(request, self._residency)
-        except jax.errors.JaxRuntimeError as error:  # the data do not fit
+        except Exception as error:  # the data may not fit
             for request in requests:
                 request.error = error
             return self._returned.put(cohort)
@@ -201,9 +205,7 @@ class _Scheduler:
 
     def _explained(self, error: Exception) -> Exception:
         text = str(error).lower()
-        if isinstance(error, jax.errors.JaxRuntimeError) and (
-            "resource_exhausted" in text or "out of memory" in text
-        ):
+        if isinstance(error, MemoryError) or _OUT_OF_MEMORY.search(text):
             remedy = self._journal.remedy if self._journal else ""
             return CovregError(
                 "A device ran out of memory. Use fewer rows or draws, or cr.Vecchia() with fewer "

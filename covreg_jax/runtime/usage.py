@@ -1,8 +1,8 @@
 """Counts of what jobs asked of the devices."""
 
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 
 
 @dataclass
@@ -25,6 +25,11 @@ class Usage:
             total.uploaded_bytes += usage.uploaded_bytes
             total.work.update(usage.work)
         return total
+
+    @classmethod
+    def in_turn(cls, usages: Sequence["Usage"]) -> "Usage":
+        """Of runs that followed one another."""
+        return replace(cls.side_by_side(usages), device_calls=sum(u.device_calls for u in usages))
 
     def statistics(self) -> dict[str, float]:
         real, padded = self.work.total(), round(self.padded_lanes)

@@ -27,9 +27,9 @@ def test_a_damaged_entry_is_replaced_in_silence(tmp_path):
 
 PLAIN = """
 import sys, jax, covreg_jax as cr
-from covreg_jax.runtime import cache
-before, compiled, compile = dict(jax.config.values), [], cache.serialize_executable.serialize
-cache.serialize_executable.serialize = lambda program: compiled.append(1) or compile(program)
+from jax.experimental import serialize_executable
+before, compiled, compile = dict(jax.config.values), [], serialize_executable.serialize
+serialize_executable.serialize = lambda program: compiled.append(1) or compile(program)
 stations = cr.datasets.colorado()[0][: int(sys.argv[1])]
 model = cr.Model("log(precip_mm) ~ 1", ["longitude", "latitude"])
 fit = model.fit(stations, sampler=cr.Adaptive(draws=8, warmup=8))

@@ -8,8 +8,8 @@ import numpy as np
 from covreg_jax.inference.evaluation import Point, params_at
 from covreg_jax.inference.optimize.mode import ROUGH, highest, optimise, starting_points
 from covreg_jax.inference.problem import Problem
-from covreg_jax.runtime.core_devices import core_mesh
 from covreg_jax.runtime.jobs import Job
+from covreg_jax.runtime.private_jax import core_mesh
 
 _MOST_ROUNDS = 3
 

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -41,6 +42,12 @@ def gather(tree: Any, members: jax.Array) -> Any:
         return array.at[members].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     return jax.tree.map(lambda array: taken(array) if array.ndim else array, tree)
+
+
+def scatter(total: jax.Array, places: jax.Array, values: jax.Array, real: jax.Array) -> jax.Array:
+    """Add the `real` values to those rows. On a GPU, the padding's adds would queue at one row."""
+    places = jnp.where(real, places, len(total))
+    return total.at[places].add(values, mode="drop", wrap_negative_indices=False)
 
 
 def each(function: Callable, items: Any, width: int) -> Any:

@@ -15,6 +15,7 @@ from covreg_jax.covariances import matrices
 from covreg_jax.covariances.matrices import SiteTerms
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.runtime.machine import by_path
+from covreg_jax.runtime.private_jax import cholesky_primitive
 from covreg_jax.solvers.linalg.lapack import factor_in_place, triangle
 from covreg_jax.solvers.linalg.padding import strip_edges
 
@@ -45,7 +46,13 @@ def _serial_on_cpu(function: Callable[..., jax.Array]) -> Callable[..., jax.Arra
     return jax.jit(differentiable, inline=True)
 
 
-_potrf = _serial_on_cpu(lambda matrix: lax.linalg.cholesky_p.bind(matrix.T))
+@_serial_on_cpu
+def _potrf(matrix: jax.Array) -> jax.Array:
+    if (primitive := cholesky_primitive()) is None:
+        return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    return primitive.bind(matrix.T)
+
+
 _trsm = {
     transpose: _serial_on_cpu(
         partial(lax.linalg.triangular_solve, left_side=True, lower=True, transpose_a=transpose)

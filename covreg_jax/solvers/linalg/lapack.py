@@ -5,12 +5,12 @@ from itertools import pairwise
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxlib import lapack
 
 from covreg_jax.covariances import matrices
 from covreg_jax.covariances.matrices import SiteTerms
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.numerics.fusion import unfused
+from covreg_jax.runtime.private_jax import potrf_target
 from covreg_jax.solvers.linalg.padding import strip_edges
 
 _STRIPS, _STRIPS_IF_SMALL = 4, 3
@@ -50,9 +50,11 @@ def factor_in_place(upper: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     JAX's own Cholesky calls the same routine, and then rewrites the matrix to mark a failure.
     """
+    if (target := potrf_target(upper.dtype)) is None:
+        return jax.lax.linalg.cholesky(upper.T, symmetrize_input=False), jnp.zeros(())
     results = (jax.ShapeDtypeStruct(upper.shape, upper.dtype), jax.ShapeDtypeStruct((), jnp.int32))
     routine = jax.ffi.ffi_call(
-        lapack.prepare_lapack_call("potrf_ffi", upper.dtype),
+        target,
         results,
         input_output_aliases={0: 0},
         vmap_method="sequential",
