@@ -5,17 +5,19 @@ its own rows is conditioned on every member before it. That is never less accura
 neighbours alone, and neighbours overlap so much that it is also quicker (Guinness, 2018).
 """
 
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
+from covreg_jax.runtime.machine import on_cores
 from covreg_jax.solvers.linalg.padding import padded_size
 from covreg_jax.solvers.vecchia.ordering import order_by_place
 
 _NEIGHBORHOODS = 6  # in a block's width
 _WIDEST = 768
 _LEVEL_GROWTH = 4
-_STRIP = 1024  # rows; strips are packed side by side
+_STRIP, _STRIPS_AT_ONCE = 1024, 32  # rows; strips are packed side by side
 
 
 class BlockShape(NamedTuple):
@@ -35,32 +37,35 @@ class BlockShape(NamedTuple):
 
 def pack(
     points: np.ndarray, group: np.ndarray, earlier: np.ndarray, packing: BlockShape
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each block's members, ascending, and the places of its own among them. Padding is −1.
 
-    The rows are in the order of conditioning, and `earlier` holds their neighbours.
+    The rows are in the order of conditioning, and `earlier` holds their neighbours. Last comes
+    their order by place.
     """
-    sequence = _by_level_and_place(points, group, packing.width)
-    starts = np.arange(0, len(sequence), _STRIP)
-    stops, found = np.minimum(starts + _STRIP, len(sequence)), []
-    while len(starts):
-        places = starts[:, None] + np.arange(packing.own)
-        rows = sequence[np.minimum(places, stops[:, None] - 1)]
-        members, own = _fullest(rows, stops - starts, earlier, packing.width)
-        found.append((starts, members, own))
-        starts = starts + (own >= 0).sum(axis=1)
-        starts, stops = starts[starts < stops], stops[starts < stops]
-    starts, members, own = map(np.concatenate, zip(*found, strict=True))
-    return members[np.argsort(starts)], own[np.argsort(starts)]
-
-
-def _by_level_and_place(points: np.ndarray, group: np.ndarray, first: int) -> np.ndarray:
-    """Rows share their neighbours if they are close both in space and in the order."""
+    # Rows share their neighbours if they are close both in space and in the order.
     edges = [len(points)]
-    while edges[0] > 2 * first:
-        edges.insert(0, max(edges[0] // _LEVEL_GROWTH, first))
-    levels = map(slice, [0, *edges], edges)
-    return np.concatenate([at.start + order_by_place(points[at], group[at]) for at in levels])
+    while edges[0] > 2 * packing.width:
+        edges.insert(0, max(edges[0] // _LEVEL_GROWTH, packing.width))
+    levels = [*map(slice, [0, *edges], edges), slice(0, None)]
+    orders = on_cores(lambda at: at.start + order_by_place(points[at], group[at]), levels)
+    sequence = np.concatenate(orders[:-1])
+
+    def strips(starts: np.ndarray) -> list[tuple]:
+        stops, found = np.minimum(starts + _STRIP, len(sequence)), []
+        while len(starts):
+            places = starts[:, None] + np.arange(packing.own)
+            rows = sequence[np.minimum(places, stops[:, None] - 1)]
+            members, own = _fullest(rows, stops - starts, earlier, packing.width)
+            found.append((starts, members, own))
+            starts = starts + (own >= 0).sum(axis=1)
+            starts, stops = starts[starts < stops], stops[starts < stops]
+        return found
+
+    starts = np.arange(0, len(sequence), _STRIP)
+    found = on_cores(strips, np.split(starts, range(_STRIPS_AT_ONCE, len(starts), _STRIPS_AT_ONCE)))
+    starts, members, own = map(np.concatenate, zip(*chain(*found), strict=True))
+    return members[np.argsort(starts)], own[np.argsort(starts)], orders[-1]
 
 
 def _fullest(

@@ -73,7 +73,7 @@ class VecchiaPredictor:
     def draw(self, params: Params, key: jax.Array) -> jax.Array:
         weights, parents, variance, unexpected = self._regressions(params)
         shocks = jnp.sqrt(variance) * jax.random.normal(key, variance.shape) - unexpected
-        return site_terms.mean(params, self.new) + _solve_in_order(weights, parents, shocks)
+        return site_terms.mean(params, self.new) + solve_in_order(weights, parents, shocks)
 
     def covariance(self, params: Params) -> jax.Array:
         """(I − W)⁻¹ D (I − W)'⁻¹, for the regressions' weights W and variances D."""
@@ -134,7 +134,7 @@ class VecchiaPredictor:
         return tuple(x.reshape(self._size, *x.shape[2:]) for x in results)
 
 
-def _solve_in_order(weights: jax.Array, parents: jax.Array, shocks: jax.Array) -> jax.Array:
+def solve_in_order(weights: jax.Array, parents: jax.Array, shocks: jax.Array) -> jax.Array:
     """The y for which y_i = shock_i + Σ_j w_ij y[parent_ij], with each row after its parents.
 
     Rows are updated a run at a time, until the run stops changing. It is then exact, and that takes

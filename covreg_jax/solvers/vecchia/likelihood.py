@@ -19,7 +19,7 @@ from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.numerics.fusion import materialise, unfused
 from covreg_jax.runtime.machine import by_path
 from covreg_jax.solvers.linalg import cholesky
-from covreg_jax.solvers.linalg.batches import gather
+from covreg_jax.solvers.linalg.batches import gather, scatter
 from covreg_jax.solvers.linalg.lapack import factor_in_place, triangle
 
 
@@ -86,7 +86,11 @@ def gathered_slopes(terms: Callable, local: SiteTerms, columns: jax.Array, block
     """The gradients in `local` and `columns`, from those in each block's members."""
 
     def add(totals: tuple, members: jax.Array, found: tuple) -> tuple:
-        return jax.tree.map(partial(scatter, members), totals, found)
+        def added(total: jax.Array, values: jax.Array) -> jax.Array:
+            real = members < len(columns) - 1  # the last row is padding
+            return scatter(total, members, values, real) if total.ndim else total + values.sum()
+
+        return jax.tree.map(added, totals, found)
 
     blank = jax.tree.map(jnp.zeros_like, (local._replace(position=()), columns))
     by_local, by_columns = visit(terms, add, blocks, blank)
@@ -135,12 +139,6 @@ def block_factor(
         batched=lambda: transposed(cholesky.factor(cut(matrices.observed(structure, near))), 0.0),
     )
     return upper.T, flag
-
-
-def scatter(members: jax.Array, total: jax.Array, values: jax.Array) -> jax.Array:
-    if total.ndim == 0:
-        return total + values.sum()
-    return total.at[members].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def pulled_back(

@@ -1,11 +1,15 @@
 """Conditioning sets for Vecchia's approximation and for kriging."""
 
 from collections.abc import Iterator
+from itertools import chain, pairwise
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-_CHUNK = 16_384
+from covreg_jax.runtime.machine import on_cores
+
+THINNING = 3.0  # from one beginning of the order to the next, for predictions
+_CHUNK = 4096
 _GROWTH = 1.2
 _NEAREST_SHARE, _PER_LEVEL = 0.4, 16  # of the surroundings; candidates from each thinning
 _IN_CACHE = 512
@@ -20,15 +24,22 @@ def previous_neighbors(
         return neighbors
     label = np.unique(_labels(group, len(points)), return_inverse=True)[1]
     rank = _rank_in_group(label)
-    start, stop, crowded = 0, count + 1, []
-    while start <= rank.max():
-        tree = _GroupTree(points, label, np.flatnonzero(rank < stop))
-        for rows in _chunks(tree.by_place[rank[tree.by_place] >= start]):
-            found = tree.nearest(points[rows], label[rows], min(stop, int(1.4 * count) + 6))
-            neighbors[rows] = _first(found, (found >= 0) & (found < rows[:, None]), count)
-            needed = np.minimum(rank[rows], count)
-            crowded.append(rows[(neighbors[rows] >= 0).sum(axis=1) < needed])
-        start, stop = stop, int(_GROWTH * stop) + 1
+    edges = [0, count + 1]
+    while edges[-1] <= rank.max():
+        edges.append(int(_GROWTH * edges[-1]) + 1)
+
+    def plant(ranks: tuple[int, int]) -> list[tuple[_GroupTree, np.ndarray]]:
+        tree = _GroupTree(points, label, np.flatnonzero(rank < ranks[1]))
+        return [(tree, rows) for rows in _chunks(tree.by_place[rank[tree.by_place] >= ranks[0]])]
+
+    def search(task: tuple[_GroupTree, np.ndarray]) -> np.ndarray:
+        """Gives the rows among whose nearest too few were earlier."""
+        tree, rows = task
+        found = tree.nearest(points[rows], label[rows], int(1.4 * count) + 6)
+        neighbors[rows] = found = _first(found, (found >= 0) & (found < rows[:, None]), count)
+        return rows[(found >= 0).sum(axis=1) < np.minimum(rank[rows], count)]
+
+    crowded = on_cores(search, chain(*on_cores(plant, reversed(list(pairwise(edges))))))
     rows = np.concatenate(crowded)
     neighbors[rows] = _search_by_halves(points, label, rank, rows, count)
     return neighbors
@@ -48,24 +59,24 @@ class PredictionNeighbors:
             _labels(group, len(points)), return_inverse=True, return_counts=True
         )
         share = _rank_in_group(label) / sizes[label]
-        depth = max(1, int(np.log(sizes.max() / 8) / np.log(3)))
-        self._trees = [
-            _GroupTree(points, label, np.flatnonzero(share < 3.0**-level))
-            for level in range(depth + 1)
-        ]
+        depth = max(1, int(np.log(sizes.max() / 8) / np.log(THINNING)))
+        self._trees = on_cores(
+            lambda level: _GroupTree(points, label, np.flatnonzero(share < THINNING**-level)),
+            range(depth + 1),
+        )
 
     def query(self, new_points: np.ndarray, new_group: np.ndarray | None = None) -> np.ndarray:
         """(k, width) distinct observations for each new point, padded with -1."""
         group = _labels(new_group, len(new_points))
         label = np.searchsorted(self._groups, group)
         chosen = np.full((len(new_points), self.width), -1, np.int32)
-        for rows in _chunks(np.flatnonzero(np.isin(group, self._groups))):
+
+        def choose(rows: np.ndarray) -> None:
             near = self._trees[0].nearest(new_points[rows], label[rows], self.width)
             coarse = [t.nearest(new_points[rows], label[rows], _PER_LEVEL) for t in self._trees[1:]]
-            found = np.hstack([near, *coarse])
-            for start in range(0, len(rows), _IN_CACHE):
-                part = slice(start, start + _IN_CACHE)
-                chosen[rows[part]] = self._spread_out(new_points[rows[part]], found[part])
+            chosen[rows] = self._spread_out(new_points[rows], np.hstack([near, *coarse]))
+
+        on_cores(choose, _chunks(np.flatnonzero(np.isin(group, self._groups)), _IN_CACHE))
         return chosen
 
     def _spread_out(self, centres: np.ndarray, found: np.ndarray) -> np.ndarray:
@@ -82,11 +93,16 @@ class PredictionNeighbors:
         inverted, each = [offset / square for offset in offsets], np.arange(len(found))
         unlike = np.where((found >= 0) & _is_new(found), np.float32(np.inf), np.float32(-1))
         picked = np.empty((len(found), self.width), np.int32)
+        apart, square = np.empty((2, *found.shape), np.float32)
         for k in range(self.width):
             place = k if k < _NEAREST_SHARE * self.width else unlike.argmax(axis=1)
             picked[:, k] = np.where(unlike[each, place] >= 0, found[each, place], -1)
             unlike[each, place] = -1
-            apart = sum(np.square(axis - axis[each, place, None]) for axis in inverted)
+            for number, axis in enumerate(inverted):
+                out = square if number else apart
+                np.square(np.subtract(axis, axis[each, place, None], out=out), out=out)
+                if number:
+                    apart += square
             np.minimum(unlike, apart, out=unlike)
         return picked
 
@@ -96,33 +112,43 @@ class _GroupTree:
 
     def __init__(self, points: np.ndarray, label: np.ndarray, rows: np.ndarray) -> None:
         self._rows, self._label = np.append(rows, -1).astype(np.int32), np.append(label[rows], -1)
-        self._spacing = 4 * np.linalg.norm(np.ptp(points, axis=0)) or 1.0
+        self._spacing = 0.0
+        if label.any():
+            self._spacing = 4 * np.linalg.norm([np.ptp(axis) for axis in points.T]) or 1.0
         self._tree = cKDTree(self._lift(points[rows], label[rows]), balanced_tree=False)
         self.by_place = rows[self._tree.indices]
 
     def _lift(self, points: np.ndarray, label: np.ndarray) -> np.ndarray:
-        return np.column_stack([points, label * self._spacing])
+        return np.column_stack([points, label * self._spacing]) if self._spacing else points
 
     def nearest(self, points: np.ndarray, label: np.ndarray, count: int) -> np.ndarray:
-        found = self._tree.query(self._lift(points, label), count, workers=-1)[1]
-        found = found.reshape(len(points), count)
+        found = self._tree.query(self._lift(points, label), count)[1].reshape(len(points), count)
+        if not self._spacing:
+            return self._rows[found]
         return np.where(self._label[found] == label[:, None], self._rows[found], -1)
 
 
 def _search_by_halves(
     points: np.ndarray, label: np.ndarray, rank: np.ndarray, rows: np.ndarray, count: int
 ) -> np.ndarray:
-    best = np.full((len(rows), count), -1, np.int32)
-    for bit in range(int(rank[rows].max(initial=0)).bit_length()):
-        asking = np.flatnonzero(rank[rows] >> bit & 1)
+    """The rows before one are a stretch of the order for each bit of its rank."""
+
+    def plant(bit: int) -> tuple[_GroupTree, np.ndarray]:
         block = label * (rank.max() + 1) + (rank >> bit)
-        tree = _GroupTree(points, block, np.flatnonzero(np.isin(block, block[rows[asking]] - 1)))
-        for part in _chunks(asking):
-            here = points[rows[part]]
-            found = tree.nearest(here, block[rows[part]] - 1, min(count, 2**bit))
-            found = np.hstack([best[part], found])
+        wanted = np.isin(block, block[rows[rank[rows] >> bit & 1 == 1]] - 1)
+        return _GroupTree(points, block, np.flatnonzero(wanted)), block[rows] - 1
+
+    def search(part: np.ndarray) -> None:
+        for bit, (tree, block) in enumerate(trees):
+            asking = part[rank[rows[part]] >> bit & 1 == 1]
+            here = points[rows[asking]]
+            found = np.hstack([best[asking], tree.nearest(here, block[asking], min(count, 2**bit))])
             distance = np.where(found < 0, np.inf, ((points[found] - here[:, None]) ** 2).sum(2))
-            best[part] = np.take_along_axis(found, np.argsort(distance, axis=1)[:, :count], axis=1)
+            best[asking] = np.take_along_axis(found, np.argsort(distance, 1)[:, :count], axis=1)
+
+    best = np.full((len(rows), count), -1, np.int32)
+    trees = on_cores(plant, range(int(rank[rows].max(initial=0)).bit_length()))
+    on_cores(search, _chunks(np.arange(len(rows))))
     return best
 
 
@@ -137,8 +163,8 @@ def _rank_in_group(label: np.ndarray) -> np.ndarray:
     return rank
 
 
-def _chunks(rows: np.ndarray) -> Iterator[np.ndarray]:
-    return (rows[start : start + _CHUNK] for start in range(0, len(rows), _CHUNK))
+def _chunks(rows: np.ndarray, size: int = _CHUNK) -> Iterator[np.ndarray]:
+    return (rows[start : start + size] for start in range(0, len(rows), size))
 
 
 def first_distinct(found: np.ndarray, count: int) -> np.ndarray:

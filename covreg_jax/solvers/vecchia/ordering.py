@@ -3,17 +3,25 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
+from covreg_jax.runtime.machine import on_cores
+
 # Each point's distance to its predecessors is at least this share of the largest on offer.
 SLACK = 0.8
+_CHUNK = 16_384
+_MANY = 250_000  # points; fewer are ordered within a second
 
 
-def maxmin_order(points: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """The permutation that puts each group of (n, D) points in max-min order."""
+def maxmin_order(points: np.ndarray, group: np.ndarray, share: float = 1.0) -> np.ndarray:
+    """The permutation that puts each group of (n, D) points in max-min order.
+
+    Where only a first `share` of each group matters, the rest of many points stay unordered.
+    """
     if len(points) == 0:
         return np.arange(0)
     # Tree searches are several times faster when successive queries lie close together.
     by_place = order_by_place(points, group)
-    return by_place[_Sweep(_apart(points, group)[by_place]).run()]
+    enough = len(points) * (share if len(points) > _MANY and not np.ptp(group) else 1)
+    return by_place[_Sweep(_apart(points, group)[by_place]).run(enough)]
 
 
 def order_by_place(points: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -41,13 +49,14 @@ class _Sweep:
         self.chosen = [np.array([first])]
         self.gap = np.linalg.norm(points - points[first], axis=1)
         self.closest = np.full(len(points), first)
+        self._widest = np.zeros(len(points))  # by cell, and zero between uses
         # Ties broken by position would sweep across a grid, and leave prefixes lopsided.
         self.tie_break = np.random.default_rng(0).permutation(len(points))
 
-    def run(self) -> np.ndarray:
+    def run(self, enough: float) -> np.ndarray:
         waiting = np.flatnonzero(self.gap > 0)
         recent = np.arange(0)  # Chosen, but not yet reflected in every gap.
-        while len(waiting):
+        while len(waiting) and len(self.points) - len(waiting) < enough:
             gap = self.gap[waiting]
             radius = SLACK * gap.max()
             far = waiting[gap >= radius]
@@ -58,8 +67,8 @@ class _Sweep:
                 self._shrink_gaps(waiting, np.sort(recent))
                 recent, waiting = recent[:0], waiting[self.gap[waiting] > 0]
         distinct = np.concatenate(self.chosen)
-        repeats = self.tie_break[np.isin(self.tie_break, distinct, invert=True)]
-        return np.concatenate([distinct, repeats])
+        rest = self.tie_break[np.isin(self.tie_break, distinct, invert=True)]
+        return np.concatenate([distinct, rest])
 
     def _choose_level(self, far: np.ndarray, radius: float) -> list[np.ndarray]:
         """Choose batches among `far` until none is `radius` or more from the chosen points."""
@@ -73,10 +82,10 @@ class _Sweep:
 
     def _farthest_in_each_cell(self, rows: np.ndarray) -> np.ndarray:
         """One row per Voronoi cell of the chosen points, which bounds how densely they lie."""
-        cells, cell = np.unique(self.closest[rows], return_inverse=True)
-        widest = np.zeros(len(cells))
-        np.maximum.at(widest, cell, self.gap[rows])
-        farthest = self.gap[rows] == widest[cell]
+        cell, gap = self.closest[rows], self.gap[rows]
+        np.maximum.at(self._widest, cell, gap)
+        farthest = gap == self._widest[cell]
+        self._widest[cell] = 0
         return rows[farthest][np.unique(cell[farthest], return_index=True)[1]]
 
     def _separated(self, rows: np.ndarray, radius: float) -> np.ndarray:
@@ -88,9 +97,12 @@ class _Sweep:
     def _shrink_gaps(self, rows: np.ndarray, chosen: np.ndarray) -> None:
         if len(rows) == 0 or len(chosen) == 0:
             return
-        distance, nearest = _tree(self.points[chosen]).query(
-            self.points[rows], distance_upper_bound=self.gap[rows].max(), workers=-1
-        )
-        closer = distance < self.gap[rows]
-        self.gap[rows[closer]] = distance[closer]
-        self.closest[rows[closer]] = chosen[nearest[closer]]
+        tree, reach = _tree(self.points[chosen]), self.gap[rows].max()
+
+        def shrink(rows: np.ndarray) -> None:
+            distance, nearest = tree.query(self.points[rows], distance_upper_bound=reach)
+            closer = distance < self.gap[rows]
+            self.gap[rows[closer]] = distance[closer]
+            self.closest[rows[closer]] = chosen[nearest[closer]]
+
+        on_cores(shrink, np.split(rows, range(_CHUNK, len(rows), _CHUNK)))

@@ -15,7 +15,7 @@ from covreg_jax.solvers.vecchia.effects.coefficients import Coefficients
 from covreg_jax.solvers.vecchia.effects.kriging import GroupedPredictor
 from covreg_jax.solvers.vecchia.kriging import VecchiaPredictor
 from covreg_jax.solvers.vecchia.metric import Metric
-from covreg_jax.solvers.vecchia.neighbors import previous_neighbors
+from covreg_jax.solvers.vecchia.neighbors import THINNING, previous_neighbors
 from covreg_jax.solvers.vecchia.ordering import maxmin_order, order_by_place
 from covreg_jax.solvers.vecchia.repeats import merge_repeats
 from covreg_jax.solvers.vecchia.views import Surroundings, View, Viewer, neighbors_in
@@ -46,7 +46,7 @@ class VecchiaKriging:
         if len(rows):
             self._viewer = self._viewer_of(used)
             views = self._located(used)[1]
-            order = maxmin_order(*views[0])
+            order = maxmin_order(*views[0], share=1 / THINNING)
             self._neighbors = Surroundings([view.at(order) for view in views], width)
         self._sites, self._response = used.take(order), response[order]
         self._noise_factor = factor[order]

@@ -18,7 +18,7 @@ from covreg_jax.solvers.vecchia.latent.system import VecchiaLatent
 from covreg_jax.solvers.vecchia.loo import NeighborLoo, staying_neighbors
 from covreg_jax.solvers.vecchia.metric import Metric
 from covreg_jax.solvers.vecchia.neighbors import previous_neighbors
-from covreg_jax.solvers.vecchia.ordering import maxmin_order, order_by_place
+from covreg_jax.solvers.vecchia.ordering import maxmin_order
 from covreg_jax.solvers.vecchia.prediction_neighbors import VecchiaKriging
 from covreg_jax.solvers.vecchia.system import Layout, VecchiaSystem
 from covreg_jax.solvers.vecchia.views import Viewer, neighbors_in
@@ -94,11 +94,11 @@ class Vecchia:
         order = maxmin_order(spread, used.group)
         points, group = points[order], used.group[order]
         earlier = neighbors_in([view.at(order) for view in views], count, previous_neighbors)
-        members, own = pack(points, group, earlier, layout.shape)
+        members, own, by_place = pack(points, group, earlier, layout.shape)
+        layout = layout.with_room_for(len(members))
         ranks = np.take_along_axis(members, own, axis=1).mean(axis=1, where=own >= 0)
 
         # Rows that lie close together are stored close together, for the cache.
-        by_place = order_by_place(points, group)
         place = np.full(len(rows) + 1, layout.rows - 1, np.int32)  # member −1 is padding
         place[by_place] = np.arange(len(rows))
         stored = np.pad(rows[order[by_place]], (0, layout.rows - len(rows)), constant_values=-1)

@@ -18,7 +18,7 @@ from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.runtime.jobs import Shards
 from covreg_jax.runtime.machine import cores, is_batched
 from covreg_jax.solvers.linalg.batches import batch_size, in_blocks
-from covreg_jax.solvers.linalg.padding import rounded
+from covreg_jax.solvers.linalg.padding import bucket, rounded
 from covreg_jax.solvers.vecchia.blocking import BlockShape
 from covreg_jax.solvers.vecchia.information import information
 from covreg_jax.solvers.vecchia.likelihood import Blocks, gram
@@ -55,6 +55,13 @@ class Layout:
             filled = min(blocks, max(_SAMPLE_BLOCKS, blocks // _LEAST_TURNS))
             batch = batch_size(shape.width, filled // shards)
         return cls(rows + 1, len(sizes) > 1, shape, batch, shards, mesh)
+
+    def with_room_for(self, blocks: int) -> "Layout":
+        """Any rows of a small number have the same shapes. For many that room is too dear."""
+        if self.rows <= SHARDED_FROM:
+            return self
+        shape = self.shape._replace(blocks=min(bucket(blocks), self.shape.blocks))
+        return dataclasses.replace(self, shape=shape)
 
     def visiting(self, weights: np.ndarray) -> dict[str, Any]:
         """The fields of `Blocks` by which the shards visit those blocks that have a weight."""

@@ -17,7 +17,7 @@ def test_each_row_is_in_one_clique_behind_its_neighbors(rows, dimensions, groups
     points, group = random.random((rows, dimensions)), random.integers(groups, size=rows)
     earlier = previous_neighbors(points, neighbors, group)
     packing = BlockShape.of(rows, neighbors, wide=wide)
-    members, own = pack(points, group, earlier, packing)
+    members, own, _ = pack(points, group, earlier, packing)
     assert len(members) <= packing.blocks
     owned = []
     for block, places in zip(members, own, strict=True):

@@ -14,7 +14,7 @@ from covreg_jax.covariances.matrices import SiteTerms
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.numerics.fusion import materialise
 from covreg_jax.solvers.linalg import cholesky
-from covreg_jax.solvers.linalg.batches import gather
+from covreg_jax.solvers.linalg.batches import gather, scatter
 from covreg_jax.solvers.vecchia import likelihood
 from covreg_jax.solvers.vecchia.effects.coefficients import Entries
 from covreg_jax.solvers.vecchia.likelihood import Blocks, block_factor, picker_of, same_group, visit
@@ -45,11 +45,11 @@ def grams(
         (place, value), (solved, precision) = gather(entries, members), found[2:]
         sides, square = totals[2:]
         for j in range(place.shape[-1]):
-            sides = likelihood.scatter(place[..., j], sides, value[..., j, None] * solved)
+            sides = scatter(sides, place[..., j], value[..., j, None] * solved, value[..., j] != 0)
             for k in range(place.shape[-1]):
                 pairs = size * place[:, :, None, j] + place[:, None, :, k]
                 products = value[:, :, None, j] * precision * value[:, None, :, k]
-                square = likelihood.scatter(pairs, square, products)
+                square = scatter(square, pairs, products, products != 0)
         return *likelihood.summed(totals[:2], members, found[:2]), sides, square
 
     width = columns.shape[1]

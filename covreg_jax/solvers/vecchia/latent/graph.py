@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from covreg_jax.covariances.sites import Sites
+from covreg_jax.runtime.machine import is_batched
+from covreg_jax.solvers.linalg.padding import bucket
 
 _CHUNK = 4096
 _GROWTH = 1.1
@@ -21,7 +23,7 @@ class Graph(NamedTuple):
     pairs: Any  # (node, pair): for two of its parents, their place in the flat table
     starts: Any  # of the runs
     counts: Any
-    runs: Any  # how many are in use
+    runs: Any  # how many are in use; the others are empty
 
     @classmethod
     def of(
@@ -39,10 +41,21 @@ class Graph(NamedTuple):
         members[:count] = np.column_stack([stored[parents[order]], np.arange(count)])
         edges = np.r_[0, np.cumsum(np.bincount(level))]
         starts = np.concatenate([np.arange(low, high, run) for low, high in pairwise(edges)])
-        spare, counts = (0, size - len(starts)), np.diff(starts, append=count)
-        runs = np.int32(len(starts))
-        starts, counts = (np.pad(each, spare).astype(np.int32) for each in (starts, counts))
+        runs, room = np.int32(len(starts)), _room(len(starts)) if is_batched() else size
+        starts = np.pad(starts, (0, room - len(starts)), constant_values=count).astype(np.int32)
+        counts = np.diff(starts, append=np.int32(count))
         return cls(members, _pairs(members), starts, counts, runs), stored[:-1]
+
+    @property
+    def steps(self) -> Any:
+        """Of a pass. A GPU would wait for the host at each one if their number were data."""
+        return len(self.starts) if is_batched() else self.runs
+
+
+def _room(runs: int) -> int:
+    """At most half as many again, so that like graphs share their programs."""
+    most = bucket(runs)
+    return most if 4 * runs > 3 * most else 3 * most // 4
 
 
 def distinct_values(sites: Sites) -> tuple[np.ndarray, np.ndarray]:

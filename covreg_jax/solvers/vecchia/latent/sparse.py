@@ -20,7 +20,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from covreg_jax.numerics.fusion import materialise
-from covreg_jax.solvers.linalg.batches import gather
+from covreg_jax.solvers.linalg.batches import gather, scatter
 from covreg_jax.solvers.vecchia.latent.conditionals import Conditionals
 from covreg_jax.solvers.vecchia.latent.graph import Graph
 
@@ -44,7 +44,7 @@ class Passes(NamedTuple):
         twice = np.where(left == right, 1.0, 2.0)  # an entry holds both of its mirror images
 
         def step(turn: jax.Array, carried: tuple) -> tuple:
-            number, (flat, rest) = graph.runs - 1 - turn, carried
+            number, (flat, rest) = graph.steps - 1 - turn, carried
             start, live = graph.starts[number], jnp.arange(self.run) < graph.counts[number]
             own = lax.dynamic_slice_in_dim(flat, start * width, self.run * width)
             prior, members, pairs, r, p = self._at(
@@ -57,10 +57,11 @@ class Passes(NamedTuple):
             b, c, m, g = materialise((b, c, m, g))
             update = twice * (b[:, left] * g[:, right] + m[:, left] * c[:, right])
             sent = c[:, :, None] * r[:, None] + b[:, :, None] * p[:, None]
-            return _added(flat, pairs, update), _added(rest, members[:, :-1], sent)
+            flat, parents = scatter(flat, pairs, update, pairs < len(flat) - 1), members[:, :-1]
+            return flat, scatter(rest, parents, sent, parents < size - 1)
 
         table = jnp.zeros((size, width)).at[:, -1].set(precision)
-        flat, rest = lax.fori_loop(0, graph.runs, step, (table.ravel(), residual - pull))
+        flat, rest = lax.fori_loop(0, graph.steps, step, (table.ravel(), residual - pull))
         return flat.reshape(size, width).at[-1].set(0.0), rest
 
     def substitute(self, table: Table, shocks: Columns) -> tuple[Table, Columns, Columns]:
@@ -86,7 +87,7 @@ class Passes(NamedTuple):
             )
 
         blank = (jnp.zeros(size * width), jnp.zeros_like(shocks), jnp.zeros_like(shocks))
-        flat, values, innovations = lax.fori_loop(0, graph.runs, step, blank)
+        flat, values, innovations = lax.fori_loop(0, graph.steps, step, blank)
         return flat.reshape(size, width), values, innovations
 
     def growth(self, table: Table) -> Float[Array, " nodes"]:
@@ -124,7 +125,3 @@ def _times_parents(flat: jax.Array, pairs: jax.Array, vectors: jax.Array) -> jax
     lower[np.tril_indices(len(lower))] = np.arange(pairs.shape[1])
     square = gather(flat, pairs[:, np.maximum(lower, lower.T)])
     return (square * vectors[:, None, :]).sum(axis=2)
-
-
-def _added(total: jax.Array, places: jax.Array, values: jax.Array) -> jax.Array:
-    return total.at[places].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
