@@ -48,14 +48,18 @@ class Gaussian(Family):
 
         log N(z; Xb, K + UU') = −½ (log |K| + log |A| + r'K⁻¹r − r'K⁻¹U A⁻¹ U'K⁻¹r + n log 2π)
         """
-        return _integrated(system, *system.gram(params, _columns(system, prior)))
+        return _integrated(
+            system, *system.gram(params, mean_columns(system.sites, system.response, prior))
+        )
 
     def information(
         self, system: Any, params: Params, prior: Prior, beta: Float[Array, " k"]
     ) -> tuple[Float[Array, " p+1"], Conditional, Float[Array, "p p"]]:
         """`log_marginal` of p + 1 close `params`, and the information in their differences."""
         coefficients = jnp.append((prior.beta_mean - beta) / prior.beta_sd, 1.0)
-        *each, information = system.information(params, _columns(system, prior), coefficients)
+        *each, information = system.information(
+            params, mean_columns(system.sites, system.response, prior), coefficients
+        )
         return *jax.vmap(partial(_integrated, system))(*each), information
 
     def log_predictive(self, observations: Observations, mean: Any, variance: Any) -> Array:
@@ -76,11 +80,11 @@ class Gaussian(Family):
         return blocks
 
 
-def _columns(system: System, prior: Prior) -> Float[Array, "n k+1"]:
+def mean_columns(sites: Sites, response: Any, prior: Prior, xp: Any = jnp) -> Float[Array, "n k+1"]:
     """U and r."""
-    design = system.sites.designs["mean"]
-    residual = system.response - system.sites.offset - design @ prior.beta_mean
-    return jnp.concatenate([design * prior.beta_sd, residual[..., None]], axis=-1)
+    design = sites.designs["mean"]
+    residual = response - sites.offset - design @ prior.beta_mean
+    return xp.concatenate([design * prior.beta_sd, residual[..., None]], axis=-1)
 
 
 def _integrated(system: System, log_det: Array, gram: Array) -> tuple[Array, Conditional]:

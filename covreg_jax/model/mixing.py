@@ -20,7 +20,7 @@ from covreg_jax.model.training import Training
 from covreg_jax.prediction import observations
 from covreg_jax.runtime.jobs import Job, concatenated, reporting, together
 from covreg_jax.runtime.scheduler import run
-from covreg_jax.solvers.linalg.padding import bucket
+from covreg_jax.solvers.linalg.padding import bucket, padded
 from covreg_jax.util.counts import check_count
 
 _BLOCK_CELLS = 2**22  # draws × rows held at once
@@ -79,23 +79,23 @@ class Mixing:
             extras=self.components[0][1].training.observed_sites(frame).extras
         ), complete
 
-    def log_densities_job(
+    def scored_job(
         self, frame: pd.DataFrame, draws: int, size: int
-    ) -> Job[tuple[np.ndarray, np.ndarray]]:
-        """By draw: its weight, and the responses' joint log density, padded to `size` rows."""
-        rows = np.pad(np.arange(len(frame)), (0, size - len(frame)), constant_values=-1)
-        values, shares = self.training.encoder.response(frame)[rows], self.shares(draws)
-        densities = yield from together(
+    ) -> Job[tuple[Moments, np.ndarray, np.ndarray]]:
+        """`observed_job`, filled up to `size` rows, and by draw their joint log density."""
+        rows, shares = padded(np.arange(len(frame)), size), self.shares(draws)
+        values = self.training.encoder.response(frame)[rows]
+        sites = [f.scaling.apply(f.training.observed_sites(frame)).take(rows) for _, f, _ in shares]
+        found = yield from together(
             [
-                fit.conditioning.log_densities(
-                    fit.thinned(count),
-                    fit.scaling.apply(fit.training.observed_sites(frame)).take(rows),
-                    values,
-                )
-                for _, fit, count in shares
+                fit.conditioning.scored(fit.thinned(count), new, values)
+                for (_, fit, count), new in zip(shares, sites, strict=True)
             ]
         )
-        return _weights(shares), np.concatenate(densities)
+        means, variances, densities = concatenated(found)
+        own = concatenated(fit.own(n) for _, fit, n in shares)
+        mixture = Moments(_weights(shares), means, variances, own, sites[0].extras)
+        return mixture.at(rows.clip(0)), self._complete(frame, sites)[: len(frame)], densities
 
     def shares(self, draws: int) -> list[tuple[float, PosteriorDraws, int]]:
         """Each component with the number of its draws to mix."""

@@ -15,6 +15,7 @@ from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.errors import warn
 from covreg_jax.inference.mcmc.chains import key_from, raw_key
 from covreg_jax.runtime.jobs import Call, Job, Step, stacked, taken
+from covreg_jax.solvers.dense.kriging import DenseKriging
 from covreg_jax.solvers.dense.solver import Dense
 from covreg_jax.solvers.linalg.padding import bucket
 from covreg_jax.solvers.protocol import JointPredictor, Kriging, LeaveOut, Predictor, Solver
@@ -88,17 +89,32 @@ class Conditioning:
 
     def log_densities(self, params: Params, new: Sites, values: np.ndarray) -> Job[np.ndarray]:
         """The joint log density of new observations, for each draw."""
-        parts = [
-            (
-                rows,
-                _Observed(
-                    predictor, np.pad(values[rows], (0, len(predictor.new.mask) - len(rows)))
-                ),
-            )
-            for rows, predictor in self._jointly(new).joint(new)
-        ]
-        found = yield from _map(_log_density, parts, lambda: params)
+        found = yield from _map(_log_density, self._observed(new, values), lambda: params)
         return np.sum([densities for _, densities in found], axis=0)
+
+    def scored(
+        self, params: Params, new: Sites, values: np.ndarray
+    ) -> Job[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """`moments` of new observations and their `log_densities`: exact ones share a factor."""
+        if not isinstance(self._kriging, DenseKriging) or self._is_too_large(new):
+            return (yield from self._scored_apart(params, new, values))
+        results, densities = np.empty((2, len(params.sigma2), len(new.mask))), 0
+        for rows, found in (yield from _map(_scored, self._observed(new, values), lambda: params)):
+            results[:, :, rows], densities = (
+                np.array(found[:2])[..., : len(rows)],
+                densities + found[2],
+            )
+        return results[0], results[1], np.asarray(densities)
+
+    def _scored_apart(self, params: Params, new: Sites, values: np.ndarray) -> Job[Any]:
+        means, variances = yield from self.moments(params, new, True)
+        return means, variances, (yield from self.log_densities(params, new, values))
+
+    def _observed(self, new: Sites, values: np.ndarray) -> list[tuple[np.ndarray, "_Observed"]]:
+        return [
+            (rows, _Observed(each, np.pad(values[rows], (0, len(each.new.mask) - len(rows)))))
+            for rows, each in self._jointly(new).joint(new)
+        ]
 
     @property
     def most_draws_for_blocks(self) -> int | None:
@@ -211,3 +227,7 @@ def _noise(predictor: Predictor | JointPredictor, params: Params) -> jax.Array:
 
 def _log_density(observed: _Observed, params: Params) -> jax.Array:
     return observed.predictor.log_density(params, observed.values)
+
+
+def _scored(observed: _Observed, params: Params) -> tuple[jax.Array, jax.Array, jax.Array]:
+    return observed.predictor.scored(params, observed.values)  # type: ignore[attr-defined]

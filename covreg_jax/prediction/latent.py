@@ -77,6 +77,9 @@ class LatentConditioning(Conditioning):
         together, alone = yield Step(calls, "Predicting", recorded=False)
         return together - alone
 
+    def scored(self, params: Params, new: Sites, values: np.ndarray) -> Job[Any]:
+        return self._scored_apart(params, new, values)
+
     def block_moments(self, *_: Any) -> Any:
         raise CovregError(
             "block= is for a normal response with no censoring or boxcox(). Use fit.average on a "

@@ -69,6 +69,10 @@ class Prior:
             values[ratio] /= values[variance]
         return Params.from_dict(values)
 
+    def plain(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """θ in the blocks' own coordinates, which a subclass may change, and the log Jacobian."""
+        return theta, jnp.zeros(())
+
     def locate(self, params: Params) -> jax.Array:
         """The θ of these parameters: the inverse of `params`."""
         values = {name: jnp.asarray(params.as_dict()[name]) for name in self.slices}

@@ -20,7 +20,7 @@ from covreg_jax.runtime.launches import Request
 from covreg_jax.storage import format1
 from covreg_jax.util.atomic import replacing
 
-FORMAT = 2
+FORMAT = 3
 _MANIFEST = "checkpoint.json"
 
 
@@ -39,6 +39,7 @@ class Checkpoint:
     def __init__(self, folder: str | Path, settings: dict[str, Any]) -> None:
         self._folder, self._warned = Path(folder).expanduser(), False
         self.prior_version = PRIOR_VERSION  # work goes on under the priors that it began with
+        self.format = FORMAT
         settings = json.loads(json.dumps(settings))
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
@@ -119,7 +120,7 @@ class Checkpoint:
                 f"The checkpoint {self._folder} is not of a format up to {FORMAT}. Upgrade "
                 "covreg-jax, or name a new folder."
             )
-        self.prior_version = stored.get("prior_version", 1)
+        self.format, self.prior_version = stored["format"], stored.get("prior_version", 1)
         if differences := _differences(stored.get("settings"), settings):
             raise CovregError(
                 f"The checkpoint {self._folder} was made with other {', '.join(differences)}. "

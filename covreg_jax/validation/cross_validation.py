@@ -10,17 +10,14 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.design.splits import SPLITS, Holdout
-from covreg_jax.errors import CovregError, collected_warnings, warn
+from covreg_jax.errors import CovregError, warn
 from covreg_jax.io.read import as_frame
 from covreg_jax.model import methods
 from covreg_jax.model.fitting import FitOptions
 from covreg_jax.model.predictive import check_hide
 from covreg_jax.model.sums import find_response
 from covreg_jax.model.training import Training
-from covreg_jax.runtime import distributed
 from covreg_jax.runtime.jobs import Progress
-from covreg_jax.runtime.scheduler import run_all
-from covreg_jax.runtime.usage import Usage
 from covreg_jax.storage.checkpoint import Checkpoint, digest_of_frame
 from covreg_jax.util.names import values_text
 from covreg_jax.validation.folds import (
@@ -29,9 +26,9 @@ from covreg_jax.validation.folds import (
     MONTE_CARLO_ERRORS,
     SCORES,
     Fold,
-    score_fold,
 )
 from covreg_jax.validation.hiding import hidden_values, restricted
+from covreg_jax.validation.sweep import run_folds
 
 
 def cross_validate(
@@ -55,6 +52,7 @@ def cross_validate(
         frame: A table.
         split: A `cr.Holdout` (the default), `cr.KFold` or `cr.Blocks`.
         sampler: As for `Model.fit`. Chains of no set length stop once their scores are accurate.
+            Under a plain `cr.Adaptive()`, the default for small data, the folds share their work.
         solver: As for `Model.fit`.
         seed: For the splits and the fits.
         checkpoint: A folder. A sweep that was stopped goes on from what it holds.
@@ -96,7 +94,7 @@ def cross_validate(
         }
         settings |= {"hide": hide} if any(t.is_several for t in trainings.values()) else {}
         journal = Checkpoint(checkpoint, settings)
-    results, usage = _run(folds, journal, progress)
+    results, usage = run_folds(folds, journal, progress)
     scores = pd.DataFrame(
         [
             {"model": f.name, "holdout": f.holdout, **r["row"]}
@@ -220,37 +218,6 @@ def _folds(
         )
         for number, mask in enumerate(masks, start=1)
     ]
-
-
-def _run(
-    folds: list[Fold], journal: Checkpoint | None, progress: Progress | None
-) -> tuple[list[dict], Usage]:
-    """Every fold's result, and what this process asked of its devices."""
-    mine = [number for number in range(len(folds)) if distributed.is_mine(number)]
-    results = {n: found for n in mine if journal and (found := journal.finished(n))}
-    jobs = {
-        n: score_fold(folds[n], start=journal.earlier_start(n), prior_version=journal.prior_version)
-        if journal
-        else score_fold(folds[n])
-        for n in mine
-        if n not in results
-    }
-    report, usages = progress or (lambda *_: None), {number: Usage() for number in jobs}
-    report("Validating", len(results), len(mine))
-    most = min(fold.plan.fits_at_once for fold in folds)
-    with collected_warnings() as messages:
-        for number, result in run_all(jobs, None, journal, usages, most):
-            if isinstance(result, Exception):
-                cause = result if isinstance(result, CovregError) else repr(result)
-                result = {"row": {"error": str(cause)}}
-            elif journal:
-                journal.finish(number, result)
-            results[number] = result
-            report("Validating", len(results), len(mine))
-    for message in dict.fromkeys(messages):
-        warn(message)
-    everyone = dict(pair for pairs in distributed.exchange(list(results.items())) for pair in pairs)
-    return [everyone[number] for number in range(len(folds))], Usage.side_by_side(usages.values())
 
 
 def _report(scores: pd.DataFrame, results: list[dict]) -> None:

@@ -58,12 +58,15 @@ def score_fold(fold: Fold, **resumed: Any) -> Job[dict[str, Any]]:
     options = fold.options | resumed | {"draws_needed": draws_needed}
     rows = table_without(fold.training, fold.mask, fold.hide)
     fit = yield from fold.model.fit_job(rows, **options)
-    scored = by_draws.get(fit.size) if by_draws else None
+    return (yield from score_fit(fold, fit, by_draws.get(fit.size) if by_draws else None))
+
+
+def score_fit(fold: Fold, fit: Any, scored: Scored | None = None) -> Job[dict[str, Any]]:
+    held_out = fold.training.frame[fold.mask]
     scored = scored or (yield from score_rows(fit, held_out, fold.largest, fold.pointwise))
-    row = scored.scores | (yield from _joint_score(fit, held_out, fold.largest))
     diagnostics = {name: fit.statistics.get(name) for name in ("min_ess", "max_r_hat")}
     return {
-        "row": row | {"held_out": len(held_out), **diagnostics},
+        "row": scored.scores | {"held_out": len(held_out), **diagnostics},
         "predictions": {name: values.tolist() for name, values in scored.predictions.items()},
         "doubtful": bool(fit.doubts),
         "inaccurate": "min_ess" in fit.statistics and not scored.draws_needed <= 1,
@@ -73,16 +76,16 @@ def score_fold(fold: Fold, **resumed: Any) -> Job[dict[str, Any]]:
 def score_rows(
     fit: Predictive, frame: pd.DataFrame, size: int, pointwise: bool = False
 ) -> Job[Scored]:
-    """The scores that are means over rows. Rows are repeated up to `size` to share programs."""
+    """Rows are repeated up to `size` to share programs."""
     count, draws = len(frame), fit.draws_to_mix(None)
-    filled = frame.iloc[np.arange(size).clip(max=count - 1)]
-    observed = fit.training.encoder.response(filled)
-    mixture, complete = yield from fit.observed_job(filled, draws)
-    if (wrong := ~(complete & np.isfinite(observed))[:count]).any():
+    observed = fit.training.encoder.response(frame)
+    mixture, complete, densities = yield from fit.scored_job(frame, draws, size)
+    if (wrong := ~(complete & np.isfinite(observed))).any():
         raise CovregError(
             f"Nothing can be scored in {rows_text(frame.index[wrong])}, where the response or a "
             "covariate is missing or undefined. Remove those rows."
         )
+    observed = np.append(observed, np.full(size - count, observed[0]))
     family: Any = fit.training.model.structure.family
     if family.latent:
         found = observations.site_scores(family, mixture, observed)
@@ -103,19 +106,13 @@ def score_rows(
         if name in _DECISIVE and not np.isnan(scores[name]):
             by_error = (error / (ACCURACY * max(scores[name], 1e-300))) ** 2
             needed.append(np.minimum(by_error, _NEARLY_INDEPENDENT * draws / effective))
+    scores["log_score"] = score = float(logsumexp(densities, b=mixture.weights))
+    scores["log_score_mcse"], _ = _monte_carlo_error(fit, draws, np.exp(densities - score))
     predictions = {
         name: sites[name] for name in ("mean", "sd", "crps", "log_density") if name in sites
     }
     factor = float(np.nan_to_num(np.max(needed), nan=np.inf, posinf=np.inf))
     return Scored(scores, {"observed": observed[:count], **predictions}, factor)
-
-
-def _joint_score(fit: Predictive, frame: pd.DataFrame, size: int) -> Job[dict[str, float]]:
-    draws = fit.draws_to_mix(None)
-    weights, densities = yield from fit.log_densities_job(frame, draws, size)
-    score = float(logsumexp(densities, b=weights))
-    error, _ = _monte_carlo_error(fit, draws, np.exp(densities - score))
-    return {"log_score": score, "log_score_mcse": error}
 
 
 def _monte_carlo_error(fit: Predictive, draws: int, influence: np.ndarray) -> tuple[float, float]:

@@ -199,7 +199,7 @@ def test_the_joint_distribution_of_new_rows(solver):
     parts = case.matrices(rows)
     shift, covariance = plain_sums.conditional(sum(parts.values()), residual)
     exact = stats.multivariate_normal(case.mean(rows[-NEW:]) + shift, covariance)
-    assert run(fit.log_densities_job(new, 1, NEW))[1] == pytest.approx(exact.logpdf(new["z"]))
+    assert run(fit.scored_job(new, 1, NEW))[2] == pytest.approx(exact.logpdf(new["z"]))
     found = run(fit.conditioning.covariance(fit.scaled_sites(new, nugget=True)))
     np.testing.assert_allclose(found, covariance, atol=1e-9)
 

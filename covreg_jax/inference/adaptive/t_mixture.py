@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-MOST_COMPONENTS = 14
+MOST_COMPONENTS = 14  # as a rule
+_IN_CACHE = 256  # points
 
 
 class Components(NamedTuple):
@@ -57,6 +58,8 @@ class TMixture(NamedTuple):
     weights: np.ndarray
     centres: np.ndarray
     scales: np.ndarray
+    most: int = MOST_COMPONENTS
+    pooling: float = 0.0  # the points that the average scale matrix counts for, in each component
 
     @property
     def log_constant(self) -> float:
@@ -85,13 +88,15 @@ class TMixture(NamedTuple):
         )
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        return log_sum(self.components().parts(points)[1])
+        components = self.components()
+        parts = np.split(points, range(_IN_CACHE, len(points), _IN_CACHE))
+        return np.concatenate([log_sum(components.parts(part)[1]) for part in parts])
 
     def improved(self, points: np.ndarray, weights: np.ndarray, rounds: int) -> "TMixture":
         """EM on weighted points. A component with few of them stays near its present shape."""
         mixture, images, size = self, self.images(points), len(self.sign_flip)
         for _ in range(rounds):
-            squares, scores = Components.of(self.df, *mixture[2:]).parts(images)
+            squares, scores = Components.of(self.df, *mixture[2:5]).parts(images)
             shares = scores.reshape(-1, len(points))
             shares = np.exp(shares - shares.max(axis=0))
             shares = (shares * (weights / shares.sum(axis=0))).reshape(scores.shape) + 1e-150
@@ -107,11 +112,22 @@ class TMixture(NamedTuple):
                 scales[k] = (count * scatter + 2 * size * self.scales[k]) / (count + 2 * size)
             total = shares.sum(axis=1) + 1e-4 * weights.sum()
             mixture = self._replace(weights=total / total.sum(), centres=centres, scales=scales)
+            if self.pooling:
+                mixture = mixture._pooled(1 / (weights @ weights))
         return mixture
+
+    def _pooled(self, effective: float) -> "TMixture":
+        """Modes have much the same shape, and a small one has too few points to learn its own."""
+        flipped = np.where(self.sign_flip < 0, self.centres, 0.0)
+        signs = np.where((flipped @ flipped[self.weights.argmax()] < 0)[:, None], self.sign_flip, 1)
+        signs = signs[:, :, None] * signs[:, None, :]
+        average = signs * np.average(signs * self.scales, axis=0, weights=self.weights)
+        share = (self.pooling / (self.pooling + effective * self.weights))[:, None, None]
+        return self._replace(scales=self.scales + share * (average - self.scales))
 
     def with_component_at(self, point: np.ndarray) -> "TMixture":
         """One more component, in place of the lightest if there are too many."""
-        kept = np.argsort(-self.weights, kind="stable")[: MOST_COMPONENTS - 1]
+        kept = np.argsort(-self.weights, kind="stable")[: self.most - 1]
         return self._replace(
             weights=np.append(self.weights[kept], 0.05),
             centres=np.vstack([self.centres[kept], point]),

@@ -41,7 +41,7 @@ def find_modes(
     soon: tuple[Call, ...] = (),
 ) -> Job[list[Laplace]]:
     """Distinct modes, the highest first. `thorough` takes more starts, where the plan has them."""
-    scatter, plan = _scatter_of_starts(problem), problem.plan
+    scatter, plan = scatter_of_starts(problem), problem.plan
     if scatter is None or plan.pilot_rows:
         found = find_mode(problem, random, starts=starts, tolerance=tolerance, soon=soon)
         return [(yield from found)]
@@ -78,7 +78,7 @@ def ranked(problem: Problem, points: list[Point]) -> Job[list[tuple[int, float]]
 
 def rough_modes(problem: Problem, first: Point, random: np.random.Generator) -> Job[list[Point]]:
     """Those of a pilot's rows that more rows might show to be the highest, given a `first`."""
-    symmetry, scatter = problem.symmetry, _scatter_of_starts(problem)
+    symmetry, scatter = problem.symmetry, scatter_of_starts(problem)
     given = getattr(problem.plan.sampler, "starts", None)
     if scatter is None and not given:
         return [first]
@@ -90,7 +90,7 @@ def rough_modes(problem: Problem, first: Point, random: np.random.Generator) -> 
     return distinct(ends, symmetry.sign_flip, DECISIVE) or [first]
 
 
-def _scatter_of_starts(problem: Problem) -> np.ndarray | None:
+def scatter_of_starts(problem: Problem) -> np.ndarray | None:
     """Wide for the coordinates in which modes differ. None where one mode is to be expected."""
     prior, symmetry = problem.posterior.prior, problem.symmetry
     scatter = np.full(prior.size, _NARROW)

@@ -108,11 +108,16 @@ class DensePredictor:
         return mean + cholesky.symmetric_root(cov) @ jax.random.normal(key, mean.shape)
 
     def log_density(self, params: Params, values: jax.Array) -> jax.Array:
+        return self.scored(params, values)[2]
+
+    def scored(self, params: Params, values: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The means and variances of new observations, and the joint log density of `values`."""
         mean, cov, noise = self._joint(params)
         chol = cholesky.factor(cov + jnp.diag(noise))
         white = cholesky.whiten(chol, jnp.where(self.new.mask, values - mean, 0.0)[:, None])
         constant = jnp.sum(self.new.mask) * jnp.log(2 * jnp.pi)
-        return -(cholesky.log_determinant(chol) + jnp.sum(white**2) + constant) / 2
+        log_density = -(cholesky.log_determinant(chol) + jnp.sum(white**2) + constant) / 2
+        return mean, jnp.maximum(jnp.diagonal(cov), 0.0) + noise, log_density
 
     def _prepared(
         self, params: Params

@@ -1,0 +1,1 @@
+"""Draws for the folds of a sweep, from points that they share."""
