@@ -3,11 +3,13 @@
 import netCDF4
 import numpy as np
 import pandas as pd
+import pyproj
 import pytest
 import xarray as xr
 
 from covreg_jax.errors import CovregError, CovregWarning
 from covreg_jax.io.crs import WGS84, is_geographic
+from covreg_jax.io.raster import cf
 from covreg_jax.io.raster_covariates import add_covariates, raster_grid
 from covreg_jax.io.read import as_frame, read_table
 from covreg_jax.io.write import write_table
@@ -197,3 +199,80 @@ def test_stations_with_names_and_times_in_a_classic_file(path, calendar):
     frame = read_table(path)
     assert (list(frame.name), list(frame.v)) == (["Añasco", "007"], [5, 6])
     assert frame.time[0] == (pd.Timestamp("2000-01-02 12:00") if calendar == "standard" else 1.5)
+
+
+@pytest.mark.parametrize(
+    ("unit", "metres"),
+    [
+        ("US_survey_feet", 1200 / 3937),
+        ("ft", 0.3048),
+        ("international_mile", 1609.344),
+        ("100 km", 1e5),
+        ("0.5 meters", 0.5),
+    ],
+)
+@pytest.mark.parametrize("with_wkt", [False, True])
+def test_axes_in_any_unit_of_length(path, unit, metres, with_wkt):
+    mapping = LAMBERT | dict.fromkeys(["false_easting", "false_northing"], 4e5 / metres)
+    if with_wkt:
+        mapping["crs_wkt"] = pyproj.CRS.from_cf(
+            LAMBERT | {"false_easting": 4e5, "false_northing": 4e5}
+        ).to_wkt()
+    axis = np.array([39e4, 4e5, 41e4]) / metres
+    projected(mapping, axis, axis, unit).to_netcdf(path)
+    for _ in ("as given", "as written again"):
+        assert list(sample(path, [13, 13.13], [47.5, 47.41]).v) == [11, 2]
+        write_table(read_table(path), path, coords=["x", "y"])
+
+
+def test_an_unknown_unit_is_named(path):
+    projected(LAMBERT, [1.0, 5, 9], [1.0, 5, 9], "rad").to_netcdf(path)
+    with pytest.raises(CovregError, match="the unit 'rad'"):
+        read_table(path)
+
+
+@pytest.mark.parametrize(("unit", "size"), [("rad", 1), ("microradian", 1e6)])
+def test_a_satellite_s_angles_of_view(path, unit, size):
+    """On the equator, the angle a looks at a point asin((1 + h/R) sin a) − a from the nadir."""
+    mapping = {
+        "grid_mapping_name": "geostationary",
+        "perspective_point_height": 35e6,
+        "longitude_of_projection_origin": 20.0,
+        "sweep_angle_axis": "y",
+        "horizontal_datum_name": "World Geodetic System 1984",
+    }
+    axis = size * np.array([-0.1, 0, 0.1])
+    projected(mapping, axis, axis, unit).to_netcdf(path)
+    expected = 20 + np.degrees(np.arcsin((1 + 35e6 / 6378137) * np.sin(0.1)) - 0.1)
+    for _ in ("as given", "as written again"):
+        np.testing.assert_allclose(
+            as_frame(path, LONLAT, 4326).loc[5, LONLAT], [expected, 0], atol=1e-6
+        )
+        write_table(read_table(path), path, coords=["x", "y"])
+
+
+def test_longitudes_in_radians(path):
+    axes = {name: (name, np.radians([10.0, 20]), {"units": "radians"}) for name in LONLAT}
+    grid = xr.Dataset({"v": (("lat", "lon"), [[1, 2], [3, 4]])}, axes)
+    grid.to_netcdf(path)
+    assert sample(path, [20], [10]).v.item() == 2
+    np.testing.assert_allclose(as_frame(grid).lon, [10, 20, 10, 20])
+
+
+@pytest.mark.parametrize(
+    "listed", ["wgs: lat lon v_crs: x y", "v_crs: y x wgs: lat lon", "wgs v_crs"]
+)
+def test_a_list_of_grid_mappings(path, listed):
+    grid = projected(LAMBERT, [-1e4, 0, 1e4], [-1e4, 0, 1e4], "m")
+    grid["wgs"] = (), 0, {"grid_mapping_name": "latitude_longitude", "crs_wkt": WGS84}
+    grid.v.attrs["grid_mapping"] = listed
+    grid.to_netcdf(path)
+    assert sample(path, [13], [47.5]).v.item() == 11
+    write_table(read_table(path), path, coords=["x", "y"])
+    with netCDF4.Dataset(path) as written:
+        assert {each.dtype.name for each in written.variables.values()} == {"int32", "float64"}
+
+
+@pytest.mark.parametrize(("crs", "origin"), [(3031, -90), (3413, 90), (24200, 18)])
+def test_the_origin_that_cf_requires_is_written(crs, origin):
+    assert cf.describe(pyproj.CRS(crs).to_wkt())[1]["latitude_of_projection_origin"] == origin

@@ -57,12 +57,13 @@ def from_xarray(data: xr.Dataset | xr.DataArray, notes: list[str]) -> pd.DataFra
     import xarray as xr
 
     dataset = data.to_dataset(name=data.name or "value") if isinstance(data, xr.DataArray) else data
+    dataset = cf.in_degrees(dataset)
     if not any(variable.ndim for variable in dataset.data_vars.values()):
         raise CovregError("It holds no array of values. Give a grid with named axes.")
     # The largest variable sets the rows. Others, such as cell bounds, would multiply them.
     largest = max(
         (dataset[name] for name in dataset.data_vars),
-        key=lambda v: (bool(cf.axes_of(dataset, v)), v.size, v.ndim, bool(cf.mapping_name(v))),
+        key=lambda v: (bool(cf.axes_of(dataset, v)), v.size, v.ndim, bool(cf.mappings_of(v))),
     )
     sizes = dict(largest.sizes)
     skipped = [name for name, v in dataset.variables.items() if not set(v.dims) <= set(sizes)]
@@ -97,7 +98,7 @@ def write_netcdf(
     }
     dataset = xr.Dataset(coords=coords, attrs={"Conventions": "CF-1.8", "source": "covreg-jax"})
     if mapping:
-        dataset["crs"] = (), 0, mapping
+        dataset["crs"] = (), np.int32(0), mapping  # CF 1.8 has no integers of 64 bits
     for name, column in values.items():
         attrs = {
             "long_name": str(name),
@@ -147,7 +148,7 @@ def _open(path: Path) -> Iterator[xr.Dataset]:
             decoded = xr.decode_cf(stored, decode_times=times, decode_timedelta=False)
         except ValueError:  # A model's calendar: its times stay numbers.
             decoded = xr.decode_cf(stored, decode_times=False, decode_timedelta=False)
-        yield decoded
+        yield cf.in_degrees(decoded)
 
 
 def _as_raster(dataset: xr.Dataset, name: object) -> Raster | None:
