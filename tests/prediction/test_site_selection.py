@@ -69,3 +69,23 @@ def test_mistakes_name_their_remedy(fit):
     }.items():
         with pytest.raises(cr.CovregError, match=message):
             fit.suggest_sites(CELLS, **options)
+
+
+@pytest.mark.parametrize("noise", [1e-6, 0.3])
+def test_after_many_updates_no_single_exchange_is_better(noise, monkeypatch):
+    monkeypatch.setattr("covreg_jax.prediction.site_selection._LEAST_GAIN", 1e-12)
+    points = np.random.default_rng(0).random((60, 2))
+    distances = 3 * np.linalg.norm(points[:, None] - points, axis=-1)
+    covariance = (1 + distances) * np.exp(-distances)
+    search = SiteSelection(
+        covariance, covariance, np.full(60, noise), np.ones(60), Variance(np.ones(60))
+    )
+    chosen = search.choose(12)
+    found = explained(covariance, chosen, noise).mean()
+    assert len(set(chosen)) == 12 and 1 - search.losses(chosen)[-1] == pytest.approx(found)
+    for place in range(12):
+        rest = chosen[:place] + chosen[place + 1 :]
+        others = [
+            explained(covariance, [*rest, k], noise).mean() for k in range(60) if k not in rest
+        ]
+        assert max(others) <= found + 1e-9
