@@ -37,7 +37,9 @@ class Exploration:
         if len(training.model.coords) > 1:
             turned = variogram_table(training, edges, None, directions, seed)
             name = "direction of the pair" if "direction" in groups else "direction"
-            tables.append(turned.assign(by=name, level=turned["direction"].map("{:g}°".format)))
+            level = turned["direction"].map("{:g}°".format)
+            level = level.where(turned["direction"].notna(), f"along {training.model.coords[-1]}")
+            tables.append(turned.assign(by=name, level=level))
         tables.append(variogram_table(training, edges, groups, None, seed))
         notes = list(dict.fromkeys(note for table in tables for note in table.attrs["notes"]))
         if len(every) > len(groups):

@@ -14,6 +14,7 @@ from covreg_jax.util.lonlat import chord, great_circle
 
 _PILOT_PAIRS, _SAMPLED_PAIRS, _ENOUGH_IN_BIN = 100_000, 2_000_000, 30_000
 _PAIRS_AT_ONCE = 2**16
+_STEEP = np.radians(22.5)  # from the third axis, since boreholes drift
 
 
 class Points(NamedTuple):
@@ -39,9 +40,10 @@ def binned_pairs(
 ) -> tuple[np.ndarray, bool]:
     """By direction and bin: the count, summed distances and summed squared differences.
 
+    With `sectors`, one more direction follows them, for the pairs along a third coordinate.
     The second result is true if pairs were sampled, because over `most` lie within the last edge.
     """
-    sums, bins, sampled = np.zeros((3, sectors or 1, len(edges) - 1)), len(edges) - 1, False
+    sums, bins, sampled = np.zeros((3, (sectors or 0) + 1, len(edges) - 1)), len(edges) - 1, False
     sizes, budget = np.bincount(points.occasion).astype(float), min(most // 4, _SAMPLED_PAIRS)
     total = (sizes * (sizes - 1) / 2).sum()
     while bins and total:
@@ -70,7 +72,7 @@ def _pairs(points: Points, reach: float, groups: int, random: np.random.Generato
 
 def _sums(points: Points, pairs: np.ndarray, edges: np.ndarray, sectors: int | None) -> np.ndarray:
     bins, axes = len(edges) - 1, np.ascontiguousarray(points.position.T)
-    sums = np.zeros((3, (sectors or 1) * bins))
+    sums = np.zeros((3, ((sectors or 0) + 1) * bins))
     for start in range(0, len(pairs), _PAIRS_AT_ONCE):
         first, second = np.ascontiguousarray(pairs[start : start + _PAIRS_AT_ONCE].T)
         here, there = axes.take(first, axis=1), axes.take(second, axis=1)
@@ -81,10 +83,12 @@ def _sums(points: Points, pairs: np.ndarray, edges: np.ndarray, sectors: int | N
         kept = (place < bins) & (distance * (1 + 1e-12) >= edges[0])
         if sectors is not None:
             east, north = _heading(here, there, points.on_globe)
-            place += bins * (
-                np.floor(np.arctan2(north, east) / np.pi * sectors + 0.5) % sectors
-            ).astype(int)
-            kept &= (east != 0) | (north != 0)
+            sector = np.floor(np.arctan2(north, east) / np.pi * sectors + 0.5) % sectors
+            is_steep = np.zeros(len(first), bool)
+            if len(axes) == 3 and not points.on_globe:
+                is_steep = np.hypot(east, north) < distance * np.sin(_STEEP)
+            place += bins * np.where(is_steep, sectors, sector).astype(int)
+            kept &= (east != 0) | (north != 0) | is_steep
         squares = (points.values[first] - points.values[second]) ** 2
         for total, weights in zip(sums, (None, distance[kept], squares[kept]), strict=True):
             total += np.bincount(place[kept], weights, len(total))

@@ -45,7 +45,8 @@ def variogram(
         by: "region", a column's name, a Series on the table's index, or a list of these. Each
             level then has its own variogram, of the pairs that lie within it.
         directions: Split the pairs among so many directions, as 4 gives 0°, 45°, 90° and 135°
-            anticlockwise from the first coordinate.
+            anticlockwise from the first coordinate. Pairs within 22.5° of a third coordinate's axis
+            are a class of their own, with a `dip` of 90 and no direction.
         seed: For the sample that is taken, with a warning, if there are too many pairs.
         **options: Those of `Model`, such as `lonlat`, `time`, `replicate` and `drop_incomplete`.
 
@@ -114,7 +115,9 @@ def variogram_table(
         sector, _ = used = np.nonzero(pairs)
         columns: dict[str, Any] = dict(labels)
         if sectors is not None:
-            columns["direction"] = 180 / sectors * sector
+            columns["direction"] = np.where(sector < sectors, 180 / sectors * sector, np.nan)
+            if len(training.model.coords) == 3:
+                columns["dip"] = np.where(sector < sectors, 0.0, 90.0)
         columns["distance"] = distances[used] / pairs[used]
         columns["semivariance"] = squares[used] / pairs[used] / 2
         tables.append(pd.DataFrame(columns | {"pairs": pairs[used].astype(np.int64)}))
@@ -124,6 +127,7 @@ def variogram_table(
         raise CovregError(
             f"No two rows lie between {edges[0]:g} and {edges[-1]:g} apart, in the coordinates' "
             "units or in km on the globe. Give edges= that reach further."
+            + (" Rows at one place have no direction." if sectors else "")
         )
     note = (
         f"The {len(points.values):,} rows have too many pairs, so the variograms use a random "

@@ -113,7 +113,7 @@ def _curves(axes: Axes, table: pd.DataFrame) -> None:
         axes.plot(
             curve["distance"][few], curve["semivariance"][few], ls="", mfc="white", mew=0.5, **look
         )
-    if len(levels) > 1:
+    if len(levels) > 1 or levels[0][0]:
         box = axes.legend(
             handles, ["-"] * len(handles), fontsize=7, frameon=False, labelspacing=0.2
         )

@@ -112,3 +112,15 @@ def test_mistakes_name_their_remedy(frame):
     }.items():
         with pytest.raises(cr.CovregError, match=message):
             cr.variogram(frame, "z ~ 1", XY, **options)
+
+
+@pytest.mark.parametrize("drift", [0, 0.1])
+def test_pairs_down_a_hole_are_a_direction_of_their_own(drift):
+    depth, z = np.tile(np.arange(6.0), 2), np.random.default_rng(0).normal(size=(2, 6))
+    holes = pd.DataFrame({"x": np.repeat([0, 50], 6) + drift * depth, "y": 0.1 * drift * depth})
+    holes = holes.assign(y=holes["y"] + np.repeat([0, 1], 6), depth=depth, z=z.ravel())
+    found = cr.variogram(holes, "z ~ 1", ["x", "y", "depth"], [0, 1.5, 60], directions=4)
+    down, across = (found[found["dip"] == dip] for dip in (90, 0))
+    assert down["direction"].isna().all() and list(down["pairs"]) == [10, 20]
+    assert down["semivariance"].iloc[0] == pytest.approx((np.diff(z) ** 2).mean() / 2)
+    assert (across["direction"].item(), across["pairs"].item()) == (0, 36)
