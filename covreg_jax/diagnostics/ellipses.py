@@ -4,9 +4,11 @@ import numpy as np
 
 from covreg_jax.covariances.sites import EARTH_RADIUS_KM, Sites
 from covreg_jax.model.fit import Fit
-from covreg_jax.model.local_parameters import local_draws
+from covreg_jax.model.local_parameters import local_draws, typical_kernels
+from covreg_jax.priors.scales import some_rows
 
 _TURN = np.linspace(0, 2 * np.pi, 73)
+_DRAWS, _SITES = 200, 64
 
 
 def outlines(kernels: np.ndarray, latitudes: np.ndarray | None = None) -> np.ndarray:
@@ -26,9 +28,16 @@ def outlines(kernels: np.ndarray, latitudes: np.ndarray | None = None) -> np.nda
 def cone_points(fit: Fit, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
     """(Σ11, Σ22, Σ12) at each site, and that of each Ψ which the form only adds to.
 
-    Both are at one typical value of the parameters, since a mean of kernels leaves the surface.
+    Both are of the draw that is nearest to the median kernels, since those leave the surface.
     """
-    typical = fit.conditioning.typical
+    draws, sample = (
+        fit.thinned(min(_DRAWS, fit.size)),
+        sites.take(some_rows(len(sites.mask), _SITES)),
+    )
+    drawn = local_draws(fit.model.structure, draws, sample)["kernel"]
+    middle = typical_kernels(fit, sample)[0]
+    both = np.linalg.solve(middle, drawn) + np.linalg.solve(drawn, middle)  # 2I where they agree
+    typical = draws.select(int(np.einsum("dnii->d", both).argmin()))
     kernels = local_draws(fit.model.structure, typical.select(None), sites)["kernel"][0]
     tips = np.empty((0, 2, 2))
     if fit.model.structure.form.kind == "quadratic":

@@ -183,8 +183,8 @@ class Fit(PosteriorDraws, Predictive):
             check: Whether to warn of rows that are unlike the fitted ones.
 
         Returns:
-            Posterior means of the variance, nugget, smoothness and kernel, and that kernel's ranges
-            and angle.
+            Posterior means of the variance, nugget and smoothness; posterior medians of the ranges,
+            as in `ranges`; and the kernel that has those ranges, with its angle.
 
         Example:
             >>> fit.local()[["variance", "range"]].shape

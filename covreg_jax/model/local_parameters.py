@@ -16,35 +16,62 @@ from covreg_jax.numerics import small_matrices
 from covreg_jax.runtime.jobs import concatenated, taken
 from covreg_jax.runtime.machine import float64
 from covreg_jax.solvers.linalg.padding import bucket, padded
+from covreg_jax.util.codes import row_codes
 
 _DRAWS = 200
-_BLOCK_ROWS = 16_384
+_BLOCK_ROWS, _MEDIAN_ROWS = 16_384, 2048
 
 
 def local_table(fit: PosteriorDraws, frame: pd.DataFrame) -> pd.DataFrame:
-    """Posterior means, and the axes of the mean kernel.
+    """`local_means`, and the posterior medians of the ranges, as `fit.ranges` gives them.
 
-    `range_major` and `range_minor` are the roots of its extreme eigenvalues, and `range` is the
-    geometric mean of all the roots. In the plane, `angle` is the major axis's, in degrees
-    anticlockwise from the first coordinate.
+    In each draw, `range_major` and `range_minor` are the roots of the kernel's extreme eigenvalues,
+    and `range` is the geometric mean of all the roots. The kernel has the median eigenvalues. In
+    the plane, `angle` is its major axis's, in degrees anticlockwise from the first coordinate.
     """
     sites, axes = fit.scaled_sites(frame), fit.training.model.coords
-    draws = fit.thinned(min(_DRAWS, fit.size))
+    kernels, ranges = typical_kernels(fit, sites)
+    columns = {
+        f"kernel[{axes[j]},{axes[i]}]": kernels[:, i, j]
+        for i, j in small_matrices.places(len(axes))
+    }
+    table = local_means(fit, frame).assign(**columns | ellipse_axes(kernels) | {"range": ranges})
+    table.loc[~sites.mask] = np.nan
+    return table
+
+
+def local_means(fit: PosteriorDraws, frame: pd.DataFrame) -> pd.DataFrame:
+    """Posterior means of the variance, the nugget and the smoothness."""
+    sites, draws = fit.scaled_sites(frame), fit.thinned(min(_DRAWS, fit.size))
     with float64():
         parts = [
             jax.device_get(_means(fit.training.model.structure, draws, part))
             for part in blocks(sites)
         ]
     found = taken(concatenated(parts), np.s_[: len(frame)])
-    kernels = found.pop("kernel")
-    columns = {name: found[name] for name in ("variance", "nugget", "smoothness")}
-    columns |= {
-        f"kernel[{axes[j]},{axes[i]}]": kernels[:, i, j]
-        for i, j in small_matrices.places(len(axes))
-    }
-    table = pd.DataFrame(columns | ellipse_axes(kernels), frame.index)
+    table = pd.DataFrame(found, frame.index, ["variance", "nugget", "smoothness"])
     table.loc[~sites.mask] = np.nan
     return table
+
+
+def typical_kernels(fit: PosteriorDraws, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+    """By site, the kernel with the median eigenvalues, and the median of the mean range.
+
+    A range's posterior has a long tail, and a mean of kernels, which are squared ranges, would
+    follow it. So even the axes' directions are from kernels that are scaled to one size.
+    """
+    draws, structure = fit.thinned(min(_DRAWS, fit.size)), fit.training.model.structure
+    inputs = pd.DataFrame(np.column_stack([sites.designs["kernel"], sites.period]))
+    _, first, which = np.unique(row_codes(inputs), return_index=True, return_inverse=True)
+    kernels, ranges = [], []
+    for part in blocks(sites.take(first), _MEDIAN_ROWS):
+        drawn = local_draws(structure, draws, part)["kernel"]
+        values = _eigenvalues(drawn)
+        shapes = np.nan_to_num((drawn / values.sum(axis=-1)[..., None, None]).mean(axis=0))
+        vectors = np.linalg.eigh(shapes)[1]
+        kernels.append(np.einsum("nij,nj,nkj->nik", vectors, np.median(values, axis=0), vectors))
+        ranges.append(np.median(values.prod(axis=-1) ** (0.5 / values.shape[-1]), axis=0))
+    return np.concatenate(kernels)[which], np.concatenate(ranges)[which]
 
 
 def kernels_of(table: pd.DataFrame) -> np.ndarray:
@@ -55,9 +82,7 @@ def kernels_of(table: pd.DataFrame) -> np.ndarray:
 
 
 def ellipse_axes(kernels: np.ndarray) -> dict[str, np.ndarray]:
-    finite = np.isfinite(kernels).all(axis=(-2, -1))[..., None]
-    values = np.linalg.eigvalsh(np.where(finite[..., None], kernels, 0.0))
-    roots = np.where(finite, np.sqrt(values.clip(0)), np.nan)
+    roots = np.sqrt(_eigenvalues(kernels))
     found = {
         "range": roots.prod(axis=-1) ** (1 / roots.shape[-1]),
         "range_major": roots[..., -1],
@@ -69,6 +94,18 @@ def ellipse_axes(kernels: np.ndarray) -> dict[str, np.ndarray]:
     return found
 
 
+def _eigenvalues(kernels: np.ndarray) -> np.ndarray:
+    """In rising order. A map has millions of 2×2 kernels, for which LAPACK is slow."""
+    finite = np.isfinite(kernels).all(axis=(-2, -1))[..., None]
+    kernels = np.where(finite[..., None], kernels, 0.0)
+    if kernels.shape[-1] == 2:
+        a, b, c = kernels[..., 0, 0], kernels[..., 0, 1], kernels[..., 1, 1]
+        values = (a + c)[..., None] / 2 + np.hypot((a - c) / 2, b)[..., None] * [-1, 1]
+    else:
+        values = np.linalg.eigvalsh(kernels)
+    return np.where(finite, values.clip(0), np.nan)
+
+
 def local_draws(
     structure: CovarianceStructure, draws: Params, sites: Sites
 ) -> dict[str, np.ndarray]:
@@ -78,10 +115,10 @@ def local_draws(
     return taken(concatenated(parts, axis=1), np.s_[:, : len(sites.mask)])
 
 
-def blocks(sites: Sites) -> list[Sites]:
+def blocks(sites: Sites, most: int = _BLOCK_ROWS) -> list[Sites]:
     """The sites in padded parts of one size, so that few programs are compiled."""
     rows = np.arange(len(sites.mask))
-    size = min(bucket(len(rows)), _BLOCK_ROWS)
+    size = min(bucket(len(rows)), most)
     return [sites.take(padded(rows[k : k + size], size)) for k in rows[::size]] or [sites]
 
 
@@ -104,9 +141,12 @@ def _each(structure: CovarianceStructure, draws: Params, sites: Sites) -> dict[s
 
 @partial(jax.jit, static_argnums=0)
 def _means(structure: CovarianceStructure, draws: Params, sites: Sites) -> dict[str, jax.Array]:
-    def add(totals: dict, params: Params) -> tuple[dict, None]:
-        return jax.tree.map(jnp.add, totals, _terms(structure, params, sites)), None
+    def scalars(params: Params) -> dict[str, jax.Array]:
+        return {name: x for name, x in _terms(structure, params, sites).items() if name != "kernel"}
 
-    zeros = jax.tree.map(jnp.zeros_like, _terms(structure, draws.select(0), sites))
+    def add(totals: dict, params: Params) -> tuple[dict, None]:
+        return jax.tree.map(jnp.add, totals, scalars(params)), None
+
+    zeros = jax.tree.map(jnp.zeros_like, scalars(draws.select(0)))
     totals, _ = jax.lax.scan(add, zeros, draws)
     return jax.tree.map(lambda total: total / len(draws.sigma2), totals)

@@ -6,8 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
+from support.stand_ins import observed, scattered, stand_in
 
 import covreg_jax as cr
+from covreg_jax.diagnostics.ellipses import cone_points
+from covreg_jax.model.local_parameters import kernels_of
 
 GRID = pd.DataFrame(10.0 * np.indices((11, 11)).reshape(2, -1).T, columns=["x", "y"])
 MODEL = cr.Model("z ~ 1", ["x", "y"], variance="~ x", kernel_form="isotropic")
@@ -51,3 +54,18 @@ def test_a_covariate_s_effect_on_the_difference_is_the_semivariogram_s():
 
     ratios = np.sqrt(semivariance(row["value"]) / semivariance(row["reference"]))
     assert row["median"] == pytest.approx(np.median(ratios))
+
+
+def test_every_range_is_the_posterior_median():
+    frame = observed(scattered(64, x=(0, 9), y=(0, 9)))
+    turn = np.array([[3, -4], [4, 3]]) / 5
+    psi = turn @ np.diag([9.0, 1.0]) @ turn.T
+    fit = stand_in(cr.Model("z ~ 1", ["x", "y"]), frame, draws=100, wobble=2.0, psi=psi)
+    major = np.median(np.sqrt(np.trace(fit.scaled.psi, axis1=2, axis2=3) * 0.9))
+    local, names = fit.local(frame[:2]), ["range", "range_major", "range_minor"]
+    np.testing.assert_allclose(local[names], [major / np.sqrt([3, 1, 9])] * 2, 1e-3)
+    np.testing.assert_allclose(local[names].iloc[0], fit.ranges()["median"][names], 1e-3)
+    np.testing.assert_allclose(kernels_of(local)[0], psi * major**2 / 9, 1e-3)
+    np.testing.assert_allclose(local["angle"], np.degrees(np.arctan2(4, 3)))
+    dots = cone_points(fit, fit.scaled_sites(frame[:2]))[0]
+    np.testing.assert_allclose(dots[:, :2].sum(axis=1), major**2 / 0.9, 0.05)

@@ -105,13 +105,14 @@ def test_periods_are_compared_as_categories():
     assert row.median == pytest.approx(3)
 
 
-def test_local_values_are_posterior_means_and_keep_holes_in_place(plane):
+def test_local_ranges_are_posterior_medians_and_keep_holes_in_place(plane):
     fit, grid = plane
     table = fit.local(grid, check=False)
     assert table.isna().all(axis=1).equals(grid[MARKUP].isna())
-    kernel = quadratic_kernels(fit, grid[MARKUP].iloc[-1]).mean(axis=0)
-    np.testing.assert_allclose(kernels_of(table)[-1], kernel)
-    assert table["range"].iloc[-1] == pytest.approx(np.linalg.det(kernel) ** 0.25)
+    kernels = quadratic_kernels(fit, grid[MARKUP].iloc[-1])
+    middle = np.median(np.linalg.eigvalsh(kernels), axis=0)
+    np.testing.assert_allclose(np.linalg.eigvalsh(kernels_of(table)[-1]), middle)
+    assert table["range"].iloc[-1] == pytest.approx(np.median(np.linalg.det(kernels) ** 0.25))
 
 
 def test_correlations_follow_the_formula(plane):

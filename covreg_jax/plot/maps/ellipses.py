@@ -91,7 +91,7 @@ def ellipses(
         layer = dataclasses.replace(covariate_layer(facets, names[0], palette="Greys"), alpha=0.45)
     size = f"1/{shrink:g} of" if shrink > 1 else f"{1 / shrink:.2g} times"
     notes = [
-        "Each ellipse reaches one range from its site, by the posterior mean kernel"
+        "Each ellipse reaches one range from its site, by the posterior median"
         + (f", and is drawn at {size} its size." if shrink != 1 else "."),
         "It is the ellipsoid's shadow on these two axes." if len(model.coords) == 3 else "",
         style.selection_note(fit),
@@ -136,7 +136,7 @@ def cone(fit: Any, grid: Any = None) -> Figure:
     _format_cone(axes, trace, best, len(tips))
     notes = [
         f"Dots are the kernels at {len(rows):,} of {len(frame):,} rows,",
-        "at the posterior mean of the parameters." if best.mode is None else "at the mode.",
+        "in the posterior draw whose kernels are nearest to the median ones.",
         style.selection_note(fit),
     ]
     return style.finish(figure, "The cone of kernel matrices", notes)

@@ -1,4 +1,4 @@
-"""Maps of the covariance's parts: posterior means at each site."""
+"""Maps of the covariance's parts at each site."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from covreg_jax.diagnostics.accessors import single
 from covreg_jax.errors import CovregError
-from covreg_jax.model.local_parameters import local_table
+from covreg_jax.model.local_parameters import local_means, local_table
 from covreg_jax.model.units import distance_unit
 from covreg_jax.plot import style
 from covreg_jax.plot.maps.basemap import Basemap
@@ -85,7 +85,7 @@ def ranges(fit: Any, grid: Any = None, *, at: At = None, basemap: Basemap | None
         A matplotlib `Figure`.
     """
     label = f"Range ({distance_unit(single(fit).training)})"
-    note = "This is the geometric mean of the ranges along the mean kernel's axes."
+    note = "This is the geometric mean of the ranges along the kernel's axes."
     if len(single(fit).model.coords) == 1:
         note = ""
     return _field(fit, grid, at, basemap, "range", "Range", label, note)
@@ -122,8 +122,9 @@ def _field(
     note: str = "",
 ) -> Figure:
     facets = covariance_facets(fit, grid, at, basemap)
-    values = local_table(single(fit), facets.frame)[column].to_numpy()
+    table, centre = (local_table, "median") if column == "range" else (local_means, "mean")
+    values = table(single(fit), facets.frame)[column].to_numpy()
     layer = Layer(values, label, "plasma", "positive")
     return one_quantity(
-        facets, layer, f"{title}, posterior mean", [note, style.selection_note(fit)]
+        facets, layer, f"{title}, posterior {centre}", [note, style.selection_note(fit)]
     )
