@@ -36,6 +36,7 @@ class Config:
     encoding: str | None = None
     sheet: str | int | None = None
     layer: str | None = None
+    text: str | list[str] = field(default_factory=list)
     crs: str | int | None = None
     rasters: dict[str, str] = field(default_factory=dict)
     slopes: dict[str, str] = field(default_factory=dict)

@@ -111,6 +111,7 @@ class ReadingFlags:
     encoding: Annotated[Text, _reading("NAME", "Such as cp1251.")] = None
     sheet: Annotated[Text, _reading("NAME", "A workbook's sheet, or its number from 1.")] = None
     layer: Annotated[Text, _reading("NAME", "A GeoPackage's layer.")] = None
+    text: Annotated[Texts, _reading("COLUMN", "Codes such as 1.10, to keep as text.")] = None
     crs: Annotated[Text, _reading("CODE", "The coordinates' system, such as EPSG:4326.")] = None
     raster: Annotated[Texts, _raster("NAME=FILE", "A new column, from FILE or FILE:BAND.")] = None
     slope: Annotated[Texts, _raster("NAME=RASTER", "That raster's west-to-east slope.")] = None
@@ -180,11 +181,11 @@ class PredictionFlags:
     keep: Annotated[Texts, _wanted("A,B", "More columns of NEW to put in the output.")] = None
     joint: Annotated[Switch, _wanted(None, "Joint draws of the surface.", "--joint")] = None
     average: Annotated[Switch, _wanted(None, "The average over all rows.", "--average")] = None
-    by: Annotated[Text, _wanted("COLUMN", "The average over each region in this column.")] = None
+    by: Annotated[Text, _wanted("A,B", "The average over each region in these columns.")] = None
     regions: Annotated[Text, _wanted("FILE", "The average over each polygon; --by names them.")] = (
         None
     )
-    weights: Annotated[Text, _wanted("COLUMN", "Weights in an average, such as areas.")] = None
+    weights: Annotated[Text, _wanted("COLUMN|N", "Weights in an average, such as areas.")] = None
     total: Annotated[Switch, _wanted(None, "The weighted sum, not the average.", "--total")] = None
     seed: Annotated[Count, _wanted("N", "For joint draws and averages (0).")] = None
 

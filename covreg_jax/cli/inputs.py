@@ -12,7 +12,7 @@ from covreg_jax.cli import terminal
 from covreg_jax.cli.config import Config
 from covreg_jax.cli.flag_parsing import given, listed, pairs, typed
 from covreg_jax.cli.flags import NewRowFlags, ReadingFlags
-from covreg_jax.design.extract import like_training
+from covreg_jax.design.extract import like_training, text_columns
 from covreg_jax.design.grids import Area, grid
 from covreg_jax.errors import CovregError
 from covreg_jax.io.coordinates import coordinates
@@ -22,7 +22,7 @@ from covreg_jax.io.read import as_frame, read_table
 from covreg_jax.io.source import split_name
 from covreg_jax.util.names import count_text, find_column, has_column, name_key
 
-_READING = ("decimal", "dates", "missing", "header", "encoding", "sheet", "layer")
+_READING = ("decimal", "dates", "missing", "header", "encoding", "sheet", "layer", "text")
 
 
 def reading_options(config: Config, flags: ReadingFlags) -> dict[str, Any]:
@@ -126,7 +126,9 @@ class Source:
             )
             terminal.note(f"The grid has {count_text(len(frame), 'cell')}.")
         else:
-            frame = read_table(self.path, **self.options)
+            text = [*self.options.get("text", ()), *text_columns(fitted, model)]
+            options: dict[str, Any] = self.options | {"text": text}
+            frame = read_table(self.path, **options)
         if stated and "crs" not in frame.attrs:
             frame.attrs["crs"] = stated
             if "coords" not in frame.attrs and len(model.coords) > 1:
@@ -143,10 +145,10 @@ class Source:
             frame = frame.drop(columns=[band for band in frame if name_key(band) in named])
             frame = like_training(frame, fitted, model)
         if self.path is not None and self.within:
-            area = Area.of(fitted, model.coords, self.within, model.lonlat)
-            inside = area._replace(crs=area.crs or system).contains(
-                *coordinates(frame, model.coords)
-            )
+            sites = fitted.copy(deep=False)
+            sites.attrs = {"crs": system}
+            area = Area.of(sites, model.coords, self.within, model.lonlat)
+            inside = area.contains(*coordinates(frame, model.coords))
             terminal.note(f"--within keeps {inside.sum():,} of {count_text(len(frame), 'row')}.")
             if not inside.any():
                 raise CovregError(f"No row of {self.path} is within those limits. Widen --within.")

@@ -75,6 +75,12 @@ class Columns:
         return _distinct(name for group in self.groups for name in group.columns)
 
     @property
+    def labels(self) -> tuple[str, ...]:
+        """The columns that are categories even if they hold numbers."""
+        coded = (factor.variables[0] for factor in self.factors if factor.basis == "C")
+        return _distinct((*self.grouping, *coded, self.replicate, self.period))
+
+    @property
     def own_roles(self) -> tuple[str, ...]:
         """Those that several responses do not share."""
         return ("mean", *(loading(group.name) for group in self.groups))
@@ -159,7 +165,9 @@ class Columns:
                 raise CovregError(
                     f"The {role} formula {text!r} must keep its intercept. Remove the -1 or 0."
                 )
-        if used := {self.trials, self.flags} & {*self.response.variables, *self.coords}:
+        left = set(self.response.variables)
+        left -= {self.trials} if len(left) > 1 else set()  # as in I(share * n)
+        if used := {self.trials, self.flags} & {*left, *self.coords}:
             raise CovregError(
                 f"{used.pop()!r} holds the trials or the censoring flags, so it cannot be the "
                 "response or a coordinate too. The left side of a binomial is just the successes."

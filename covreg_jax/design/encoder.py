@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 import pandas as pd
 
@@ -16,6 +17,7 @@ from covreg_jax.design.encoder_state import State, damaged, decode_state, encode
 from covreg_jax.design.formula import design_matrix, expressions
 from covreg_jax.design.formula.design_matrix import Design
 from covreg_jax.design.formula.transforms import Rows
+from covreg_jax.design.levels import Levels, warn_of_near_levels
 from covreg_jax.errors import warn
 from covreg_jax.io import coercion
 from covreg_jax.util import limits
@@ -93,6 +95,17 @@ class Encoder:
             raise damaged(repr(error)) from None
         return encoder
 
+    def with_levels(self, table: pd.DataFrame) -> "Encoder":
+        """With the replicates and groupings' levels of these clean rows, which no draw names."""
+        columns = self.columns
+        groups = {group.name: Levels.learn(group, table, False) for group in columns.groups}
+        replicates = coercion.levels_of(table[columns.replicate]) if columns.replicate else ()
+        return Encoder(msgspec.structs.replace(self._state, groups=groups, replicates=replicates))
+
+    def read(self, frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+        """These columns, clean."""
+        return extract.read(frame, names, self._state.variables, self.columns.missing_codes)
+
     def encode(self, frame: pd.DataFrame) -> Table:
         """The arrays for any rows, each in its place."""
         extract.check_frame(frame)
@@ -134,6 +147,10 @@ class Encoder:
         response = row_checks.response_of(cleaned, self.columns)
         return np.where(cleaned.isna().to_numpy().any(axis=1), np.nan, response)
 
+    def flags(self, frame: pd.DataFrame) -> np.ndarray:
+        """As `censoring`, but of the response's own column."""
+        return np.nan_to_num(self._observed(frame)[self.columns.flags].to_numpy())
+
     def censoring(self, frame: pd.DataFrame) -> np.ndarray:
         """0 where the left side is as given, 1 where it is at most that, and 2 where at least."""
         cleaned, columns = self._observed(frame), self.columns
@@ -165,6 +182,10 @@ class Encoder:
                 f"Column {columns.error_sd!r} is missing in {_count_and_rows(frame, unknown)}, "
                 "which are predicted with no measurement error."
             )
+        for group in columns.groups:
+            for name, labels in zip(group.columns, state.groups[group.name].labels, strict=True):
+                if name in rows.frame:
+                    warn_of_near_levels(rows.frame[name], labels)
         row_checks.warn_of_codes(rows.frame)
         warn_of_extrapolation(state, rows)
 
@@ -173,21 +194,21 @@ class Encoder:
         extract.check_frame(frame)
         columns = self.columns
         names = [*columns.response.variables, *filter(None, [columns.trials, columns.flags])]
-        return self._read(response_text.as_numbers(frame, columns, self.labels), names)
+        return self.read(
+            response_text.as_numbers(frame, columns, self.labels, self._state.detected), names
+        )
 
     def _offsets(self, rows: Rows) -> dict[str, np.ndarray]:
         offsets = self.columns.offsets
         return {f.label: expressions.evaluate(f.inputs[0], rows.numbers) for f in offsets}
 
-    def _read(self, frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
-        return extract.read(frame, names, self._state.variables, self.columns.missing_codes)
-
     def _rows(self, frame: pd.DataFrame) -> Rows:
         extract.check_frame(frame)
         columns = self.columns
+        frame = response_text.with_trials(frame, columns)
         optional = filter(None, [columns.error_sd, columns.trials, *columns.grouping])
         names = [*columns.predictors, *(name for name in optional if has_column(frame, name))]
-        cleaned = self._read(frame, names)
+        cleaned = self.read(frame, names)
         geography.check_degrees(cleaned, columns)
         row_checks.check_error_sd(cleaned, columns)
         return prepare_rows(cleaned, columns, self._state.ranges)

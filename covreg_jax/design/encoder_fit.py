@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from covreg_jax.design import extract, response_text
+from covreg_jax.design import censoring, extract, response_text
 from covreg_jax.design.checks import geography, row_checks, suitability
 from covreg_jax.design.checks.collinearity import check_rank
 from covreg_jax.design.checks.copies import leave_out_copies
@@ -30,7 +30,8 @@ def learn_states(
     extract.check_frame(frame)
     first = responses[0]
     labels = response_text.learn_labels(frame, first)
-    frame = response_text.as_numbers(frame, first, labels)
+    detected = censoring.flags_mean_detected(frame, first)
+    frame = response_text.as_numbers(frame, first, labels, detected, training=True)
     variables = extract.learn_variables(responses, frame)
     cleaned = extract.read(frame, variables, variables, first.missing_codes)
     usable, left_out = row_checks.usable_rows(cleaned, responses)
@@ -77,8 +78,11 @@ def learn_states(
             ),
             labels=labels,
             groups={group.name: levels[group.name] for group in columns.groups},
+            detected=detected,
         )
         states.append(state)
+    if detected:  # so that these rows are not turned round again when they are read
+        kept[first.flags] = censoring.as_signs(kept[first.flags])
     return states, kept, left_out
 
 

@@ -34,6 +34,7 @@ class State(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaul
     design_means: dict[str, tuple[float, ...]]
     labels: tuple[str, ...] = ()  # of a failure and a success, where the response was text
     groups: dict[str, Levels] = {}  # by the grouping's name
+    detected: bool = False  # whether a flag of 1 or true marked the rows that are not censored
 
 
 class _Header(msgspec.Struct):

@@ -20,6 +20,7 @@ from covreg_jax.util.names import (
     has_column,
     name_key,
     named_as_degrees,
+    values_text,
 )
 
 
@@ -58,6 +59,12 @@ def learn_variables(responses: Sequence[Columns], frame: pd.DataFrame) -> dict[s
             kind = coercion.infer_kind(column, may_be_category=name not in numeric)
             if name == columns.time and kind == "number" and _holds_dates(column, columns):
                 kind = "date"
+        merged = frame.attrs.get("merged", {}).get(frame.columns[position])
+        if merged and kind == "category" and frame.iloc[:, position].dtype.kind == "f":
+            warn(
+                f"Column {name!r} has {merged[0]} and {merged[1]}, which were read as one number "
+                f"and so are one level. If they are two, read it with text=[{name!r}] (--text)."
+            )
         variables[name] = Variable(kind, exact_name=keys.count(name_key(name)) > 1)
     return variables
 
@@ -79,7 +86,16 @@ def _holds_dates(column: pd.Series, columns: Columns) -> bool:
 def like_training(data: Any, training: pd.DataFrame, columns: Columns) -> pd.DataFrame:
     """Any kind of table in the training rows' system, with longitudes counted as theirs are."""
     crs = training.attrs.get("crs") or (WGS84 if columns.lonlat else None)
-    frame = as_frame(data, columns.coords, crs)
+    codes = text_columns(training, columns)
+    frame = as_frame(data, columns.coords, crs, list(codes))
+    for name, labels in codes.items():
+        column = find_column(frame, name) if has_column(frame, name) else pd.Series()
+        if column.dtype.kind == "f" and len(unclear := labels[labels.astype(float).isin(column)]):
+            raise CovregError(
+                f"Column {name!r} holds numbers, which cannot tell the fitted levels "
+                f"{values_text(list(unclear))} apart. Read it as text, as with "
+                f"cr.read_table(..., text=[{name!r}])."
+            )
     if len(columns.coords) < 2:
         return frame
     east, north = columns.coords if columns.lonlat else east_north(columns.coords)
@@ -95,6 +111,17 @@ def like_training(data: Any, training: pd.DataFrame, columns: Columns) -> pd.Dat
         frame = frame.copy(deep=False)
         frame[column.name] = np.where(moved, wrapped, given)
     return frame
+
+
+def text_columns(training: pd.DataFrame, columns: Columns) -> dict[str, pd.Index]:
+    """The columns with codes such as 1.1 and 1.10, which are one number; and those codes."""
+    found = {}
+    for name in columns.labels:
+        labels = pd.Index(coercion.levels_of(training[name]), dtype=object)
+        labels = labels[labels.str.fullmatch(r"-?\d+\.\d+")]
+        if len(alike := labels[labels.astype(float).duplicated(keep=False)]):
+            found[name] = alike[np.argsort(alike.astype(float), kind="stable")]
+    return found
 
 
 def _positions(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, int]:

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from covreg_jax.errors import CovregError
+from covreg_jax.errors import CovregError, warn
 from covreg_jax.io.coordinates import coordinates
-from covreg_jax.io.crs import WGS84, as_wkt, east_north, is_geographic
+from covreg_jax.io.crs import WGS84, as_wkt, east_north, is_geographic, system_name
 from covreg_jax.io.raster.grid import axes_of
 from covreg_jax.io.raster.infer_grid import MAX_LATTICE_CELLS
 from covreg_jax.io.raster_covariates import add_covariates
@@ -23,6 +23,7 @@ from covreg_jax.util.counts import check_length
 from covreg_jax.util.names import named_as_degrees
 
 _CELLS_ACROSS = 150  # at least, along the longer side, if no size is given
+_FAR, _OTHER_SIZE = 3, 300  # times the extent of a layer or the sites: signs of other units
 
 
 class Area(NamedTuple):
@@ -47,8 +48,16 @@ class Area(NamedTuple):
             )
         limits = within if isinstance(within, list | tuple) else [within]
         distances = [check_length("within", each) for each in limits if isinstance(each, Real)]
-        layers = [Shapes.of(each) for each in limits if not isinstance(each, Real | None)]
-        return cls(sites, crs, lonlat, min(distances, default=None), layers)
+        layers = [
+            Shapes.of(each).near(sites[:, 0], sites[:, 1], crs)
+            for each in limits
+            if not isinstance(each, Real | None)
+        ]
+        area = cls(sites, crs, lonlat, min(distances, default=None), layers)
+        for layer in layers:
+            if not (crs and layer.crs):
+                area._check_units(layer)
+        return area
 
     def contains(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         inside = np.isfinite(x) & np.isfinite(y)
@@ -74,6 +83,11 @@ class Area(NamedTuple):
             return np.array([np.nanmin(points, axis=0), np.nanmax(points, axis=0)])
 
         boxes = [around(*layer.vertices(self.crs)) for layer in self.layers]
+        for layer, box in zip(self.layers, boxes, strict=True) if self.is_degrees else ():
+            latitudes = [*box[:, 1], *(poles := layer.poles(self.crs))]
+            box[:, 1] = min(latitudes), max(latitudes)
+            if np.ptp(box[:, 0]) > 350 or (poles and not is_geographic(layer.crs or self.crs)):
+                box[:, 0] = middle - 180, middle + 180
         if self.distance is not None or not boxes:
             reach = np.full(2, self.distance or 0.0)
             if self.lonlat:
@@ -86,6 +100,34 @@ class Area(NamedTuple):
     @property
     def is_degrees(self) -> bool:
         return is_geographic(self.crs)
+
+    def _check_units(self, layer: Shapes) -> None:
+        """Where the layer or the sites have no system, only their numbers can tell them apart."""
+        outline = np.column_stack(layer.vertices(None))
+        own, other = (np.array([xy.min(axis=0), xy.max(axis=0)]) for xy in (self.sites, outline))
+        sizes = [float(np.linalg.norm(np.ptp(box, axis=0))) for box in (own, other)]
+        gaps = np.maximum(own[0] - other[1], other[0] - own[1]).clip(0)
+        is_far = np.linalg.norm(gaps[1:] if self.is_degrees else gaps) > _FAR * max(sizes)
+        if self.is_degrees or is_geographic(layer.crs):
+            is_odd = np.abs([own, other]).max() > 540
+        else:
+            is_odd = 0 < _OTHER_SIZE * sizes[0] < sizes[1]
+        if not (is_far or is_odd):
+            return
+        spans = [
+            f"{box[0, 0]:.7g} to {box[1, 0]:.7g} and {box[0, 1]:.7g} to {box[1, 1]:.7g} "
+            f"({system_name(crs) if crs else 'no stated system'})"
+            for box, crs in ((own, self.crs), (other, layer.crs))
+        ]
+        remedy = [] if self.crs else ["set crs (--crs) to the sites', such as 'EPSG:32633'"]
+        remedy += [] if layer.crs else ["save the layer with its own"]
+        text = (
+            f"The sites span {spans[0]}, and {layer.name} spans {spans[1]}. They seem to be in "
+            f"different coordinate systems, so {', and '.join(remedy)}."
+        )
+        if is_far:
+            raise CovregError(f"The polygons and the sites do not overlap. {text}")
+        warn(text)
 
 
 def system_of(frame: pd.DataFrame, coords: Sequence[str], lonlat: bool) -> str | None:
@@ -164,6 +206,10 @@ def _lay_out(area: Area, cell: float | None) -> tuple[tuple[float, ...], tuple[i
         power = 10.0 ** math.floor(math.log10(most))
         cell = max(step * power for step in (1, 2, 5) if step * power <= most * (1 + 1e-9))
     step = check_length("cell", cell) * scale
+    if area.lonlat:  # a whole number of cells round the globe, and from the equator to a pole
+        spans = np.array([360, 90])
+        reached = np.array([np.ptp(box[:, 0]), np.abs(box[:, 1]).max()]) > spans - 1e-9
+        step = np.where(reached, spans / np.round(spans / step).clip(1), step)
     first, last = np.floor(box[0] / step + 1e-9), np.ceil(box[1] / step - 1e-9)
     if area.is_degrees:  # no centre beyond a pole, and no meridian twice
         poles = np.floor(90 / step[1] + 0.5)

@@ -39,12 +39,23 @@ class Levels(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 def warn_of_spellings(column: pd.Series) -> None:
     """A slip in a label makes a level of its own, which no table of coefficients would show."""
     labels = pd.Series(coercion.levels_of(column))
-    keys = labels.str.casefold().str.rstrip(".")
+    keys = labels.map(coercion.without_case)
     if len(alike := labels[keys.duplicated(keep=False)]):
         warn(
             f"Column {column.name!r} has labels that differ only in case or a full stop, and each "
             f"is a level: {values_text(sorted(alike, key=str.casefold))}. If they are one, spell "
             "them alike."
+        )
+
+
+def warn_of_near_levels(column: pd.Series, fitted: tuple[str, ...]) -> None:
+    """New labels that match no fitted one, because several differ from them only in case."""
+    keys = set(map(coercion.without_case, fitted))
+    new = column[coercion.level_codes(column, fitted, allow_new=True) >= len(fitted)].unique()
+    if near := [label for label in new if coercion.without_case(label) in keys]:
+        warn(
+            f"Column {column.name!r} has {values_text(near)}, which could be any of several fitted "
+            "levels, and so counts as a new one with no effect. Spell it as it was fitted."
         )
 
 

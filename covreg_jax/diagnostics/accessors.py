@@ -80,8 +80,8 @@ def column_of(training: Training, frame: pd.DataFrame, name: str) -> pd.Series:
 def response_label(training: Training) -> str:
     """What the `response_` columns of a prediction measure."""
     scale = response_scale(training)
-    if training.model.trials:
-        return f"{training.encoder.response_name} ÷ {training.model.trials}"
+    if trials := training.model.columns.trials:
+        return f"{training.encoder.response_name} ÷ {trials}"
     return training.encoder.response_name if scale is None else scale.name
 
 
@@ -92,7 +92,11 @@ def observed_values(training: Training) -> np.ndarray:
 
 
 def observed_label(training: Training) -> str:
-    return response_label(training) if training.model.trials else training.encoder.response_name
+    return (
+        response_label(training)
+        if training.model.columns.trials
+        else training.encoder.response_name
+    )
 
 
 def least_squares_residuals(training: Training, response: np.ndarray | None = None) -> np.ndarray:

@@ -22,6 +22,7 @@ from covreg_jax.io.tables.column_types import NUMBER, Kind
 from covreg_jax.util.names import rows_text, values_text
 
 _ISO_DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d.*)?"
+_DECIMAL = r"-?\d+\.\d+"
 _DATE_REMEDY = "Write dates as 1987-06-03 or 1987-06-03T14:30."
 _MICROSECONDS_A_DAY = 86_400e6
 _PACKED_DATES = {
@@ -131,12 +132,7 @@ def levels_of(column: pd.Series) -> tuple[str, ...]:
 def level_codes(column: pd.Series, levels: Sequence[str], *, allow_new: bool = False) -> np.ndarray:
     """Positions in `levels`, or -1 where missing. New levels, if allowed, follow the others."""
     labels = as_labels(column)
-    # Station 007 is 7 in a table that has been through a spreadsheet, and the other way round.
-    unpadded = Counter(map(_unpadded, levels))
-    known = {_unpadded(v): k for k, v in enumerate(levels) if unpadded[_unpadded(v)] == 1}
-    known |= {level: k for k, level in enumerate(levels)}
-    found = [known.get(label, known.get(_unpadded(label), -1)) for label in labels.categories]
-    positions = np.array(found, np.int64)
+    positions = _matched(labels.categories, levels)
     is_new = positions < 0
     positions[is_new] = len(levels) + np.arange(is_new.sum())
     codes = np.append(positions, -1).astype(np.int32)[labels.codes]
@@ -147,6 +143,35 @@ def level_codes(column: pd.Series, levels: Sequence[str], *, allow_new: bool = F
             f"Recode or remove those rows. The known categories are {values_text(levels, 20)}."
         )
     return codes
+
+
+def without_case(label: str) -> str:
+    return label.casefold().rstrip(".")
+
+
+def _matched(labels: Sequence[str], levels: Sequence[str]) -> np.ndarray:
+    """Each label's level: itself, or else the only one that is the same but for case or zeros.
+
+    Station 007 is 7 in a table that has been through a spreadsheet, and the other way round.
+    """
+    places = {level: k for k, level in enumerate(levels)}
+    found = np.array([places.get(label, -1) for label in labels], np.int64)
+    if not (found < 0).any():
+        return found
+    counts, given = Counter(map(_loosely, levels)), set(labels)
+    known = {key: k for k, v in enumerate(levels) if counts[key := _loosely(v)] == 1}
+    for place in np.flatnonzero(found < 0).tolist():
+        k = known.get(_loosely(label := labels[place]), -1)
+        # Beside 1.1, the label 1.10 is another code.
+        is_other = k >= 0 and levels[k] in given and re.fullmatch(_DECIMAL, label)
+        found[place] = -1 if is_other else k
+    return found
+
+
+def _loosely(label: str) -> str:
+    if label.isdecimal():
+        return label.lstrip("0") or "0"
+    return label.rstrip("0") if re.fullmatch(_DECIMAL, label) else without_case(label)
 
 
 def _label(value: Any) -> str:
@@ -161,10 +186,6 @@ def _label(value: Any) -> str:
         with contextlib.suppress(ValueError):
             return _date_label(pd.Timestamp(datetime.datetime.fromisoformat(text)))
     return text.partition(".")[0] if re.fullmatch(r"-?\d+\.0*", text) else text
-
-
-def _unpadded(label: str) -> str:
-    return (label.lstrip("0") or "0") if label.isdecimal() else label
 
 
 def _date_label(moment: pd.Timestamp) -> str:

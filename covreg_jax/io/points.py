@@ -16,6 +16,7 @@ from covreg_jax.io.tables.csv import decode
 from covreg_jax.util.limits import check_size
 
 LAYER_SIGNATURES = (b"SQLite format 3", b"\0\0\x27\x0a", b"fgb\x03")
+_GEOMETRIES = r"(?i)(?:Multi)?(?:Point|LineString|Polygon)|GeometryCollection"
 # Parsed JSON takes about ten times its size.
 MAX_GEOJSON_BYTES = 200_000_000
 
@@ -52,12 +53,16 @@ def open_geojson(path: Path, options: Options, notes: list[str]) -> Any:
     document = _parse_json(path, options.encoding, notes)
     features = _features(document) if isinstance(document, dict) else None
     if not features:
-        raise CovregError("It is JSON with no GeoJSON features. Give a FeatureCollection or a CSV.")
+        raise CovregError(
+            "It is JSON with no GeoJSON features, each of which has a geometry with a type such as "
+            "Point. Give a FeatureCollection, or save the table as CSV."
+        )
     properties = set().union(*(feature.get("properties") or () for feature in features))
     check_size(rows=len(features), columns=len(properties))
     for number, feature in enumerate(features, start=1):
         _check_position(feature, number)
-    named = (document.get("crs") or {}).get("properties", {}).get("name")
+    named = document.get("crs")
+    named = named.get("properties", {}).get("name") if isinstance(named, dict) else named
     points = geopandas.GeoDataFrame.from_features(features, crs=as_wkt(named) or WGS84)
     if not named and (points.bounds[["miny", "maxy"]].abs() > 90).any(axis=None):
         notes.append("The coordinates are not the degrees that GeoJSON prescribes.")
@@ -115,10 +120,25 @@ def _parse_json(path: Path, encoding: str | None, notes: list[str]) -> Any:
 
 
 def _features(document: dict) -> list[dict] | None:
-    """GeoJSON may also be one feature, or one bare geometry."""
-    if "coordinates" in document:
+    """GeoJSON may also be one feature, or one bare geometry. Other JSON has such keys too."""
+    if _is_geometry(document):
         return [{"geometry": document, "properties": {}}]
-    return [document] if document.get("type") == "Feature" else document.get("features")
+    features = [document] if document.get("type") == "Feature" else document.get("features")
+    if not isinstance(features, list) or not all(map(_is_feature, features)):
+        return None
+    return [{"properties": {}} | feature for feature in features]
+
+
+def _is_feature(item: Any) -> bool:
+    if not isinstance(item, dict) or not isinstance(item.get("properties") or {}, dict):
+        return False
+    geometry = item.get("geometry")
+    return _is_geometry(geometry) if geometry else "properties" in item or "geometry" in item
+
+
+def _is_geometry(item: Any) -> bool:
+    kind = str(item.get("type")) if isinstance(item, dict) else ""
+    return bool(re.fullmatch(_GEOMETRIES, kind) and {"coordinates", "geometries"} & item.keys())
 
 
 def _check_position(feature: dict, number: int) -> None:

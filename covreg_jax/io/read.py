@@ -39,6 +39,7 @@ def read_table(
     encoding: str | None = None,
     sheet: str | int | None = None,
     layer: str | None = None,
+    text: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Read delimited text, a workbook, Parquet, a layer of points or a raster.
 
@@ -51,6 +52,7 @@ def read_table(
         encoding: The encoding of text, such as "cp1251".
         sheet: A workbook's sheet, by name or by number from 1.
         layer: A GeoPackage's layer, or one of several files in a zip archive.
+        text: Columns of codes that stay text though they look like numbers, such as 1.10.
 
     Returns:
         The table. Text and workbooks are indexed by line. `attrs["read"]` lists what was detected,
@@ -59,8 +61,8 @@ def read_table(
     Example:
         >>> wells = cr.read_table("wells.csv", decimal=",", missing=["-9999"])  # doctest: +SKIP
     """
-    words = [missing] if isinstance(missing, str) else missing
-    options = Options(decimal, dates, words, header, encoding, sheet, layer)
+    words, names = ([each] if isinstance(each, str) else each for each in (missing, text))
+    options = Options(decimal, dates, words, header, encoding, sheet, layer, names)
     notes: list[str] = []
     with reading(path, layer) as file:
         frame = _reader(file)(file, options, notes)
@@ -68,7 +70,9 @@ def read_table(
     return frame
 
 
-def as_frame(data: Any, coords: Sequence[str] | None = None, crs: Any = None) -> pd.DataFrame:
+def as_frame(
+    data: Any, coords: Sequence[str] | None = None, crs: Any = None, text: Sequence[str] = ()
+) -> pd.DataFrame:
     """A DataFrame from a DataFrame, a path, a GeoDataFrame or an xarray grid.
 
     Coordinates that came from a geometry or a grid's axes get the names in `coords`, unless other
@@ -77,7 +81,7 @@ def as_frame(data: Any, coords: Sequence[str] | None = None, crs: Any = None) ->
     # Whoever has one of their objects has imported them.
     geopandas, xr = sys.modules.get("geopandas"), sys.modules.get("xarray")
     if isinstance(data, str | os.PathLike):
-        frame = read_table(data)
+        frame = read_table(data, text=text)
     elif xr and isinstance(data, xr.Dataset | xr.DataArray):
         frame = netcdf.from_xarray(data, [])
     elif geopandas and isinstance(data, geopandas.GeoDataFrame):
@@ -99,5 +103,5 @@ def _reader(path: Path) -> Reader:
             return reader
     if gdal.driver_of(path):
         return gdal.read_raster
-    is_json = re.search(r"(?i)\.(geo)?json$", path.name) or re.match(rb'\s*{\s*"', start)
+    is_json = re.search(r"(?i)\.(geo)?json$", path.name) or re.match(rb'\s*(\[\s*)?{\s*"', start)
     return read_geojson if is_json else read_text

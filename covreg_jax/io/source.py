@@ -36,6 +36,7 @@ class Options:
     encoding: str | None = None
     sheet: str | int | None = None
     layer: str | None = None
+    text: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

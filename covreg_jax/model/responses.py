@@ -30,6 +30,13 @@ def family_of(model: Any, formula: str) -> Family:
             f'{"boxcox()" if boxcox else "Censoring"} is for the "gaussian" and "student_t" '
             f"families, not {model.family!r}. For positive amounts, fit their log with either."
         )
+    if parse_formula(formula, response=True).failures and (
+        family.support != "successes" or model.trials is not None
+    ):
+        raise CovregError(
+            'cbind(successes, failures) is for family="binomial", and takes the place of trials=. '
+            "For several responses, give a list of formulas."
+        )
     if model.trials is not None and family.support != "successes":
         raise CovregError(
             f'trials is for family="binomial", not {model.family!r}. For the exposure of a count, '
@@ -50,5 +57,5 @@ def kind_of(model: Any, formula: str) -> ResponseKind | None:
             "censored=True reads marks in the response's column, but the left side has several "
             "columns. Name a column of flags instead."
         )
-    trials = model.trials and str(model.trials)
+    trials = str(model.trials) if model.trials else parse_formula(formula, response=True).trials
     return ResponseKind(str(model.family), family.support, trials, censored)

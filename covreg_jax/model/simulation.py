@@ -107,7 +107,8 @@ def _for_prior(model: Specification, frame: pd.DataFrame) -> Training:
 
 def _with_stand_in(model: Specification, frame: pd.DataFrame) -> pd.DataFrame:
     """The frame with any response, where nothing is learned from it."""
-    names = [name for name in _response_columns(model) if name not in model.columns.predictors]
+    kept = (*model.columns.predictors, model.columns.trials)
+    names = [name for name in _response_columns(model) if name not in kept]
     values = _STAND_INS.get(model.structure.family.support, np.linspace(2.0, 3.0, len(frame)))
     return frame.assign(**{name: values ** (k + 1) for k, name in enumerate(reversed(names))})
 

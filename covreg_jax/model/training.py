@@ -163,7 +163,7 @@ class Training:
         name = self.encoder.response_name
         if not family.linked or (family.link.name == "identity" and not family.boxcox):
             return name
-        share = f"{name} ÷ {self.model.trials}" if self.model.trials else name
+        share = f"{name} ÷ {trials}" if (trials := self.model.columns.trials) else name
         return f"boxcox({name})" if family.boxcox else f"{family.link.name}(expected {share})"
 
     @property
@@ -175,7 +175,7 @@ class Training:
                 f"In {name}, {labels[1]!r} counts as a success and {labels[0]!r} does not."
             )
         if self.model.censored:
-            flags = self.frame[self.model.columns.flags]
+            flags = self.encoder.flags(self.frame)
             below, above = (int((flags == side).sum()) for side in (BELOW, ABOVE))
             notes.append(
                 f"Of {len(flags):,} rows, {below:,} are below a limit and {above:,} above."

@@ -89,3 +89,19 @@ def test_mistakes_name_their_remedy(tmp_path):
     }.items():
         with pytest.raises(cr.CovregError, match=message):
             cr.grid(SITES, XY, *arguments)
+
+
+def test_an_outline_in_other_units_is_named():
+    metres = SITES + np.array([5e5, 55e5])
+    degrees = geopandas.GeoSeries([shapely.box(15, 49.6, 15.02, 49.7)], crs=4326)
+    for sites, outline in (
+        (metres, degrees),
+        (metres, shapely.box(500, 5500, 501, 5501)),
+        (pd.DataFrame({"lon": [15.0, 15.01], "lat": 49.65}), shapely.box(5e5, 55e5, 6e5, 56e5)),
+    ):
+        with pytest.raises(cr.CovregError, match="different coordinate systems"):
+            cr.grid(sites, list(sites), within=outline)
+    with pytest.warns(cr.CovregWarning, match="set crs"):
+        cr.grid(SITES / 1000, XY, 100, shapely.box(0, 0, 1000, 600))
+    assert len(cr.grid(metres, XY, 100, degrees, crs=32633))
+    assert len(cr.grid(SITES, XY, 100, shapely.box(1000, 0, 1200, 100))) == 2  # the next field

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import covreg_jax as cr
+from covreg_jax.design.checks.counts import far_above
 from covreg_jax.model.training import Training
 
 XY = ["x", "y"]
@@ -78,8 +79,11 @@ def test_two_labels(frame):
     np.testing.assert_array_equal(training.response, frame["z"] > 2)
     assert "'Yes' counts as a success" in training.notes[0]
     assert training.encoder.response(frame[:2].assign(z=["Yes", None]))[0] == 1
-    ordered = learn(frame.assign(z=pd.Categorical(labels, ["Yes", "no"])), family="binomial")
+    chosen = pd.Categorical(np.char.lower(labels), ["yes", "no"])
+    ordered = learn(frame.assign(z=chosen), family="binomial")
     np.testing.assert_array_equal(ordered.response, frame["z"] <= 2)
+    shouted = learn(frame.assign(z=[labels[0].upper(), *labels[1:]]), family="binomial")
+    np.testing.assert_array_equal(shouted.response, frame["z"] > 2)
     with pytest.raises(cr.CovregError, match=r"rarer ones are in row 100\b"):
         learn(frame.assign(z=["maybe", *labels[1:]]), family="binomial")
 
@@ -119,3 +123,77 @@ def test_a_normal_model_is_written_as_before(frame):
     assert not {"family", "trials", "censored"} & training.model.to_dict().keys()
     state = json.loads(training.encoder.to_json())
     assert "labels" not in state and "kind" not in state["columns"]
+
+
+@pytest.mark.parametrize(
+    ("success", "failure"),
+    [
+        ("Detected", "Not detected"),
+        ("detect", "Non-detect"),
+        ("Infected", "Uninfected"),
+        ("Diseased", "Healthy"),
+        ("Present", "absent"),
+        ("active", "inactive"),
+        ("blight", "blight-free"),
+        ("found", "none"),
+        ("+", "-"),
+        ("ja", "nein"),
+        ("North", "East"),
+        ("Urban", "Rural"),
+    ],
+)
+@pytest.mark.parametrize("kind", [object, "category"])
+def test_a_label_that_denies_is_not_the_success(frame, success, failure, kind):
+    labels = pd.Series(np.where(frame["z"] > 2, success, failure), frame.index, kind)
+    np.testing.assert_array_equal(
+        learn(frame.assign(z=labels), family="binomial").response, frame["z"] > 2
+    )
+
+
+@pytest.mark.parametrize("left", ["cbind(z, n - z)", "cbind(z, dead)", "cbind(n - dead, dead)"])
+def test_successes_and_failures_as_in_r(frame, left):
+    frame = frame.assign(n=5 + frame.index % 3, dead=lambda f: f["n"] - f["z"])
+    training = learn(frame, f"{left} ~ w", family="binomial")
+    for each in (training, training.for_model(training.model)):
+        np.testing.assert_array_equal(each.response, frame["z"])
+        np.testing.assert_array_equal(each.sites.extras["trials"], frame["n"])
+    np.testing.assert_array_equal(training.new_sites(frame).extras["trials"], frame["n"])
+    assert (training.new_sites(frame[["x", "y", "w"]]).extras["trials"] == 1).all()
+    with pytest.raises(cr.CovregError, match="list of formulas"):
+        cr.Model(f"{left} ~ w", XY)
+
+
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+def test_counts_that_are_whole_but_for_rounding(frame, kind):
+    frame = frame.assign(n=49.0, share=(frame["z"] / 49).astype(kind))
+    assert (frame["share"] * frame["n"] != frame["z"]).any()
+    for options in ({"family": "poisson"}, {"family": "binomial", "trials": "n"}):
+        np.testing.assert_array_equal(
+            learn(frame, "I(share * n) ~ w", **options).response, frame["z"]
+        )
+    with pytest.raises(cr.CovregError, match="round them"):
+        learn(frame.assign(z=frame["z"] + 1e-4), family="poisson")
+
+
+def test_an_offset_with_no_log_is_named(frame):
+    hours = np.linspace(0.5, 6, 30)
+    frame = frame.assign(t=hours, z=np.random.default_rng(0).poisson(5 * hours))
+    with pytest.warns(cr.CovregWarning, match=r"write offset\(log\(t\)\)"):
+        learn(frame, "z ~ w + offset(t)", family="poisson")
+    with pytest.raises(cr.CovregError, match=r"write offset\(log\(t\)\)"):
+        learn(frame.assign(t=60 * hours), "z ~ offset(t)", family="tweedie")
+    learn(frame, "z ~ offset(log(t))", family="poisson")
+    learn(frame.assign(t=np.log(60 * hours)), "z ~ offset(t)", family="poisson")
+
+
+def test_a_mistyped_count_is_told_from_a_long_tail_and_a_long_exposure(frame):
+    random = np.random.default_rng(0)
+    frame["z"] = random.poisson(8, 30)
+    frame.loc[107, "z"] = 800
+    with pytest.warns(cr.CovregWarning, match="gross outlier: 800 in row 107"):
+        learn(frame, family="negative_binomial")
+    learn(
+        frame.assign(n=np.where(frame.index == 107, 100, 1)), "z ~ offset(log(n))", family="poisson"
+    )
+    tails = random.poisson(np.exp(random.normal(1, 1.5, (300, 100))))
+    assert sum(far_above(each, np.full(100, 3.0)).any() for each in tails) <= 0.02 * 300

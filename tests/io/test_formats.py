@@ -162,3 +162,19 @@ def test_parquet_is_measured_as_it_unpacks(tmp_path, monkeypatch, options):
     monkeypatch.delattr(pd, "read_parquet")
     with pytest.raises(CovregError, match="bytes, once unpacked"):
         read_table(tmp_path / "a.parquet")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '{"coordinates": [[1, 2]], "values": [3]}',
+        '{"type": "survey", "coordinates": {"x": 1}}',
+        '{"features": ["height", "slope"]}',
+        '{"features": [{"attributes": {}, "geometry": {"x": 1, "y": 2}}]}',
+        '[{"x": 1, "y": 2}]',
+    ],
+)
+def test_other_json_is_not_called_damaged(tmp_path, text):
+    (tmp_path / "a.json").write_text(text)
+    with pytest.raises(CovregError, match="JSON with no GeoJSON features"):
+        read_table(tmp_path / "a.json")

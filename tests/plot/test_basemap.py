@@ -65,7 +65,8 @@ def test_a_layer_of_the_world_is_cut_before_it_is_put_in_a_local_system():
     frame = scattered(30, x=(4.9e5, 5.1e5), y=(44e5, 44.2e5), z=(0, 1))
     frame.attrs["crs"] = pyproj.CRS(32613).to_wkt()
     basemap = cr.plot.Basemap(geopandas.GeoSeries([shapely.box(-105, -90, 170, 90)], crs=4326))
-    figure = cr.plot.data_map(frame, "z ~ 1", ["x", "y"], basemap=basemap)
+    with pytest.warns(cr.CovregWarning, match="east from -105 to 170"):  # sites lie on both sides
+        figure = cr.plot.data_map(frame, "z ~ 1", ["x", "y"], basemap=basemap)
     (line,) = figure.axes[0].collections[0].get_segments()
     np.testing.assert_allclose(line[:, 0], 5e5)  # the zone's central meridian
 

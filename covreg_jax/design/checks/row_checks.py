@@ -122,6 +122,8 @@ def response_of(rows: pd.DataFrame, columns: Columns) -> np.ndarray:
     response = expressions.evaluate(factor.inputs[0], numbers)
     require_finite(factor, np.isfinite(response) | missing, rows)
     response = np.where(missing, np.nan, response)
+    if columns.kind and columns.kind.support in ("counts", "successes"):
+        response = support.whole(response)
     support.check_support(rows, response, columns)
     return response
 

@@ -1,14 +1,15 @@
 """Warning of stray sites, gross outliers, and responses that a normal model does not suit."""
 
 import ast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from covreg_jax.design.checks import counts
 from covreg_jax.design.checks.row_checks import response_of
 from covreg_jax.design.checks.support import warn_of_separation
 from covreg_jax.design.columns import Columns
-from covreg_jax.design.extract import numbers_of
 from covreg_jax.design.formula import expressions
 from covreg_jax.errors import warn
 from covreg_jax.util.lonlat import on_unit_sphere
@@ -44,7 +45,13 @@ def warn_of_response(rows: pd.DataFrame, columns: Columns, design: np.ndarray) -
             f"The left side {left.name} is computed as one response, a sum. For two responses, "
             "give a list of two formulas. If the sum is meant, write it inside I()."
         )
+    offset = sum(counts.offsets_of(rows, columns).values())
     if columns.kind is not None:
+        if columns.kind.support in counts.LOG_LINKED and response.any():
+            counts.check_offsets(rows, response, columns, design)
+        if columns.kind.support == "counts" and len(rows) >= _FEWEST:
+            expected = _typical_counts(response, offset, design)
+            counts.warn_of_mistyped(rows, response, expected, left.name)
         return warn_of_separation(rows, response, columns, design)
     name, raw = left.name, response
     if len(left.variables) == 1:
@@ -71,8 +78,6 @@ def warn_of_response(rows: pd.DataFrame, columns: Columns, design: np.ndarray) -
             'its intervals do not hold. Use family="tweedie" (--family). If the zeros are below a '
             "detection limit, give that limit, with censored=."
         )
-    numbers = numbers_of(rows)
-    offset = sum(expressions.evaluate(factor.inputs[0], numbers) for factor in columns.offsets)
     residuals = _residuals(response - offset, design)
     sizes = np.abs(residuals - np.median(residuals))
     limit = max(_limit(np.sort(sizes), most=len(rows)), 1e-6 * np.ptp(response))
@@ -101,6 +106,13 @@ def _residuals(response: np.ndarray, design: np.ndarray) -> np.ndarray:
         (design[some] - centre) / scale, response[some] - response[some].mean()
     )
     return response - design @ (slopes[0] / scale)
+
+
+def _typical_counts(response: np.ndarray, offset: Any, design: np.ndarray) -> np.ndarray:
+    """By least squares on the log scale, which one count cannot pull far."""
+    logs = np.log(response + 0.5)
+    residuals = _residuals(logs - offset, design)
+    return np.exp(logs - residuals + residuals.mean())
 
 
 def _are_small_counts(values: np.ndarray) -> bool:

@@ -11,6 +11,16 @@ from covreg_jax.util.names import count_text, rows_text, values_text
 
 Rule = tuple[str, Callable[[np.ndarray], np.ndarray], str]  # the fault, its test, and the remedy
 _NEWTON_STEPS = 25
+_ROUNDING = 1e-6
+_ROUND = "If they were worked out from rounded shares or rates, round them. "
+
+
+def whole(values: np.ndarray) -> np.ndarray:
+    """Those within the rounding of single precision of a whole number become that number."""
+    with np.errstate(invalid="ignore"):
+        rounded = np.round(values) + 0.0
+        near = np.abs(values - rounded) <= (_ROUNDING * np.abs(values)).clip(_ROUNDING, 0.01)
+    return np.where(near, rounded, values)
 
 
 def _is_fraction(values: np.ndarray) -> np.ndarray:
@@ -33,8 +43,8 @@ RULES: dict[str, tuple[Rule, ...]] = {
         (
             "fractional",
             _is_fraction,
-            "Counts are whole numbers. For a rate, fit the count with offset(log(exposure)); for "
-            'an amount with zeros, use family="tweedie".',
+            f"Counts are whole numbers. {_ROUND}For a rate, fit the count with "
+            'offset(log(exposure)); for an amount with zeros, use family="tweedie".',
         ),
     ),
     "successes": (
@@ -42,8 +52,8 @@ RULES: dict[str, tuple[Rule, ...]] = {
         (
             "fractional",
             _is_fraction,
-            "Give the whole number of successes, and their trials with trials= (--trials). For a "
-            'proportion with no trials, use family="beta".',
+            "Give the whole number of successes, and their trials with trials= (--trials). "
+            f'{_ROUND}For a proportion with no trials, use family="beta".',
         ),
     ),
     "positive": (
@@ -95,7 +105,7 @@ def trials_of(rows: pd.DataFrame, columns: Columns) -> np.ndarray:
     """One, where the table has no such column."""
     if columns.trials not in rows:
         return np.ones(len(rows))
-    trials = rows[columns.trials].to_numpy()
+    trials = whole(rows[columns.trials].to_numpy())
     if (wrong := (trials < 0) | (trials > 2**53) | _is_fraction(trials.clip(0, 2**53))).any():
         raise CovregError(
             f"Column {columns.trials!r} holds numbers of trials, which are whole numbers from 0, "

@@ -29,6 +29,7 @@ _FUNCTIONS = (*ELEMENTWISE, *STANDARDISERS, *BASES)
 _PLACES = {
     "offset": "a term of its own in the mean's formula, as in 'count ~ x + offset(log(time))'",
     "boxcox": "around the whole left side, as in 'boxcox(zinc) ~ dist'",
+    "cbind": "around the whole left side, as in 'cbind(k, n - k) ~ dist'",
 }
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,

@@ -29,6 +29,7 @@ class Formula:
     offsets: tuple[Factor, ...] = ()  # which are added to the mean with no coefficient
     boxcox: bool = False  # whether a power of `left` is fitted
     groups: tuple[Group, ...] = ()  # whose terms are not among the `products`
+    failures: Factor | None = None  # in cbind(successes, failures), whose successes are `left`
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -51,6 +52,19 @@ class Formula:
     @property
     def response(self) -> str | None:
         return self.left.label if self.left else None
+
+    @property
+    def trials(self) -> str | None:
+        """The n of cbind(k, n - k), or else a name for the column that holds the sum of the two."""
+        if self.left is None or self.failures is None:
+            return None
+        for one, other in itertools.permutations([self.left.inputs[0], self.failures.inputs[0]]):
+            match one:
+                case ast.BinOp(ast.Name(total), ast.Sub(), part) if ast.dump(part) == ast.dump(
+                    other
+                ):
+                    return total.strip("`")
+        return f"({self.left.name} + {self.failures.name})"
 
     @property
     def transform(self) -> str | None:
@@ -99,9 +113,14 @@ def _parse(text: str, response: bool) -> Formula:
     terms, offsets = _without_offsets(_expand(right), right, response)
     products = sorted(filter(None, terms), key=lambda t: (t[0].basis == "spatial", len(t)))
     _check_terms(products)
-    boxcox = left[:2] == ["boxcox", "("] and _end_of_factor(left, 0) == len(left)
+    around = left[0] if left[1:2] == ["("] and _end_of_factor(left, 0) == len(left) else None
+    boxcox, failures = around == "boxcox", None
+    if around == "cbind":
+        left, failures = _successes_and_failures(left)
     factor = _left_side(_argument(left) if boxcox else left) if left else None
-    return Formula(text, factor, () in terms, tuple(products), offsets, boxcox, _groups(bars))
+    return Formula(
+        text, factor, () in terms, tuple(products), offsets, boxcox, _groups(bars), failures
+    )
 
 
 def _groups(bars: list[Bar]) -> tuple[Group, ...]:
@@ -130,6 +149,19 @@ def _argument(call: list[str]) -> list[str]:
     if len(call) < 4 or call[-1] != ")" or "," in call:
         raise CovregError(f"{call[0]}() takes one argument, in brackets that close.")
     return call[2:-1]
+
+
+def _successes_and_failures(call: list[str]) -> tuple[list[str], Factor]:
+    if (
+        call.count(",") != 1
+        or call[-1] != ")"
+        or not 2 < (comma := call.index(",")) < len(call) - 2
+    ):
+        raise CovregError(
+            "cbind() takes a binomial's successes and failures, as in cbind(k, n - k). For several "
+            "responses, give a list of formulas."
+        )
+    return call[2:comma], _left_side(call[comma + 1 : -1])
 
 
 def _offset(call: list[str]) -> Factor:

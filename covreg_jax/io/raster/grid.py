@@ -75,12 +75,22 @@ def cell_index(centres: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The cell along one axis that holds each value, or -1 outside and in a gap."""
     if centres[0] > centres[-1]:
         centres, values = -centres, -values
-    steps = np.diff(centres)
-    steps = np.where(gaps(centres), _usual_steps(centres), steps)
-    reach = np.pad(steps, 1, "edge") * (0.5 + 1e-6)
+    reach = _reach(centres) * (1 + 2e-6)
     cell = np.searchsorted((centres[1:] + centres[:-1]) / 2, values, side="right")
     offset = values - centres[cell]
     return np.where((offset >= -reach[cell]) & (offset <= reach[cell + 1]), cell, -1)
+
+
+def cell_edges(centres: np.ndarray) -> np.ndarray:
+    """Two rows: where each cell along one axis begins and ends."""
+    reach = _reach(centres) * np.sign(centres[-1] - centres[0])
+    return np.array([centres - reach[:-1], centres + reach[1:]])
+
+
+def _reach(centres: np.ndarray) -> np.ndarray:
+    """From a centre to the edge before it, and from the last to the one after it."""
+    steps = np.where(gaps(centres), _usual_steps(centres), np.abs(np.diff(centres)))
+    return np.pad(steps, 1, "edge") / 2
 
 
 def _usual_steps(centres: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 MAX_LATTICE_CELLS = 25_000_000
 # As a share of a cell. Two decimals on cells of 1/24 degree are off by up to 0.12.
 _MOST_OFFSET = 0.15
+_LEAST_FILLED = 0.2  # of an uneven grid
 
 
 class Lattice(NamedTuple):
@@ -32,6 +33,14 @@ def infer_lattice(x: ArrayLike, y: ArrayLike) -> Lattice | None:
     pairs = product(_axes(np.asarray(x, float)), _axes(np.asarray(y, float)))
     lattices = (Lattice(across, up, column, row) for (across, column), (up, row) in pairs)
     return next(filter(_is_a_grid, lattices), None)
+
+
+def uneven_lattice(x: np.ndarray, y: np.ndarray) -> Lattice | None:
+    """The same for axes that are spaced unevenly, as an ocean model's latitudes are."""
+    (across, column), (up, row) = (np.unique(values, return_inverse=True) for values in (x, y))
+    lattice = Lattice(across, up, column, row)
+    least = max(_LEAST_FILLED * across.size * up.size, across.size + up.size)
+    return lattice if len(x) >= least and _is_a_grid(lattice) else None
 
 
 def _is_a_grid(lattice: Lattice) -> bool:

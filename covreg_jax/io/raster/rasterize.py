@@ -34,7 +34,7 @@ def place(frame: pd.DataFrame, coords: Sequence[str] | None, crs: str | None) ->
     """The raster that the rows came from, if they still lie on it, else the grid that they form."""
     x, y = coordinates(frame, coords)
     source = frame.attrs.get("raster")
-    if source and (placement := _on_source(x, y, crs, source)):
+    if source and (placement := on_source(x, y, crs, source)):
         return placement
     lattice = infer_lattice(x, y)
     if lattice is None:
@@ -55,7 +55,8 @@ def place(frame: pd.DataFrame, coords: Sequence[str] | None, crs: str | None) ->
     return Placement(north_up, transform, crs)
 
 
-def _on_source(x: np.ndarray, y: np.ndarray, crs: str | None, source: dict) -> Placement | None:
+def on_source(x: np.ndarray, y: np.ndarray, crs: str | None, source: dict) -> Placement | None:
+    """On the raster in a table's `attrs`, if each row is the centre of a cell of its own."""
     transform = tuple(source["transform"])
     across, up = axes_of(transform, source["shape"])
     x, y = reproject(x, y, crs, source["crs"])

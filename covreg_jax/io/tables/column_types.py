@@ -18,15 +18,18 @@ from covreg_jax.io.tables.cells import (
     as_cells,
     blank,
     count,
+    first,
     matches,
     tidy_column,
 )
 from covreg_jax.io.tables.dates import DATE, read_dates, warn_of_serial_dates
+from covreg_jax.util.names import name_key
 
 Kind = Literal["number", "date", "category"]
 NUMBER = f"{numerals.pattern('.')}|{numerals.pattern(',')}"
 
 _MOST_CATEGORIES = 200
+_MOST_DISTINCT = 0.75  # of a column of codes
 # Such as the station 007026, and whatever has more digits than an integer holds.
 _IDENTIFIER = r"0\d+|\d{19,}"
 
@@ -48,13 +51,18 @@ def typed_frame(
 ) -> pd.DataFrame:
     """The table, indexed by line. `columns` is emptied on the way, to free its memory."""
     names, typed, numeric = list(columns), {}, []
+    merged: dict[str, list[str]] = {}
+    marks: dict[str, numerals.Marks] = {}
     for name in names:
         cells = blank(tidy_column(columns.pop(name)), map(str, options.missing))
         known = blank(cells, MISSING_NUMBERS, any_case=True)
         if all_match(known, PLAIN):
             numeric.append(numerals.survey(name, known, plain=True))
-        elif infer_kind(known := numerals.bare(name, known, notes)) == "number":
+            continue
+        known, around = numerals.without_marks(known)
+        if infer_kind(known := numerals.bare(name, known, notes)) == "number":
             numeric.append(numerals.survey(name, known, plain=False))
+            marks |= {name: around} if around else {}
         else:
             typed[name] = _other(name, blank(cells, MISSING_LABELS), lines, options)
     with_comma = []
@@ -62,11 +70,23 @@ def typed_frame(
         mark = options.decimal or numerals.settle(column, numeric, lines, usual_decimal)
         if "," in column.marks or (mark == "," and count(column.open)):
             with_comma.append(column.name)
-        typed[column.name] = _numbers(column, mark)
+        cells = numerals.plain_numbers(column, mark)
+        if column.name in marks:
+            before, after = marks[column.name]
+            typed[column.name] = pc.binary_join_element_wise(before, cells, after, "").to_pandas()
+            continue
+        alike = _one_number(cells)
+        is_text = name_key(column.name) in map(name_key, options.text)
+        if is_text or (alike and _are_codes(cells)):
+            typed[column.name] = cells.to_pandas()
+        else:
+            typed[column.name] = _numbers(column, cells)
+            merged |= {column.name: alike} if alike else {}
     if with_comma:
         notes.append(f"The decimal mark is a comma in {', '.join(with_comma)}.")
     frame = pd.DataFrame({name: typed[name] for name in names}, copy=False)
     frame.index = pd.Index(lines, name="line")
+    frame.attrs = {"merged": merged} if merged else {}  # which matters only if they are categories
     return frame
 
 
@@ -80,12 +100,30 @@ def with_typed_text(frame: pd.DataFrame, options: Options, notes: list[str]) -> 
     typed = typed_frame(texts, frame.index.to_numpy(), options, notes, ".")
     for name, column in typed.items():
         frame[name] = column.array
+    frame.attrs |= typed.attrs
     return frame
 
 
-def _numbers(column: numerals.Spelling, mark: str | None) -> Any:
+def _one_number(cells: pa.Array) -> list[str]:
+    """Two spellings that differ in their last zeros, such as 1.1 and 1.10, if there are any."""
+    padded = cells.filter(pc.ends_with(cells, "0")).unique()
+    padded = padded.filter(matches(padded, r"\d+\.\d*[1-9]0+"))
+    if not len(padded):
+        return []
+    short = pc.ascii_rtrim(padded, "0")
+    if not count(found := pc.is_in(short, cells.filter(pc.is_in(cells, short)))):
+        return []
+    return [short[first(found)].as_py(), padded[first(found)].as_py()]
+
+
+def _are_codes(cells: pa.Array) -> bool:
+    """Codes recur, and count from 1 after the point. Measurements soon have a 2.0 or a 2.05."""
+    recur = pc.count_distinct(cells).as_py() <= _MOST_DISTINCT * len(cells)
+    return recur and all_match(cells, r"\d+(?:\.[1-9]\d*)?")
+
+
+def _numbers(column: numerals.Spelling, cells: pa.Array) -> Any:
     """Numbers, or text for identifiers, or if any value is not a number: a model will name it."""
-    cells = numerals.plain_numbers(column, mark)
     if not column.plain and not all_match(cells, PLAIN):
         return cells.to_pandas()
     digits = column.plain and pc.all(pc.ascii_is_decimal(cells)).as_py()

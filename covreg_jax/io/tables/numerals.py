@@ -15,6 +15,9 @@ TWO_WAYS = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 _OTHER = {".": ",", ",": "."}
 _WITH_UNIT = r"^([+-]?[\d.,]*\d)[ °][\pL°/²³]*$"
 _HEMISPHERE = re.compile(r"(?i)(°|deg)?([nsewo]|north|south|east|west)")
+_MARKED = r"(?s)^([<>≤≥]=? *|)(.*?\d.*?)( ?UJ?| ?J| ?<|)$"
+
+Marks = tuple[pa.Array, pa.Array]  # what stands before each number, and after it
 
 
 @dataclass
@@ -30,6 +33,18 @@ class Spelling:
     @property
     def marks(self) -> set[str]:
         return {mark for mark, mask in self.only.items() if count(mask)}
+
+
+def without_marks(cells: pa.Array) -> tuple[pa.Array, Marks | None]:
+    """The cells without a laboratory's marks, as in <0,8 and 0,8 U, if some numbers have none."""
+    marked = matches(cells, r"[<>≤≥]=? *[-+]?[.,]?\d.*|[-+]?[\d.,]*\d ?(?:UJ?|J|<)")
+    if not (count(marked) and count(pc.and_not(matches(cells, r"[-+]?[.,]?\d.*"), marked))):
+        return cells, None
+    before, number, after = (
+        pc.replace_substring_regex(cells, _MARKED, rf"\{group}") for group in (1, 2, 3)
+    )
+    marks = pc.if_else(marked, before, ""), pc.if_else(marked, after, "")
+    return pc.if_else(marked, number, cells), marks
 
 
 def bare(name: str, cells: pa.Array, notes: list[str]) -> pa.Array:

@@ -1,9 +1,11 @@
 """`cr.plot.Basemap`: what a map shows besides its values."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from covreg_jax.errors import CovregError
 from covreg_jax.io.shapes import Shapes
@@ -52,6 +54,14 @@ class Basemap:
         given = self.mask_layer if self.borders is None else self.borders
         sources = given if isinstance(given, list | tuple) else [given]
         return [Shapes.of(source) for source in sources if source is not None]
+
+    def near(self, x: np.ndarray, y: np.ndarray, crs: str | None) -> "Basemap":
+        """With its layers as they are meant beside these sites."""
+        mask = self.mask_layer and self.mask_layer.near(x, y, crs)
+        borders = [
+            mask if each is self.mask_layer else each.near(x, y, crs) for each in self.border_layers
+        ]
+        return replace(self, borders=borders, mask=mask)
 
     def unit(self, name: str) -> str | None:
         return {name_key(column): unit for column, unit in self.units.items()}.get(name_key(name))

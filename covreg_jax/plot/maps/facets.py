@@ -96,6 +96,9 @@ def lay_out(
 ) -> Facets:
     """Up to so many panels, one for each time or the like, thinned to `most` rows in all."""
     plane, basemap = Plane.of(training, frame), checked(basemap)
+    if basemap.border_layers or basemap.mask_layer:
+        x, y = plane.points(training.frame)[:, plane.east_first].T
+        basemap = basemap.near(x, y, plane.crs)
     points = plane.points(frame)
     placed = np.flatnonzero(np.isfinite(points).all(axis=1))
     if not len(placed):
