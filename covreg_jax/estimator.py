@@ -10,6 +10,7 @@ from typing import Any, Self
 import pandas as pd
 
 from covreg_jax.errors import CovregError
+from covreg_jax.io.read import as_frame
 from covreg_jax.model.model import Model
 from covreg_jax.util.names import has_column, name_key
 
@@ -51,7 +52,7 @@ class Regressor(RegressorMixin, BaseEstimator, _ModelOptions):
     Args:
         formula: The mean, as in "~ x2". By default it is linear in every column that has no other
             use, such as a coordinate's.
-        coords: One to three columns. By default the first two.
+        coords: One to three columns. By default a GeoDataFrame's points, or else the first two.
         sampler: As for `Model.fit`. In a search, "map" is much the quickest.
         solver: As for `Model.fit`.
         seed: As for `Model.fit`.{options}
@@ -86,18 +87,21 @@ class Regressor(RegressorMixin, BaseEstimator, _ModelOptions):
             check_consistent_length(X, y)
         else:
             X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2)
-        frame, response = self._table(X), "y"
-        while has_column(frame, response):
-            response += "_observed"
         named = hasattr(self, "feature_names_in_")
-        with _as_value_errors("" if named else f" X has {frame.shape[1]} feature(s), from x0."):
-            model = self._model(frame, response)
+        with _as_value_errors(
+            "" if named else f" X has {self.n_features_in_} feature(s), from x0."
+        ):
+            given, response = self._table(X), "y"
+            frame = as_frame(given, _as_list(self.coords))
+            while has_column(frame, response):
+                response += "_observed"
+            model = self._model(frame, [name for name in given if name in frame], response)
             rows = frame.assign(**{response: y})
             self.fit_ = model.fit(rows, sampler=self.sampler, solver=self.solver, seed=self.seed)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The posterior predictive mean.
+        """The posterior predictive mean, in the units of y: with `trials`, a number of successes.
 
         Args:
             X: Rows with the columns that were fitted.
@@ -108,27 +112,32 @@ class Regressor(RegressorMixin, BaseEstimator, _ModelOptions):
         """
         check_is_fitted(self)
         X = validate_data(self, X, reset=False, skip_check_array=isinstance(X, pd.DataFrame))
-        linked = self.fit_.training.model.structure.family.linked
+        linked, trials = self.fit_.model.structure.family.linked, bool(self.fit_.model.trials)
         with _as_value_errors():
-            table = self.fit_.predict(self._table(X), observation=linked and return_std)
-        mean = table["response_mean" if linked else "mean"].to_numpy(copy=True)
+            table = self.fit_.predict(self._table(X), observation=trials or (linked and return_std))
+        prefix = "observation_" if trials else "response_" if linked else ""
+        mean = table[f"{prefix}mean"].to_numpy(copy=True)
         if not return_std:
             return mean
         return mean, table["observation_sd" if linked else "sd"].to_numpy(copy=True)
 
     def _table(self, X: Any) -> pd.DataFrame:
         names = getattr(self, "feature_names_in_", [f"x{k}" for k in range(self.n_features_in_)])
+        if isinstance(X, pd.DataFrame) and list(X) == list(names):
+            return X  # with any geometry and coordinate system
         return pd.DataFrame(X).set_axis(list(names), axis=1)
 
-    def _model(self, frame: pd.DataFrame, response: str) -> Model:
+    def _model(self, frame: pd.DataFrame, features: list[str], response: str) -> Model:
         options = {option.name: getattr(self, option.name) for option in _OPTIONS}
-        coords = list(frame.columns[:2]) if self.coords is None else self.coords
+        own = frame.attrs.get("coords", ())
+        usual = own if own and set(own) <= set(frame) else list(frame.columns[:2])
+        coords = usual if self.coords is None else self.coords
         if self.formula is None:
             plain = Model(f"{response} ~ 1", coords, **options)
             used = {*plain.coords, plain.time, plain.replicate, plain.period, plain.error_sd}
             used |= {plain.trials, plain.columns.flags}
             keys = {name_key(name) for name in used if name}
-            terms = [f"`{name}`" for name in frame if name_key(name) not in keys]
+            terms = [f"`{name}`" for name in features if name_key(name) not in keys]
             return plain.replace(formula=" + ".join([*plain.formulas, *terms]))
         left, _, right = str(self.formula).rpartition("~")
         if left.strip() and not left.strip().isidentifier():
@@ -142,6 +151,10 @@ class Regressor(RegressorMixin, BaseEstimator, _ModelOptions):
 Regressor.__doc__ = str(inspect.getdoc(Regressor)).format(
     options="".join(f"\n    {option.name}: As for `Model`." for option in _OPTIONS)
 )
+
+
+def _as_list(coords: Any) -> list[str] | None:
+    return list(coords) if isinstance(coords, list | tuple) else None
 
 
 @contextmanager

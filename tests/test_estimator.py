@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import geopandas
 import numpy as np
 import pytest
 from sklearn.base import clone
@@ -86,3 +87,21 @@ def test_the_package_needs_no_scikit_learn():
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "Model" in done.stdout and "Regressor" not in done.stdout
     assert 'pip install ".[sklearn]"' in done.stderr
+
+
+def test_a_layer_s_points_are_the_sites_in_any_system(models):
+    points = geopandas.points_from_xy(5e5 + 1e3 * FRAME["x"], 55e5 + 1e3 * FRAME["y"])
+    layer = geopandas.GeoDataFrame(FRAME[["w"]], geometry=points, crs=32633)
+    regressor = cr.Regressor().fit(layer, TARGET)
+    assert models[0][0] == cr.Model("y_observed ~ 1 + `w`", ["x", "y"])
+    np.testing.assert_array_equal(regressor.fit_.data["x"], points.x)
+    np.testing.assert_allclose(
+        regressor.predict(layer.to_crs(4326)), regressor.predict(layer), atol=1e-6
+    )
+
+
+def test_with_trials_a_prediction_is_a_number_of_successes(models):
+    rows = FRAME.assign(n=np.arange(64) + 10)[:16]
+    regressor = cr.Regressor("~ 1", family="binomial", trials="n").fit(rows, rows["n"] // 3)
+    chances = regressor.fit_.predict(rows)["response_mean"]
+    np.testing.assert_allclose(regressor.predict(rows), rows["n"] * chances)

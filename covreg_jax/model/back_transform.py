@@ -3,7 +3,7 @@
 import ast
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -31,8 +31,9 @@ class ResponseScale(NamedTuple):
     rising: bool = True
     low: float = -np.inf
     high: float = np.inf
+    straight: bool = False  # whether it only changes the unit and the origin
 
-    def of(self, values: np.ndarray) -> np.ndarray:
+    def of(self, values: np.ndarray | np.float64) -> np.ndarray:
         with np.errstate(over="ignore"):
             return self.backward(values)
 
@@ -52,8 +53,15 @@ def response_scale(training: Training) -> ResponseScale | None:
     """The way back, or None if the left side is the response itself or cannot be inverted.
 
     A left side of several columns goes back to what is inside its log or root, if it has one.
+    Under a link only a straight one goes back, since no other keeps the expected value.
     """
-    if training.model.structure.family.linked:
+    scale = _left_scale(training)
+    is_lost = training.model.structure.family.linked and scale and not scale.straight
+    return None if is_lost else scale
+
+
+def _left_scale(training: Training) -> ResponseScale | None:
+    if training.model.structure.family.support == "successes":  # whose results are probabilities
         return None
     left, function = training.model.columns.response, training.encoder.transform
     node, name = left.inputs[0], left.variables[0]
@@ -70,9 +78,14 @@ def response_scale(training: Training) -> ResponseScale | None:
         offset, slope = float(inner(0.0)), float(np.diff(inner(ends))[0] / np.ptp(ends))
         if _is_straight(inner, ends, offset, slope):
             return _closed_form(name, function, offset, slope)
-    if _is_straight(of_response(node), ends, 0, 1) or not is_monotone(of_response(node), *ends):
+    forward = of_response(node)
+    if _is_straight(forward, ends, 0, 1) or not is_monotone(forward, *ends):
         return None
-    return _numerical(name, of_response(node), ends)
+    offset, slope = float(forward(0.0)), float(np.diff(forward(ends))[0] / np.ptp(ends))
+    if not _is_straight(forward, ends, offset, slope):
+        return _numerical(name, forward, ends)
+    backward: Function = lambda left, *_: (left - offset) / slope  # noqa: E731
+    return ResponseScale(name, forward, backward, backward, slope > 0, straight=True)
 
 
 def left_thresholds(
@@ -89,10 +102,48 @@ def left_thresholds(
     return np.array([scale.threshold(value) if scale else value for value in values], float)
 
 
+def linked_thresholds(training: Training, values: Sequence) -> tuple[np.ndarray, bool]:
+    """The same under a link, and whether the left side rises with the response."""
+    family: Any = training.model.structure.family
+    scale, name = _left_scale(training), training.encoder.response_name
+    is_chance = family.support == "successes"
+    limits = np.array(values, float) if is_chance else left_thresholds(training, scale, values)
+    rising = scale is None or scale.rising
+    for value, limit in zip(values, limits, strict=True):
+        if rising and limit > family.link.high:
+            highest = scale.of(np.float64(family.link.high)) if scale else family.link.high
+            raise CovregError(
+                f"exceed is for {'the probability of a success' if is_chance else name}, so the "
+                f"threshold cannot be above {highest:g}, as {value:g} is. "
+                + (f"For {value:g}%, write {value / 100:g}." if highest == 1 else "Check its unit.")
+            )
+        if scale and scale.straight:
+            low, high = training.response.min(), training.response.max()
+            if low < value < high and not low - (high - low) / 1e3 <= limit <= high:
+                warn(
+                    f"The threshold {value:g} is in the units of {scale.name}, and is beyond all "
+                    f"its fitted values. If it is meant for {name}, give "
+                    f"{scale.of(np.float64(value)):g}."
+                )
+    return limits, rising
+
+
+def sums_own_units(training: Training) -> bool:
+    """Whether a total must be of the `response_` columns, as a sum of logarithms means nothing."""
+    family, scale = training.model.structure.family, response_scale(training)
+    if not (scale or family.support == "successes" or _is_the_response(training)):
+        raise CovregError(
+            f"A total is in the response's own units, and {training.encoder.response_name} cannot "
+            "be turned back into them. Compute what is to be summed as a column, and fit that."
+        )
+    return family.linked or bool(scale and not scale.straight)
+
+
 def log_jacobian(training: Training, left: np.ndarray) -> np.ndarray:
     """log |d left side/d response| at these values of the left side, by central differences."""
-    if (scale := response_scale(training)) is None:
-        if not (training.model.structure.family.linked or _is_the_response(training)):
+    family = training.model.structure.family
+    if (scale := _left_scale(training)) is None or family.support == "counts":
+        if not (family.linked or _is_the_response(training)):
             raise CovregError(
                 f"log_density is in the response's own units, and {training.encoder.response_name} "
                 "does not rise or fall steadily with one column. Compute it as a column of the "
@@ -107,14 +158,17 @@ def log_jacobian(training: Training, left: np.ndarray) -> np.ndarray:
         )
         ends = response - step, response + step
         slopes = (scale.forward(ends[1]) - scale.forward(ends[0])) / (ends[1] - ends[0])
-        return np.where(room > 0, np.log(np.abs(slopes)), np.inf)
+        logs = np.where(room > 0, np.log(np.abs(slopes)), np.inf)
+    return np.where(left == 0, 0.0, logs) if family.support == "amounts" else logs  # a mass at 0
 
 
 def _is_the_response(training: Training) -> bool:
     """A column, or plain arithmetic on several, such as a ratio, is a quantity in its own right."""
     left = training.model.columns.response
     if len(left.variables) == 1:
-        return np.allclose(training.frame[left.variables[0]], training.response, 1e-9, 0)
+        return left.is_column or np.allclose(
+            training.frame[left.variables[0]], training.response, 1e-9, 0
+        )
     parts = list(ast.walk(left.inputs[0]))
     calls = {ast.unparse(part.func) for part in parts if isinstance(part, ast.Call)}
     return calls <= {"I"} and not any(isinstance(part, ast.Pow) for part in parts)

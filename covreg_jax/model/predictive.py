@@ -9,18 +9,23 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.design.grids import system_of
-from covreg_jax.errors import CovregError
+from covreg_jax.errors import CovregError, warn
+from covreg_jax.inference.optimize.map import MAP
+from covreg_jax.io.coordinates import coordinates
+from covreg_jax.io.shapes import Shapes
 from covreg_jax.model import methods
-from covreg_jax.model.back_transform import response_scale
+from covreg_jax.model.back_transform import response_scale, sums_own_units
 from covreg_jax.model.block_kriging import Quadrature
-from covreg_jax.model.local_parameters import local_table
+from covreg_jax.model.local_parameters import local_means
 from covreg_jax.model.loo import leave_out
 from covreg_jax.model.mixing import Mixing
 from covreg_jax.model.parts import find_part, parts_of
+from covreg_jax.model.policy import choose_solver
+from covreg_jax.model.secondary import with_secondary
 from covreg_jax.model.suggested_sites import suggest
 from covreg_jax.model.summary import Summary
 from covreg_jax.prediction import observations
-from covreg_jax.prediction.regions import polygon_weights, region_weights, summarise_regions
+from covreg_jax.prediction.regions import Regions
 from covreg_jax.runtime.jobs import Progress
 from covreg_jax.runtime.scheduler import run
 from covreg_jax.util.public import Public, as_html, as_text
@@ -79,6 +84,17 @@ class Predictive(Mixing, Public):
         vars(other).update({name: getattr(self, name) for name in ("plan", "conditioning")})
         return other
 
+    def given(self, frame: pd.DataFrame, wanted: Sequence[str | None] = (None,)) -> Self:
+        """With the same draws, conditioned also on the other responses' values in these rows."""
+        if (training := with_secondary(self.training, frame, wanted)) is self.training:
+            return self
+        solver = self.components[0][1].solver
+        if solver.exact:
+            solver, notes = choose_solver(None, training.group_sizes)
+            if not solver.exact:
+                warn(f"The other responses in the new rows are many. {notes[0]}")
+        return replace(self, training=training, solver=solver, sampler=MAP(), group_sizes=None)  # type: ignore[type-var]
+
     def __str__(self) -> str:
         return as_text(*self._overview())
 
@@ -109,7 +125,8 @@ class Predictive(Mixing, Public):
         """The posterior predictive distribution at each row.
 
         Args:
-            frame: A table with the coordinates and covariates.
+            frame: A table with the coordinates and covariates. With several responses, any values
+                that it has of the others count as observations.
             nugget: For a new observation, or if false for m'β + Y without the noise.
             level: The probability between `lower` and `upper`, which are exact for the mixture.
             exceed: Thresholds, in the response's own units, for columns such as `exceeds_500`.
@@ -139,6 +156,7 @@ class Predictive(Mixing, Public):
         check_level(level)
         fit = self.about(response)
         alone, frame = find_part(fit.training, part), fit.new_rows(frame)
+        fit = fit.given(frame)
         blocks = None if block is None else Quadrature.of(fit.components[0][1], frame, block)
         wanted = Summary(fit.training, nugget, level, thresholds, observation, alone)
         job = fit._predicting(frame, wanted, fit.draws_to_mix(draws), blocks)
@@ -187,7 +205,7 @@ class Predictive(Mixing, Public):
         for fit in fits:
             frame = fit.new_rows(frame)
         family: Any = self.training.model.structure.family
-        surfaces = self._surfaces(
+        surfaces = self.given(frame, names)._surfaces(
             frame, draws, nugget or observation, random, progress, names, part
         )
         values = surfaces.means
@@ -202,10 +220,10 @@ class Predictive(Mixing, Public):
     def average(
         self,
         frame: Any,
-        by: str | None = None,
+        by: Any = None,
         *,
         regions: Any = None,
-        weights: str | None = None,
+        weights: Any = None,
         total: bool = False,
         level: float = 0.95,
         draws: int = 200,
@@ -217,10 +235,12 @@ class Predictive(Mixing, Public):
 
         Args:
             frame: A table of cells, with the coordinates and covariates.
-            by: The column that names each cell's region. By default all are one region.
-            regions: Polygons, as for `cr.grid`. Each is then a region, or `by` is their column of
-                names. On a grid in degrees, cells are weighted by their areas.
-            weights: A column such as the cells' areas.
+            by: Each cell's region: a column, a list of them, or anything else that `groupby`
+                takes. By default all are one region.
+            regions: Polygons, as for `cr.grid`. Each is then a region, or `by` names their column
+                of names. Any column of the cells in `by`, such as a date, splits them further.
+            weights: Such as the cells' areas: a column, one number, a Series or an array. By
+                default 1, and on a grid in degrees each cell's area in km².
             total: Whether to give the weighted sum and not the average.
             level: The probability between `lower` and `upper`.
             draws: The number of joint draws.
@@ -230,7 +250,8 @@ class Predictive(Mixing, Public):
 
         Returns:
             A row for each region. The `response_` columns average in the response's own units,
-            where the nugget adds to what a cell is expected to hold.
+            where the nugget adds to what a cell is expected to hold. After a link or a transform
+            such as a log, the other columns of a total are the same as those.
 
         Example:
             >>> len(fit.average(frame.assign(east=frame["x"] > 0.5), "east"))
@@ -238,29 +259,29 @@ class Predictive(Mixing, Public):
         """
         check_level(level)
         self = self.about(response)
-        frame = self.new_rows(frame, check=False)
-        if regions is None:
-            regions = region_weights(frame, by, weights)
-        else:
-            model = self.training.model
-            crs = system_of(self.training.frame, model.coords, model.lonlat) or frame.attrs.get(
-                "crs"
-            )
-            regions = polygon_weights(frame, model.coords, crs, regions, by, weights)
-        frame, scale = self.new_rows(frame.iloc[regions.rows]), response_scale(self.training)
-        family: Any = self.training.model.structure.family
-        surfaces = self._surfaces(frame, draws, False, methods.generator(seed), progress)
-        responses = None
+        frame, model, layer = self.new_rows(frame, check=False), self.training.model, None
+        own_units, fitted = total and sums_own_units(self.training), self.training.frame
+        crs = system_of(fitted, model.coords, model.lonlat) or frame.attrs.get("crs")
+        if regions is not None:
+            layer = Shapes.of(regions).near(*coordinates(fitted, model.coords), crs)
+        found = Regions.of(frame, model.coords, crs, by, layer, weights, total)
+        fit, frame = self.given(frame), self.new_rows(frame.iloc[found.rows])
+        family: Any = model.structure.family
+        surfaces = fit._surfaces(frame, draws, False, methods.generator(seed), progress)
+        values, scale = {"": surfaces.means.T}, response_scale(self.training)
         if scale is not None or family.linked:
-            noise = sum(w * local_table(fit, frame)["nugget"] for w, fit in self.components)
+            noise = sum(w * local_means(each, frame)["nugget"] for w, each in self.components)
             variances = np.asarray(noise)[None, :]
-            if scale is None:
-                responses = family.expected(surfaces._replace(variances=variances)).T
-            else:
-                responses = np.column_stack(
+            if family.linked:
+                expected = family.expected(surfaces._replace(variances=variances)).T
+                values["response_"] = scale.of(expected) if scale else expected
+            elif scale is not None:
+                values["response_"] = np.column_stack(
                     [scale.mean(np.ones(1), surface[None], variances) for surface in surfaces.means]
                 )
-        return summarise_regions(regions, surfaces.means.T, responses, level, total=total)
+        if own_units:
+            values[""] = values["response_"]
+        return found.summarise(values, np.isfinite(surfaces.means).all(axis=0), level, total=total)
 
     def log_density(
         self,
@@ -289,6 +310,7 @@ class Predictive(Mixing, Public):
             (60,)
         """
         frame = (fit := self.about(response)).new_rows(frame)
+        fit = fit.given(frame)
         values = run(fit._scoring(frame, fit.draws_to_mix(draws)), progress)
         return pd.Series(values, frame.index, name="log_density")
 

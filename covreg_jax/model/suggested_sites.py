@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.model.back_transform import left_thresholds, response_scale
-from covreg_jax.model.local_parameters import local_table
+from covreg_jax.model.local_parameters import local_means
 from covreg_jax.prediction.site_selection import Loss, SiteSelection, ThresholdDoubt, Variance
 from covreg_jax.priors.scales import some_rows
 from covreg_jax.runtime.jobs import Job, Progress
@@ -29,6 +29,7 @@ def suggest(
         isinstance(threshold, Real) and np.isfinite(float(threshold))
     ):
         raise CovregError(f"threshold must be a finite number, not {threshold!r}.")
+    fit = fit.given(fit.new_rows(candidates if over is None else over, check=False))
     count, most = check_count("n", n), _MOST_ROWS if over is None else _MOST_ROWS // 2
     rows = _usable(fit, candidates, most, "candidates")
     if count > min(len(rows), _MOST_SITES):
@@ -45,7 +46,7 @@ def suggest(
     if threshold is not None:
         (limit,) = left_thresholds(fit.training, response_scale(fit.training), [threshold])
         loss = ThresholdDoubt(variance, (mean[cells] - limit) / np.sqrt(variance))
-    nugget = sum(weight * local_table(each, rows)["nugget"] for weight, each in fit.components)
+    nugget = sum(weight * local_means(each, rows)["nugget"] for weight, each in fit.components)
     noise = np.asarray(nugget) + fit.training.new_sites(rows).error_variance
     search = SiteSelection(covariance[own, own], covariance[own, cells], noise, variance, loss)
     if threshold is not None and not search.losses([])[0] > 1e-12:

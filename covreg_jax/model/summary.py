@@ -1,5 +1,6 @@
 """The columns of a prediction, from the mixture that kriging gives."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.families.family import Moments, PredictiveDistribution
 from covreg_jax.families.gaussian import Gaussian
-from covreg_jax.model.back_transform import left_thresholds, response_scale
+from covreg_jax.model.back_transform import left_thresholds, linked_thresholds, response_scale
 from covreg_jax.model.parts import Part
 from covreg_jax.model.training import Training
 from covreg_jax.prediction import observations
@@ -35,7 +36,7 @@ class Summary:
         """A `part` is normal given the parameters, and has no noise and no way back."""
         self._family: Any = Gaussian() if part else training.model.structure.family
         self.nugget, self._level, self._observation = nugget and not part, level, observation
-        self._scale, self._thresholds = None if part else response_scale(training), thresholds
+        self._scale = None if part else response_scale(training)
         self.part = part
         if part and observation:
             raise CovregError("A part has no observations of its own. Leave out observation=True.")
@@ -52,10 +53,12 @@ class Summary:
         if observation:
             self.names += [f"observation_{n}" for n in ("mean", "sd", "median", "lower", "upper")]
         self.names += [f"exceeds_{value:.15g}" for value in thresholds]
-        on_left = () if self._family.linked else thresholds
         self._limits = np.array(thresholds, float)
-        if part is None:
-            self._limits = left_thresholds(training, self._scale, on_left)
+        if self._family.linked:
+            self._thresholds, self._rising = linked_thresholds(training, thresholds)
+            self._limits = np.empty(0)
+        elif part is None:
+            self._limits = left_thresholds(training, self._scale, thresholds)
         elif part.coefficient is not None:
             self.names += [f"coefficient_{name}" for name in ("mean", "sd", "lower", "upper")]
 
@@ -78,13 +81,7 @@ class Summary:
         moments, quantiles, chances = yield from by_rows(_summary, family, noisy, arguments)
         back = []
         if family.linked:
-            ends = family.response_quantiles(noisy, self._probabilities, quantiles)
-            back = [mixture.average(family.expected(mixture)), ends[order]]
-            if self._observation:
-                back.append(observations.summaries(family, mixture, self._level))
-            back += [
-                family.exceedance(mixture, x, observation=self.nugget) for x in self._thresholds
-            ]
+            back = self._under_link(mixture, noisy, quantiles)
         elif scale is not None:
             if not scale.rising:
                 order, chances = [2, 1, 0], 1 - chances
@@ -94,6 +91,23 @@ class Summary:
             shifted = mixture._replace(means=mixture.means + slopes[:, None])
             whole = (yield from by_rows(_summary, family, shifted, arguments))[:2]
         return np.vstack([moments, quantiles[:2], *back, chances, *whole])
+
+    def _under_link(self, mixture: Moments, noisy: Moments, quantiles: np.ndarray) -> list:
+        family, scale = self._family, self._scale
+        middle = family.response_quantiles(noisy, self._probabilities, quantiles)[[2, 0, 1]]
+        found = np.vstack([mixture.average(family.expected(mixture)), middle])
+        if self._observation:
+            found = np.vstack([found, observations.summaries(family, mixture, self._level)])
+        if scale is not None:
+            found = scale.of(found)
+            if self._observation:  # its sd has no origin
+                found[5] = np.abs(found[5] - scale.of(np.float64(0)))
+            for ends in ([2, 3], [7, 8])[: 1 + self._observation]:
+                found[ends] = np.sort(found[ends], axis=0)
+        above = partial(family.exceedance, mixture, observation=self.nugget)
+        if self._rising:
+            return [found, *map(above, self._thresholds)]
+        return [found, *(1 - above(np.nextafter(x, -np.inf)) for x in self._thresholds)]
 
 
 def _summary(mixture: PredictiveDistribution, _: None, arguments: tuple) -> tuple[jax.Array, ...]:

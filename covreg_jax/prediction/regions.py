@@ -9,107 +9,82 @@ from scipy import sparse
 
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.io.coordinates import coordinates
-from covreg_jax.io.crs import is_geographic, reproject
-from covreg_jax.io.raster.infer_grid import Lattice, infer_lattice
+from covreg_jax.io.crs import is_angular
+from covreg_jax.io.raster.cell_areas import Cells
 from covreg_jax.io.shapes import Shapes
-from covreg_jax.util.names import count_text, find_column, rows_text, values_text
+from covreg_jax.util.names import count_text, find_column, has_column, rows_text, values_text
 
 _LEAST_COVER = 0.8
-_STEP = 0.01  # of a cell
+_UNEVEN = 1.2  # the ratio of the largest cell's area to the least, from which it matters
+_POSITION = "position of the row"
 
 
 class Regions(NamedTuple):
     names: pd.Index
     rows: np.ndarray  # the positions of the rows that are in some region
-    weights: sparse.csr_array  # by region and row
+    shares: sparse.csr_array  # by region and row: 1, or less on a border
+    weights: np.ndarray  # of those rows
+    in_km2: bool  # whether the weights are the cells' areas on the globe
 
+    @classmethod
+    def of(
+        cls,
+        frame: pd.DataFrame,
+        coords: Sequence[str],
+        crs: str | None,
+        by: Any = None,
+        layer: Shapes | None = None,
+        weights: Any = None,
+        total: bool = False,
+    ) -> "Regions":
+        """A region has the rows with its label, or those in its polygons, which may overlap."""
+        cells, on_globe = None, weights is None and len(coords) > 1 and is_angular(crs)
+        if on_globe or layer is not None:
+            x, y = coordinates(frame, coords)
+            cells = Cells.of(x, y, crs, frame.attrs.get("raster"))
+        keys = _keys(by, frame)
+        if layer is None:
+            names, region = _grouped(frame, keys, "row")
+            members = np.flatnonzero(region >= 0)
+            region, shares = region[members], np.ones(len(members))
+        else:
+            own = [key for key in keys if _is_of_layer(key, layer.attributes, frame)]
+            names, of_feature = _of_features(layer.attributes, own)
+            region, members, shares = layer.shares(x, y, crs, of_feature)
+            _warn_of_cover(names, region, members, cells, layer, of_feature)
+            if others := [key for key in keys if not any(key is each for each in own)]:
+                levels, level = _grouped(frame, others, "row")
+                kept = level[members] >= 0
+                region = (region * len(levels) + level[members])[kept]
+                members, shares = members[kept], shares[kept]
+                both = names.to_frame(index=False).merge(levels.to_frame(index=False), "cross")
+                names = pd.MultiIndex.from_frame(both)
+        rows, column = np.unique(members, return_inverse=True)
+        if not len(rows):
+            raise CovregError("No row is in any region, so there is nothing to average.")
+        sizes = np.ones(len(rows)) if weights is None else _given_weights(frame, weights, rows)
+        if on_globe and cells is not None:
+            sizes = cells.on_globe(crs)[rows]
+        elif on_globe:
+            _warn_of_equal_weights(y[rows], total)
+        matrix = sparse.csr_array((shares, (region, column)), (len(names), len(rows)))
+        return cls(names, rows, matrix, sizes, on_globe and cells is not None)
 
-def region_weights(frame: pd.DataFrame, by: str | None, weights: str | None) -> Regions:
-    labels = pd.Series("all", frame.index) if by is None else find_column(frame, by)
-    codes, names = pd.factorize(labels, sort=True)
-    rows = np.flatnonzero(codes >= 0)
-    if len(rows) == 0:
-        raise CovregError("No row is in any region, so there is nothing to average.")
-    if len(rows) < len(frame):
-        warn(f"{by!r} is missing in {count_text(len(frame) - len(rows), 'row')}: in no region.")
-    sizes = np.ones(len(rows)) if weights is None else _given_weights(frame.iloc[rows], weights)
-    matrix = sparse.csr_array((sizes, (codes[rows], np.arange(len(rows)))))
-    return Regions(pd.Index(names, name=by or "region"), rows, matrix)
+    def summarise(
+        self, draws: dict[str, np.ndarray], known: np.ndarray, level: float, *, total: bool
+    ) -> pd.DataFrame:
+        """`draws` are by row and draw, under their columns' prefix.
 
-
-def polygon_weights(
-    frame: pd.DataFrame,
-    coords: Sequence[str],
-    crs: str | None,
-    layer: Any,
-    by: str | None,
-    weights: str | None,
-) -> Regions:
-    """Each region has the rows that lie in its polygons. Regions may overlap."""
-    shapes, (x, y) = Shapes.of(layer), coordinates(frame, coords)
-    numbers = pd.Series(np.arange(1, len(shapes.attributes) + 1))
-    labels = numbers if by is None else find_column(shapes.attributes, by)
-    codes, names = pd.factorize(labels, sort=True, use_na_sentinel=False)
-    features, members = shapes.members(x, y, crs)
-    region, members = np.unique([codes[features], members], axis=1)
-    rows, column = np.unique(members, return_inverse=True)
-    sizes = np.ones(len(rows)) if weights is None else _given_weights(frame.iloc[rows], weights)
-    covered = np.bincount(region, minlength=len(names)) > 0
-    if (lattice := infer_lattice(x, y)) is not None:
-        if weights is None and is_geographic(crs):
-            sizes = np.cos(np.radians(y[rows]))
-        cells = _cell_areas(x[members], y[members], lattice, crs, shapes.crs)
-        areas = np.bincount(codes, shapes.sizes)
-        covered &= np.bincount(region, cells, len(names)) >= _LEAST_COVER * areas
-    if not covered.all():
-        warn(
-            f"The cells cover under {_LEAST_COVER:.0%} of {count_text((~covered).sum(), 'region')} "
-            f"({values_text(list(names[~covered]))}). Each average is over the cells that a region "
-            "has, if any. Use a finer or a wider grid."
-        )
-    matrix = sparse.csr_array((sizes[column], (region, column)), (len(names), len(rows)))
-    return Regions(pd.Index(names, name=by or "feature"), rows, matrix)
-
-
-def _cell_areas(
-    x: np.ndarray, y: np.ndarray, lattice: Lattice, crs: str | None, target: str | None
-) -> np.ndarray:
-    """In the units of another coordinate system."""
-    width, height = lattice.x[1] - lattice.x[0], lattice.y[1] - lattice.y[0]
-    centre, east, north = (
-        np.array(reproject(x + dx * _STEP, y + dy * _STEP, crs, target))
-        for dx, dy in ((0, 0), (width, 0), (0, height))
-    )
-    (a, b), (c, d) = east - centre, north - centre
-    return np.abs(a * d - b * c) / _STEP**2
-
-
-def _given_weights(frame: pd.DataFrame, name: str) -> np.ndarray:
-    sizes = pd.to_numeric(find_column(frame, name), errors="coerce").to_numpy(float)
-    if (wrong := ~(np.isfinite(sizes) & (sizes >= 0))).any():
-        raise CovregError(
-            f"The weights {name!r} must be numbers from 0, and are not in "
-            f"{rows_text(frame.index[wrong])}. Correct them."
-        )
-    return sizes
-
-
-def summarise_regions(
-    regions: Regions,
-    surfaces: np.ndarray,
-    responses: np.ndarray | None,
-    level: float,
-    *,
-    total: bool,
-) -> pd.DataFrame:
-    """Rows with no prediction are left out of their region; `rows` counts those that are in."""
-    known = np.isfinite(surfaces).all(axis=1)
-    weights = regions.weights[:, np.flatnonzero(known)]
-    columns = {"rows": (weights > 0).sum(axis=1)}
-    for prefix, values in (("", surfaces), ("response_", responses)):
-        if values is not None:
+        Rows whose prediction is not `known` are left out; `rows` counts those that are in.
+        """
+        shares = self.shares[:, np.flatnonzero(known)]
+        weights = (shares * self.weights[known]).tocsr()
+        sums = weights.sum(axis=1)
+        columns = {"rows": (weights > 0).sum(axis=1)} | ({"km2": sums} if self.in_km2 else {})
+        divisor = np.where(shares.sum(axis=1) > 0, 1 if total else sums, np.nan)
+        for prefix, values in draws.items():
             with np.errstate(invalid="ignore"):
-                averages = weights @ values[known] / (1 if total else weights.sum(axis=1)[:, None])
+                averages = weights @ values[known] / divisor[:, None]
             lower, upper = np.quantile(averages, [(1 - level) / 2, (1 + level) / 2], axis=1)
             found = {
                 "mean": averages.mean(1),
@@ -118,4 +93,110 @@ def summarise_regions(
                 "upper": upper,
             }
             columns |= {prefix + name: column for name, column in found.items()}
-    return pd.DataFrame(columns, regions.names)
+        return pd.DataFrame(columns, self.names)
+
+
+def _keys(by: Any, frame: pd.DataFrame) -> list[Any]:
+    """A list holds several keys, unless it has a label for each row."""
+    if not isinstance(by, list | tuple):
+        return [] if by is None else [by]
+    named = all(isinstance(key, str) and has_column(frame, key) for key in by)
+    are_labels = len(by) == len(frame) and not named and all(map(pd.api.types.is_scalar, by))
+    return [pd.Series(by, frame.index)] if are_labels else list(by)
+
+
+def _is_of_layer(key: Any, attributes: pd.DataFrame, frame: pd.DataFrame) -> bool:
+    if isinstance(key, str):
+        return has_column(attributes, key) or not (
+            has_column(frame, key) or key in frame.index.names
+        )
+    return pd.api.types.is_list_like(key) and len(key) == len(attributes)
+
+
+def _of_features(attributes: pd.DataFrame, keys: list[Any]) -> tuple[pd.Index, np.ndarray]:
+    if not keys:
+        return pd.Index(np.arange(len(attributes)) + 1, name="feature"), np.arange(len(attributes))
+    return _grouped(attributes, keys, "feature")
+
+
+def _grouped(table: pd.DataFrame, keys: list[Any], what: str) -> tuple[pd.Index, np.ndarray]:
+    """The groups' labels, and each row's group or −1. Features with no label form a group."""
+    if not keys:
+        return pd.Index(["all"], name="region"), np.zeros(len(table), int)
+    keys = [
+        find_column(table, key).name
+        if isinstance(key, str) and key not in table.index.names
+        else key
+        for key in keys
+    ]
+    try:
+        groups = table.assign(**{_POSITION: np.arange(len(table))}).groupby(
+            keys, observed=True, dropna=what == "row"
+        )
+        members = groups[_POSITION].agg(list)
+    except (LookupError, ValueError, TypeError, AttributeError) as error:
+        raise CovregError(
+            f"by takes what a DataFrame's groupby does, such as a column's name, a list of names, "
+            f"or a label for each {what}. This one cannot be used ({error})."
+        ) from None
+    group = np.full(len(table), -1)
+    for number, rows in enumerate(members):
+        group[rows] = number
+    if lacking := int((group < 0).sum()):
+        named = values_text([name or "by" for name in members.index.names])
+        warn(f"{named} is missing in {count_text(lacking, what)}: in no region.")
+    usual = ["region"] if len(keys) == 1 else [f"level_{k}" for k in range(len(keys))]
+    names = [
+        other if name is None else name
+        for name, other in zip(members.index.names, usual, strict=True)
+    ]
+    return members.index.set_names(names), group
+
+
+def _given_weights(frame: pd.DataFrame, weights: Any, rows: np.ndarray) -> np.ndarray:
+    name = f" {weights!r}" if isinstance(weights, str) else ""
+    try:
+        given = find_column(frame, weights) if name else pd.Series(weights, frame.index)
+        sizes = pd.to_numeric(given, errors="coerce").to_numpy(float, na_value=np.nan)[rows]
+    except (ValueError, TypeError):
+        raise CovregError(
+            "weights takes a column's name, one number, a Series on the table's index, or a number "
+            f"for each of its {count_text(len(frame), 'row')}."
+        ) from None
+    if (wrong := ~(np.isfinite(sizes) & (sizes >= 0))).any():
+        raise CovregError(
+            f"The weights{name} must be numbers from 0, and are not in "
+            f"{rows_text(frame.index[rows[wrong]])}. Correct them."
+        )
+    return sizes
+
+
+def _warn_of_cover(
+    names: pd.Index,
+    region: np.ndarray,
+    members: np.ndarray,
+    cells: Cells | None,
+    layer: Shapes,
+    of_feature: np.ndarray,
+) -> None:
+    covered = np.bincount(region, minlength=len(names)) > 0
+    if cells is not None:
+        region, places = np.unique([region, cells.place[members]], axis=1)
+        crs = layer.crs or cells.crs
+        found = np.bincount(region, cells.areas(crs)[places], len(names))
+        covered &= found >= _LEAST_COVER * np.bincount(of_feature, layer.sizes(crs))
+    if not covered.all():
+        warn(
+            f"The cells cover under {_LEAST_COVER:.0%} of {count_text((~covered).sum(), 'region')} "
+            f"({values_text(list(names[~covered]))}). Each result is for the cells that a region "
+            "has, and is missing if it has none. Use a finer or a wider grid."
+        )
+
+
+def _warn_of_equal_weights(latitudes: np.ndarray, total: bool) -> None:
+    widths = np.cos(np.radians(latitudes[np.isfinite(latitudes)]))
+    if total or (len(widths) and widths.max() > _UNEVEN * widths.min()):
+        warn(
+            "The rows are not the cells of a grid, so their areas on the globe are unknown, and "
+            "each counts as 1. Give their areas as weights (--weights), or 1 to confirm that."
+        )

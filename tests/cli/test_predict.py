@@ -101,6 +101,9 @@ def test_averages_over_regions(covreg, fit, grid):
         table.iloc[:, 1:], fit.average(grid, "half", weights="height", draws=4)
     )
     assert list(covreg("predict fit.nc grid.csv --average --draws 4").table()["rows"]) == [120]
+    table = covreg("predict fit.nc grid.csv --by half,y --weights 2.5 --total --draws 4").table()
+    expected = fit.average(grid, ["half", "y"], weights=2.5, total=True, draws=4)
+    np.testing.assert_array_equal(table.iloc[:, 2:], expected)
 
 
 @pytest.mark.parametrize(

@@ -158,7 +158,8 @@ def test_predictions_of_each_response_with_and_without_noise(name, solver):
         for nugget in (True, False):
             matrix = sum(parts.values()) - (not nugget) * parts["nugget"] * (new | new[:, None])
             shift, covariance = plain_sums.conditional(matrix, residual)
-            found = fit.predict(tables()[1], response=response, nugget=nugget, draws=1)
+            places = tables()[1].drop(columns=list("zpq"))
+            found = fit.predict(places, response=response, nugget=nugget, draws=1)
             np.testing.assert_allclose(found["mean"], case.mean(rows[new]) + shift, atol=1e-9)
             np.testing.assert_allclose(found["sd"] ** 2, np.diag(covariance), atol=1e-9)
 

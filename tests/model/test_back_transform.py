@@ -1,6 +1,7 @@
 """The way back to the response's units, against inverses and integrals worked out by hand."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, special, stats
 from support.stand_ins import stand_in
@@ -8,8 +9,11 @@ from support.tables import stations
 
 import covreg_jax as cr
 from covreg_jax.diagnostics.accessors import response_label
-from covreg_jax.model.back_transform import left_thresholds, response_scale
+from covreg_jax.families.family import Moments
+from covreg_jax.model.back_transform import left_thresholds, log_jacobian, response_scale
+from covreg_jax.model.summary import Summary
 from covreg_jax.model.training import Training
+from covreg_jax.runtime.scheduler import run
 
 FRAME = stations().assign(z=np.linspace(5, 95, 60))
 INVERSES = {
@@ -98,3 +102,44 @@ def test_a_falling_left_side_turns_the_interval_and_the_chances_round():
         table.exceeds_40, stats.norm.cdf(np.log(60), table["mean"], table.sd)
     )
     assert not table.exceeds_100.any()
+
+
+def test_a_total_is_in_the_response_s_units():
+    def total(left):
+        fit = stand_in(cr.Model(f"{left} ~ 1", coords=["x", "y"]), FRAME, wobble=0.0)
+        return fit.average(FRAME[:3], total=True, draws=4).iloc[0], fit.simulate(FRAME[:3], 4)
+
+    found, logs = total("log(z)")
+    assert (
+        found["mean"] == found["response_mean"] == pytest.approx(np.exp(logs + 0.05).sum().mean())
+    )
+    found, thousands = total("I(z / 1000)")
+    assert (found["mean"], found["response_mean"] / 1000) == pytest.approx(
+        [thousands.sum().mean()] * 2
+    )
+    with pytest.raises(cr.CovregError, match="cannot be turned back"):
+        total("I(log(z) - log(a))")
+
+
+def test_under_a_link_per_cent_stay_per_cent():
+    z = np.linspace(20, 80, len(FRAME))
+    frame, eta = FRAME.assign(z=z, p=z / 100, rest=100 - z), np.array([[-1.0, 0.5]])
+    moments = Moments(np.ones(1), eta, 0 * eta + 1e-12, {"dispersion": np.array([0.1])}, None)
+
+    def predicted(left, threshold):
+        training = Training.learn(cr.Model(f"{left} ~ 1", ["x", "y"], family="beta"), frame)
+        wanted = Summary(training, True, 0.9, [threshold], True)
+        return training, pd.DataFrame(run(wanted.of(moments)).T, columns=wanted.names)
+
+    (training, own), (_, turned) = predicted("I(z / 100)", 30), predicted("I(1 - rest / 100)", 70)
+    share = stats.beta(10 * special.expit(eta[0]), 10 * special.expit(-eta[0]))
+    np.testing.assert_allclose(own["exceeds_30"], share.sf(0.3), 1e-4)
+    np.testing.assert_allclose(turned["exceeds_70"], share.cdf(0.3), 1e-4)
+    np.testing.assert_allclose(own["response_mean"], 100 * share.mean())
+    np.testing.assert_allclose(turned["observation_sd"], 100 * share.std(), 0.05)
+    np.testing.assert_allclose(turned["observation_lower"], 100 - 100 * share.ppf(0.95), 0.1)
+    np.testing.assert_allclose(log_jacobian(training, np.array([0.4])), -np.log(100))
+    with pytest.raises(cr.CovregError, match=r"For 30%, write 0\.3"):
+        predicted("p", 30)
+    with pytest.warns(cr.CovregWarning, match="give 30"):
+        predicted("I(z / 100)", 0.3)

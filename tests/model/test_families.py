@@ -76,6 +76,9 @@ def test_vecchia_predicts_the_same(fit, tables):
         total = each.average(new, weights="n", total=True, draws=400).iloc[0]
         expected = exact["response_mean"] @ new["n"]
         assert abs(total["response_mean"] - expected) < 0.25 * total["response_sd"]
+        assert (total["mean"], total["upper"]) == (total["response_mean"], total["response_upper"])
+    with pytest.raises(cr.CovregError, match=r"probability of a success.*write 0\.2"):
+        fit.predict(new, exceed=20)
 
 
 def test_new_observations_and_saving(fit, tables, tmp_path):

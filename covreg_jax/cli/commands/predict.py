@@ -8,7 +8,7 @@ import pandas as pd
 
 from covreg_jax.cli import outputs, terminal
 from covreg_jax.cli.config import read_config
-from covreg_jax.cli.flag_parsing import given, items
+from covreg_jax.cli.flag_parsing import given, items, typed
 from covreg_jax.cli.flags import NewRowFlags, PredictionFlags
 from covreg_jax.cli.inputs import Source, files_of
 from covreg_jax.cli.saved_fits import load_fit
@@ -50,6 +50,10 @@ def predict(
     fit = fit.about(names[0])
     frame = source.new_rows(fit)
     if kind == "averages":
+        if wanted.by and not has_column(frame, wanted.by):
+            options["by"] = items([wanted.by])
+        if wanted.weights and not has_column(frame, wanted.weights):
+            options["weights"] = typed(wanted.weights)
         with terminal.progress() as progress:
             averages = fit.average(frame, **options, progress=progress)
         outputs.write(_beside(averages.index.to_frame(), averages), out)
