@@ -1,9 +1,9 @@
 """A DataFrame in, NumPy arrays out, in the same way for training rows and new ones."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
-import msgspec
 import numpy as np
 import pandas as pd
 
@@ -58,7 +58,7 @@ class Encoder:
         }
 
     def __reduce__(self) -> tuple:
-        return Encoder.from_json, (self.to_json(),)
+        return Encoder, (self._state,)
 
     @classmethod
     def learn(
@@ -100,7 +100,7 @@ class Encoder:
         columns = self.columns
         groups = {group.name: Levels.learn(group, table, False) for group in columns.groups}
         replicates = coercion.levels_of(table[columns.replicate]) if columns.replicate else ()
-        return Encoder(msgspec.structs.replace(self._state, groups=groups, replicates=replicates))
+        return Encoder(replace(self._state, groups=groups, replicates=replicates))
 
     def read(self, frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
         """These columns, clean."""

@@ -1,9 +1,9 @@
 """Taking a model's columns out of a frame, under the model's names and with clean values."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-import msgspec
 import numpy as np
 import pandas as pd
 
@@ -24,7 +24,8 @@ from covreg_jax.util.names import (
 )
 
 
-class Variable(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+@dataclass(frozen=True)
+class Variable:
     """How to read one column."""
 
     kind: coercion.Kind

@@ -1,6 +1,7 @@
 """The levels of a grouping: those that were fitted, and the one to which any row belongs."""
 
-import msgspec
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
@@ -11,7 +12,8 @@ from covreg_jax.util.codes import row_codes
 from covreg_jax.util.names import values_text
 
 
-class Levels(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+@dataclass(frozen=True)
+class Levels:
     labels: tuple[tuple[str, ...], ...]  # of each column
     combinations: tuple[tuple[int, ...], ...]  # for each column, its label in each level
 

@@ -59,6 +59,8 @@ def test_a_later_format_asks_for_an_upgrade():
         (("variables", "a", "kind"), "category"),
         (("transforms", 0, "basis", "levels"), ["clay", "clay", "sand"]),
         (("transforms", 0, "basis", "type"), "pickle"),
+        (("transforms", 0, "basis", "unheard_of"), 1),
+        (("transforms", 2, "basis"), {"type": "powers", "degree": 10**9}),
         (("transforms", 1, "standardisers"), []),
         (("transforms", 2, "basis", "norms"), [1.0]),
         (("layouts", "mean", 1, "term"), "h"),

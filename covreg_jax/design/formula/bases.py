@@ -1,18 +1,22 @@
 """Bases: each turns an (n, inputs) array into a factor's columns.
 
-Their tags and fields are part of the format of a saved fit. Add to them, but never change them.
+Their types and fields are part of the format of a saved fit. Add to them, but never change them.
 """
 
-from typing import Annotated, Any
+from dataclasses import dataclass, field
+from typing import Any
 
-import msgspec
 import numpy as np
 import scipy  # which imports each of its parts on first use
 
 from covreg_jax.util import limits
 
 
-class Basis(msgspec.Struct, frozen=True, forbid_unknown_fields=True, tag_field="type"):
+class Basis:
+    """Each kind is a dataclass, whose `type` names it in a saved fit."""
+
+    type: str
+
     def suffixes(self) -> list[str]:
         """What follows the factor's name in the name of each column."""
         raise NotImplementedError
@@ -20,12 +24,23 @@ class Basis(msgspec.Struct, frozen=True, forbid_unknown_fields=True, tag_field="
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
+    def check(self) -> None:
+        """Raise a ValueError for sizes that only a damaged file has."""
+
+
+def _within(size: int, least: int, most: int) -> None:
+    if not least <= size <= most:
+        raise ValueError(f"{size} is not from {least} to {most}")
+
 
 def numbered(count: int) -> list[str]:
     return [f"[{number}]" for number in range(1, count + 1)]
 
 
-class Identity(Basis, frozen=True, tag="identity"):
+@dataclass(frozen=True)
+class Identity(Basis):
+    type: str = field(default="identity", kw_only=True)
+
     def suffixes(self) -> list[str]:
         return [""]
 
@@ -33,9 +48,11 @@ class Identity(Basis, frozen=True, tag="identity"):
         return inputs
 
 
-class Categories(Basis, frozen=True, tag="categories"):
+@dataclass(frozen=True)
+class Categories(Basis):
     """An indicator for each level. The input is the position of the row's level."""
 
+    type: str = field(default="categories", kw_only=True)
     levels: tuple[str, ...]
 
     def suffixes(self) -> list[str]:
@@ -45,8 +62,13 @@ class Categories(Basis, frozen=True, tag="categories"):
         return inputs == np.arange(len(self.levels))
 
 
-class Powers(Basis, frozen=True, tag="powers"):
-    degree: Annotated[int, msgspec.Meta(ge=1, le=limits.MAX_POLYNOMIAL_DEGREE)]
+@dataclass(frozen=True)
+class Powers(Basis):
+    type: str = field(default="powers", kw_only=True)
+    degree: int
+
+    def check(self) -> None:
+        _within(self.degree, 1, limits.MAX_POLYNOMIAL_DEGREE)
 
     def suffixes(self) -> list[str]:
         return numbered(self.degree)
@@ -55,9 +77,11 @@ class Powers(Basis, frozen=True, tag="powers"):
         return inputs ** np.arange(1, self.degree + 1)
 
 
-class Polynomials(Basis, frozen=True, tag="polynomials"):
+@dataclass(frozen=True)
+class Polynomials(Basis):
     """Orthonormal over the training rows, by the three-term recurrence."""
 
+    type: str = field(default="polynomials", kw_only=True)
     shifts: tuple[float, ...]
     norms: tuple[float, ...]  # one more than the shifts: the first is the constant's
 
@@ -84,14 +108,15 @@ class Polynomials(Basis, frozen=True, tag="polynomials"):
         return np.column_stack(columns[2:])
 
 
-_Knots = Annotated[
-    tuple[float, ...], msgspec.Meta(min_length=2, max_length=limits.MAX_BASIS_FUNCTIONS + 1)
-]
+@dataclass(frozen=True)
+class BSplines(Basis):
+    type: str = field(default="b-splines", kw_only=True)
+    knots: tuple[float, ...]
+    degree: int
 
-
-class BSplines(Basis, frozen=True, tag="b-splines"):
-    knots: _Knots
-    degree: Annotated[int, msgspec.Meta(ge=1, le=limits.MAX_SPLINE_DEGREE)]
+    def check(self) -> None:
+        _within(len(self.knots), 2, limits.MAX_BASIS_FUNCTIONS + 1)
+        _within(self.degree, 1, limits.MAX_SPLINE_DEGREE)
 
     def suffixes(self) -> list[str]:
         return numbered(len(self.knots) + self.degree - 2)
@@ -104,10 +129,15 @@ class BSplines(Basis, frozen=True, tag="b-splines"):
         )
 
 
-class NaturalSplines(Basis, frozen=True, tag="natural-splines"):
+@dataclass(frozen=True)
+class NaturalSplines(Basis):
     """Each is 1 at its own knot and 0 at the others. The intercept stands for the first knot."""
 
-    knots: _Knots
+    type: str = field(default="natural-splines", kw_only=True)
+    knots: tuple[float, ...]
+
+    def check(self) -> None:
+        _within(len(self.knots), 2, limits.MAX_BASIS_FUNCTIONS + 1)
 
     def suffixes(self) -> list[str]:
         return numbered(len(self.knots) - 1)
@@ -132,7 +162,9 @@ def _straight_beyond(spline: Any, knots: tuple[float, ...], inputs: np.ndarray) 
     return columns
 
 
-class Direction(Basis, frozen=True, tag="direction"):
+@dataclass(frozen=True)
+class Direction(Basis):
+    type: str = field(default="direction", kw_only=True)
     axial: bool
 
     def suffixes(self) -> list[str]:
@@ -144,8 +176,11 @@ class Direction(Basis, frozen=True, tag="direction"):
         return np.hstack([scipy.special.sindg(degrees), scipy.special.cosdg(degrees)])
 
 
-class Wind(Basis, frozen=True, tag="wind"):
+@dataclass(frozen=True)
+class Wind(Basis):
     """A vector, its length, and its axis: the vector of that length at twice the angle."""
+
+    type: str = field(default="wind", kw_only=True)
 
     def suffixes(self) -> list[str]:
         return ["[u]", "[v]", "[speed]", "[cos2]", "[sin2]"]

@@ -5,7 +5,6 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-import msgspec
 import numpy as np
 
 from covreg_jax.design.formula.bases import Categories
@@ -29,7 +28,8 @@ class Design:
     smooth: tuple[bool, ...]
 
 
-class Block(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+@dataclass(frozen=True)
+class Block:
     """Every product of one column from each factor, with the first factor varying fastest."""
 
     term: str

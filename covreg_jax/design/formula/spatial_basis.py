@@ -1,5 +1,7 @@
 """The basis of `spatial(k)`: the leading modes of a smooth random surface over the sites."""
 
+from dataclasses import dataclass, field
+
 import numpy as np
 import scipy  # which imports each of its parts on first use
 
@@ -17,9 +19,11 @@ _AXIS_STRETCH = np.array([1.0, 1.001, 1.002])
 _Matrix = tuple[tuple[float, ...], ...]
 
 
-class Surfaces(Basis, frozen=True, tag="surfaces"):
+@dataclass(frozen=True)
+class Surfaces(Basis):
     """Column j is Σ_m weights[m][j] (1 + r_m) exp(-r_m) - means[j], r_m the distance to knot m."""
 
+    type: str = field(default="surfaces", kw_only=True)
     lonlat: bool
     origin: tuple[float, ...]
     units: tuple[float, ...]

@@ -1,9 +1,9 @@
 """What a factor learns from the training rows, and its columns on any rows."""
 
 import ast
+from dataclasses import dataclass
 from typing import NamedTuple
 
-import msgspec
 import numpy as np
 import pandas as pd
 
@@ -15,18 +15,6 @@ from covreg_jax.io import coercion
 from covreg_jax.util import limits
 from covreg_jax.util.names import rows_text, values_text
 
-AnyBasis = (
-    bases.Identity
-    | bases.Categories
-    | bases.Powers
-    | bases.Polynomials
-    | bases.BSplines
-    | bases.NaturalSplines
-    | bases.Direction
-    | bases.Wind
-    | Surfaces
-)
-
 
 class Rows(NamedTuple):
     """Clean rows, in the forms that factors read."""
@@ -36,9 +24,10 @@ class Rows(NamedTuple):
     coords: np.ndarray
 
 
-class Transform(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+@dataclass(frozen=True)
+class Transform:
     factor: str
-    basis: AnyBasis
+    basis: bases.Basis
     # What each center() or scale() subtracts and divides by, in the order of evaluation.
     standardisers: tuple[tuple[float, float], ...] = ()
 
@@ -119,7 +108,7 @@ def _learn_categories(column: pd.Series) -> bases.Categories:
     return bases.Categories(levels)
 
 
-def _learn_basis(factor: Factor, x: np.ndarray) -> AnyBasis:
+def _learn_basis(factor: Factor, x: np.ndarray) -> bases.Basis:
     options = factor.options
     match factor.basis:
         case "direction":
