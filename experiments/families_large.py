@@ -16,7 +16,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 import covreg_jax as cr
-from covreg_jax.validation.experiment import peak_memory_mb
+from covreg_jax.runtime.environment import peak_memory_mb
 
 MODEL = cr.Model("z ~ 1", ["x", "y"], family="binomial")
 

@@ -19,7 +19,7 @@ import sums_real
 from scipy.special import expit
 
 import covreg_jax as cr
-from covreg_jax.validation.experiment import peak_memory_mb
+from covreg_jax.runtime.environment import peak_memory_mb
 
 XY = ["x", "y"]
 PLAIN = cr.Model("z ~ w", XY)

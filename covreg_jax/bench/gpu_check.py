@@ -16,10 +16,10 @@ from covreg_jax.bench.public_jobs import JOBS, LARGEST_GAP, SMALL, Answer, Sizes
 from covreg_jax.bench.settings import Settings
 from covreg_jax.errors import CovregError
 from covreg_jax.runtime import scheduler
+from covreg_jax.runtime.environment import environment
 from covreg_jax.runtime.machine import cores
 from covreg_jax.runtime.usage import Usage
 from covreg_jax.util.atomic import replacing
-from covreg_jax.validation.experiment import environment
 
 _MINUTES = 7.5
 REHEARSAL: dict[str, Any] = {"on_cores": cores(), "cpu_devices": 4, "batched": True}

@@ -13,7 +13,7 @@ from covreg_jax.bench.contest import hold
 from covreg_jax.bench.contestants import Likelihood
 from covreg_jax.bench.figures import Figure, ratio
 from covreg_jax.bench.settings import Settings
-from covreg_jax.validation.experiment import peak_memory_mb
+from covreg_jax.runtime.environment import peak_memory_mb
 
 _LARGEST_FOR_RIVALS = 2500  # above this they would take most of the time and memory
 _SMOOTHNESSES = {"estimated ν": ("~ 1", [-0.2]), "varying ν": ("~ a", [-0.2, 0.2])}

@@ -16,9 +16,9 @@ from covreg_jax.bench.figures import Figure, Section
 from covreg_jax.bench.gpu_check import device_work
 from covreg_jax.bench.settings import Settings
 from covreg_jax.errors import CovregError
+from covreg_jax.runtime.environment import environment
 from covreg_jax.runtime.jobs import Progress
 from covreg_jax.util.atomic import check_writable, replacing
-from covreg_jax.validation.experiment import environment
 
 # Each section's title, and a generator of its figures and notes.
 MEASURES: dict[str, tuple[str, Callable[[Settings], Iterator[Figure | str]]]] = {

@@ -17,9 +17,9 @@ from covreg_jax.bench.settings import Settings
 from covreg_jax.design.splits import Holdout
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.adaptive.sampler import Adaptive
+from covreg_jax.runtime.environment import peak_memory_mb
 from covreg_jax.runtime.machine import cores
 from covreg_jax.validation.cross_validation import cross_validate
-from covreg_jax.validation.experiment import peak_memory_mb
 
 _PAPER_WARMUP_SHARE = 0.05
 

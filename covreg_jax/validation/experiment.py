@@ -3,27 +3,20 @@
 import argparse
 import dataclasses
 import json
-import platform
 import sys
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import jax
 import msgspec
 
-from covreg_jax import __version__
 from covreg_jax.errors import CovregError
-from covreg_jax.runtime.machine import cores, is_batched
+from covreg_jax.runtime.environment import environment, peak_memory_mb
 from covreg_jax.runtime.setup import setup
 from covreg_jax.util.atomic import replacing
 from covreg_jax.util.config import check_keywords, read_toml
-
-_PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "numpyro")
-_PEERS = ("gpboost", "pykrige", "tinygp")
 
 
 def run_experiment(
@@ -72,43 +65,6 @@ def run_experiment(
     except CovregError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
-
-
-def environment() -> dict[str, Any]:
-    """The versions and the hardware."""
-    versions = {"python": platform.python_version(), "covreg-jax": __version__}
-    versions |= {name: metadata.version(name) for name in _PACKAGES}
-    versions |= {name: metadata.version(name) for name in _PEERS if name in sys.modules}
-    return {
-        "versions": versions,
-        "devices": [device.device_kind for device in jax.devices()],
-        "platform": jax.default_backend(),
-        "batched": is_batched(),
-        "processes": jax.process_count(),
-        "processor": _processor(),
-        "cores": cores(),
-    }
-
-
-def peak_memory_mb() -> float:
-    """The most memory that this process has held. NaN on Windows, which has no such count."""
-    if sys.platform == "win32":
-        return float("nan")
-    status = Path("/proc/self/status")  # on Linux, getrusage would count a parent's peak too
-    for line in status.read_text().splitlines() if status.exists() else []:
-        if line.startswith("VmHWM:"):
-            return int(line.split()[1]) * 1024 / 1e6
-    import resource
-
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
-
-
-def _processor() -> str:
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    return names[0] if names else platform.processor() or platform.machine()
 
 
 def _parser(study: Callable) -> argparse.ArgumentParser:

@@ -11,8 +11,8 @@ from matplotlib.image import imread
 import covreg_jax as cr
 from covreg_jax.bench import SECTIONS, Settings, children, run_benchmark, runner
 from covreg_jax.bench.figures import Figure
+from covreg_jax.runtime.environment import environment
 from covreg_jax.util.config import check_keywords, read_toml
-from covreg_jax.validation.experiment import environment
 
 
 @pytest.fixture
