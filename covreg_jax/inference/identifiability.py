@@ -116,3 +116,18 @@ def align(gamma: np.ndarray, rank: int, units: np.ndarray) -> np.ndarray:
         rotations = left @ right
         target = (rotations @ scaled).mean(axis=0)
     return (rotations @ terms).reshape(gamma.shape)
+
+
+def rotation_toward(
+    gamma: np.ndarray, truth: np.ndarray, design: np.ndarray, ranges: np.ndarray
+) -> np.ndarray:
+    """The matrix that turns the terms Γ_k of a (rank · d, p) matrix toward those of `truth`, T_k.
+
+    It is R ⊗ I, for the orthogonal R that minimises Σ_s Σ_j |D⁻¹(Σ_k R_jk Γ_k − T_j) x(s)|². The
+    x(s) are the rows of `design`, and D = diag(`ranges`), so that no unit or origin has a say.
+    """
+    found, true = (
+        g.reshape(-1, len(ranges), g.shape[-1]) / ranges[:, None] for g in (gamma, truth)
+    )
+    left, _, right = np.linalg.svd(np.einsum("jdp,pq,kdq->jk", true, design.T @ design, found))
+    return np.kron(left @ right, np.eye(len(ranges)))

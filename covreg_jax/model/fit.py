@@ -1,7 +1,7 @@
 """`cr.Fit`: a model's posterior."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
@@ -16,7 +16,7 @@ from covreg_jax.errors import CovregError
 from covreg_jax.inference.identifiability import Symmetry
 from covreg_jax.inference.mcmc import convergence
 from covreg_jax.inference.problem import Draws, Problem
-from covreg_jax.model import composition, methods, parameter_names
+from covreg_jax.model import alignment, composition, methods, parameter_names
 from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.model.local_parameters import local_table
 from covreg_jax.model.predictive import Predictive, check_level
@@ -60,6 +60,7 @@ class Fit(PosteriorDraws, Predictive):
         "summary",
         "ranges",
         "params",
+        "aligned",
         "local",
         "save",
     )
@@ -138,6 +139,30 @@ class Fit(PosteriorDraws, Predictive):
                 f"{draws:,} draws, counted from 0."
             )
         return parameter_names.as_params(self.posterior).select((chain, draw))
+
+    def aligned(self, truth: Params) -> "Fit":
+        """The same posterior, with the sign of Γ that is nearest to a known one.
+
+        Above rank 1 its terms are rotated. Each field and each period is turned on its own, with
+        one turn for all its draws, so that none of them is drawn toward the truth.
+
+        Args:
+            truth: For the covariates as given. Only `gamma` and a further field's `gamma_NAME` are
+                read. A field that it leaves out stays as it is.
+
+        Returns:
+            A `Fit` that predicts the same. Only the quadratic kernel form has a sign to change.
+
+        Example:
+            >>> found = model.replace(kernel="~ w").fit(frame, sampler=cr.MAP())
+            >>> truth = cr.Params(gamma=-found.mode.gamma)
+            >>> np.allclose(found.aligned(truth).mode.gamma, truth.gamma)
+            True
+        """
+        scaled, mode = alignment.toward(self, truth)
+        fit = replace(self, scaled=scaled, scaled_mode=mode, statistics=dict(self.statistics))
+        fit.plan = self.plan
+        return fit
 
     def summary(self) -> pd.DataFrame:
         """The posterior of each parameter.

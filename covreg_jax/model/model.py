@@ -23,6 +23,7 @@ from covreg_jax.priors.defaults import PRIOR_VERSION
 from covreg_jax.runtime.jobs import Job, Progress
 from covreg_jax.runtime.scheduler import run_all
 from covreg_jax.runtime.usage import Usage
+from covreg_jax.storage.checkpoint import Checkpoint, digest_of_frame
 
 
 class Model(Specification):
@@ -120,6 +121,7 @@ class Model(Specification):
         seed: int = 0,
         sampler: Any = None,
         solver: Any = None,
+        checkpoint: str | Path | None = None,
         progress: Progress | None = None,
     ) -> list[Fit]:
         """Fit several tables side by side, padded so that they share their compiled programs.
@@ -129,6 +131,7 @@ class Model(Specification):
             seed: From which each fit gets its own.
             sampler: As for `fit`.
             solver: As for `fit`.
+            checkpoint: A folder. The same call goes on from what it holds, for every table.
             progress: As for `fit`.
 
         Returns:
@@ -150,10 +153,16 @@ class Model(Specification):
             list(zip_longest(*(t.group_sizes for t in trainings), fillvalue=0)), axis=1
         )
         options = FitOptions(seed=seed, sampler=sampler, solver=solver, group_sizes=group_sizes)
+        journal = None
+        if checkpoint is not None:
+            data = [digest_of_frame(training.table) for training in trainings]
+            settings = {"data": data, "model": self.to_dict()} | options.settings()
+            journal = Checkpoint(checkpoint, settings)
+            trainings = [replace(t, prior_version=journal.prior_version) for t in trainings]
         jobs = {k: fitting(t, replace(options, seed=(seed, k))) for k, t in enumerate(trainings)}
         fits, usages = {}, {number: Usage() for number in jobs}
         most = trainings[0].plan(solver, sampler, group_sizes).fits_at_once
-        for number, result in run_all(jobs, progress, usages=usages, most_at_once=most):
+        for number, result in run_all(jobs, progress, journal, usages=usages, most_at_once=most):
             if isinstance(result, CovregError):
                 raise CovregError(f"In table {number}: {result}") from None
             if isinstance(result, Exception):

@@ -59,3 +59,30 @@ def test_many_tables_of_different_sizes_get_the_fits_that_each_would_get_alone()
         model.fit_many([FRAME, FRAME.drop(columns="a")])
     with pytest.raises(cr.CovregError, match="a list"):
         model.fit_many(FRAME)
+
+
+def test_many_tables_go_on_from_a_checkpoint_of_the_same_work(tmp_path):
+    model, frames = cases.model_of("line", "exponential", "constant"), [FRAME[:18], FRAME[20:44]]
+    steps, options = [], {"sampler": "map", "checkpoint": tmp_path}
+    unbroken = model.fit_many(frames, sampler="map", progress=lambda *step: steps.append(step))
+    left = iter(range(len(steps) - 1, -1, -1))
+
+    def stop_before_the_end(*_):
+        if not next(left):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        model.fit_many(frames, progress=stop_before_the_end, **options)
+    resumed = model.fit_many(frames, **options)
+    for fit, expected in zip(resumed, unbroken, strict=True):
+        assert fit.posterior.identical(expected.posterior)
+        assert fit.statistics["device_calls"] < expected.statistics["device_calls"]
+    for cause, other, tables, seed in [
+        ("data", model, frames[::-1], 0),
+        ("data", model, frames[:1], 0),
+        ("data", model, [frames[0], frames[1].eval("z = z + 1")], 0),
+        ("model.variance", model.replace(variance="~ a"), frames, 0),
+        ("seed", model, frames, 1),
+    ]:
+        with pytest.raises(cr.CovregError, match=f"made with other .*{cause}"):
+            other.fit_many(tables, seed=seed, **options)

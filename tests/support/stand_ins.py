@@ -25,9 +25,9 @@ def stand_in(model, frame, *, draws=8, wobble=0.05, mode=False, **centre):
         else:
             length = name == "gamma" and model.kernel_form == "quadratic"
             usual = random.normal(0, extent / 8 if length else 0.3, shape)
-        own = (1,) * len(shape) if name == "psi" else shape
+        own = (1,) * len(shape) if name.startswith("psi") else shape
         params[name] = centre.get(name, usual) * np.exp(random.normal(0, wobble, (2, draws, *own)))
-    scaled = cr.Params(**params)
+    scaled = cr.Params.from_dict(params)
     at_mode = jax.tree.map(lambda values: values.mean(axis=(0, 1)), scaled) if mode else None
     sampler = cr.MAP() if mode else cr.Adaptive()
     return cr.Fit(training, training.prior()[0], scaled, at_mode, sampler, cr.Dense(), 0, {})
