@@ -1,4 +1,4 @@
-"""experiments/estimator_checks.py runs all of scikit-learn's checks; these are the quick ones."""
+"""docs/other-tools.md shows how to run all of scikit-learn's checks; these are the quick ones."""
 
 import subprocess
 import sys

@@ -2,7 +2,7 @@
 
 import platform
 import sys
-from importlib import metadata
+from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +29,16 @@ def environment() -> dict[str, Any]:
         "processor": _processor(),
         "cores": cores(),
     }
+
+
+def has_peer(name: str) -> bool:
+    """Whether another package can be compared with. If not, this says so."""
+    try:
+        import_module(name)
+    except (ImportError, OSError) as error:
+        print(f"{name} is left out of this run: {error}.", file=sys.stderr)
+        return False
+    return True
 
 
 def peak_memory_mb() -> float:

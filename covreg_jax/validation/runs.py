@@ -62,8 +62,11 @@ def plan_runs(settings: type, options: argparse.Namespace) -> Runs:
     if stand_in:
         if table.pop("data", None) is not None and not options.out:
             folder /= "stand-in"
-        replaced = assignments.leaves(frame.stand_in)
-        changes = [*(pair for pair in replaced if pair[0] != ("about",)), *changes]
+        replaced = [pair for pair in assignments.leaves(frame.stand_in) if pair[0] != ("about",)]
+        for (name, *_), _ in replaced:
+            if not isinstance(table.get(name), dict | list):
+                table.pop(name, None)  # a table may take the place of a plain value
+        changes = [*replaced, *changes]
 
     # A change within a varied table holds for each of its values.
     within = [(k, x) for k, x in changes if any(k[:n] in lists for n in range(1, len(k)))]

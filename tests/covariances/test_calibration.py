@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[2]
 
 @pytest.mark.filterwarnings("ignore:.*fits have `doubts`")
 def test_ranks_are_uniform_and_those_of_a_wrong_posterior_are_not():
-    experiment = runpy.run_path(str(ROOT / "experiments" / "calibration.py"))
+    experiment = runpy.run_path(str(ROOT / "experiments" / "accuracy" / "calibration.py"))
     config = tomllib.loads((ROOT / "configs" / "calibration.toml").read_text("utf-8"))
     sampler = {"name": "adaptive", "chains": 1, "warmup": 600, "draws": 100}
     settings = experiment["Settings"]({}, sampler, rows=16, fits=30, kept=19)

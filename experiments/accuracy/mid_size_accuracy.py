@@ -9,6 +9,7 @@ import pandas as pd
 
 import covreg_jax as cr
 from covreg_jax.model.parameter_names import scalars
+from covreg_jax.validation.stand_ins import read_data
 
 
 @dataclass
@@ -17,7 +18,8 @@ class Settings:
     model: dict[str, Any]
     rows: int = 1000
     exact_draws: int = 1500  # for each of four chains
-    seeds: int = 3
+    seeds: int = 3  # of the default sampler, counted from `seed`
+    seed: int = 0
 
 
 def draws_of(fit: cr.Fit) -> dict[str, np.ndarray]:
@@ -29,12 +31,15 @@ def draws_of(fit: cr.Fit) -> dict[str, np.ndarray]:
     return draws | {f"log {name}": np.log(draws[name]) for name in positive}
 
 
-def study(config: Settings, folder: Path) -> None:
-    frame = cr.read_table(config.data).sample(config.rows, random_state=0)
+def study(config: Settings, folder: Path) -> pd.DataFrame:
+    frame = read_data(config.data)
+    frame = frame.sample(min(config.rows, len(frame)), random_state=0)
     model, sampler = cr.Model.from_dict(config.model), cr.Adaptive(draws=config.exact_draws)
-    exact = draws_of(model.fit(frame, sampler=sampler, checkpoint=folder / "exact"))
+    exact = draws_of(
+        model.fit(frame, seed=config.seed, sampler=sampler, checkpoint=folder / "exact")
+    )
     rows = []
-    for seed in range(config.seeds):
+    for seed in range(config.seed, config.seed + config.seeds):
         found = draws_of(model.fit(frame, seed=seed))
         for name, draws in exact.items():
             by_chain = draws.std(axis=1)
@@ -49,6 +54,7 @@ def study(config: Settings, folder: Path) -> None:
             )
     cr.write_table(table := pd.DataFrame(rows), folder / "parameters.csv")
     print(table.pivot(index="parameter", columns="seed").round(2).to_string())
+    return table
 
 
 if __name__ == "__main__":

@@ -7,54 +7,60 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import blackjax
 import jax
 import numpy as np
 import pandas as pd
-from arviz_stats.base import array_stats
 from threadpoolctl import threadpool_limits
 
 import covreg_jax as cr
+from covreg_jax.inference.mcmc.convergence import ess
+from covreg_jax.model.parameter_names import scalars
+from covreg_jax.runtime.environment import has_peer
+from covreg_jax.validation.stand_ins import read_data
 
 TAILS = {"lower": 0.025, "upper": 0.975}
-SIGNED = "gamma[Longitude,Zelevation]"  # positive in the reference
 
 
 @dataclass
 class Settings:
     data: str
-    reference: str
+    reference: str | dict[str, Any]  # a table of posteriors, or a sampler whose run serves as one
     shared: dict[str, Any]  # the options that the models have in common
     models: dict[str, dict[str, Any]]
     samplers: dict[str, dict[str, Any]]
     # Run on `model.target` under our own scan and vmap, by name in KERNELS: the model and draws.
     on_target: dict[str, dict[str, Any]] = field(default_factory=dict)
-    reference_ess: float = 1000  # the reference is a chain too, with an error of its own
+    reference_ess: float = 1000  # a table is from a chain too, with an error of its own
     seed: int = 0
 
+    def __post_init__(self) -> None:
+        for label, given in self.on_target.items():
+            if label not in KERNELS or given.get("model") not in self.models:
+                raise ValueError(f"on_target takes {' or '.join(KERNELS)}, with one of the models")
 
-def by_name(fit: cr.Fit) -> dict[str, np.ndarray]:
+
+def by_name(fit: cr.Fit, reference: pd.DataFrame) -> dict[str, np.ndarray]:
     """Each number's draws by chain, with Γ signed as in the reference."""
-    draws = {}
-    for name in fit.summary().index:
-        variable, _, labels = name.removesuffix("]").partition("[")
-        values = fit.posterior[variable]
-        draws[name] = values.sel(dict(zip(values.dims[2:], labels.split(","), strict=False))).values
-    sign = np.sign(draws[SIGNED].mean()) if SIGNED in draws else 1
-    return {name: sign * x if name.startswith("gamma") else x for name, x in draws.items()}
+    if "gamma" in fit.posterior:
+        names = [name for name in fit.summary().index if name.startswith("gamma[")]
+        gamma = reference.loc[names, "mean"].to_numpy().reshape(fit.params().gamma.shape)
+        fit = fit.aligned(cr.Params(gamma=gamma))
+    return dict(scalars(fit.posterior))
 
 
-def compare(draws: np.ndarray, reference: pd.Series, reference_ess: float) -> dict[str, float]:
+def compare(draws: np.ndarray, reference: pd.Series) -> dict[str, float]:
     """A tail is judged by the share of the draws that lie below the reference's quantile."""
 
-    def ess(method: str, prob: float | None = None) -> float:
-        return float(array_stats.ess(draws, chain_axis=0, draw_axis=1, method=method, prob=prob))
+    def error_in_sds(values: np.ndarray) -> float:
+        return np.sqrt(1 / ess(values[..., None], "mean")[0] + 1 / reference["ess"])
 
-    error = reference["sd"] * np.sqrt(1 / ess("mean") + 1 / reference_ess)
+    error = reference["sd"] * error_in_sds(draws)
     row = {"mean": draws.mean(), "reference_mean": reference["mean"]}
     row["z_mean"] = (draws.mean() - reference["mean"]) / error
     for tail, share in TAILS.items():
-        error = np.sqrt(share * (1 - share) * (1 / ess("quantile", share) + 1 / reference_ess))
+        error = np.sqrt(share * (1 - share)) * error_in_sds(
+            1.0 * (draws <= np.quantile(draws, share))
+        )
         row |= {tail: np.quantile(draws, share), f"reference_{tail}": reference[tail]}
         row[f"z_{tail}"] = (share - np.mean(draws < reference[tail])) / error
     return row
@@ -66,6 +72,8 @@ def gibbs_kernel(target: Any, key: jax.Array) -> tuple[Any, Any]:
 
 
 def blackjax_nuts(target: Any, key: jax.Array) -> tuple[Any, Any]:
+    import blackjax
+
     first, second = jax.random.split(key)
     adaptation = blackjax.window_adaptation(blackjax.nuts, target.log_density)
     (state, tuned), _ = adaptation.run(first, target.init(second), num_steps=400)
@@ -92,26 +100,40 @@ def fit_on_target(model: cr.Model, stations: Any, name: str, draws: int, seed: i
     return target.fit(thetas, seed=seed)
 
 
-def runs(settings: Settings) -> Iterator[tuple[str, str, Callable[[], cr.Fit]]]:
-    stations, seed = cr.read_table(settings.data), settings.seed
-    models = {n: cr.Model.from_dict(settings.shared | own) for n, own in settings.models.items()}
+def runs(
+    settings: Settings, models: dict[str, cr.Model], stations: pd.DataFrame
+) -> Iterator[tuple[str, str, Callable[[], cr.Fit]]]:
     for label, sampler in settings.samplers.items():
         for name, model in models.items():
-            yield label, name, partial(model.fit, stations, seed=seed, sampler=sampler)
+            yield label, name, partial(model.fit, stations, seed=settings.seed, sampler=sampler)
     for label, given in settings.on_target.items():
-        arguments = (models[given["model"]], stations, label, given["draws"], seed)
-        yield label, given["model"], partial(fit_on_target, *arguments)
+        if label != "blackjax_nuts" or has_peer("blackjax"):
+            arguments = (models[given["model"]], stations, label, given["draws"], settings.seed)
+            yield label, given["model"], partial(fit_on_target, *arguments)
 
 
-def study(settings: Settings, folder: Path) -> None:
-    reference = pd.read_csv(settings.reference, index_col=["model", "parameter"])
-    rows = []
-    for label, name, make in runs(settings):
+def reference_of(
+    settings: Settings, models: dict[str, cr.Model], stations: pd.DataFrame
+) -> pd.DataFrame:
+    if isinstance(settings.reference, str):
+        table = read_data(settings.reference).set_index(["model", "parameter"])
+        if lacking := [name for name in models if name not in table.index]:
+            raise cr.CovregError(f"{settings.reference} lacks the model {lacking[0]!r}.")
+        return table.assign(ess=settings.reference_ess)
+    options = {"sampler": settings.reference, "seed": settings.seed + 1}
+    return pd.concat({n: model.fit(stations, **options).summary() for n, model in models.items()})
+
+
+def study(settings: Settings, folder: Path) -> pd.DataFrame:
+    stations, rows = read_data(settings.data), []
+    models = {n: cr.Model.from_dict(settings.shared | own) for n, own in settings.models.items()}
+    reference = reference_of(settings, models, stations)
+    for label, name, make in runs(settings, models, stations):
         start, fit = time.process_time(), make()
         run = {"sampler": label, "model": name, "cpu_seconds": time.process_time() - start}
         diagnostics = fit.summary()[["ess", "r_hat"]].to_dict("index")
-        for parameter, draws in by_name(fit).items():
-            found = compare(draws, reference.loc[name, parameter], settings.reference_ess)
+        for parameter, draws in by_name(fit, reference.loc[name]).items():
+            found = compare(draws, reference.loc[name].loc[parameter])
             rows.append(run | {"parameter": parameter} | diagnostics[parameter] | found)
     table = pd.DataFrame(rows)
     sizes = table.assign(
@@ -123,6 +145,7 @@ def study(settings: Settings, folder: Path) -> None:
     cr.write_table(table, folder / "parameters.csv")
     cr.write_table(worst.reset_index(), folder / "worst.csv")
     print(worst.round(3).to_string())
+    return worst
 
 
 if __name__ == "__main__":

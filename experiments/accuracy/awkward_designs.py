@@ -84,7 +84,7 @@ def data_set(name: str, settings: Settings, random: Random) -> pd.DataFrame:
     return frame.assign(z=z, oracle=matrix[:, :n] @ np.linalg.solve(matrix[:n, :n], z[:n]))
 
 
-def study(settings: Settings, folder: Path) -> None:
+def study(settings: Settings, folder: Path) -> pd.DataFrame:
     rows, n = [], settings.rows
     for name in settings.designs:
         random = np.random.default_rng([settings.seed, list(DESIGNS).index(name)])
@@ -105,6 +105,7 @@ def study(settings: Settings, folder: Path) -> None:
     means = table.groupby("design", sort=False).mean().eval("ratio = rmse / oracle")
     cr.write_table(means.reset_index(), folder / "designs.csv")
     print(means.round(3).to_string())
+    return means
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import sys
 import tarfile
 import tempfile
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -27,8 +27,11 @@ from threadpoolctl import threadpool_limits
 import covreg_jax as cr
 from covreg_jax.bench import cases
 from covreg_jax.model.training import Training
+from covreg_jax.runtime.environment import has_peer
+from covreg_jax.validation.stand_ins import read_data
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).resolve().parent
+ROOT = HERE.parents[1]
 STATIONARY = cr.Model("z ~ relief", ["x", "y"])
 ON_GLOBE = cr.Model("z ~ w", ["lon", "lat"], lonlat=True, variance="~ w", kernel="~ w")
 NEW_ROWS = 1000
@@ -81,7 +84,7 @@ def tables(
     job: Job, size: int | None, config: Settings
 ) -> tuple[cr.Model, pd.DataFrame, pd.DataFrame]:
     if size is None:
-        train, new = (cr.read_table(Path(config.data, str(name))) for name in (job.train, job.new))
+        train, new = (read_data(Path(config.data, str(name))) for name in (job.train, job.new))
         return cr.Model.from_dict(job.model or {}), train, new
     model, frame = simulated(job.name, size + NEW_ROWS, config.seed)
     return model, frame[:size], frame[size:]
@@ -141,9 +144,7 @@ def measure(job: Job, size: int | None, config: Settings, earlier: Path) -> list
     with tempfile.TemporaryDirectory() as name:
         write_inputs(folder := Path(name), model, train, new)
         for tool in (tool for tool, most in job.tools.items() if len(train) <= most):
-            if tool == "gpgp" and not has_gpgp():
-                continue
-            tree = earlier if tool == "earlier" else HERE.parent
+            tree = earlier if tool == "earlier" else ROOT
             shutil.rmtree(folder / "cache", ignore_errors=True)
             if tool == "warm":
                 timed(tool, folder, tree, config.most_seconds, share=0.9)
@@ -164,9 +165,10 @@ def measure(job: Job, size: int | None, config: Settings, earlier: Path) -> list
 
 def has_gpgp() -> bool:
     probe = ["Rscript", "-e", "library(GpGp)"]
-    return (
-        bool(shutil.which("Rscript")) and not subprocess.run(probe, capture_output=True).returncode
-    )
+    if shutil.which("Rscript") and not subprocess.run(probe, capture_output=True).returncode:
+        return True
+    print("GpGp is left out of this run: it needs R with that package.", file=sys.stderr)
+    return False
 
 
 LINES = {
@@ -198,27 +200,46 @@ def draw(table: pd.DataFrame) -> Figure:
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter("")
     axes.xaxis.set_major_formatter("{x:,.0f}")
-    axes.legend(frameon=False, fontsize=8)
+    if axes.lines:
+        axes.legend(frameon=False, fontsize=8)
     return figure
 
 
-def study(config: Settings, folder: Path) -> None:
+def unpack(commit: str, folder: str) -> bool:
+    """False in a copy that lacks this commit, as a shallow clone does."""
+    archive = Path(folder, "tree.tar")
+    try:
+        command = ["git", "archive", "-o", str(archive), commit]
+        subprocess.run(command, cwd=ROOT, check=True, capture_output=True)
+    except (OSError, subprocess.CalledProcessError):
+        print(f"The commit {commit} is left out of this run: git cannot find it.", file=sys.stderr)
+        return False
+    with tarfile.open(archive) as tree:
+        tree.extractall(folder, filter="data")
+    subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+    return True
+
+
+def study(config: Settings, folder: Path) -> pd.DataFrame:
     rows = []
+    for job in (job for job in config.jobs if not job.sizes):
+        tables(job, None, config)  # so that a file that is absent is found before any work
     with tempfile.TemporaryDirectory() as earlier:
-        if config.earlier:
-            archive = Path(earlier, "tree.tar")
-            subprocess.run(
-                ["git", "archive", "-o", archive, config.earlier], cwd=HERE.parent, check=True
-            )
-            with tarfile.open(archive) as tree:
-                tree.extractall(earlier, filter="data")
-            subprocess.run([sys.executable, "-m", "compileall", "-q", earlier], check=True)
+        present = {
+            "gpboost": has_peer("gpboost"),
+            "gpgp": has_gpgp(),
+            "earlier": bool(config.earlier and unpack(config.earlier, earlier)),
+        }
         for job in config.jobs:
+            tools = {tool: most for tool, most in job.tools.items() if present.get(tool, True)}
             for size in job.sizes or [None]:
-                rows += measure(job, size, config, Path(earlier))
+                rows += measure(replace(job, tools=tools), size, config, Path(earlier))
                 cr.write_table(pd.DataFrame(rows), folder / "times.csv")
+    if not any("seconds" in row for row in rows):
+        raise cr.CovregError("No job was timed. See the remarks above, and each job's `tools`.")
     print(pd.DataFrame(rows).round(3).to_string(index=False))
     cr.plot.save(draw(pd.DataFrame(rows)), folder / "times.png", dpi=130)
+    return pd.DataFrame(rows)
 
 
 if __name__ == "__main__":

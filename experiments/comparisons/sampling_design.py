@@ -1,4 +1,4 @@
-"""Suggested sites against two rivals, and block kriging against joint draws on a fine grid."""
+"""Suggested sites against random ones, and against those of the largest sd."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import covreg_jax as cr
+from covreg_jax.validation.stand_ins import read_data
 
 JUDGING_DRAWS = 8
 
@@ -20,22 +21,17 @@ class Settings:
     model: dict[str, Any]
     sites: int
     random_designs: int
-    block: float
-    blocks: int
-    fine: int  # cells along a block's side
-    draws: int
     seed: int = 0
 
 
-def study(settings: Settings, folder: Path) -> None:
+def study(settings: Settings, folder: Path) -> pd.DataFrame:
     jax.config.update("jax_enable_x64", True)
-    frame = cr.read_table(settings.data)
-    grid = cr.read_table(Path(settings.data).with_name(settings.grid)).reset_index(drop=True)
+    frame = read_data(settings.data)
+    grid = read_data(Path(settings.data).with_name(settings.grid)).reset_index(drop=True)
     fit = cr.Model.from_dict(settings.model).fit(frame, sampler=cr.MAP(), seed=settings.seed)
-    for name, measure in (("designs", designs), ("blocks", blocks)):
-        table = measure(fit, grid, settings)
-        cr.write_table(table, folder / f"{name}.csv")
-        print(table.to_string(index=False))
+    cr.write_table(table := designs(fit, grid, settings), folder / "designs.csv")
+    print(table.to_string(index=False))
+    return table
 
 
 def designs(fit: cr.Fit, grid: pd.DataFrame, settings: Settings) -> pd.DataFrame:
@@ -65,25 +61,6 @@ def designs(fit: cr.Fit, grid: pd.DataFrame, settings: Settings) -> pd.DataFrame
     found = [gains[0], gains[1], gains[2:].max(), np.median(gains[2:])]
     names = ["suggested", "largest sd", "best random", "median random"]
     return pd.DataFrame({"design": names, "fall_in_mean_variance": np.array(found) / before})
-
-
-def blocks(fit: cr.Fit, grid: pd.DataFrame, settings: Settings) -> pd.DataFrame:
-    """The gaps are in Monte Carlo standard errors of the joint draws."""
-    centres = grid.sample(settings.blocks, random_state=settings.seed)
-    table = fit.predict(centres, block=settings.block, draws=settings.draws)[["mean", "sd"]]
-    steps = ((np.arange(settings.fine) + 0.5) / settings.fine - 0.5) * settings.block
-    east, north = (axis.ravel() for axis in np.meshgrid(steps, steps))
-    for seed, (label, centre) in enumerate(centres.iterrows()):
-        cells = pd.DataFrame(
-            {"x": centre["x"] + east, "y": centre["y"] + north, "dist": centre["dist"]}
-        )
-        averages = fit.simulate(cells, settings.draws, seed=seed).mean()
-        table.loc[label, ["drawn_mean", "drawn_sd"]] = averages.mean(), averages.std()
-    error = table["drawn_sd"] / np.sqrt(settings.draws)
-    return table.assign(
-        mean_gap=(table["mean"] - table["drawn_mean"]) / error,
-        sd_gap=(table["sd"] - table["drawn_sd"]) / error * np.sqrt(2),
-    )
 
 
 if __name__ == "__main__":

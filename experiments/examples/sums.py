@@ -20,6 +20,7 @@ from scipy.special import expit
 
 import covreg_jax as cr
 from covreg_jax.runtime.environment import peak_memory_mb
+from covreg_jax.validation.stand_ins import read_data
 
 XY = ["x", "y"]
 PLAIN = cr.Model("z ~ w", XY)
@@ -29,6 +30,20 @@ PLAIN = cr.Model("z ~ w", XY)
 class Settings:
     data: str
     studies: list[str]
+    sets: int = 10  # of simulated data, for `coefficient`; `needless` has half as many
+    cost_rows: tuple[int, int, int] = (200, 2000, 15_000)  # the last is by Vecchia's approximation
+    large_rows: int = 100_000
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        known = [*sums_real.STUDIES, *SIMULATED]
+        if not (self.studies and set(self.studies) <= set(known)):
+            raise ValueError(f"studies are one or more of {', '.join(known)}")
+
+    @property
+    def first_seed(self) -> int:
+        """Of the many that the simulations take, so that no two runs share one."""
+        return 1000 * self.seed
 
 
 def table(rows: int, seed: int) -> pd.DataFrame:
@@ -42,15 +57,16 @@ def field(frame: pd.DataFrame, sd: float, reach: float, seed: int) -> pd.Series:
     return cr.Model("z ~ 1", XY).simulate(frame, truth, nugget=False, seed=seed)
 
 
-def coefficient() -> pd.DataFrame:
-    """Ten data sets of 200 rows, whose slope is 1 plus a field."""
+def coefficient(config: Settings) -> pd.DataFrame:
+    """Data sets of 200 rows, whose slope is 1 plus a field."""
     frames = []
-    for seed in range(10):
+    for seed in range(config.first_seed, config.first_seed + config.sets):
         frame = table(200, seed)
         slope = 1 + field(frame, 0.7, 0.3, 100 + seed)
         z = field(frame, 1.0, 0.15, 200 + seed) + slope * frame["w"] + 0.3 * frame["noise"]
         frames.append(frame.assign(slope=slope, z=z))
-    fits, rows = PLAIN.replace(fields={"slope": cr.Field(by="w")}).fit_many(frames), []
+    model, rows = PLAIN.replace(fields={"slope": cr.Field(by="w")}), []
+    fits = model.fit_many(frames, seed=config.seed)
     for frame, fit in zip(frames, fits, strict=True):
         found, truth = fit.predict(frame, part="slope"), frame["slope"]
         whole = truth.between(found["coefficient_lower"], found["coefficient_upper"])
@@ -59,23 +75,25 @@ def coefficient() -> pd.DataFrame:
     return pd.DataFrame(rows).agg(["mean", "min", "max"]).reset_index()
 
 
-def needless() -> pd.DataFrame:
+def needless(config: Settings) -> pd.DataFrame:
     """Data of one field, fitted with three components more."""
-    frames = [table(200, seed).assign(g=np.arange(200) % 20) for seed in range(5)]
-    frames = [f.assign(z=field(f, 1.0, 0.15, k) + 0.3 * f["noise"]) for k, f in enumerate(frames)]
+    frames = []
+    for seed in range(config.first_seed, config.first_seed + max(config.sets // 2, 1)):
+        frame = table(200, seed).assign(g=np.arange(200) % 20)
+        frames.append(frame.assign(z=field(frame, 1.0, 0.15, seed) + 0.3 * frame["noise"]))
     fields = {"broad": cr.Field(), "slope": cr.Field(by="w")}
-    fits = cr.Model("z ~ w + (1 | g)", XY, fields=fields).fit_many(frames)
+    fits = cr.Model("z ~ w + (1 | g)", XY, fields=fields).fit_many(frames, seed=config.seed)
     shares = pd.DataFrame([fit.summary()["mean"].filter(like="share") for fit in fits])
     return shares.assign(doubts=[len(fit.doubts) for fit in fits])
 
 
-def neighbors() -> pd.DataFrame:
+def neighbors(config: Settings) -> pd.DataFrame:
     """Vecchia's predictions beside exact ones, at the same parameters: 100 sites on 20 days."""
-    sites = table(100, 0).assign(site=np.arange(100))
-    random = np.random.default_rng(1)
-    days = [sites.assign(day=day, daily=field(sites, 1.0, 0.3, day)) for day in range(20)]
+    seed = config.first_seed
+    sites, random = table(100, seed).assign(site=np.arange(100)), np.random.default_rng(seed + 1)
+    days = [sites.assign(day=day, daily=field(sites, 1.0, 0.3, seed + day)) for day in range(20)]
     frame = pd.concat(days, ignore_index=True)
-    lasting = np.tile(field(sites, 0.7, 0.1, 99), 20)
+    lasting = np.tile(field(sites, 0.7, 0.1, seed + 99), 20)
     z, other = frame["daily"] + lasting, frame["daily"] + 0.5 * random.normal(size=2000)
     frame = frame.assign(z=z + 0.3 * random.normal(size=2000), other=other)
     frame["present"] = 1.0 * (random.random(2000) < expit(z))
@@ -88,7 +106,7 @@ def neighbors() -> pd.DataFrame:
     }
     held, rows = random.random(2000) < 0.1, []
     for name, model in models.items():
-        fit = model.fit(frame[~held], solver=cr.Vecchia(), sampler=cr.MAP())
+        fit = model.fit(frame[~held], solver=cr.Vecchia(), sampler=cr.MAP(), seed=config.seed)
         ours, dense = (
             each.predict(frame[held], nugget=False, draws=1)
             for each in (fit, replace(fit, solver=cr.Dense()))
@@ -98,13 +116,13 @@ def neighbors() -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def cost() -> pd.DataFrame:
+def cost(config: Settings) -> pd.DataFrame:
     """The least time of a likelihood with two fields, over that with one."""
     jax.config.update("jax_enable_x64", True)
     rows = []
-    for count, solver in [(200, cr.Dense()), (2000, cr.Dense()), (15_000, cr.Vecchia())]:
+    for count, solver in zip(config.cost_rows, [cr.Dense(), cr.Dense(), cr.Vecchia()], strict=True):
         for kernel in ("~ 1", "~ w"):
-            frame, calls = table(count, 0).eval("z = noise"), []
+            frame, calls = table(count, config.seed).eval("z = noise"), []
             one = PLAIN.replace(kernel=kernel)
             for model in (one, one.replace(fields={"second": cr.Field(kernel=kernel)})):
                 params = jax.device_put(model.sample_prior(frame).select(0))
@@ -128,17 +146,18 @@ def timed(name: str, model: cr.Model, frame: pd.DataFrame) -> dict:
     return {"job": name, **seconds, "peak_mb": peak_memory_mb()}
 
 
-def large() -> pd.DataFrame:
-    random, frame = np.random.default_rng(0), table(100_000, 0)
-    frame["g"] = random.integers(1000, size=len(frame))
-    effects = 0.7 * random.normal(size=1000)[frame["g"]]
-    grouped = frame.assign(z=field(frame, 1.0, 0.1, 0) + effects + 0.3 * frame["noise"])
-    several = frame[:30_000].copy()
-    own = np.column_stack([field(several, 1.0, 0.1, seed) for seed in range(3)])
+def large(config: Settings) -> pd.DataFrame:
+    seed, groups = config.first_seed, config.large_rows // 100
+    random, frame = np.random.default_rng(seed), table(config.large_rows, seed)
+    frame["g"] = random.integers(groups, size=len(frame))
+    effects = 0.7 * random.normal(size=groups)[frame["g"]]
+    grouped = frame.assign(z=field(frame, 1.0, 0.1, seed) + effects + 0.3 * frame["noise"])
+    several = frame[: 3 * len(frame) // 10].copy()
+    own = np.column_stack([field(several, 1.0, 0.1, seed + k) for k in range(3)])
     mixed = own @ np.linalg.cholesky(0.7 + 0.3 * np.eye(3)).T
     several[["a", "b", "c"]] = mixed + 0.3 * random.normal(size=mixed.shape)
     jobs = [
-        ("1,000 groups", cr.Model("z ~ w + (1 | g)", XY), grouped),
+        (f"{groups:,} groups", cr.Model("z ~ w + (1 | g)", XY), grouped),
         ("three responses", cr.Model(["a ~ 1", "b ~ 1", "c ~ 1"], XY), several),
     ]
     rows = []
@@ -148,17 +167,21 @@ def large() -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def study(config: Settings, folder: Path) -> None:
+SIMULATED = {each.__name__: each for each in (coefficient, needless, neighbors, cost, large)}
+
+
+def study(config: Settings, folder: Path) -> pd.DataFrame:
     warnings.simplefilter("ignore", cr.CovregWarning)
-    real = (sums_real.ozone, sums_real.meuse, sums_real.pm10)
-    studies = {each.__name__: partial(each, Path(config.data)) for each in real}
-    studies |= {
-        each.__name__: partial(each) for each in (coefficient, needless, neighbors, cost, large)
-    }
+    studies, tables = {name: partial(each, config) for name, each in SIMULATED.items()}, {}
+    for name, (each, file) in sums_real.STUDIES.items():
+        if name in config.studies:
+            studies[name] = partial(each, read_data(Path(config.data, file)), config.seed)
     for name in config.studies:
         start, found = time.perf_counter(), studies[name]()
         print(f"{name}, {time.perf_counter() - start:.0f} s\n{found.to_string()}\n", flush=True)
         cr.write_table(found, folder / f"{name}.csv")
+        tables[name] = found
+    return pd.concat(tables, names=["study", "row"])
 
 
 if __name__ == "__main__":

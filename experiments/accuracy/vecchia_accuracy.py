@@ -4,7 +4,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 import covreg_jax as cr
+from covreg_jax.util.file_names import file_names
+from covreg_jax.validation.stand_ins import read_data
 
 
 @dataclass
@@ -17,19 +21,21 @@ class Settings:
     seed: int = 0
 
 
-def study(config: Settings, folder: Path) -> None:
-    frame, base = cr.read_table(config.data), cr.Model.from_dict(config.model)
-    for name, changes in config.variants.items():
-        model = base.replace(**changes)
+def study(config: Settings, folder: Path) -> pd.DataFrame:
+    frame, base = read_data(config.data), cr.Model.from_dict(config.model)
+    models = {name: base.replace(**changes) for name, changes in config.variants.items()}
+    tables, stems = {}, file_names(models)
+    for name, model in models.items():
         exact, *approximate = (
             model.fit(frame, sampler=config.sampler, solver=solver, seed=config.seed).summary()
             for solver in (cr.Dense(), *map(cr.Vecchia, config.neighbors))
         )
-        table = exact[["mean", "sd"]].copy()
+        table = tables[name] = exact[["mean", "sd"]].copy()
         for count, summary in zip(config.neighbors, approximate, strict=True):
             table[f"shift_{count}"] = (summary["mean"] - exact["mean"]) / exact["sd"]
-        cr.write_table(table.reset_index(), folder / f"{name}.csv")
+        cr.write_table(table.reset_index(), folder / f"{stems[name]}.csv")
         print(f"{name}: the exact posterior, and shifts in its sds", table.round(3), sep="\n")
+    return pd.concat(tables, names=["variant"])
 
 
 if __name__ == "__main__":

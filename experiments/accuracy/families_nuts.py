@@ -51,6 +51,10 @@ class Settings:
     draws: int = 800
     seed: int = 0
 
+    def __post_init__(self) -> None:
+        if not set(self.cases) <= set(CASES):
+            raise ValueError(f"cases are chosen from {', '.join(CASES)}")
+
 
 def between(name: str, low: float, high: float, typical: float) -> jax.Array:
     """The automatic prior of a bounded parameter."""
@@ -152,7 +156,7 @@ def gradient_error(target: Any) -> float:
     return float(np.abs(exact - np.array(found) / 2e-4).max() / np.abs(exact).max())
 
 
-def study(config: Settings, folder: Path) -> None:
+def study(config: Settings, folder: Path) -> pd.DataFrame:
     jax.config.update("jax_enable_x64", True)
     rows = []
     for case in config.cases:
@@ -161,6 +165,7 @@ def study(config: Settings, folder: Path) -> None:
             pd.DataFrame(rows[-1:]).to_string(index=False, float_format="{:.3g}".format), flush=True
         )
     cr.write_table(pd.DataFrame(rows), folder / "nuts.csv")
+    return pd.DataFrame(rows)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,9 @@ import pandas as pd
 from scipy.stats import norm
 
 import covreg_jax as cr
+from covreg_jax.runtime.environment import has_peer
+from covreg_jax.util.file_names import file_names
+from covreg_jax.validation.stand_ins import read_data
 
 
 @dataclass
@@ -44,11 +47,16 @@ class Settings:
     alternatives: dict[str, dict[str, Any]] = field(default_factory=dict)  # fitted as they are
 
 
-def study(config: Settings, folder: Path) -> None:
+def study(config: Settings, folder: Path) -> pd.DataFrame:
     train, test = read(config)
     base = cr.Model.from_dict(config.model)
     observed = test[base.formula.partition("~")[0].strip()]
-    results = {}
+    names = [
+        "stationary",
+        *config.alternatives,
+        *(config.choice.candidates if config.choice else ()),
+    ]
+    results, stems = {}, file_names(dict.fromkeys(names), taken=["scores", "choice", "run"])
 
     def record(name: str, start: float, prediction: pd.DataFrame) -> None:
         results[name] = {"seconds": time.perf_counter() - start, **scores(prediction, observed)}
@@ -59,7 +67,7 @@ def study(config: Settings, folder: Path) -> None:
         start, solver = time.perf_counter(), cr.Vecchia(config.neighbors)
         fit = base.replace(**changes).fit(train, sampler=cr.MAP(), solver=solver, seed=config.seed)
         record(name, start, fit.predict(test))
-        cr.write_table(fit.summary().reset_index(), folder / f"{name}.csv")
+        cr.write_table(fit.summary().reset_index(), folder / f"{stems[name]}.csv")
         print(*fit.notes, fit.statistics, sep="\n")
 
     for name, changes in ({"stationary": {}} | config.alternatives).items():
@@ -71,18 +79,19 @@ def study(config: Settings, folder: Path) -> None:
         print(table.round(3), f"Choosing took {time.perf_counter() - start:.0f} s.", sep="\n")
         chosen = table["crps"].idxmin()
         fit_and_predict(chosen, config.choice.candidates[chosen])
-    if config.gpboost and config.gpboost.run:
+    if config.gpboost and config.gpboost.run and has_peer("gpboost"):
         start = time.perf_counter()
         record("gpboost", start, baseline(base, config.gpboost.mean, train, observed.name, test))
+    return pd.DataFrame(results).T.rename_axis("model")
 
 
 def read(config: Settings) -> tuple[pd.DataFrame, pd.DataFrame]:
-    train = cr.read_table(config.data)
+    train = read_data(config.data)
     if config.test is None:
         test = train.sample(frac=config.test_share, random_state=config.seed)
         train = train.drop(test.index)
     else:
-        test = cr.read_table(Path(config.data).parent / config.test)
+        test = read_data(Path(config.data).parent / config.test)
     if config.rows is not None:
         train, test = (
             part.sample(min(config.rows, len(part)), random_state=config.seed)
@@ -107,12 +116,7 @@ def compare(base: cr.Model, train: pd.DataFrame, choice: Choice, config: Setting
 def baseline(
     model: cr.Model, mean: list[str], train: pd.DataFrame, response: str, test: pd.DataFrame
 ) -> pd.DataFrame:
-    try:
-        import gpboost
-    except ImportError:
-        raise cr.CovregError(
-            "The baseline needs GPBoost. Install the extra `peers`, or set gpboost.run = false."
-        ) from None
+    import gpboost
 
     def design(frame: pd.DataFrame) -> np.ndarray:
         return np.column_stack([np.ones(len(frame)), frame[mean]])

@@ -45,6 +45,7 @@ def accuracy(config: Settings) -> dict[str, float]:
     fit = MODEL.fit(frame)
     ours, dense = (each.predict(frame, draws=1) for each in (fit, replace(fit, solver=cr.Dense())))
     return {
+        "rows": len(frame),
         "ones": frame["z"].mean(),
         "range": fit.ranges()["median"]["range"],
         "rms_of_means": np.sqrt(np.mean((ours["mean"] - dense["mean"]) ** 2)),
@@ -69,10 +70,11 @@ def cost(frame: pd.DataFrame) -> dict[str, float]:
     }
 
 
-def study(config: Settings, folder: Path) -> None:
+def study(config: Settings, folder: Path) -> pd.DataFrame:
     warnings.simplefilter("ignore", cr.CovregWarning)
-    if config.compared_rows:
-        print(table := pd.DataFrame([accuracy(config)]).to_string(index=False), flush=True)
+    accuracies = [accuracy(config)] if config.compared_rows else []
+    if accuracies:
+        print(table := pd.DataFrame(accuracies).to_string(index=False), flush=True)
         (folder / "accuracy.txt").write_text(table + "\n")
     rows = []
     for size in config.sizes:
@@ -80,6 +82,7 @@ def study(config: Settings, folder: Path) -> None:
             rows.append(pool.submit(cost, presences(size, 0.1, config)).result())
         print(pd.DataFrame(rows[-1:]).to_string(index=False), flush=True)
         cr.write_table(pd.DataFrame(rows), folder / "cost.csv")
+    return pd.DataFrame([*accuracies, *rows])
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 import covreg_jax as cr
@@ -20,7 +19,7 @@ class Settings:
     seed: int = 0
 
 
-def study(config: Settings, folder: Path) -> None:
+def study(config: Settings, folder: Path) -> pd.DataFrame:
     solver, runs = cr.Vecchia(config.neighbors), []
     for size in config.sizes:
         start = time.perf_counter()
@@ -43,18 +42,18 @@ def study(config: Settings, folder: Path) -> None:
     summary["times_the_first"] = summary["fit_seconds"] / summary["fit_seconds"].iloc[0]
     cr.write_table(summary, folder / "times.csv")
     print(summary.round(2).to_string(index=False))
+    return summary
 
 
 def recovery(fit: cr.Fit) -> pd.DataFrame:
-    sign = np.sign(np.sum(fit.mode.gamma * TRUTH.gamma))  # Γ and −Γ are one model
     truth = {"sigma2": TRUTH.sigma2, "tau2": TRUTH.tau2, "alpha[cover]": TRUTH.alpha[0]}
     for name, value in zip(("Intercept", "relief", "cover"), TRUTH.beta, strict=True):
         truth[f"beta[{name}]"] = value
     for i, axis in enumerate(MODEL.coords):
         for j, (other, term) in enumerate(zip(MODEL.coords, ("Intercept", "relief"), strict=True)):
             truth[f"psi[{axis},{other}]"] = TRUTH.psi[i, j]
-            truth[f"gamma[{axis},{term}]"] = sign * TRUTH.gamma[i, j]
-    table = fit.summary()[["mean", "sd"]].assign(truth=pd.Series(truth))
+            truth[f"gamma[{axis},{term}]"] = TRUTH.gamma[i, j]
+    table = fit.aligned(TRUTH).summary()[["mean", "sd"]].assign(truth=pd.Series(truth))
     return table.assign(error_in_sds=(table["mean"] - table["truth"]) / table["sd"])
 
 

@@ -13,6 +13,9 @@ from scipy.stats import norm
 from simulated import Truth, simulate
 
 import covreg_jax as cr
+from covreg_jax.runtime.environment import has_peer
+from covreg_jax.util.file_names import file_names
+from covreg_jax.validation.stand_ins import read_data
 
 SCORES = ["crps", "mspe", "coverage"]
 
@@ -41,6 +44,10 @@ class Settings:
     peers: list[str]
     entries: list[Entry]
 
+    def __post_init__(self) -> None:
+        if not set(self.peers) <= set(PEERS):
+            raise ValueError(f"peers are chosen from {', '.join(PEERS)}")
+
 
 def expanded(entry: Entry, config: Settings) -> list[Entry]:
     if entry.file is None or "*" not in entry.file:
@@ -56,7 +63,7 @@ def expanded(entry: Entry, config: Settings) -> list[Entry]:
 def read(entry: Entry, config: Settings) -> pd.DataFrame:
     if entry.truth is not None:
         return simulate(entry.truth, entry.rows, config.seed)
-    frame = cr.read_table(Path(config.data) / str(entry.file))
+    frame = read_data(Path(config.data) / str(entry.file))
     if replicate := entry.model.get("replicate"):
         frame = frame.astype({replicate: str})
         frame = frame[pd.factorize(frame[replicate], sort=True)[0] % entry.every == 0]
@@ -86,8 +93,8 @@ def peer_scores(peer: str, rows: Rows, held_out: np.ndarray, folder: Path) -> di
     return {"crps": crps.mean(), "mspe": np.mean((z * sd) ** 2), "coverage": covered.mean()}
 
 
-def play(entry: Entry, config: Settings, folder: Path) -> pd.DataFrame:
-    frame, model = read(entry, config), cr.Model(**entry.model)
+def play(entry: Entry, frame: pd.DataFrame, config: Settings, folder: Path) -> pd.DataFrame:
+    model = cr.Model.from_dict(entry.model)
     tables, options = [], {"seed": config.seed, "predictions": True, **entry.methods}
     for name, player in (("stationary", model.stationary()), ("select", cr.Select(model))):
         scores, predictions = cr.cross_validate(
@@ -116,13 +123,19 @@ def standings(scores: pd.DataFrame) -> pd.DataFrame:
     return table.assign(change_se=groups["change"].sem(), holdouts=groups["crps"].count())
 
 
-def study(config: Settings, folder: Path) -> None:
+def study(config: Settings, folder: Path) -> pd.DataFrame:
     entries = [each for entry in config.entries for each in expanded(entry, config)]
-    played = [play(entry, config, folder / "checkpoints" / entry.name) for entry in entries]
+    frames, stems = [read(entry, config) for entry in entries], file_names(e.name for e in entries)
+    config = replace(config, peers=list(filter(has_peer, config.peers)))
+    played = [
+        play(entry, frame, config, folder / "checkpoints" / stems[entry.name])
+        for entry, frame in zip(entries, frames, strict=True)
+    ]
     scores = pd.concat(played, ignore_index=True)
     cr.write_table(scores, folder / "scores.csv")
     cr.write_table(standings(scores).reset_index(), folder / "league.csv")
     print(standings(scores).round(4).to_string())
+    return standings(scores)
 
 
 if __name__ == "__main__":

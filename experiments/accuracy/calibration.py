@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import covreg_jax as cr
+from covreg_jax.util.file_names import file_names
 
 
 @dataclass
@@ -86,18 +87,20 @@ def draw(ranks: dict[str, pd.DataFrame], level: float) -> Figure:
     return figure
 
 
-def study(settings: Settings, folder: Path) -> None:
-    ranks = {}
+def study(settings: Settings, folder: Path) -> pd.DataFrame:
+    ranks, verdicts, stems = {}, [], file_names(settings.models)
     for name, options in settings.models.items():
         truths, draws = simulate_and_fit(cr.Model.from_dict(options), settings)
         ranks[name] = ranks_of(truths, draws, settings.seed)
         found = uniformity(ranks[name])
-        cr.write_table(ranks[name], folder / f"{name}_ranks.csv")
-        cr.write_table(found.reset_index(), folder / f"{name}_tests.csv")
+        cr.write_table(ranks[name], folder / f"{stems[name]}_ranks.csv")
+        cr.write_table(found.reset_index(), folder / f"{stems[name]}_tests.csv")
         smallest, limit = found.min(axis=None), settings.level / found.size
         verdict = "uniform" if smallest > limit else "NOT uniform"
         print(f"{name}: {verdict}; the least of {found.size} p-values is {smallest:.2g}")
+        verdicts.append({"model": name, "tests": found.size, "least_p": smallest, "ranks": verdict})
     cr.plot.save(draw(ranks, settings.level), folder / "ranks.png", dpi=100)
+    return pd.DataFrame(verdicts)
 
 
 if __name__ == "__main__":

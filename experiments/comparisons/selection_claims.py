@@ -37,7 +37,7 @@ def outcome(result: cr.Selection, truth: Truth) -> dict[str, bool]:
     }
 
 
-def study(config: Settings, folder: Path) -> None:
+def study(config: Settings, folder: Path) -> pd.DataFrame:
     model, rows = cr.Model("z ~ a", ["x", "y"], **config.candidates), []
     for number, scenario in enumerate(config.scenarios):
         for run in range(scenario.runs):
@@ -52,6 +52,7 @@ def study(config: Settings, folder: Path) -> None:
     counts = groups[["claims", "finds_term", "adds_false_term"]].sum().assign(runs=groups.size())
     cr.write_table(counts.reset_index(), folder / "counts.csv")
     print(counts.to_string())
+    return counts
 
 
 if __name__ == "__main__":

@@ -4,7 +4,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 import covreg_jax as cr
+from covreg_jax.validation.stand_ins import read_data
 
 SCORES = ["mspe", "crps", "log_score", "coverage"]
 
@@ -20,12 +23,16 @@ class Settings:
     holdouts: int = 5
     seed: int = 0
 
+    def __post_init__(self) -> None:
+        if unknown := [name for name in self.figures if not hasattr(cr.plot, name)]:
+            raise ValueError(f"cr.plot has no figure {unknown[0]!r}")
 
-def study(settings: Settings, folder: Path) -> None:
-    frame, model = cr.read_table(settings.data), cr.Model.from_dict(settings.model)
+
+def study(settings: Settings, folder: Path) -> pd.DataFrame:
+    frame, model = read_data(settings.data), cr.Model.from_dict(settings.model)
     where = {}
     if settings.grid:
-        where["grid"] = cr.read_table(Path(settings.data).with_name(settings.grid))
+        where["grid"] = read_data(Path(settings.data).with_name(settings.grid))
     method = {"sampler": settings.sampler, "solver": settings.solver, "seed": settings.seed}
 
     fit = model.fit(frame, **method)
@@ -40,6 +47,7 @@ def study(settings: Settings, folder: Path) -> None:
     cr.write_table(scores, folder / "scores.csv")
     cr.write_table(differences, folder / "differences.csv")
     print(scores.groupby("model")[SCORES].mean().to_string(), differences.to_string(), sep="\n")
+    return scores.groupby("model")[SCORES].mean()
 
 
 if __name__ == "__main__":
