@@ -122,7 +122,7 @@ def study(settings: Settings, folder: Path) -> pd.DataFrame | None:
     cr.write_table(cr.paired_differences(scores), folder / "differences.csv")
     means = scores.groupby("model", sort=False).mean(numeric_only=True)
     means["min_ess"] = scores.groupby("model")["min_ess"].min()
-    means = means.drop(columns=["holdout", "held_out", "max_r_hat"])
+    means = means.drop(columns=["holdout", "held_out", "max_r_hat", "error"], errors="ignore")
     print(means.round(4).to_string())
 
     fits, stems = {}, file_names(models, taken=["holdouts"])

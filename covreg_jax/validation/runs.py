@@ -138,7 +138,7 @@ def _check_count(runs: int) -> None:
 
 def _stand_in(frame: _Frame, data: Any, given: list[Any], what: str) -> str | None:
     """Only the config's own path may be absent. One from anywhere else is never replaced."""
-    source = f" The real data: {frame.data_source}" if frame.data_source else ""
+    source = f" The real data, for --data: {frame.data_source}" if frame.data_source else ""
     if frame.stand_in is not None and not isinstance(frame.stand_in.get("about"), str):
         raise CovregError(f'In {what}, [stand_in] needs a sentence on what it is: about = "...".')
     if absent := [path for path in given if not _exists(path)]:
@@ -147,7 +147,7 @@ def _stand_in(frame: _Frame, data: Any, given: list[Any], what: str) -> str | No
         return None
     cause = "No data were given." if data is None else f"There are no data at {data!r}."
     if frame.stand_in is None:
-        raise CovregError(f"{cause} Give their path with --data.{source}")
+        raise CovregError(f"{cause}{source}")
     return f"{frame.stand_in['about']} {cause}{source}"
 
 
