@@ -47,9 +47,7 @@ def measure(name: str, sizes: Sizes, folder: Path, repeat: bool = False) -> Meas
     if repeat and seconds < _REPEATED_BELOW:
         JOBS[name](sizes, folder)
         again = time.perf_counter() - start - seconds
-    total = Usage.side_by_side(runs)
-    total.device_calls = sum(usage.device_calls for usage in runs)
-    return Measured(answer, seconds, cpu_seconds, again, total.statistics())
+    return Measured(answer, seconds, cpu_seconds, again, Usage.in_turn(runs).statistics())
 
 
 def measure_all(sizes: Sizes, folder: Path) -> dict[str, Measured]:
@@ -76,7 +74,7 @@ def compare(
         answers.append(answer)
         row[side] = dict(zip(Measured._fields[1:], rest, strict=True))
     gap = answers[0].gap(answers[1])
-    return row | {"gap": min(gap, 1e300), "agrees": gap <= LARGEST_GAP}
+    return row | {"gap": min(gap, 1e300), "agrees": gap <= LARGEST_GAP, "remark": answer.remark}
 
 
 def device_work(settings: Settings) -> Iterator[Figure | str]:
@@ -99,7 +97,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--rehearse", action="store_true", help="on four CPU devices")
     parser.add_argument("--small", action="store_true", help="tiny data, for a quick look")
     options = parser.parse_args(arguments)
-    deadline, rows = time.monotonic() + 60 * options.minutes, []
+    deadline = time.monotonic() + 60 * options.minutes
+    rows: list[dict[str, Any]] = []
     try:
         machine = in_child(environment, **(REHEARSAL if options.rehearse else {}))
         if machine["platform"] == "cpu" and not options.rehearse:
@@ -108,9 +107,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 "give --rehearse to take the GPU's path on the CPU."
             )
         options.out.mkdir(parents=True, exist_ok=True)
-        sizes = SMALL if options.small else Sizes()
+        text, sizes = "", SMALL if options.small else Sizes()
         with tempfile.TemporaryDirectory(prefix="covreg-gpu-") as folder:
-            for name in filter(options.jobs.__contains__, JOBS):
+            names = list(filter(options.jobs.__contains__, JOBS))
+            for name in names:
+                if rows and time.monotonic() > deadline:
+                    left = " ".join(names[len(rows) :])
+                    text += f"\nNot reached: {left}. Give more --minutes, or choose --jobs.\n"
+                    break
                 print(f"Checking {name}", file=sys.stderr, flush=True)
                 how = {"rehearse": options.rehearse, "deadline": deadline}
                 rows.append(compare(name, sizes, Path(folder), **how))
@@ -119,7 +123,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"Error: {error}", file=sys.stderr)
         return 2
     print(text, end="")
-    return 0 if all(row.get("agrees") for row in rows) else 1
+    return 0 if sum(bool(row.get("agrees")) for row in rows) == len(names) else 1
 
 
 def _counts(counts: dict[str, float]) -> dict[str, tuple[float, str]]:
@@ -165,6 +169,7 @@ def _write(folder: Path, machine: dict[str, Any], sizes: Sizes, rows: list[dict]
             sum(row[side]["cpu_seconds"] for row in both) for side in ("cpu", "batched")
         )
         parts.append(f"The host's CPU time was {batched:.0f} s batched, and {cpu:.0f} s otherwise.")
+    parts += [row["remark"] for row in rows if row.get("remark")]
     parts += [f"{row['job']} failed. {row['error']}" for row in rows if "error" in row]
     text, record = "\n\n".join(parts) + "\n", {"machine": machine, "jobs": rows}
     for name, content in (("gpu.md", text), ("gpu.json", json.dumps(record, indent=2) + "\n")):

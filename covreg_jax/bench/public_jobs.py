@@ -1,11 +1,13 @@
 """Every kind of public job, with an answer that another device must reproduce."""
 
 import pickle
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -14,6 +16,7 @@ from covreg_jax import datasets
 from covreg_jax.bench import cases
 from covreg_jax.inference import evaluation
 from covreg_jax.model.training import Training
+from covreg_jax.runtime.machine import is_batched
 from covreg_jax.runtime.scheduler import run
 
 ROUNDING = 1e-7  # of a quantity's size; an ill-conditioned factor loses half the digits
@@ -26,11 +29,14 @@ DEMO = cr.Model(
     variance="~ elevation_m",
     kernel="~ elevation_m",
 )
+_PLAIN = cr.Model("log(rain) ~ a", ["x", "y"], smoothness=0.5)
+_WIDTHS = (1, 4, 16)
 
 
 class Answer(NamedTuple):
     values: np.ndarray
     errors: np.ndarray  # from rounding, or Monte Carlo standard errors
+    remark: str = ""
 
     @classmethod
     def exact(cls, table: Any) -> "Answer":
@@ -54,9 +60,22 @@ class Sizes:
     holdouts: int = 20
     simulated: tuple[int, ...] = (10_000, 100_000)
     large: int = 100_000
+    middling: int = 1000
+    wide_rows: int = 2300
+    draws: int = 250  # of each chain, after as many steps of warm-up
 
 
-SMALL = Sizes(every=5, likelihood_rows=60, likelihoods=16, holdouts=4, simulated=(300,), large=600)
+SMALL = Sizes(
+    every=5,
+    likelihood_rows=60,
+    likelihoods=16,
+    holdouts=12,
+    simulated=(300,),
+    large=600,
+    middling=100,
+    wide_rows=60,
+    draws=20,
+)
 
 
 def likelihood(sizes: Sizes, folder: Path) -> Answer:
@@ -72,8 +91,7 @@ def likelihood(sizes: Sizes, folder: Path) -> Answer:
 def fit(sizes: Sizes, folder: Path) -> Answer:
     fitted = DEMO.fit(_colorado(sizes)[0])
     _keep(fitted, folder / "fit.pickle")
-    table = fitted.summary()
-    return Answer(table["mean"].to_numpy(), (table["sd"] / np.sqrt(table["ess"])).to_numpy())
+    return _of_fit(fitted)
 
 
 def prediction(sizes: Sizes, folder: Path) -> Answer:
@@ -112,8 +130,7 @@ def vecchia_fit(sizes: Sizes, folder: Path) -> Answer:
         cases.landscape(sizes.large).to_pickle(data)
     fitted = cases.LANDSCAPE.fit(pd.read_pickle(data), solver="vecchia", sampler="map")
     _keep(fitted, folder / "vecchia.pickle")
-    table = fitted.summary()
-    return Answer(table["mean"].to_numpy(), _OPTIMISER_ERROR * table["sd"].to_numpy())
+    return _of_fit(fitted)
 
 
 def vecchia_prediction(sizes: Sizes, folder: Path) -> Answer:
@@ -121,6 +138,75 @@ def vecchia_prediction(sizes: Sizes, folder: Path) -> Answer:
     new = fitted.data.iloc[::10].assign(x=lambda rows: rows["x"] + 0.5)
     left_out = fitted.loo(draws=4)[["mean", "sd"]]
     return _joined(Answer.exact(fitted.predict(new)), Answer.exact(left_out))
+
+
+def dense_family(sizes: Sizes, folder: Path) -> Answer:
+    frame = _survey(sizes.middling // 2)
+    return _of_whole_job(_PLAIN.replace(formula="present ~ a", family="binomial"), frame, "dense")
+
+
+def vecchia_family(sizes: Sizes, folder: Path) -> Answer:
+    frame = _survey(sizes.large // 5)
+    return _of_whole_job(
+        _PLAIN.replace(formula="count ~ a", family="poisson"), frame, cr.Vecchia(15)
+    )
+
+
+def sum_of_terms(sizes: Sizes, folder: Path) -> Answer:
+    model = _PLAIN.replace(formula="log(rain) ~ a + (1 | observer)", fields={"b": cr.Field(by="b")})
+    return _of_whole_job(model, _survey(sizes.large // 5), cr.Vecchia(15))
+
+
+def corrected(sizes: Sizes, folder: Path) -> Answer:
+    return _of_fit(_PLAIN.fit(_survey(sizes.middling), sampler=cr.Corrected()))
+
+
+def nuts(sizes: Sizes, folder: Path) -> Answer:
+    sampler = cr.NUTS(warmup=sizes.draws, draws=sizes.draws)
+    return _of_fit(_PLAIN.fit(_survey(sizes.middling // 5), sampler=sampler))
+
+
+def gibbs(sizes: Sizes, folder: Path) -> Answer:
+    sampler = cr.Gibbs(warmup=4 * sizes.draws, draws=4 * sizes.draws)
+    model = cases.full_model(variance="~ 1", kernel="~ a")
+    return _of_fit(model.fit(cases.shipped()[0].iloc[:: sizes.every], sampler=sampler))
+
+
+def widths(sizes: Sizes, folder: Path) -> Answer:
+    """Batched factorisations are meant for small matrices. This shows whether large ones gain."""
+    problem = Training.learn(_PLAIN, _survey(sizes.wide_rows)).problem("dense")
+    shape = (max(_WIDTHS), problem.posterior.prior.size)
+    thetas, times = np.random.default_rng(0).normal(scale=0.3, size=shape), []
+    for width in _WIDTHS:
+        lanes = np.tile(thetas[:width], (jax.local_device_count() if is_batched() else 1, 1))
+        for _ in range(2):  # the first compiles
+            start, values = time.perf_counter(), run(evaluation.densities(problem, lanes, "")).value
+        times.append(f"{1000 * (time.perf_counter() - start) / width:.3g} ms, {width} at a time")
+    remark = f"On each device, a likelihood of {sizes.wide_rows:,} rows takes {'; '.join(times)}."
+    return Answer.exact(values[: len(thetas)])._replace(remark=remark)
+
+
+def _survey(rows: int) -> pd.DataFrame:
+    frame, random = cases.simulated(rows, 0), np.random.default_rng(0)
+    counts, observer = random.poisson(frame["rain"] / 500), random.integers(20, size=rows)
+    return frame.assign(count=counts, present=counts > 0, observer=observer)
+
+
+def _of_fit(fitted: Any) -> Answer:
+    table = fitted.summary().dropna(subset="ess" if fitted.mode is None else [])
+    shares = table["ess"] ** -0.5 if fitted.mode is None else _OPTIMISER_ERROR
+    return Answer(table["mean"].to_numpy(), (shares * table["sd"]).to_numpy())
+
+
+def _of_whole_job(model: cr.Model, frame: pd.DataFrame, solver: Any) -> Answer:
+    """A mode, and predictions, joint draws and leave-one-out from it."""
+    fitted = model.fit(frame, solver=solver, sampler=cr.MAP())
+    new = frame.iloc[::10].assign(x=lambda rows: rows["x"] + 0.1)
+    predicted, left_out = fitted.predict(new, draws=4), fitted.loo(draws=4)
+    pairs = [(table["mean"], table["sd"]) for table in (predicted, left_out)]
+    pairs += [(draw, predicted["sd"]) for _, draw in fitted.simulate(new, 2).items()]
+    parts = (Answer(mean.to_numpy(), _OPTIMISER_ERROR * sd.to_numpy()) for mean, sd in pairs)
+    return _joined(_of_fit(fitted), *parts)
 
 
 def _colorado(sizes: Sizes) -> list[pd.DataFrame]:
@@ -140,22 +226,30 @@ def _saved(folder: Path, name: str = "fit.pickle") -> Any:
 
 
 def _joined(*answers: Answer) -> Answer:
-    return Answer(*map(np.concatenate, zip(*answers, strict=True)))
+    values, errors, _ = zip(*answers, strict=True)
+    return Answer(np.concatenate(values), np.concatenate(errors))
 
 
 # In an order in which each finds the fit that it needs.
 JOBS: dict[str, Callable[[Sizes, Path], Answer]] = {
     job.__name__: job
     for job in (
+        sweep,
         likelihood,
         fit,
         prediction,
         joint_draws,
         leave_one_out,
+        dense_family,
+        vecchia_family,
+        sum_of_terms,
+        corrected,
+        nuts,
+        gibbs,
+        widths,
         selection,
         simulation,
         vecchia_fit,
         vecchia_prediction,
-        sweep,
     )
 }

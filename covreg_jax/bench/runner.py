@@ -7,8 +7,6 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import msgspec
-
 from covreg_jax.bench import likelihoods, sampling, tasks
 from covreg_jax.bench.chart import draw
 from covreg_jax.bench.children import CAN_PIN, in_child
@@ -85,6 +83,8 @@ def run_benchmark(settings: Settings, folder: str | Path, progress: Progress | N
 def _write(
     folder: Path, settings: Settings, machine: dict[str, Any], sections: dict[str, Section]
 ) -> None:
+    import msgspec  # which the GPU check does without
+
     record = {
         "settings": dataclasses.asdict(settings),
         "machine": machine,

@@ -48,8 +48,8 @@ def encode_state(state: State) -> str:
 
     plain = msgspec.to_builtins(state)
     if state.columns.kind is None:  # which leaves a normal model as earlier releases read it
-        del plain["columns"]["kind"]
-    unused = [name for name in ("labels", "groups", "detected") if not plain[name]]
+        plain["columns"].pop("kind", None)
+    unused = [name for name in ("labels", "groups", "detected") if not plain.get(name)]
     return msgspec.json.encode({n: x for n, x in plain.items() if n not in unused}).decode()
 
 

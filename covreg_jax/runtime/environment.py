@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 from covreg_jax import __version__
-from covreg_jax.runtime.machine import cores, is_batched
+from covreg_jax.runtime.machine import backend, cores, is_batched
 
 _PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "numpyro")
 _PEERS = ("gpboost", "pykrige", "tinygp")
@@ -20,10 +20,11 @@ def environment() -> dict[str, Any]:
     versions = {"python": platform.python_version(), "covreg-jax": __version__}
     versions |= {name: metadata.version(name) for name in _PACKAGES}
     versions |= {name: metadata.version(name) for name in _PEERS if name in sys.modules}
+    kind = backend()
     return {
         "versions": versions,
         "devices": [device.device_kind for device in jax.devices()],
-        "platform": jax.default_backend(),
+        "platform": kind,
         "batched": is_batched(),
         "processes": jax.process_count(),
         "processor": _processor(),

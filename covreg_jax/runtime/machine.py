@@ -53,19 +53,31 @@ def require_float64() -> None:
         )
 
 
-@functools.cache
-def backend() -> str:
-    """JAX's platform. If that starts here, it takes a GPU's memory as needed.
+def grow_gpu_memory() -> bool:
+    """Have JAX take a GPU's memory as needed. False if the user has chosen how.
 
-    JAX would take three quarters of every card at once, and leave none for a second process.
+    It would take three quarters of every card at once, and leave none for a second process.
     """
-    if any(name.startswith("XLA_PYTHON_CLIENT_") for name in os.environ):  # the user has chosen
-        return jax.default_backend()
+    if any(name.startswith("XLA_PYTHON_CLIENT_") for name in os.environ):
+        return False
     os.environ[_PREALLOCATE] = "false"
+    return True
+
+
+def backend() -> str:
+    _start()
+    return jax.default_backend()
+
+
+@functools.cache
+def _start() -> None:
+    """If JAX starts here, its environment is then left as it was."""
+    changed = grow_gpu_memory()
     try:
-        return jax.default_backend()
+        jax.devices()
     finally:
-        os.environ.pop(_PREALLOCATE, None)
+        if changed:
+            os.environ.pop(_PREALLOCATE, None)
 
 
 def set_batched(batched: bool | None) -> None:

@@ -8,7 +8,7 @@ import jax
 from covreg_jax.errors import CovregError
 from covreg_jax.runtime.cache import configure
 from covreg_jax.runtime.distributed import join
-from covreg_jax.runtime.machine import cores, set_batched
+from covreg_jax.runtime.machine import cores, grow_gpu_memory, set_batched
 
 
 def setup(
@@ -40,6 +40,7 @@ def setup(
         raise CovregError(f"batched is True, False or None, not {batched!r}.")
     set_batched(batched)
     configure(cache)
+    grow_gpu_memory()
     flagged = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     preset = flagged or jax.config.jax_num_cpu_devices > 0  # type: ignore[attr-defined]
     if cpu_devices is not None and not (isinstance(cpu_devices, int) and cpu_devices >= 1):

@@ -28,7 +28,8 @@ def sharing_groups(folds: Sequence[Fold]) -> list[list[int]]:
     """The numbers of the folds that may share, by group."""
     groups = []
     for _, found in groupby(range(len(folds)), lambda number: folds[number].name):
-        numbers = list(found)
+        # A holdout that is given twice gets a run of its own, whose error is independent.
+        numbers = sorted({folds[n].mask.tobytes(): n for n in reversed(list(found))}.values())
         if len(numbers) >= _FEWEST and _may_share(folds[numbers[0]]):
             groups += [part.tolist() for part in np.array_split(numbers, -(-len(numbers) // _MOST))]
     return groups

@@ -1,18 +1,22 @@
-"""What can be known of the GPU path without a GPU. Programs are taken from real jobs."""
+"""What can be known of the GPU path without a GPU. `test_gpu_check.py` lowers its jobs too."""
 
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support.cuda import host_work, lowered
 
 import covreg_jax as cr
 from covreg_jax.bench import cases
 from covreg_jax.inference.problem import Draws
+from covreg_jax.inference.reparameterisation import _from_plain, along_ridge
 from covreg_jax.model.training import Training
-from covreg_jax.runtime import batches, scheduler, threads
+from covreg_jax.runtime import batches, machine, scheduler, threads
 from covreg_jax.runtime.launches import Launch
+from covreg_jax.solvers.vecchia.metric import _kernels
 
 pytestmark = pytest.mark.filterwarnings("ignore::covreg_jax.errors.CovregWarning")
 
@@ -22,18 +26,6 @@ STATIONS, NEW = FRAME[:ROWS], FRAME[ROWS:]
 MODEL = cases.full_model(variance="~ a", kernel="~ a", priors="auto")
 VECCHIA = {"name": "vecchia", "neighbors": 5}
 SHORT = {"warmup": 0, "draws": 8, "chains": LANES}
-# Custom calls that stay on the device: its solvers' libraries, and hints to the compiler.
-ON_DEVICE = re.compile(r"cu(solver|blas|sparse|_)\w*|Sharding|SPMD\w+|xla\.sdy\.\w+")
-
-
-def lowered(function, *arguments, platform="cuda"):
-    return jax.export.export(jax.jit(function), platforms=[platform])(*arguments).mlir_module()
-
-
-def host_work(text):
-    targets = set(re.findall(r"stablehlo\.custom_call @([\w.]+)", text))
-    transfers = set(re.findall(r"stablehlo\.(?:send|recv|infeed|outfeed)\b", text))
-    return {target for target in targets if not ON_DEVICE.fullmatch(target)} | transfers
 
 
 def factored_shapes(text):
@@ -103,11 +95,23 @@ def test_the_likelihood_lowers(solver, delta, gradient):
         lambda: stand_in("dense").predict(NEW),
         lambda: stand_in("dense").simulate(NEW, 2),
         lambda: stand_in("dense").loo(),
+        lambda: stand_in("dense").predict(NEW, block=0.1),
         lambda: stand_in(VECCHIA).predict(NEW),
         lambda: stand_in(VECCHIA).simulate(NEW, 2),
         lambda: stand_in(VECCHIA).loo(),
     ],
-    ids=["adaptive", "nuts", "gibbs", "predict", "joint", "loo", "v predict", "v joint", "v loo"],
+    ids=[
+        "adaptive",
+        "nuts",
+        "gibbs",
+        "predict",
+        "joint",
+        "loo",
+        "blocks",
+        "v predict",
+        "v joint",
+        "v loo",
+    ],
 )
 def test_every_program_of_a_job_lowers_with_batched_factorisations(task):
     texts = [lowered_in_lanes(request) for request in requests_of(task)]
@@ -125,3 +129,25 @@ def test_the_gradient_of_a_sum_lowers():
     bound = model.bind(frame, solver=VECCHIA)
     params = cr.Params.from_dict({name: np.ones(shape) for name, shape in bound.shapes.items()})
     assert not host_work(lowered(jax.grad(bound.log_likelihood), params))
+
+
+def test_the_programs_that_prepare_a_fit_lower():
+    problem = along_ridge(Training.learn(MODEL, STATIONS).problem())
+    prior, params = problem.posterior.prior, stand_in("dense").params()
+    assert not host_work(lowered(_from_plain, prior, np.zeros(prior.size)))
+    assert not host_work(lowered(partial(_kernels, MODEL.structure), params, problem.sites))
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_a_gpu_s_sparse_passes_have_a_fixed_length_and_skip_the_padding(batched, monkeypatch):
+    monkeypatch.setattr(machine, "_batched", batched)
+    model = MODEL.stationary().replace(formula="count ~ 1", family="poisson")
+    problem = Training.learn(model, STATIONS.assign(count=np.arange(ROWS) % 4)).problem(VECCHIA)
+
+    def solve(system, params):
+        prepared, work = system.begin(system.field(params), 1)
+        return system.solve(prepared, system.response, system.response[:, None], work)
+
+    params = cr.Params(sigma2=1.0, psi=np.eye(2))
+    text = str(jax.make_jaxpr(solve)(problem.posterior.system, params))
+    assert text.count("while[") == (0 if batched else 2) and "FILL_OR_DROP" in text

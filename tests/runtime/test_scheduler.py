@@ -45,7 +45,8 @@ def batched(request, monkeypatch):
 
 
 @pytest.mark.parametrize("size", [3, 100_000], ids=["small data", "large data"])
-def test_each_lane_gets_its_own_data_which_go_up_once(batched, size):
+def test_each_lane_gets_its_own_data_which_go_up_once(batched, size, monkeypatch):
+    monkeypatch.setattr(batches, "_SMALL_LANE_BYTES", 0)  # small programs may be padded more
     counts = [[1, 70, 0, 5], [300], [2, 2], [33]]
     jobs = {k: job(Data(np.full(size, k + 1.0)), each) for k, each in enumerate(counts)}
     usages = {}
@@ -68,6 +69,44 @@ def test_a_batch_is_as_wide_as_the_work_and_the_memory_allow(monkeypatch):
     monkeypatch.setattr(batches, "batch_bytes", lambda: 2**11)
     run(job(Data(np.ones(7)), [250]))
     assert [shape.width for shape in shapes] == [1, 4, 256, 16]
+
+
+def test_a_small_program_keeps_its_width_until_another_would_pay(monkeypatch):
+    monkeypatch.setattr(machine, "_batched", True)
+    monkeypatch.setattr(batches, "_COMPILING_BATCHES", 30)
+    shapes, build = [], batches.in_batches
+    monkeypatch.setattr(batches, "in_batches", lambda *a: shapes.append(a[1]) or build(*a))
+    run(job(Data(np.ones(11)), [12, 1, 3, 200, 200]))
+    assert [shape.width for shape in shapes] == [16]
+    run(job(Data(np.ones(11)), [12, 1, 3, 200, 200, 200]))
+    assert [shape.width for shape in shapes] == [16, 256]
+
+
+def test_large_indices_keep_their_width_on_the_device(batched):
+    usage = Usage()
+    run(job(Data(np.arange(100_000, dtype=np.int32) % 7), [2]), usage=usage)
+    assert usage.uploaded_bytes == 4 * 100_000 + 32
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        ValueError("RESOURCE_EXHAUSTED: while running replica 0"),
+        RuntimeError("gpusolverDnCreate(&handle) failed: cuSolver allocation failed"),
+        RuntimeError("cuBLAS allocation failure"),
+        MemoryError(),
+    ],
+)
+def test_every_report_of_a_full_device_is_explained(error, monkeypatch):
+    def fail(*_):
+        raise error
+
+    monkeypatch.setattr(threads, "_run", fail)
+    with pytest.raises(cr.CovregError, match="ran out of memory"):
+        run(job(Data(np.ones(3)), [2]))
+    error = ValueError("Something else.")
+    with pytest.raises(ValueError, match="Something else"):
+        run(job(Data(np.ones(3)), [2]))
 
 
 def test_lanes_are_dealt_evenly_and_none_is_lost():
