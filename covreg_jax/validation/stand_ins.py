@@ -109,8 +109,8 @@ def _metals_grid(_: Random) -> pd.DataFrame:
 
 
 def _ozone(random: Random) -> pd.DataFrame:
-    stations = _sites(random, 50, longitude=(-93, -83), latitude=(37, 44))
-    frame = pd.DataFrame({"day": range(70)}).merge(stations, how="cross")
+    stations = _sites(random, 24, longitude=(-93, -83), latitude=(37, 44))
+    frame = pd.DataFrame({"day": range(15)}).merge(stations, how="cross")
     lasting = _field(random, frame, longitude=0.5, latitude=0.4)
     daily = _field(random, frame, longitude=5, latitude=4, day=2)
     frame["ozone_ppb"] = 60 + 5 * lasting + 14 * daily + 4 * _noise(random, frame)
