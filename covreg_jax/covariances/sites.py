@@ -45,7 +45,7 @@ class Sites(NamedTuple):
 
     def take(self, rows: np.ndarray) -> "Sites":
         """The given rows, in an array of any shape. Row −1 gives padding."""
-        chosen = jax.tree.map(lambda array: array[rows], self)
+        chosen = jax.tree.map(lambda array: array.take(rows, axis=0), self)
         return chosen._replace(mask=chosen.mask & (rows >= 0))
 
 

@@ -27,6 +27,7 @@ _CHAINS, _EFFECTIVE = 4, 0.65  # the share of its draws that a fold's sample mus
 _MOST_SHARED, _MOST_OWN = 1500, 1000  # points, for each dimension
 _SAVING = 2.0  # the least, since a proposal that serves one fold serves it better
 _ROUNDING = 0.05  # in log density
+_PROBES = 16  # points at which the shared densities are first checked
 
 
 def pooled_draws(
@@ -75,7 +76,7 @@ def _sample_jointly(
     fewest = _SAVING * seconds / folds[0].plan.likelihood_seconds
     if whole.structure.family.latent or len(modes.alike) < fewest:
         return {}
-    joint, probes = _Joint.of(whole, folds, kept), pool.propose(random)[: 4 * len(folds)]
+    joint, probes = _Joint.of(whole, folds, kept), pool.propose(random)[:_PROBES]
     gaps = (yield from joint.densities(folds, probes)) - (yield from log_densities(folds, probes))
     # Splines that a fold learns from its own rows, for one, give it other covariances.
     members = [k for k in modes.alike if np.nanstd(gaps[:, k]) < _ROUNDING / 10]

@@ -21,7 +21,7 @@ def maxmin_order(points: np.ndarray, group: np.ndarray, share: float = 1.0) -> n
     # Tree searches are several times faster when successive queries lie close together.
     by_place = order_by_place(points, group)
     enough = len(points) * (share if len(points) > _MANY and not np.ptp(group) else 1)
-    return by_place[_Sweep(_apart(points, group)[by_place]).run(enough)]
+    return by_place[_Sweep(_apart(points, group).take(by_place, axis=0)).run(enough)]
 
 
 def order_by_place(points: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -91,16 +91,16 @@ class _Sweep:
     def _separated(self, rows: np.ndarray, radius: float) -> np.ndarray:
         """The rows, widest gap first, less those within `radius` of one with a wider gap."""
         rows = rows[np.lexsort((self.tie_break[rows], -self.gap[rows]))]
-        clashes = _tree(self.points[rows]).query_pairs(radius, output_type="ndarray")
+        clashes = _tree(self.points.take(rows, axis=0)).query_pairs(radius, output_type="ndarray")
         return np.delete(rows, clashes[:, 1])
 
     def _shrink_gaps(self, rows: np.ndarray, chosen: np.ndarray) -> None:
         if len(rows) == 0 or len(chosen) == 0:
             return
-        tree, reach = _tree(self.points[chosen]), self.gap[rows].max()
+        tree, reach = _tree(self.points.take(chosen, axis=0)), self.gap[rows].max()
 
         def shrink(rows: np.ndarray) -> None:
-            distance, nearest = tree.query(self.points[rows], distance_upper_bound=reach)
+            distance, nearest = tree.query(self.points.take(rows, axis=0), distance_upper_bound=reach)
             closer = distance < self.gap[rows]
             self.gap[rows[closer]] = distance[closer]
             self.closest[rows[closer]] = chosen[nearest[closer]]
