@@ -1,14 +1,20 @@
 """The error and the warning that users' input can cause."""
 
+import functools
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
+from typing import ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Table = TypeVar("Table")
 
 _PACKAGE = str(Path(__file__).parent)
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+_notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 
 
 class CovregError(Exception):
@@ -16,7 +22,7 @@ class CovregError(Exception):
 
 
 class CovregWarning(UserWarning):
-    """The work went on, but something was left out, approximated or looks wrong."""
+    """The work went on, but something was left out or looks wrong, and the user should act."""
 
 
 def warn(message: str) -> None:
@@ -38,3 +44,27 @@ def collected_warnings() -> Iterator[list[str]]:
         yield messages
     finally:
         _collected.reset(token)
+
+
+def note(message: str) -> None:
+    """Say what was approximated, where the user need do nothing. It goes with the result."""
+    if (messages := _notes.get()) is not None and message not in messages:
+        messages.append(message)
+
+
+def with_notes(method: Callable[Arguments, Table]) -> Callable[Arguments, Table]:
+    """The same function, whose table has in `attrs["notes"]` what was noted as it was made."""
+
+    @functools.wraps(method)
+    def noting(*arguments: Arguments.args, **options: Arguments.kwargs) -> Table:
+        messages: list[str] = []
+        token = _notes.set(messages)
+        try:
+            table = method(*arguments, **options)
+        finally:
+            _notes.reset(token)
+        if messages:
+            table.attrs["notes"] = [*table.attrs.get("notes", ()), *messages]  # type: ignore[attr-defined]
+        return table
+
+    return noting

@@ -58,7 +58,8 @@ def training_from(tree: xr.DataTree) -> tuple[Training, dict[str, Any]]:
     left_out = [
         LeftOut(why, pd.Index(rows, name=frame.index.name)) for why, rows in record["left_out"]
     ]
-    return Training(model, encoders, frame, tuple(left_out), record.get("prior_version", 1)), record
+    choices = (record.get("prior_version", 1), record.get("chose_smoothness", False))
+    return Training(model, encoders, frame, tuple(left_out), *choices), record
 
 
 def fit_from(tree: xr.DataTree) -> Fit:

@@ -41,7 +41,7 @@ class ModelFlags:
     coords: Annotated[Text, _model("X,Y", "One to three columns, east first.")] = None
     variance: Annotated[Text, _model("F", "What the log variance follows: '~ height'.")] = None
     kernel: Annotated[Text, _model("F", "What range and direction follow.")] = None
-    smoothness: Annotated[Text, _model("NU", "A number (0.5), or a formula to estimate it.")] = None
+    smoothness: Annotated[Text, _model("NU", "A number, or a formula. By default chosen.")] = None
     nugget: Annotated[Text, _model("F", "What the log nugget follows.")] = None
     priors: Annotated[Text, _model("NAME", "auto (the default) or paper.")] = None
     prior: Annotated[Texts, _model("KEY=LAW", "One prior: 'tau2=inverse_gamma(2, 1)'.")] = None

@@ -64,6 +64,16 @@ CORRELATIONS = Registry(
     " For your own, first call cr.register_correlation.",
 )
 
+HALF_INTEGERS = (0.5, 1.5, 2.5)
+
+
+def _half_integer_matern(r: jax.Array, nu: jax.Array) -> jax.Array:
+    return (1 + r * (jnp.where(nu > 1, 1.0, 0.0) + r * jnp.where(nu > 2, 1 / 3, 0.0))) * exp_neg(r)
+
+
+# Which of the three it is, is data: one program serves them all.
+ANY_HALF_INTEGER = Correlation(_half_integer_matern, link=jnp.asarray)
+
 # Functions of the distance as a share of the taper's range, from 0 to 1.
 TAPERS: Registry[Callable[[jax.Array], jax.Array]] = Registry(
     "taper",

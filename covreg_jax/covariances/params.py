@@ -23,6 +23,8 @@ class Params:
         zeta: The coefficients of the log nugget.
         time_range: The range along time, in the units of that column.
         others: By name, those of a family, and of a sum, such as `sigma2_station`.
+        smoothness: The Matérn's, for a model that states none. By default ½. It is no array: a fit
+            gives it where the data chose another.
 
     Example:
         >>> cr.Params(sigma2=1.0, tau2=0.1).replace(tau2=0.2)
@@ -39,6 +41,7 @@ class Params:
     zeta: Any = None
     time_range: Any = None
     others: dict[str, Any] | None = None
+    smoothness: float | None = dataclasses.field(default=None, metadata={"static": True})
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "Params":
@@ -60,7 +63,8 @@ class Params:
         return jax.tree.map(lambda value: value[index], self)
 
     def __repr__(self) -> str:
-        return f"Params({', '.join(f'{n}={value!r}' for n, value in self.as_dict().items())})"
+        values = self.as_dict() | ({"smoothness": self.smoothness} if self.smoothness else {})
+        return f"Params({', '.join(f'{name}={value!r}' for name, value in values.items())})"
 
 
-_NAMED = tuple(field.name for field in dataclasses.fields(Params) if field.name != "others")
+_NAMED = tuple(field.name for field in dataclasses.fields(Params))[:-2]

@@ -43,6 +43,14 @@ class Sites(NamedTuple):
         keys = (self.position, self.time, self.group, self.period, *designs, *labels)
         return np.column_stack([key for key in keys if key is not None])
 
+    def distinct_values(self) -> tuple[np.ndarray, np.ndarray]:
+        """A row for each value of the field that is observed, and which of those each row has."""
+        if len(np.unique(self.position[:, 0])) == len(self.mask):
+            return np.arange(len(self.mask)), np.arange(len(self.mask))
+        table = self.as_columns(without=("mean", "nugget"))
+        _, first, label = np.unique(table, axis=0, return_index=True, return_inverse=True)
+        return first, label.ravel()
+
     def take(self, rows: np.ndarray) -> "Sites":
         """The given rows, in an array of any shape. Row −1 gives padding."""
         chosen = jax.tree.map(lambda array: array.take(rows, axis=0), self)

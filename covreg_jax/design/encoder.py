@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -80,6 +80,19 @@ class Encoder:
         """The same, with an encoder for each response. They agree on the covariance's designs."""
         states, kept, left_out = learn_states(responses, frame, estimable, review)
         return tuple(map(cls, states)), kept, left_out
+
+    @property
+    def coding(self) -> dict[str, Any]:
+        """The columns of each design, and every order of labels."""
+        state = self._state
+        return {
+            "terms": {role: design.columns for role, design in self.designs.items()},
+            "kinds of columns": {name: each.kind for name, each in state.variables.items()},
+            "labels of the response": (state.labels, state.detected),
+            "replicates": state.replicates,
+            "periods": state.periods,
+            "levels": {name: levels.labels for name, levels in state.groups.items()},
+        }
 
     def to_json(self) -> str:
         return encode_state(self._state)

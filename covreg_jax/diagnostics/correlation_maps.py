@@ -24,7 +24,7 @@ _MOST_REFITTED = 1000
 def correlations(fit: Fit, frame: pd.DataFrame, references: np.ndarray) -> np.ndarray:
     """The fields' posterior mean correlation, by reference row and row."""
     sites, draws = fit.scaled_sites(frame), fit.thinned(min(_DRAWS, fit.size))
-    centres, structure = sites.take(references), fit.model.structure
+    centres, structure = sites.take(references), fit.training.model.structure
     spatial = tuple(each for each in structure.components if each not in structure.groupings)
     fields = replace(structure, components=spatial)
     with float64():

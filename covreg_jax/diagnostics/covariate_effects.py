@@ -148,7 +148,7 @@ def _draws(
     rows = typical.iloc[np.zeros(len(values), int)].assign(**{name: values.array})
     sites = fit.scaled_sites(rows)
     params = fit.thinned(min(_DRAWS, fit.size))
-    found = local_draws(fit.model.structure, params, sites)
+    found = local_draws(fit.training.model.structure, params, sites)
     kernels = found.pop("kernel")
     axes = ellipse_axes(kernels)
     shape = {"range": axes["range"], "elongation": axes["range_major"] / axes["range_minor"]}

@@ -34,13 +34,13 @@ def cone_points(fit: Fit, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
         fit.thinned(min(_DRAWS, fit.size)),
         sites.take(some_rows(len(sites.mask), _SITES)),
     )
-    drawn = local_draws(fit.model.structure, draws, sample)["kernel"]
+    drawn = local_draws(fit.training.model.structure, draws, sample)["kernel"]
     middle = typical_kernels(fit, sample)[0]
     both = np.linalg.solve(middle, drawn) + np.linalg.solve(drawn, middle)  # 2I where they agree
     typical = draws.select(int(np.einsum("dnii->d", both).argmin()))
-    kernels = local_draws(fit.model.structure, typical.select(None), sites)["kernel"][0]
+    kernels = local_draws(fit.training.model.structure, typical.select(None), sites)["kernel"][0]
     tips = np.empty((0, 2, 2))
-    if fit.model.structure.form.kind == "quadratic":
+    if fit.training.model.structure.form.kind == "quadratic":
         tips = np.reshape(typical.psi, (-1, 2, 2))
     entries = (slice(None), [0, 1, 0], [0, 1, 1])
     return kernels[entries], tips[entries]

@@ -131,7 +131,7 @@ def _variogram(
     expected, simulated = [], []
     for k in range(_DRAWS):
         with float64():
-            matrix = np.asarray(_covariance(fit.model.structure, draws.select(k), sites))
+            matrix = np.asarray(_covariance(fit.training.model.structure, draws.select(k), sites))
         matrix, own = matrix[:count, :count], np.diag(matrix)
         expected.append(averaging @ ((own[first] + own[second]) / 2 - matrix[first, second]))
         simulated.append(semivariance(_root(matrix) @ random.normal(size=(count, _REPEATS))))

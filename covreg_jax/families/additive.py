@@ -133,6 +133,9 @@ class StudentT(LatentGaussian):
         weights = moments.weights[draws] / repeats
         return Moments(weights, moments.means[draws], variances, own, moments.extras)
 
+    def scales(self, response: np.ndarray, sites: Sites) -> Scales:
+        return super().scales(response, sites)._replace(robust=True)
+
     def own_blocks(self, inputs: PriorInputs) -> dict[str, Block]:
         typical = np.sqrt(_SCALE_SHARE * inputs.variance)
         scale = Positive(typical, _LOG_SCALE_SD, inputs.priors.stated("scale"))

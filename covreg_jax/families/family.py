@@ -82,6 +82,7 @@ class Scales(NamedTuple):
     working: np.ndarray  # a stand-in for η less the offset
     least_variance: float = 0.0  # for responses, such as zeros, that only bound η
     beta_sds: float = 10.0
+    robust: bool = False  # whether outliers are expected, and must not set a scale
 
 
 class Family(Part):

@@ -1,6 +1,7 @@
 """A model on arrays: pure functions for use in other people's JAX and NumPyro code."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import jax
@@ -49,6 +50,7 @@ class BoundModel(Public):
         self.solver, (self.sites, self.response, row) = solver, training.observed
         self.index = training.table.index[row]
         self.shapes, self._training = shapes_of(training), training
+        self._others: dict[Any, BoundModel] = {}
         self.structure = training.model.structure
         self.system = solver.prepare(self.structure, self.sites, self.response)
         mesh = self.system.shards and self.system.shards.mesh
@@ -63,7 +65,7 @@ class BoundModel(Public):
         Returns:
             A scalar: NaN where K has no Cholesky factor.
         """
-        return _log_likelihood(self._on_device, self._checked(params))
+        return _log_likelihood(self._for(params)._on_device, self._checked(params))
 
     def covariance(self, params: Params) -> Float[Array, "n n"]:
         """K, the exact covariance matrix of the observations, nugget included.
@@ -75,7 +77,7 @@ class BoundModel(Public):
             An n×n matrix.
         """
         Dense().check(np.array([len(self.response)]))
-        return _covariance(self.structure, self._checked(params, spare="beta"), self.sites)
+        return _covariance(self._for(params).structure, self._checked(params, "beta"), self.sites)
 
     def mean(self, params: Params) -> Float[Array, " n"]:
         """Xβ.
@@ -106,6 +108,16 @@ class BoundModel(Public):
         rows = f"{len(self.response):,} rows by {self.solver!r}"
         shapes = ", ".join(f"{name} {shape}" for name, shape in self.shapes.items())
         return f"<BoundModel of {self._training.model.formula!r} on {rows}, taking {shapes}>"
+
+    def _for(self, params: Params) -> "BoundModel":
+        """This, or the same rows at the smoothness that the parameters state."""
+        if (model := self._training.model.for_params(params)) is self._training.model:
+            return self
+        if model.smoothness not in self._others:
+            with jax.ensure_compile_time_eval():
+                bound = BoundModel(replace(self._training, model=model), self.solver)
+            self._others[model.smoothness] = bound
+        return self._others[model.smoothness]
 
     def _checked(self, params: Params, spare: str = "") -> Params:
         require_float64()

@@ -101,7 +101,7 @@ class Fit(PosteriorDraws, Predictive):
 
     @property
     def model(self) -> Any:
-        return self.training.model
+        return self.training.stated_model
 
     @property
     def data(self) -> pd.DataFrame:
@@ -116,7 +116,11 @@ class Fit(PosteriorDraws, Predictive):
     @property
     def mode(self) -> Params | None:
         """The parameters at the mode, if the sampler was `cr.MAP`."""
-        return None if self.scaled_mode is None else self.scaling.report(self.scaled_mode)
+        return (
+            None
+            if self.scaled_mode is None
+            else self._with_choice(self.scaling.report(self.scaled_mode))
+        )
 
     def params(self, chain: int = 0, draw: int = 0) -> Params:
         """One posterior draw.
@@ -138,7 +142,7 @@ class Fit(PosteriorDraws, Predictive):
                 f"There is no chain {chain} and draw {draw}: the fit has {chains} chains of "
                 f"{draws:,} draws, counted from 0."
             )
-        return parameter_names.as_params(self.posterior).select((chain, draw))
+        return self._with_choice(parameter_names.as_params(self.posterior).select((chain, draw)))
 
     def aligned(self, truth: Params) -> "Fit":
         """The same posterior, with the sign of Γ that is nearest to a known one.
@@ -237,6 +241,12 @@ class Fit(PosteriorDraws, Predictive):
         chains, draws = self.scaled.sigma2.shape
         how = f"{methods.label(self.sampler)} and {self.solver!r}, {chains} × {draws:,} draws"
         return f"<Fit of {self.model.formula!r} to {len(self.data):,} rows by {how}>"
+
+    def _with_choice(self, params: Params) -> Params:
+        """So that the user's model gives them the covariance that they have here."""
+        smoothness = self.training.model.smoothness
+        chosen = self.training.chose_smoothness and smoothness != 0.5
+        return params.replace(smoothness=smoothness) if chosen else params
 
     def _tables(self) -> list[Any]:
         return [self.summary().dropna(axis=1, how="all"), self.ranges()]

@@ -10,6 +10,7 @@ import numpy as np
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import warn
 from covreg_jax.inference.exact_check import checked_against_dense
+from covreg_jax.inference.gibbs.sampler import Gibbs
 from covreg_jax.inference.optimize.pilot import piloted
 from covreg_jax.inference.problem import Draws, Problem, StoppingRule
 from covreg_jax.inference.progress import as_one_task
@@ -17,6 +18,7 @@ from covreg_jax.model import methods
 from covreg_jax.model.expected_time import seconds_by_stage
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.policy import rounded_sizes
+from covreg_jax.model.smoothness import with_smoothness
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.jobs import Job, Progress, Result
 from covreg_jax.runtime.scheduler import run
@@ -51,10 +53,12 @@ def fitting(training: Training, options: FitOptions) -> Job[Fit]:
     sizes = (
         rounded_sizes(training.group_sizes) if options.group_sizes is None else options.group_sizes
     )
+    plan = training.plan(options.solver, options.sampler, sizes)
+    plan.solver.check(training.group_sizes)
+    if not isinstance(plan.sampler, Gibbs):  # which is the paper's protocol, with its ½
+        training = yield from with_smoothness(training, options.group_sizes)
     problem = training.problem(options.solver, options.sampler, sizes, for_pilot=True)
     notes = problem.plan.notes
-    if notes and not problem.plan.solver.exact:
-        warn(" ".join(notes))  # an approximation that the user did not ask for
     if options.start is not None and len(options.start) == problem.posterior.prior.size:
         problem = replace(problem, start=options.start)
     if judge := options.draws_needed:
@@ -93,7 +97,7 @@ def run_fit(
     journal, usage = None, Usage()
     if checkpoint is not None:
         settings = {"data": digest_of_frame(training.table), "model": described}
-        journal = Checkpoint(checkpoint, settings | options.settings())
+        journal = Checkpoint(checkpoint, settings | options.settings(), [training.coding])
         options = replace(options, start=journal.earlier_start(0))
         training = replace(training, prior_version=journal.prior_version)
     fit: Any = run(job(training, options), progress, journal, usage)
@@ -106,5 +110,5 @@ def run_fit(
 
 
 def warn_of(fit: Any) -> None:
-    for doubt in filter(None, [*fit.doubts, fit.range_doubt]):
+    for doubt in fit.doubts:
         warn(doubt)

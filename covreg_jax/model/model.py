@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.covariances.params import Params
-from covreg_jax.errors import CovregError, warn
+from covreg_jax.errors import CovregError, warn, with_notes
 from covreg_jax.model.bound import BoundModel
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.fitting import FitOptions, fitting, run_fit
@@ -24,6 +24,8 @@ from covreg_jax.runtime.jobs import Job, Progress
 from covreg_jax.runtime.scheduler import run_all
 from covreg_jax.runtime.usage import Usage
 from covreg_jax.storage.checkpoint import Checkpoint, digest_of_frame
+
+_NAME_A_SOLVER = "Give solver=cr.Vecchia() to accept that, or cr.Dense() for exact values."
 
 
 class Model(Specification):
@@ -39,7 +41,8 @@ class Model(Specification):
         coords: One to three columns.
         variance: The formula for w, in the log variance.
         kernel: The formula for x, which sets the range and direction.
-        smoothness: A number, by default ½ for the Matérn, or a formula to estimate it.
+        smoothness: A number, or a formula to estimate it. By default a fit chooses the Matérn's
+            from ½, 3/2 and 5/2.
         nugget: The formula for the log variance of ε: by default "~ 1" for a normal response. Any
             other family has no ε unless this is given.
         priors: "auto", "paper", or a `cr.Priors`.
@@ -157,7 +160,7 @@ class Model(Specification):
         if checkpoint is not None:
             data = [digest_of_frame(training.table) for training in trainings]
             settings = {"data": data, "model": self.to_dict()} | options.settings()
-            journal = Checkpoint(checkpoint, settings)
+            journal = Checkpoint(checkpoint, settings, [t.coding for t in trainings])
             trainings = [replace(t, prior_version=journal.prior_version) for t in trainings]
         jobs = {k: fitting(t, replace(options, seed=(seed, k))) for k, t in enumerate(trainings)}
         fits, usages = {}, {number: Usage() for number in jobs}
@@ -203,7 +206,7 @@ class Model(Specification):
         else:
             chosen, notes = choose_solver(solver, sizes)
         if notes and not chosen.exact:
-            warn(notes[0])
+            warn(f"{notes[0]} {_NAME_A_SOLVER}")
         return BoundModel(training, chosen)
 
     def target(self, frame: Any, *, solver: Any = None) -> ModelTarget:
@@ -223,9 +226,10 @@ class Model(Specification):
         """
         target = ModelTarget.of(Training.learn(self, frame, review=True), solver)
         if (plan := target.problem.plan).notes and not plan.solver.exact:
-            warn(plan.notes[0])
+            warn(f"{plan.notes[0]} {_NAME_A_SOLVER}")
         return target
 
+    @with_notes
     def simulate(
         self,
         frame: Any,

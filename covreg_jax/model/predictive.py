@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.design.grids import system_of
-from covreg_jax.errors import CovregError, warn
+from covreg_jax.errors import CovregError, note, with_notes
 from covreg_jax.inference.optimize.map import MAP
 from covreg_jax.io.coordinates import coordinates
 from covreg_jax.io.shapes import Shapes
@@ -92,7 +92,7 @@ class Predictive(Mixing, Public):
         if solver.exact:
             solver, notes = choose_solver(None, training.group_sizes)
             if not solver.exact:
-                warn(f"The other responses in the new rows are many. {notes[0]}")
+                note(f"The other responses in the new rows are many. {notes[0]}")
         return replace(self, training=training, solver=solver, sampler=MAP(), group_sizes=None)  # type: ignore[type-var]
 
     def __str__(self) -> str:
@@ -108,6 +108,7 @@ class Predictive(Mixing, Public):
     def _tables(self) -> list[Any]:
         raise NotImplementedError
 
+    @with_notes
     def predict(
         self,
         frame: Any,
@@ -164,6 +165,7 @@ class Predictive(Mixing, Public):
         result.attrs = dict(frame.attrs) if block is None else frame.attrs | {"block": block}
         return result
 
+    @with_notes
     def simulate(
         self,
         frame: Any,
@@ -217,6 +219,7 @@ class Predictive(Mixing, Public):
             values = np.vstack(np.hsplit(values, len(names)))
         return pd.DataFrame(values.T, frame.index, columns, copy=False)
 
+    @with_notes
     def average(
         self,
         frame: Any,
@@ -283,6 +286,7 @@ class Predictive(Mixing, Public):
             values[""] = values["response_"]
         return found.summarise(values, np.isfinite(surfaces.means).all(axis=0), level, total=total)
 
+    @with_notes
     def log_density(
         self,
         frame: Any,
@@ -314,6 +318,7 @@ class Predictive(Mixing, Public):
         values = run(fit._scoring(frame, fit.draws_to_mix(draws)), progress)
         return pd.Series(values, frame.index, name="log_density")
 
+    @with_notes
     def suggest_sites(
         self,
         candidates: Any,

@@ -98,7 +98,7 @@ class Ranges(NamedTuple):
         )
 
     def doubt(self, fit: PosteriorDraws) -> str | None:
-        """A warning, if the data set no upper limit to the range, but leave that to the prior."""
+        """A note, if the data set no upper limit to the range, but leave that to the prior."""
         correlation = np.quantile(self.mean_correlation, 0.95)
         if not correlation > _HIGH_CORRELATION:
             return None
@@ -107,8 +107,8 @@ class Ranges(NamedTuple):
         return (
             f"The range, {low} to {high} {unit}, may be beyond the extent of the sites, so the "
             "data fix only the ratio of the variance to the range. Either one alone, and a "
-            "covariate's effect on it, depends on the prior. Predictions among the sites are "
-            "sound. Report instead that the root mean square difference in "
+            "covariate's effect on it, depends on the prior. Report instead that the root mean "
+            "square difference in "
             f"{name} between observations {_number(self.spacing)} {unit} apart is "
             f"{_number(np.median(self.difference))}."
         )

@@ -18,6 +18,7 @@ def training_groups(training: Training, record: dict[str, Any]) -> dict[str, xr.
     record = record | {
         "model": training.model.to_dict(),
         "prior_version": training.prior_version,
+        "chose_smoothness": training.chose_smoothness,
         "crs": training.frame.attrs.get("crs"),
         "left_out": [[reason, _plain(rows)] for reason, rows in training.left_out],
     }

@@ -34,6 +34,7 @@ def simulate(
     model: Specification, data: Any, params: Params | None, seed: int, nugget: bool, solver: Any
 ) -> Any:
     frame, random = as_frame(data, model.coords), methods.generator(seed)
+    model = model.for_params(params)
     family: Any = model.structure.family
     if params is None:
         training = _for_prior(model, frame)

@@ -189,6 +189,13 @@ class Specification(Public):
         """Whether the covariance is more than one field in its plain form."""
         return bool(self.fields or self.groupings or self.separable or len(self.formulas) > 1)
 
+    def for_params(self, params: Any) -> Self:
+        """With the smoothness that a `Params` states, if this model states none."""
+        given = getattr(params, "smoothness", None)
+        return (
+            self if given is None or self.smoothness is not None else self.replace(smoothness=given)
+        )
+
     def field_alone(self, name: str) -> "Specification":
         """A model that has only this field."""
         mean = f"{parse_formula(self.formulas[0], response=True).response} ~ 1"

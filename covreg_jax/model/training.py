@@ -41,6 +41,7 @@ class Training:
     table: pd.DataFrame  # the rows and columns that are used
     left_out: tuple[LeftOut, ...] = ()
     prior_version: int = PRIOR_VERSION  # earlier in what an earlier release stored
+    chose_smoothness: bool = False  # whether the model's is the data's choice, and not the user's
 
     @classmethod
     def learn(
@@ -68,6 +69,25 @@ class Training:
         """Another model of the same rows, whose warnings have been given already."""
         with collected_warnings():
             return Training.learn(model, self.table, prior_version=self.prior_version)
+
+    @property
+    def smoothness_is_open(self) -> bool:
+        model = self.model
+        unstated = model.smoothness is None and model.correlation == "matern"
+        return unstated and model.full_priors.base != "paper" and self.prior_version > 2
+
+    def with_smoothness(self, smoothness: float) -> "Training":
+        """The same, with the data's choice, on which nothing that was learned depends."""
+        model = self.model.replace(smoothness=smoothness)
+        chosen = replace(self, model=model, chose_smoothness=True)
+        kept = vars(self).keys() & {"_prior", "observed", "sites", "response", "rows", "_table"}
+        vars(chosen).update({name: vars(self)[name] for name in kept})
+        return chosen
+
+    @cached_property
+    def stated_model(self) -> Specification:
+        """As the user gave it."""
+        return self.model.replace(smoothness=None) if self.chose_smoothness else self.model
 
     def about(self, response: Any) -> "Training":
         """The same, with another response in focus."""
@@ -168,7 +188,7 @@ class Training:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """How the response was read."""
+        """How the response was read, and any smoothness that it chose."""
         notes, name = [], self.encoder.response_name
         if labels := self.encoder.labels:
             notes.append(
@@ -180,7 +200,16 @@ class Training:
             notes.append(
                 f"Of {len(flags):,} rows, {below:,} are below a limit and {above:,} above."
             )
+        if self.chose_smoothness:
+            notes.append(
+                f"The data chose the smoothness {self.model.smoothness:g}, from 0.5, 1.5 and 2.5."
+            )
         return tuple(notes)
+
+    @property
+    def coding(self) -> list[dict[str, Any]]:
+        """How labels became numbers, which the table's values alone do not settle."""
+        return [encoder.coding for encoder in self.encoders]
 
     @property
     def group_sizes(self) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
-from covreg_jax.errors import warn
+from covreg_jax.errors import note
 from covreg_jax.inference.mcmc.chains import key_from, raw_key
 from covreg_jax.runtime.jobs import Call, Job, Step, stacked, taken
 from covreg_jax.solvers.dense.kriging import DenseKriging
@@ -151,7 +151,7 @@ class Conditioning:
         if self.solver is not None and not self.sites.mask.any():  # asked for by name
             self.solver.check(np.unique(new.group, return_counts=True)[1])
             return self._kriging
-        self._warn_of_neighbors(new)
+        self._note_neighbors(new)
         return self._with(Vecchia())
 
     def _is_too_large(self, new: Sites) -> bool:
@@ -160,8 +160,8 @@ class Conditioning:
             (self.solver or Dense()).exact and np.bincount(new.group).max() > self.joint_rows
         )
 
-    def _warn_of_neighbors(self, new: Sites) -> None:
-        warn(
+    def _note_neighbors(self, new: Sites) -> None:
+        note(
             f"The joint distribution of {np.bincount(new.group).max():,} new sites is Vecchia's "
             f"approximation with {Vecchia().neighbors} neighbours. Up to {self.joint_rows:,} at a "
             "time are exact."

@@ -54,7 +54,7 @@ class LatentConditioning(Conditioning):
         self, params: Params, new: Sites, nugget: bool, random: np.random.Generator, count: int = 1
     ) -> Job[np.ndarray]:
         if self._is_too_large(new):
-            self._warn_of_neighbors(new)
+            self._note_neighbors(new)
             return (yield from self._by_neighbors.surfaces(params, new, nugget, random, count))
         summaries = yield from self._once_for(params, self._summaries(params))
         values = yield from self._latent_kriging.surfaces(params, summaries, new, count, random)

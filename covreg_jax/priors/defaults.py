@@ -13,7 +13,9 @@ from covreg_jax.priors.specification import Priors
 from covreg_jax.priors.standardisation import Scaling, Standardiser
 
 # Of the automatic priors. Version 1 took ranges from the coordinates' sds, and had no floor.
-PRIOR_VERSION = 2
+# Up to version 2 an open smoothness was ½, and Student's t took its scales from least squares.
+PRIOR_VERSION = 3
+_HUBER_ROUNDS, _OUTLYING_MADS = 10, 6.0  # which is four sds of a normal
 NUGGET_FLOOR = 1e-8  # as a share of σ², under the automatic prior for τ²
 
 
@@ -72,6 +74,7 @@ def choose_prior(
     """The prior is that of the parameters of `scaling.apply(sites)`."""
     rows, design = _rows_by_response(sites, len(mean_terms)), sites.designs["mean"]
     scales = structure.family.scales(response, sites)
+    scales = scales._replace(robust=scales.robust and version > 2)
     means = [
         _mean(priors, design[own, span], scales._replace(working=scales.working[own]), each)
         for own, span, each in zip(rows, spans["mean"], mean_terms, strict=True)
@@ -105,6 +108,8 @@ def _mean(priors: Priors, design: np.ndarray, scales: Any, terms: list[Term]) ->
     stated = priors.stated("beta")
     standardiser = _standardiser(design, terms, stated, stated)
     design = standardiser.apply(design)
+    if scales.robust:
+        scales = scales._replace(working=_winsorised(design, scales.working, terms))
     residual = _residual(design, scales.working, terms)
     # A mean that fits exactly would leave no scale at all.
     least = max(1e-12 * float(np.var(scales.working)), scales.least_variance)
@@ -127,6 +132,21 @@ def _has_intercept(design: np.ndarray, terms: list[Term]) -> bool:
 def _residual(design: np.ndarray, response: np.ndarray, terms: list[Term]) -> np.ndarray:
     design = np.delete(design, [c for term in terms if term.spatial for c in term.columns], axis=1)
     return response - design @ np.linalg.lstsq(design, response)[0]
+
+
+def _winsorised(design: np.ndarray, response: np.ndarray, terms: list[Term]) -> np.ndarray:
+    """Huber's regression: rows are moved to within a few robust sds of the fitted mean."""
+    fitted = np.full(len(response), np.median(response))
+    for _ in range(_HUBER_ROUNDS):
+        residual = response - fitted
+        sizes = np.abs(residual - np.median(residual))
+        # Where most values tie, the median deviation is that of the others.
+        limit = _OUTLYING_MADS * (
+            np.median(sizes) or np.median(sizes[sizes > 0] if sizes.any() else 0)
+        )
+        moved = fitted + np.median(residual) + (residual - np.median(residual)).clip(-limit, limit)
+        fitted = moved - _residual(design, moved, terms)
+    return moved
 
 
 def _beta_prior(

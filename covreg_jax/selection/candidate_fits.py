@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from covreg_jax.covariances.correlations import ANY_HALF_INTEGER, HALF_INTEGERS
 from covreg_jax.inference.optimize.map import MAP
 from covreg_jax.inference.posterior import Posterior
 from covreg_jax.inference.problem import Problem
@@ -17,7 +18,7 @@ from covreg_jax.selection.marginal_likelihood import (
     find_mode_evidence,
     importance_sample,
 )
-from covreg_jax.selection.nested_models import ANY_HALF_INTEGER, HALF_INTEGERS, Embedding, embed
+from covreg_jax.selection.nested_models import Embedding, embed
 from covreg_jax.solvers.protocol import Geometry, Solver
 
 _NEW_SD = 0.3  # a guess at the posterior sd of a coordinate that no earlier fit had

@@ -5,10 +5,10 @@ import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+from covreg_jax.covariances.correlations import HALF_INTEGERS
 from covreg_jax.covariances.kernel_forms import KERNEL_FORMS
 from covreg_jax.design.formula.parser import term_label
 from covreg_jax.model.model import Model
-from covreg_jax.selection.nested_models import HALF_INTEGERS
 
 ROLES = ("variance", "kernel", "nugget", "smoothness")
 NEAR_ISOTROPY = 0.1  # not zero, so that every parameter keeps a density for the samplers

@@ -18,7 +18,8 @@ def drop_by_intervals(space: Space, training: Training, options: FitOptions) -> 
     model = space.model
     fit = full = yield from fitting(training, options)
     terms = verdicts.term_table(space, [_support(full, term) for term in space.terms], _LEVEL)
-    whole = Candidate(tuple(range(len(terms))), model.kernel_form, model.structure.smoothness)
+    smoothness = full.training.model.structure.smoothness
+    whole = Candidate(tuple(range(len(terms))), model.kernel_form, smoothness)
     (kept,) = space.with_terms(whole, np.flatnonzero(terms["selected"]).tolist())[:1]
     weights = {kept: 1.0}
     if kept.terms != whole.terms:

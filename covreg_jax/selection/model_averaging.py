@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from covreg_jax.errors import warn
 from covreg_jax.inference.evaluation import params_at
 from covreg_jax.inference.optimize.map import MAP
 from covreg_jax.model import methods
@@ -34,8 +33,6 @@ def average(
     group_sizes = options.group_sizes
     options = replace(options, solver=solver, sampler=plan.sampler)
     solver.check(training.group_sizes)
-    if notes and not solver.exact:
-        warn(" ".join(notes))  # an approximation that the user did not ask for
     search = yield from _started(Screen(space, training, rough, group_sizes), random)
     yield from search.explore()
     screen = search.screen

@@ -6,26 +6,13 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from covreg_jax.covariances.correlations import Correlation
 from covreg_jax.covariances.params import Params
-from covreg_jax.numerics.elementwise import exp_neg
 from covreg_jax.priors.blocks import Coefficients
 from covreg_jax.priors.distributions import Distribution
 from covreg_jax.priors.joint import Prior
 from covreg_jax.priors.standardisation import Scaling
-
-HALF_INTEGERS = (0.5, 1.5, 2.5)
-
-
-def _half_integer_matern(r: jax.Array, nu: jax.Array) -> jax.Array:
-    return (1 + r * (jnp.where(nu > 1, 1.0, 0.0) + r * jnp.where(nu > 2, 1 / 3, 0.0))) * exp_neg(r)
-
-
-# Which of the three it is, is data: one program serves them all.
-ANY_HALF_INTEGER = Correlation(_half_integer_matern, link=jnp.asarray)
 
 
 @jax.tree_util.register_dataclass

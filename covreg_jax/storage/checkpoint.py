@@ -7,6 +7,7 @@ folds. Every file appears whole or not at all, so a kill at any moment loses one
 import hashlib
 import json
 import shutil
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from covreg_jax.storage import format1
 from covreg_jax.util.atomic import replacing
 
 FORMAT = 3
+_CODED_FORMAT = 3  # from which the settings hold the design
 _MANIFEST = "checkpoint.json"
 
 
@@ -36,11 +38,15 @@ def digest_of_frame(frame: pd.DataFrame) -> str:
 
 
 class Checkpoint:
-    def __init__(self, folder: str | Path, settings: dict[str, Any]) -> None:
+    def __init__(
+        self, folder: str | Path, settings: dict[str, Any], codings: Sequence[list[dict]] = ()
+    ) -> None:
+        """`codings` has a `Training.coding` for each model or table."""
         self._folder, self._warned = Path(folder).expanduser(), False
         self.prior_version = PRIOR_VERSION  # work goes on under the priors that it began with
         self.format = FORMAT
-        settings = json.loads(json.dumps(settings))
+        settings = json.loads(json.dumps(settings | {"design": _digests(codings)}))
+        self._confirmed: set[int] = set()
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
             names = [path.name for path in self._folder.iterdir() if path.name[0] != "."]
@@ -78,6 +84,11 @@ class Checkpoint:
         path = self._calls(job) / f"{number}.npz"
         if not path.exists():
             return format1.recall(self._folder / f"steps-{job}" / path.name, requests)
+        if self.format < _CODED_FORMAT and job not in self._confirmed:
+            return None  # until `record` has compared this step with today's
+        return self._stored(path, requests)
+
+    def _stored(self, path: Path, requests: list[Request]) -> list[np.ndarray] | None:
         ends = np.cumsum([request.results.size for request in requests])
         with suppress(*format1.UNREADABLE), np.load(path) as stored:
             if str(stored["request"]) == _digest_of(requests):
@@ -90,10 +101,29 @@ class Checkpoint:
         return None
 
     def record(self, job: int, number: int, requests: list[Request]) -> None:
+        if self.format < _CODED_FORMAT and job not in self._confirmed:
+            self._confirm(job, number, requests)
         results = np.concatenate([request.results.ravel() for request in requests])
         self._calls(job).mkdir(exist_ok=True)
         with replacing(self._calls(job) / f"{number}.npz") as temporary:
             np.savez(temporary, request=_digest_of(requests), results=results)
+
+    def _confirm(self, job: int, number: int, requests: list[Request]) -> None:
+        """These formats do not say how labels were coded, but a first step's results show it."""
+        self._confirmed.add(job)
+        path = self._calls(job) / f"{number}.npz"
+        if not path.exists() or (stored := self._stored(path, requests)) is None:
+            return
+        pairs = list(zip(requests, stored, strict=True))
+        if all(np.allclose(r.results, old, 1e-5, 1e-5, equal_nan=True) for r, old in pairs):
+            for request, old in pairs:
+                request.results[:] = old
+            return
+        shutil.rmtree(self._calls(job))
+        self._warn_once(
+            f"The steps in the checkpoint {self._folder} are of another design, as with another "
+            "baseline for a factor. The work is done again."
+        )
 
     def finished(self, job: int) -> Any:
         """What `finish` was given for this job, or None."""
@@ -121,6 +151,8 @@ class Checkpoint:
                 "covreg-jax, or name a new folder."
             )
         self.format, self.prior_version = stored["format"], stored.get("prior_version", 1)
+        if self.format < _CODED_FORMAT:
+            del settings["design"]
         if differences := _differences(stored.get("settings"), settings):
             raise CovregError(
                 f"The checkpoint {self._folder} was made with other {', '.join(differences)}. "
@@ -138,6 +170,12 @@ class Checkpoint:
             temporary.write_text(json.dumps(content), "utf-8")
 
 
+def _digests(codings: Sequence[list[dict]]) -> dict[str, str]:
+    each = [coding for of_model in codings for coding in of_model]
+    texts = {name: json.dumps([coding[name] for coding in each]) for name in (each or [{}])[0]}
+    return {name: hashlib.sha256(text.encode()).hexdigest() for name, text in texts.items()}
+
+
 def _differences(stored: Any, given: Any, name: str = "") -> list[str]:
     if isinstance(stored, dict) and isinstance(given, dict):
         keys = dict.fromkeys([*stored, *given])
@@ -145,7 +183,9 @@ def _differences(stored: Any, given: Any, name: str = "") -> list[str]:
         return [difference for part in parts for difference in part]
     if stored == given:
         return []
-    plain = isinstance(stored, int | float | str) and name not in ("data", "holdouts")
+    plain = isinstance(stored, int | float | str) and not name.startswith(
+        ("data", "holdouts", "design")
+    )
     return [f"{name} ({stored!r}, not {given!r})" if plain else name or "settings"]
 
 

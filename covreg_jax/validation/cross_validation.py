@@ -93,7 +93,7 @@ def cross_validate(
             "holdouts": hashlib.sha256(masks.tobytes()).hexdigest(),
         }
         settings |= {"hide": hide} if any(t.is_several for t in trainings.values()) else {}
-        journal = Checkpoint(checkpoint, settings)
+        journal = Checkpoint(checkpoint, settings, [t.coding for t in trainings.values()])
     results, usage = run_folds(folds, journal, progress)
     scores = pd.DataFrame(
         [

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -14,6 +15,7 @@ from covreg_jax.inference.problem import Draws, Problem
 from covreg_jax.model import methods
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.model import Model
+from covreg_jax.model.smoothness import with_smoothness
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.jobs import Job, together
 from covreg_jax.runtime.packed import Packing
@@ -40,27 +42,42 @@ def _may_share(fold: Fold) -> bool:
     plan = fold.plan
     if not (isinstance(fold.model, Model) and plan.sampler == Adaptive()):
         return False
-    return type(plan.solver) is Dense
+    model = fold.model  # no mixture follows a Γ that can turn
+    turns = model.rank > 1 or (model.period and model.columns.formula("kernel").terms)
+    return type(plan.solver) is Dense and not (turns and model.kernel_form == "quadratic")
 
 
 def score_together(folds: dict[int, Fold], wanted: list[int]) -> Job[dict[int, dict[str, Any]]]:
     """The results of those `wanted` folds of a group that could share, by number."""
-    first = next(iter(folds.values()))
-    how = (first.plan.solver, first.plan.sampler)
-    whole = first.training.problem(*how)
-    if whole.symmetry.sign_unidentified and not whole.symmetry.has_sign_flip:
-        return {}  # no mixture follows a Γ that can turn
-    trainings, problems, kept = {}, {}, []
+    model = next(iter(folds.values())).training.model
+    learned = {}
     for number, fold in folds.items():
         with suppress(CovregError):  # which its own fit will report
-            training = Training.learn(
-                fold.model, table_without(fold.training, fold.mask, fold.hide)
+            rows = table_without(fold.training, fold.mask, fold.hide)
+            learned[number] = with_smoothness(
+                Training.learn(model, rows), fold.options["group_sizes"]
             )
-            problem = training.problem(*how, fold.options["group_sizes"])
-            rows = ~hidden_values(fold.training, fold.mask, fold.hide)
-            if _shapes(problem) == _shapes(whole) and rows.sum() == len(problem.response):
-                trainings[number], problems[number] = training, problem
-                kept.append(rows)
+    by_model: dict[Any, dict[int, Training]] = {}
+    for number, training in zip(learned, (yield from together([*learned.values()])), strict=True):
+        by_model.setdefault(training.model.smoothness, {})[number] = training
+    found = yield from together([_scored(folds, each, wanted) for each in by_model.values()])
+    return {number: result for part in found for number, result in part.items()}
+
+
+def _scored(
+    folds: dict[int, Fold], trainings: dict[int, Training], wanted: list[int]
+) -> Job[dict[int, dict[str, Any]]]:
+    """For folds that have one smoothness."""
+    first, model = folds[min(trainings)], trainings[min(trainings)].model
+    how = (first.plan.solver, first.plan.sampler)
+    whole, problems, kept = replace(first.training, model=model).problem(*how), {}, []
+    for number, training in trainings.items():
+        fold = folds[number]
+        problem = training.problem(*how, fold.options["group_sizes"])
+        rows = ~hidden_values(fold.training, fold.mask, fold.hide)
+        if _shapes(problem) == _shapes(whole) and rows.sum() == len(problem.response):
+            problems[number] = problem
+            kept.append(rows)
     numbers, random = list(problems), methods.generator((*first.options["seed"], 0, 1))
     places = [k for k, number in enumerate(numbers) if number in wanted]
     if len(numbers) < _FEWEST or not places:

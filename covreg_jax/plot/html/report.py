@@ -71,7 +71,7 @@ def report(
     found = dict.fromkeys((each.category, str(each.message)) for each in caught)
     warned = [message for category, message in found if issubclass(category, CovregWarning)]
     # Second on the page, but made last: it holds the warnings that the other sections raised.
-    doubts = list(dict.fromkeys(filter(None, [*fit.doubts, single(fit).range_doubt])))
+    doubts = list(dict.fromkeys(fit.doubts))
     others = [message for message in warned if message not in doubts]
     content = {
         "worries": [*map(Worry.of, doubts), *own, *map(Worry.of, others)],

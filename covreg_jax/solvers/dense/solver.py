@@ -62,7 +62,9 @@ class Dense:
         groups += [np.arange(0)] * (len(group_sizes) - len(groups))
         rows = np.concatenate([padded(group, size) for group in groups])
         if structure.family.latent:
-            return DenseLatent(sites.take(rows), response[rows], rows, structure, len(groups))
+            (first, label), place = sites.distinct_values(), np.argsort(rows)[-len(response) :]
+            node = np.where(rows < 0, np.arange(len(rows)), place[first[label[rows]]])
+            return DenseLatent(sites.take(rows), response[rows], rows, node, structure, len(groups))
         return DenseSystem(sites.take(rows), response[rows], structure, len(groups))
 
     def kriging(

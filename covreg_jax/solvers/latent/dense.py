@@ -26,13 +26,18 @@ ByGroup = Float[Array, "groups n n"]
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DenseLatent:
-    """Groups of equal size, one after another. Its `work` is Σ and Ω⁻¹S."""
+    """Groups of equal size, one after another. Its `work` is Σ and Ω⁻¹S.
+
+    Of rows that observe one value of the field, the first stands for all, and the others are
+    padding in Ω. With a jitter each, a huge variance could serve them as a nugget.
+    """
 
     tolerance: ClassVar[float] = 1e-6
 
     sites: Sites
     response: Any
     source: Any
+    node: Any  # for each row, the first with its value
     structure: CovarianceStructure = field(metadata={"static": True})
     groups: int = field(metadata={"static": True})
 
@@ -41,7 +46,8 @@ class DenseLatent:
         return None
 
     def field(self, params: Params) -> ByGroup:
-        terms = field_terms(self.structure, params, self.sites)
+        first = self.sites.mask & (self.node == np.arange(len(self.node)))
+        terms = field_terms(self.structure, params, self.sites._replace(mask=first))
         grouped = jax.tree.map(lambda x: self._grouped(x) if x.ndim else x, terms)
         return matrices.observed(self.structure, grouped)
 
@@ -51,26 +57,31 @@ class DenseLatent:
 
     def solve(self, prepared: Any, precision: jax.Array, columns: jax.Array, work: Any) -> Solved:
         (inverse, log_det), size = prepared, len(precision) // self.groups
+        precision, columns = self._by_node(precision), self._by_node(columns)
         added = jnp.where(jnp.eye(size, dtype=bool), self._grouped(precision)[:, None], 0.0)
         covariance, gained = self._inverses(inverse + added)
         solution = (covariance @ self._grouped(columns)).reshape(columns.shape)
         pull = columns - precision[:, None] * solution  # Ω⁻¹S, without Ω's rounding
         variance = jnp.diagonal(covariance, axis1=1, axis2=2).ravel()
         gram, still = solution.T @ pull, jnp.zeros_like(solution)
-        log_det = jnp.sum(log_det + gained)
-        return Solved(log_det, variance, solution, (gram + gram.T) / 2, still, (covariance, pull))
+        log_det, by_row = jnp.sum(log_det + gained), (variance[self.node], solution[self.node])
+        return Solved(log_det, *by_row, (gram + gram.T) / 2, still, (covariance, pull))
 
     def slopes(self, field: ByGroup, precision: jax.Array, work: Any, mix: jax.Array) -> ByGroup:
         """(Ω + W⁻¹)⁻¹ − Ω⁻¹CC'Ω⁻¹."""
-        pull = self._grouped(work[1] @ mix)
-        return jax.vmap(_explained)(work[0], self._grouped(precision)) - pull @ pull.swapaxes(1, 2)
+        pull, precision = self._grouped(work[1] @ mix), self._grouped(self._by_node(precision))
+        return jax.vmap(_explained)(work[0], precision) - pull @ pull.swapaxes(1, 2)
 
     def summary(self, precision: jax.Array, solved: Solved, key: jax.Array) -> jax.Array:
-        return jnp.column_stack([precision, solved.work[1]])
+        return jnp.column_stack([self._by_node(precision), solved.work[1]])
 
     def root(self, solved: Solved) -> ByGroup:
         """Of Σ, for exact sampling."""
-        return jnp.tril(each(cholesky.factor, solved.work[0], solved.work[0].shape[1]))
+        root = jnp.tril(each(cholesky.factor, solved.work[0], solved.work[0].shape[1]))
+        return self._grouped(root.reshape(len(self.node), -1)[self.node])
+
+    def _by_node(self, values: jax.Array) -> jax.Array:
+        return jax.ops.segment_sum(values, self.node, len(self.node))
 
     def _grouped(self, values: jax.Array) -> jax.Array:
         return values.reshape(self.groups, len(values) // self.groups, *values.shape[1:])

@@ -100,7 +100,9 @@ class _Sweep:
         tree, reach = _tree(self.points.take(chosen, axis=0)), self.gap[rows].max()
 
         def shrink(rows: np.ndarray) -> None:
-            distance, nearest = tree.query(self.points.take(rows, axis=0), distance_upper_bound=reach)
+            distance, nearest = tree.query(
+                self.points.take(rows, axis=0), distance_upper_bound=reach
+            )
             closer = distance < self.gap[rows]
             self.gap[rows[closer]] = distance[closer]
             self.closest[rows[closer]] = chosen[nearest[closer]]

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from covreg_jax.covariances.sites import Sites
 from covreg_jax.runtime.machine import is_batched
 from covreg_jax.solvers.linalg.padding import bucket
 
@@ -56,15 +55,6 @@ def _room(runs: int) -> int:
     """At most half as many again, so that like graphs share their programs."""
     most = bucket(runs)
     return most if 4 * runs > 3 * most else 3 * most // 4
-
-
-def distinct_values(sites: Sites) -> tuple[np.ndarray, np.ndarray]:
-    """A row for each value of the field that is observed, and which of those each row observes."""
-    if len(np.unique(sites.position[:, 0])) == len(sites.mask):
-        return np.arange(len(sites.mask)), np.arange(len(sites.mask))
-    table = sites.as_columns(without=("mean", "nugget"))
-    _, first, label = np.unique(table, axis=0, return_index=True, return_inverse=True)
-    return first, label.ravel()
 
 
 def _levels(parents: np.ndarray) -> np.ndarray:

@@ -21,7 +21,6 @@ from covreg_jax.solvers.linalg.batches import gather, widened
 from covreg_jax.solvers.linalg.padding import bucket, padded, rounded
 from covreg_jax.solvers.vecchia.kriging import solve_in_order
 from covreg_jax.solvers.vecchia.latent.conditionals import Conditionals, conditionals
-from covreg_jax.solvers.vecchia.latent.graph import distinct_values
 from covreg_jax.solvers.vecchia.latent.system import DEVIATIONS
 from covreg_jax.solvers.vecchia.metric import Metric
 from covreg_jax.solvers.vecchia.neighbors import THINNING, previous_neighbors
@@ -43,7 +42,7 @@ class VecchiaLatentKriging:
         self._structure, self._earlier = structure, earlier
         self._metric = Metric.fitted(structure, typical, sites)
         self._views = Viewer(structure, self._metric, sites)
-        points, rows = self._metric.points(sites), distinct_values(sites)[0]
+        points, rows = self._metric.points(sites), sites.distinct_values()[0]
         self._rows = rows[maxmin_order(points[rows], sites.group[rows], share=1 / THINNING)]
         self._sites = sites.take(self._rows)
         self._room = rounded(len(self._rows)) + 1  # the last is padding

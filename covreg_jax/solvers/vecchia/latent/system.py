@@ -20,7 +20,7 @@ from covreg_jax.solvers.latent.protocol import Solved, field_terms
 from covreg_jax.solvers.linalg.batches import gather
 from covreg_jax.solvers.linalg.padding import bucket, padded
 from covreg_jax.solvers.vecchia.latent.conditionals import Conditionals, conditionals
-from covreg_jax.solvers.vecchia.latent.graph import Graph, distinct_values
+from covreg_jax.solvers.vecchia.latent.graph import Graph
 from covreg_jax.solvers.vecchia.latent.sparse import Passes
 from covreg_jax.solvers.vecchia.neighbors import previous_neighbors
 from covreg_jax.solvers.vecchia.ordering import maxmin_order, order_by_place
@@ -76,7 +76,7 @@ class VecchiaLatent:
         rows: int,
     ) -> "VecchiaLatent":
         """The shapes have room for `rows`."""
-        (first, label), points = distinct_values(sites), views[0].points
+        (first, label), points = sites.distinct_values(), views[0].points
         order = maxmin_order(points[first], sites.group[first])
         first, label = first[order], np.argsort(order)[label]
         parents = neighbors_in([view.at(first) for view in views], neighbors, previous_neighbors)
