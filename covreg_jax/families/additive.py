@@ -27,6 +27,7 @@ class LatentGaussian(LatentFamily):
     """The normal response, whose error is the nugget."""
 
     additive: ClassVar[bool] = True
+    log_concave: ClassVar[bool] = True
 
     @property
     def approximate(self) -> bool:
@@ -93,6 +94,8 @@ class StudentT(LatentGaussian):
     That is a normal with the variance scale²/λ, for λ ~ Gamma(df/2, df/2). Integrals over λ have
     one smooth peak where those over η can have two, since a row may be an outlier or not.
     """
+
+    log_concave: ClassVar[bool] = False
 
     @property
     def approximate(self) -> bool:

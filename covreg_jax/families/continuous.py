@@ -28,6 +28,7 @@ class Gamma(LatentFamily):
 
     link: ClassVar[Link] = LOG
     support: ClassVar[str] = "positive"
+    log_concave: ClassVar[bool] = True
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -99,6 +100,7 @@ class Tweedie(LatentFamily):
 
     link: ClassVar[Link] = LOG
     support: ClassVar[str] = "amounts"
+    log_concave: ClassVar[bool] = True
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -27,6 +27,7 @@ class Binomial(LatentFamily):
 
     link: ClassVar[Link] = LOGIT
     support: ClassVar[str] = "successes"
+    log_concave: ClassVar[bool] = True
 
     def log_density(self, observations: Observations, eta: jax.Array) -> jax.Array:
         return observations.response * eta - trials(observations) * softplus(eta)
@@ -62,6 +63,7 @@ class Poisson(LatentFamily):
 
     link: ClassVar[Link] = LOG
     support: ClassVar[str] = "counts"
+    log_concave: ClassVar[bool] = True
 
     def log_density(self, observations: Observations, eta: jax.Array) -> jax.Array:
         return observations.response * eta - jnp.exp(eta)

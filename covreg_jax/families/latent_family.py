@@ -41,6 +41,7 @@ class LatentFamily(Family):
 
     latent: ClassVar[bool] = True
     link: ClassVar[Link] = IDENTITY
+    log_concave: ClassVar[bool] = False  # in η, so that no pseudo-observation is negative
     additive: ClassVar[bool] = False  # whether it is η plus an error, which may be censored
 
     @property

@@ -93,21 +93,27 @@ class Approximation(NamedTuple):
         return self.change < _SETTLED
 
 
-def propagate(system: LatentSystem, model: LatentModel, tolerance: float) -> Approximation:
-    """Sweeps to the fixed point. They are damped if they stray, or leave no posterior."""
+def propagate(
+    system: LatentSystem, model: LatentModel, tolerance: float, *, persist: bool = False
+) -> Approximation:
+    """Sweeps to the fixed point. They are damped if they stray, or leave no posterior.
+
+    Negative τ, as of outliers under Student's t, can make them cycle for ever. With `persist` they
+    then start again with no τ below zero, which matches those rows' means alone.
+    """
     family, spread = system.structure.family, model.variance + (model.design**2).sum(axis=1)
     prepared, work = system.begin(model.field, model.design.shape[1] + 1)
 
     @jax.jit
-    def under(pseudo: Pseudo, work: Any) -> Approximation:
-        return _approximation(system, model, prepared, pseudo, work, _WIDEST_CAVITY * spread)
+    def under(pseudo: Pseudo, work: Any, least: Any) -> Approximation:
+        return _approximation(system, model, prepared, pseudo, work, _WIDEST_CAVITY * spread, least)
 
-    def sweep(state: tuple) -> tuple:
+    def sweep(least: Any, state: tuple) -> tuple:
         last, damping, sweeps, history = state
         point = jnp.stack(last.pseudo)
         residual = jnp.stack(last.wanted) - point
         ahead = history.step(point, residual, damping, partial(_in_sds, model, last.marginal))
-        new = under(Pseudo(*ahead), last.solved.work)
+        new = under(Pseudo(*ahead), last.solved.work, least)
         proper = jnp.isfinite(new.change + new.log_evidence)
         history = history.added(point, residual).kept_if(
             proper & (new.change < _NEARLY_LINEAR) & (sweeps > 0)
@@ -125,7 +131,7 @@ def propagate(system: LatentSystem, model: LatentModel, tolerance: float) -> App
     first = _matching(model, cavity, model.tilted(family, *cavity, model.mean))
     negative = first.precision < 0
     first = jax.tree.map(lambda x: jnp.where(negative, 0.0, x), first)
-    shapes = jax.eval_shape(under, first, work)
+    shapes = jax.eval_shape(under, first, work, -jnp.inf)
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     blank = blank._replace(
         solved=blank.solved._replace(work=work),
@@ -134,7 +140,17 @@ def propagate(system: LatentSystem, model: LatentModel, tolerance: float) -> App
         change=jnp.inf + blank.change,
     )
     start = (blank, jnp.ones(()), 0, History.empty((2, len(model.mean))))
-    return lax.while_loop(unsettled, sweep, start)[0]
+
+    def attempt(least: Any) -> Approximation:
+        return lax.while_loop(unsettled, partial(sweep, least), start)[0]
+
+    if not persist:
+        return attempt(-jnp.inf)
+    return lax.while_loop(
+        lambda state: ~state[0].converged & (state[1] < 2),
+        lambda state: (attempt(jnp.where(state[1] == 0, -jnp.inf, 0.0)), state[1] + 1),
+        (blank, 0),
+    )[0]
 
 
 def _approximation(
@@ -144,6 +160,7 @@ def _approximation(
     pseudo: Pseudo,
     work: Any,
     widest: ByRow,
+    least: Any,
 ) -> Approximation:
     """With Z = ΣWU and H = U − Z, b has the precision G = I + H'WH + Z'Ω⁻¹Z.
 
@@ -178,7 +195,7 @@ def _approximation(
     volume = solved.log_det + cholesky.log_determinant(chol)
     log_evidence = jnp.where(model.used, by_row, 0.0).sum() - (volume + energy) / 2
 
-    wanted = _matching(model, cavity, tilted)
+    wanted = _matching(model, cavity, tilted, least)
     unsolved = jnp.where(model.used, jnp.abs(solved.step @ mix).max(axis=1) / jnp.sqrt(variance), 0)
     unmatched = _in_sds(model, marginal, jnp.stack(wanted) - jnp.stack(pseudo))
     change = jnp.maximum(unsolved.max(), jnp.abs(unmatched).max())
@@ -186,8 +203,8 @@ def _approximation(
     return Approximation(pseudo, solved, chol, pull, mix, *found)
 
 
-def _matching(model: LatentModel, cavity: Normal, tilted: Tilted) -> Pseudo:
-    precision = 1 / tilted.variance - 1 / cavity.variance
+def _matching(model: LatentModel, cavity: Normal, tilted: Tilted, least: Any = -jnp.inf) -> Pseudo:
+    precision = jnp.maximum(1 / tilted.variance - 1 / cavity.variance, least)
     shift = (tilted.mean - cavity.mean) / cavity.variance + precision * (tilted.mean - model.mean)
     return Pseudo(*(jnp.where(model.used, x, 0.0) for x in (precision, shift)))
 

@@ -19,6 +19,7 @@ from covreg_jax.inference.problem import Draws, Problem
 from covreg_jax.model import alignment, composition, methods, parameter_names
 from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.model.local_parameters import local_table
+from covreg_jax.model.overdispersion import overdispersion_doubt
 from covreg_jax.model.predictive import Predictive, check_level
 from covreg_jax.model.ranges import Ranges, nugget_note
 from covreg_jax.model.saving import groups_of
@@ -259,8 +260,9 @@ class Fit(PosteriorDraws, Predictive):
     def range_doubt(self) -> str | None:
         return self._ranges.doubt(self)
 
-    def judge_ranges(self) -> None:
-        """Note it if the data leave the range undetermined, or show no noise."""
+    def judge_result(self) -> None:
+        """Note a range that is undetermined or data with no noise, and warn of overdispersion."""
+        self.doubts += tuple(filter(None, [overdispersion_doubt(self)]))
         found, at = filter(None, [self.range_doubt, nugget_note(self)]), len(self.plan.notes)
         self.notes = (*self.notes[:at], *found, *self.notes[at:])
 

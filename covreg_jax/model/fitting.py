@@ -102,7 +102,7 @@ def run_fit(
         training = replace(training, prior_version=journal.prior_version)
     fit: Any = run(job(training, options), progress, journal, usage)
     fit.statistics |= usage.statistics()
-    fit.judge_ranges()
+    fit.judge_result()
     if progress:
         progress("Fitted", 1, 1)
     warn_of(fit)

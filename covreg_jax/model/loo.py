@@ -27,6 +27,14 @@ from covreg_jax.util.names import count_text, find_column, rows_text
 
 _FEWEST_TO_REWEIGHT = 50  # draws; fewer have no tail to smooth
 _LEAST_TAIL = 1e-9  # that a latent family's distribution function resolves
+_NO_FACTOR = (
+    "Most draws give a covariance matrix with no Cholesky factor, so rows cannot be left out. Fit "
+    "with cr.Adaptive, whose draws all have one."
+)
+_UNSETTLED = (
+    "Expectation propagation did not settle for most draws, so rows cannot be left out. Near rows "
+    'that contradict each other can cause that: give nugget="~ 1", or use cr.cross_validate.'
+)
 Components = Sequence[tuple[float, PosteriorDraws]]
 
 
@@ -117,23 +125,22 @@ def _leaving(
     ]
     parts = yield Step(calls, "Leaving out", recorded=False)
     parts, block = taken(parts, np.s_[:, scored]), None if block is None else block[scored]
+    defined = [np.isfinite(part.log_density).all(axis=1) for part in parts]
+    if any(each.mean() < 0.5 for each in defined):
+        raise CovregError(_UNSETTLED if family.latent else _NO_FACTOR)
+    of_family = concatenated(map(taken, map(PosteriorDraws.own, fits, counts), defined))
+    parts, lost = list(map(taken, parts, defined)), sum((~each).sum() for each in defined)
     # Reweighting for a block takes its joint density, which only exact kriging gives.
     exact = fits[0].solver.exact and not family.latent
     reweight = min(counts) >= _FEWEST_TO_REWEIGHT and (exact or block is None)
     log_weights, pareto_k = [], []
     for (weight, _), part in zip(components, parts, strict=True):
-        if not np.isfinite(part.log_density).all():
-            raise CovregError(
-                "Some draws give a covariance matrix with no Cholesky factor, so rows cannot be "
-                "left out. Fit with cr.Adaptive, whose draws all have one."
-            )
         own, k = _smoothed(part.log_density, block) if reweight else _equal(part.log_density)
         log_weights.append(own + np.log(weight))
         pareto_k.append(k)
     weights = softmax(np.concatenate(log_weights), axis=0)
     shares = softmax([logsumexp(own, axis=0) for own in log_weights], axis=0)
     means, variances, _ = concatenated(parts)
-    of_family = concatenated(map(PosteriorDraws.own, fits, counts))
     moments = Moments(weights, means, variances, of_family, fits[0].training.sites.extras)
     scores = yield from _scoring(family, moments, observed)
     columns = {name: scores[name] for name in ("mean", "sd", "log_density", "crps", "pit")}
@@ -142,6 +149,9 @@ def _leaving(
     first, notes = components[0][1], prepared[0].notes
     if first.scaled_mode is not None and "importance_ess" not in first.statistics:
         notes.append("The draws are Laplace's, and stand in for the posterior.")
+    if lost:
+        cause = "expectation propagation did not settle" if family.latent else "K has no factor"
+        notes.append(f"{lost} of {sum(counts)} draws were left out, since for them {cause}.")
     if not reweight:
         notes.append("The draws are not reweighted, so the parameters have seen every row.")
     if len(components) > 1:

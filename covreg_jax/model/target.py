@@ -74,7 +74,7 @@ class ModelTarget(Target, Public):
         params = run(with_beta(problem, thetas, methods.generator(seed)))
         fit = Fit.of(self.training, problem, Draws(params, {}), seed=seed, notes=problem.plan.notes)
         fit.judge_convergence(problem.symmetry)
-        fit.judge_ranges()
+        fit.judge_result()
         warn_of(fit)
         return fit
 

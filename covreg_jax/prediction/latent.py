@@ -13,9 +13,9 @@ from covreg_jax.covariances import site_terms
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
-from covreg_jax.errors import CovregError, warn
+from covreg_jax.errors import CovregError, note, warn
 from covreg_jax.latent.exact import Reference
-from covreg_jax.latent.propagation import LatentModel, propagate
+from covreg_jax.latent.propagation import Approximation, LatentModel, propagate
 from covreg_jax.prediction.conditioning import Conditioning
 from covreg_jax.runtime.jobs import Call, Job, Step, calling, concatenated, taken
 from covreg_jax.solvers.latent.protocol import LatentKriging, LatentSystem
@@ -24,6 +24,7 @@ from covreg_jax.solvers.protocol import LooPredictive
 from covreg_jax.solvers.vecchia.solver import Vecchia
 
 _TOLERANCE = 5e-3  # in posterior sds
+_MOSTLY = 0.9  # of the draws
 _SLICES = 40  # from the approximation to an exact draw of the field
 _KNOWN = 1e6  # the precision of a drawn value, over that of its posterior
 
@@ -119,12 +120,14 @@ class LatentConditioning(Conditioning):
         items = (params, np.arange(len(params.sigma2)))
         call = Call(_draw_exactly if self.exact else _summarise, self._system, items)
         found, converged = yield from calling(call, "Predicting", recorded=False)
-        if not converged.all():
+        unsettled = f"did not settle for {(~converged).sum()} of {len(converged)} draws"
+        if converged.mean() < _MOSTLY:
             warn(
-                f"Expectation propagation did not settle for {(~converged).sum()} of "
-                f"{len(converged)} draws, so the predictions are rough. Near rows that "
-                'contradict each other can cause that: give nugget="~ 1", or use cr.Exact.'
+                f"Expectation propagation {unsettled}, so the predictions are rough. Near rows "
+                'that contradict each other can cause that: give nugget="~ 1", or use cr.Exact.'
             )
+        elif not converged.all():
+            note(f"Expectation propagation {unsettled}, which are rough.")
         return found[:, self._places]
 
     def _trend_and_noise(self, params: Params, new: Sites) -> Job[tuple[np.ndarray, np.ndarray]]:
@@ -161,13 +164,12 @@ class LatentLoo:
 
         def without(label: jax.Array, found: tuple) -> tuple:
             leaving = self.block == label
-            new = propagate(system, model._replace(used=model.used & ~leaving), _TOLERANCE)
-            parts = zip((*new.cavity, new.log_densities), found, strict=True)
+            new = _settled(system, model._replace(used=model.used & ~leaving))
+            parts = zip(_cavities(new), found, strict=True)
             return tuple(jnp.where(leaving, *pair) for pair in parts)
 
         if self.block is None:
-            found = propagate(system, model, _TOLERANCE)
-            mean, variance, log_density = *found.cavity, found.log_densities
+            mean, variance, log_density = _cavities(_settled(system, model))
         else:
             blank = (jnp.zeros_like(model.mean),) * 3
             mean, variance, log_density = jax.lax.fori_loop(0, self.blocks, without, blank)
@@ -192,13 +194,24 @@ class _Rows:
     used: Any
 
 
+def _settled(system: LatentSystem, model: LatentModel) -> Approximation:
+    return propagate(system, model, _TOLERANCE, persist=not system.structure.family.log_concave)
+
+
+def _cavities(found: Approximation) -> tuple[jax.Array, ...]:
+    """With their log densities. Those of sweeps that did not settle are undefined."""
+    return tuple(
+        jnp.where(found.converged, x, jnp.nan) for x in (*found.cavity, found.log_densities)
+    )
+
+
 def _log_likelihood(rows: _Rows, params: Params) -> jax.Array:
     return rows.system.structure.family.log_likelihood(rows.system, params, rows.used)
 
 
 def _summarise(system: LatentSystem, item: tuple) -> tuple[jax.Array, jax.Array]:
     params, number = item
-    found = propagate(system, LatentModel.of(system, params), _TOLERANCE)
+    found = _settled(system, LatentModel.of(system, params))
     summary = system.summary(found.pseudo.precision, found.solved, jax.random.key(number))
     return summary, found.converged
 
@@ -207,7 +220,7 @@ def _draw_exactly(system: Any, item: tuple) -> tuple[jax.Array, jax.Array]:
     """The summary of a field that has been drawn, and is then as good as known."""
     (params, number), family = item, system.structure.family
     model = LatentModel.of(system, params)
-    found = propagate(system, model, _TOLERANCE)
+    found = _settled(system, model)
     reference, keys = (
         Reference.of(system, model, found),
         jax.random.split(jax.random.key(number), _SLICES),

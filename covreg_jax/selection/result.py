@@ -93,8 +93,8 @@ class Selection(Predictive):
     def range_doubt(self) -> str | None:
         return self.best.range_doubt
 
-    def judge_ranges(self) -> None:
-        self.best.judge_ranges()
+    def judge_result(self) -> None:
+        self.best.judge_result()
         self.notes = (*filter(None, [self.range_doubt]), *self.notes)
 
     def save(self, path: str | Path) -> None:

@@ -28,6 +28,7 @@ _WEIGHT_THRESHOLD = np.log(30.0)  # times the mean of posterior/q
 # Efficiencies of importance sampling at which to stop learning, and to give up for NUTS.
 _GOOD, _POOR, _HOPELESS = 0.45, 0.015, 0.004
 _MOST_THINNING = 32
+_FAR_SHORT = 1.5  # the factor by which chains must grow
 _BURN_IN = 3  # draws' worth of steps, under the final proposal
 
 
@@ -118,6 +119,7 @@ class _Walkers:
         self._steps = self._failures = 0
         self._acceptances: list[float] = []
         self._kept: list[tuple[np.ndarray, np.ndarray]] = []  # θ and β, by walker
+        self._seen: list[tuple] = []  # since the proposal last changed: its draws, and the states
 
     def warm_up(self, likelihoods: int | None, draws: int) -> Job[float]:
         """Refit the proposal after rounds that grow, and give its efficiency."""
@@ -161,9 +163,12 @@ class _Walkers:
     def extend(self, length: int) -> Job[Params]:
         """Each chain is its walkers' draws end to end, so that their autocorrelation shows."""
         prior, each = self._problem.posterior.prior, -(-length // self._each)
+        if self._kept and each >= _FAR_SHORT * len(self._kept):
+            self._relearn()
         for draw in range(len(self._kept) or -_BURN_IN, each):
             for _ in range(self._thinning):
-                *_, chances = yield from self._step("Sampling", max(draw, 0), each)
+                trial, fresh, chances = yield from self._step("Sampling", max(draw, 0), each)
+                self._seen.append((trial.theta[fresh], trial.value[fresh], *self._state[:2]))
                 self._acceptances.append(chances.mean())
             if draw >= 0:
                 theta, _, conditional = self._state
@@ -176,6 +181,15 @@ class _Walkers:
             for part in zip(*self._kept, strict=True)
         )
         return (yield from evaluation.params_at(prior, thetas)).replace(beta=betas)
+
+    def _relearn(self) -> None:
+        """Chains that are far short have found a region that the proposal lacks, such as a tail."""
+        thetas, values, *visited = map(np.concatenate, zip(*self._seen, strict=True))
+        if len(values) > 2 * thetas.shape[1]:
+            self._adaptation.observe(thetas, values)
+            self._adaptation.refit(_POWERS[0], *visited)
+            self._moves = self._latest_moves()._replace(short_share=self._moves.short_share)
+            self._seen = []
 
     def statistics(self) -> dict[str, float]:
         return {
