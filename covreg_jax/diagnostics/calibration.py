@@ -1,6 +1,6 @@
 """Whether leave-one-out predictions are as uncertain as they should be, group by group."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from scipy import stats
 from covreg_jax.diagnostics.accessors import training_of
 from covreg_jax.diagnostics.strata import splits
 from covreg_jax.errors import CovregError
+from covreg_jax.model.back_transform import ResponseScale, response_scale
 from covreg_jax.model.predictive import check_level
 
 _NEEDED = {"observed", "mean", "sd", "crps", "pit"}
@@ -107,3 +108,32 @@ def normal_quantiles(loo: pd.DataFrame, most: int = 2000) -> pd.DataFrame:
     lower, upper = stats.norm.ppf(stats.beta.ppf(_BY_CHANCE[:, None], ranks, count + 1 - ranks))
     columns = {"expected": expected[ranks - 1], "observed": scores[ranks - 1]}
     return pd.DataFrame(columns | {"lower": lower, "upper": upper})
+
+
+class Totals(NamedTuple):
+    observed: float
+    predicted: float
+    error: float  # of their difference, were the rows' errors independent
+
+
+def totals(fit: Any, loo: pd.DataFrame) -> Totals | None:
+    """The rows' total in the response's own units, and that of their leave-one-out means.
+
+    None where rows are censored. A left side whose mean has no way back stays as it is.
+    """
+    training = training_of(fit)
+    if training.model.censored:
+        return None
+    observed, predicted = loo["observed"].to_numpy(), loo["mean"].to_numpy()
+    if scale := own_scale(fit):
+        variances = 0.0 if training.model.structure.family.linked else loo["sd"].to_numpy() ** 2
+        expected = scale.mean(np.ones(1), predicted[None], variances + np.zeros((1, len(loo))))
+        observed, predicted = scale.of(observed), expected
+    return Totals(observed.sum(), predicted.sum(), float(np.linalg.norm(observed - predicted)))
+
+
+def own_scale(fit: Any) -> ResponseScale | None:
+    """The exponential of Student's t has no mean."""
+    training = training_of(fit)
+    scale = response_scale(training)
+    return None if scale and training.model.family == "student_t" and not scale.straight else scale

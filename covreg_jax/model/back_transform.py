@@ -15,6 +15,8 @@ from covreg_jax.numerics.monotone import invert, is_monotone, monotone_extent
 
 Function = Callable[..., np.ndarray]
 
+LOG_RATES = {"log": 1.0, "log1p": 1.0, "log2": np.log(2), "log10": np.log(10)}
+
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _NEGLIGIBLE = 1e-6  # a probability of passing a pole, as that of 1/y at zero

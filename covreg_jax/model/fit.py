@@ -263,7 +263,10 @@ class Fit(PosteriorDraws, Predictive):
     def judge_result(self) -> None:
         """Note a range that is undetermined or data with no noise, and warn of overdispersion."""
         self.doubts += tuple(filter(None, [overdispersion_doubt(self)]))
-        found, at = filter(None, [self.range_doubt, nugget_note(self)]), len(self.plan.notes)
+        found, at = (
+            filter(None, [self.range_doubt, nugget_note(self)]),
+            len(self.training.notes + self.plan.notes),
+        )
         self.notes = (*self.notes[:at], *found, *self.notes[at:])
 
     @cached_property

@@ -48,8 +48,10 @@ def leave_out(
 ) -> pd.DataFrame:
     block = _blocks(training, blocks)
     scored, leaving = _units(training, block, hide)
-    job = _leaving(training.response, components, leaving, scored, draws)
-    columns, notes, uneven = run(job, progress)
+    moments, pareto_k, notes, uneven = run(_leaving(components, leaving, scored, draws), progress)
+    scores = run(_scoring(training.model.structure.family, moments, training.response), progress)
+    columns = {name: scores[name] for name in ("mean", "sd", "log_density", "crps", "pit")}
+    columns = {"observed": training.response, **columns, "pareto_k": pareto_k}
     if training.is_several:
         verb = "leave with it" if hide == "site" else "stay"
         notes.append(f"The other responses that were measured with a value {verb}.")
@@ -67,6 +69,12 @@ def leave_out(
             "scores are probably too good. cr.cross_validate refits without them."
         )
     return table
+
+
+def left_out_moments(training: Training, components: Components, draws: int) -> Moments:
+    """Of η and any nugget in each row, as the other sites predict them."""
+    scored, leaving = _units(training, None, "site")
+    return run(_leaving(components, leaving, scored, draws))[0]
 
 
 def _units(
@@ -110,8 +118,9 @@ def _blocks(training: Training, blocks: Any) -> np.ndarray | None:
 
 
 def _leaving(
-    observed: np.ndarray, components: Components, block: np.ndarray | None, scored: Any, draws: int
-) -> Job[tuple[dict[str, np.ndarray], list[str], np.ndarray]]:
+    components: Components, block: np.ndarray | None, scored: Any, draws: int
+) -> Job[tuple[Moments, np.ndarray, list[str], np.ndarray]]:
+    """Also each row's Pareto k, notes, and whether its weights are uneven."""
     least = min(draws, _FEWEST_TO_REWEIGHT)
     if block is not None:
         draws = min(draws, components[0][1].conditioning.most_draws_for_blocks or draws)
@@ -142,9 +151,6 @@ def _leaving(
     shares = softmax([logsumexp(own, axis=0) for own in log_weights], axis=0)
     means, variances, _ = concatenated(parts)
     moments = Moments(weights, means, variances, of_family, fits[0].training.sites.extras)
-    scores = yield from _scoring(family, moments, observed)
-    columns = {name: scores[name] for name in ("mean", "sd", "log_density", "crps", "pit")}
-    columns = {"observed": observed, **columns, "pareto_k": (shares * pareto_k).sum(axis=0)}
     evenness = [1 / (softmax(own, axis=0) ** 2).sum(axis=0) / len(own) for own in log_weights]
     first, notes = components[0][1], prepared[0].notes
     if first.scaled_mode is not None and "importance_ess" not in first.statistics:
@@ -156,7 +162,7 @@ def _leaving(
         notes.append("The draws are not reweighted, so the parameters have seen every row.")
     if len(components) > 1:
         notes.append("The models and their weights were chosen with every row.")
-    return columns, notes, (shares * evenness).sum(axis=0) < 0.5
+    return moments, (shares * pareto_k).sum(axis=0), notes, (shares * evenness).sum(axis=0) < 0.5
 
 
 def _omit(rows: LeaveOut, params: Params) -> LooPredictive:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -14,9 +15,9 @@ from covreg_jax.inference.optimize.map import MAP
 from covreg_jax.io.coordinates import coordinates
 from covreg_jax.io.shapes import Shapes
 from covreg_jax.model import methods
-from covreg_jax.model.back_transform import response_scale, sums_own_units
+from covreg_jax.model.back_transform import sums_own_units
 from covreg_jax.model.block_kriging import Quadrature
-from covreg_jax.model.local_parameters import local_means
+from covreg_jax.model.expected_response import expected_response, tie_of
 from covreg_jax.model.loo import leave_out
 from covreg_jax.model.mixing import Mixing
 from covreg_jax.model.parts import find_part, parts_of
@@ -25,6 +26,7 @@ from covreg_jax.model.secondary import with_secondary
 from covreg_jax.model.suggested_sites import suggest
 from covreg_jax.model.summary import Summary
 from covreg_jax.prediction import observations
+from covreg_jax.prediction.recalibration import Recalibration
 from covreg_jax.prediction.regions import Regions
 from covreg_jax.runtime.jobs import Progress
 from covreg_jax.runtime.scheduler import run
@@ -94,6 +96,11 @@ class Predictive(Mixing, Public):
             if not solver.exact:
                 note(f"The other responses in the new rows are many. {notes[0]}")
         return replace(self, training=training, solver=solver, sampler=MAP(), group_sizes=None)  # type: ignore[type-var]
+
+    @cached_property
+    def tie(self) -> Recalibration | None:
+        """The correction of expected values in averages, where the model's own are clearly off."""
+        return tie_of(self.components)
 
     def __str__(self) -> str:
         return as_text(*self._overview())
@@ -269,19 +276,11 @@ class Predictive(Mixing, Public):
             layer = Shapes.of(regions).near(*coordinates(fitted, model.coords), crs)
         found = Regions.of(frame, model.coords, crs, by, layer, weights, total)
         fit, frame = self.given(frame), self.new_rows(frame.iloc[found.rows])
-        family: Any = model.structure.family
-        surfaces = fit._surfaces(frame, draws, False, methods.generator(seed), progress)
-        values, scale = {"": surfaces.means.T}, response_scale(self.training)
-        if scale is not None or family.linked:
-            noise = sum(w * local_means(each, frame)["nugget"] for w, each in self.components)
-            variances = np.asarray(noise)[None, :]
-            if family.linked:
-                expected = family.expected(surfaces._replace(variances=variances)).T
-                values["response_"] = scale.of(expected) if scale else expected
-            elif scale is not None:
-                values["response_"] = np.column_stack(
-                    [scale.mean(np.ones(1), surface[None], variances) for surface in surfaces.means]
-                )
+        surfaces = fit._surfaces(frame, draws, False, random := methods.generator(seed), progress)
+        values = {"": surfaces.means.T}
+        expected = expected_response(self.components, frame, surfaces, self.tie, random)
+        if expected is not None:
+            values["response_"] = expected
         if own_units:
             values[""] = values["response_"]
         return found.summarise(values, np.isfinite(surfaces.means).all(axis=0), level, total=total)

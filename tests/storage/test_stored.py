@@ -81,3 +81,56 @@ def test_a_stored_sum():
     fit, expected = cr.load(STORED / "sum.nc"), pd.read_csv(STORED / "sum.csv")
     found = fit.predict(fit.data.head(3), response="slope", draws=2)[["mean", "sd"]]
     np.testing.assert_allclose(found, expected, rtol=1e-9)
+
+
+def test_a_checkpoint_of_format_3_keeps_the_folds_that_shared(tmp_path):
+    folder, reports = shutil.copytree(STORED.parent / "3" / "sweep", tmp_path / "sweep"), []
+    options = {"checkpoint": folder, "progress": lambda *report: reports.append(report)}
+    scores = cr.cross_validate({"a": MODEL}, STATIONS, cr.KFold(3), **options)
+    stored = [json.loads((folder / f"result-{k}.json").read_text())["row"] for k in range(3)]
+    assert reports == [("Validating", 3, 3)]
+    assert scores["crps"].tolist() == [row["crps"] for row in stored]
+
+
+def test_a_stored_fit_whose_data_chose_the_smoothness():
+    fit, expected = cr.load(STORED / "smooth.nc"), pd.read_csv(STORED / "smooth.csv")
+    assert fit.model.smoothness is None and fit.mode.smoothness == 2.5
+    np.testing.assert_allclose(
+        fit.predict(expected)[["mean", "sd"]], expected[["mean", "sd"]], 1e-6
+    )
+
+
+def with_soil(order):
+    soil = np.where(STATIONS["elevation_m"] > STATIONS["elevation_m"].median(), "rock", "loam")
+    return STATIONS.assign(soil=pd.Categorical(soil, order))
+
+
+def test_a_checkpoint_of_another_design_is_refused(tmp_path):
+    model, options = MODEL.replace(formula="log(precip_mm) ~ soil"), {"sampler": cr.MAP(draws=8)}
+    jobs = [
+        lambda table, path: model.fit(table, checkpoint=path, **options),
+        lambda table, path: model.fit_many([table], checkpoint=path, **options),
+        lambda table, path: cr.cross_validate(
+            model, table, cr.KFold(2), checkpoint=path, **options
+        ),
+    ]
+    for number, job in enumerate(jobs):
+        job(with_soil(["loam", "rock"]), tmp_path / str(number))
+        with pytest.raises(cr.CovregError, match=r"other design\.terms"):
+            job(with_soil(["rock", "loam"]), tmp_path / str(number))
+
+
+def test_an_earlier_format_s_steps_of_another_design_are_done_again(tmp_path):
+    """Format 2 is format 3 without the design."""
+    model = MODEL.replace(formula="log(precip_mm) ~ soil", smoothness=0.5)
+    options = {"sampler": cr.MAP(draws=8), "checkpoint": tmp_path}
+    first = model.fit(with_soil(["loam", "rock"]), **options)
+    manifest = json.loads((tmp_path / "checkpoint.json").read_text())
+    del manifest["settings"]["design"]
+    (tmp_path / "checkpoint.json").write_text(json.dumps(manifest | {"format": 2}))
+    with warnings.catch_warnings(action="error"):
+        again = model.fit(with_soil(["loam", "rock"]), **options)
+    assert again.statistics["device_calls"] <= 3 < first.statistics["device_calls"]
+    with pytest.warns(cr.CovregWarning, match="of another design"):
+        turned = model.fit(with_soil(["rock", "loam"]), **options)
+    assert turned.mode.beta[1] == pytest.approx(-first.mode.beta[1], rel=1e-3)

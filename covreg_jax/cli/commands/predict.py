@@ -12,6 +12,7 @@ from covreg_jax.cli.flag_parsing import given, items, typed
 from covreg_jax.cli.flags import NewRowFlags, PredictionFlags
 from covreg_jax.cli.inputs import Source, files_of
 from covreg_jax.cli.saved_fits import load_fit
+from covreg_jax.cli.wording import for_command
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.io.write import check_output
 from covreg_jax.util.names import find_column, has_column
@@ -56,6 +57,7 @@ def predict(
             options["weights"] = typed(wanted.weights)
         with terminal.progress() as progress:
             averages = fit.average(frame, **options, progress=progress)
+        _tell_notes(averages)
         outputs.write(_beside(averages.index.to_frame(), averages), out)
     else:
         write_predictions(fit, frame, out, **options)
@@ -86,10 +88,16 @@ def write_predictions(
             results = draws.set_axis(list(map(_draw_name, draws.columns)), axis=1)
         else:
             results = fit.predict(frame, **options, progress=progress)
+    _tell_notes(results)
     table = _beside(kept, results)
     table.attrs = dict(frame.attrs)  # which put a raster's rows back on its own cells
     outputs.write(table, out, **grid)
     return results
+
+
+def _tell_notes(results: pd.DataFrame) -> None:
+    for note in results.attrs.get("notes", ()):
+        terminal.note(for_command(note))
 
 
 def _draw_name(label: Any) -> str:

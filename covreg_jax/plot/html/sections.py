@@ -9,13 +9,13 @@ from covreg_jax.diagnostics import accessors, calibration
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.mcmc.convergence import ENOUGH_ESS, LARGEST_R_HAT
 from covreg_jax.model import methods
+from covreg_jax.model.back_transform import LOG_RATES
 from covreg_jax.model.units import distance_unit
 from covreg_jax.plot.html.subject import Subject
 from covreg_jax.plot.style import number
 from covreg_jax.util.names import rows_text
 
 _MOST_NAMED_ROWS = 50
-_LOG_RATES = {"log": 1.0, "log2": np.log(2), "log10": np.log(10)}
 
 Values = dict[str, Any]
 
@@ -43,7 +43,9 @@ def findings(subject: Subject) -> Values:
     if isinstance(loo, CovregError):
         return found
     found |= _coverage(subject)
-    rate = _LOG_RATES.get(fit.training.encoder.transform, 0.0)
+    rate = LOG_RATES.get(fit.training.encoder.transform, 0.0) * (
+        fit.training.encoder.transform != "log1p"
+    )
     share = rate * found["overall"]["rmse"]  # a small difference of logs is a relative one
     found["share_missed"] = share if share < 0.5 else None
     if best.model.structure.family.linked:  # whose least squares are on another scale
@@ -151,6 +153,8 @@ def checks(subject: Subject) -> Values:
         "response": fit.training.encoder.response_name,
         **_coverage(subject),
         "sd": loo["observed"].std(),
+        "totals": subject.totals,
+        "totalled": getattr(calibration.own_scale(fit), "name", fit.training.encoder.response_name),
         "randomised": "residual" in loo,
         "worst": worst.rename(
             columns={"mean": "predicted", "z": calibration.error_label(loo).lower()}

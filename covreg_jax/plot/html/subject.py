@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from covreg_jax.diagnostics.accessors import single
-from covreg_jax.diagnostics.calibration import calibration, checked_loo
+from covreg_jax.diagnostics.calibration import Totals, calibration, checked_loo, totals
 from covreg_jax.diagnostics.covariate_effects import covariate_effects
 from covreg_jax.errors import CovregError
 from covreg_jax.plot.html.rendering import Picture, picture
@@ -73,6 +73,10 @@ class Subject:
     @cached_property
     def calibration(self) -> pd.DataFrame:
         return calibration(self.fit, loo=self.loo)
+
+    @cached_property
+    def totals(self) -> Totals | None:
+        return totals(self.fit, self.loo)
 
 
 def _affordable(seconds: float, usual: int) -> int:

@@ -12,7 +12,9 @@ from covreg_jax.diagnostics import calibration
 from covreg_jax.diagnostics.accessors import covariates_of, is_category, single
 from covreg_jax.diagnostics.information import uninformed
 from covreg_jax.errors import CovregError
+from covreg_jax.model.expected_response import describe
 from covreg_jax.plot.html.subject import Subject
+from covreg_jax.plot.style import number
 from covreg_jax.priors.scales import some_rows
 from covreg_jax.util.names import count_text, rows_text
 
@@ -48,6 +50,7 @@ def of_errors(subject: Subject) -> Iterator[Worry]:
         for name, table in subject.calibration.groupby("by", sort=False):
             yield from _of_split(subject, str(name), table)
         yield from _outliers(subject.loo)
+        yield from _of_totals(subject)
 
 
 def of_map(subject: Subject) -> Iterator[Worry]:
@@ -83,6 +86,21 @@ def _overall(loo: pd.DataFrame, *, linked: bool) -> Iterator[Worry]:
             if linked
             else "Look for outliers and skew in the checks of fit. A log or a root of the response "
             "often mends both.",
+        )
+
+
+def _of_totals(subject: Subject) -> Iterator[Worry]:
+    if tie := subject.fit.tie:
+        yield Worry(
+            describe(tie),
+            "Take totals from fit.average, and map response_median. Covariates that explain "
+            "where the response is low may mend the model.",
+        )
+    elif (totals := subject.totals) and abs(totals.predicted - totals.observed) > 2 * totals.error:
+        yield Worry(
+            f"Left out in turn, the rows are predicted to total {number(totals.predicted)}, where "
+            f"they total {number(totals.observed)}. Averages and totals may be as far off.",
+            "Try another transform or family, or add covariates to formula=.",
         )
 
 
