@@ -39,7 +39,7 @@ class Recalibration(NamedTuple):
 def recalibration(
     response: np.ndarray, trend: np.ndarray, mean: np.ndarray, variance: np.ndarray
 ) -> Recalibration | None:
-    """By quasi-Poisson scoring, with a sandwich covariance. None unless the model is clearly off."""
+    """By quasi-Poisson scoring, with a sandwich covariance. None unless clearly needed."""
 
     def expected(a: float, b: float) -> np.ndarray:
         return np.exp(trend + a + b * mean + b * b * variance / 2)
