@@ -16,7 +16,7 @@ import numpy as np
 
 FEWEST_ROWS = 200  # for the sandwich estimate to be trusted
 _AS_MODELLED = np.array([0.0, 1.0])
-_CRITICAL = 5.99  # of χ² with two degrees of freedom, at 5%
+_CRITICAL = 5.99  # of χ² with two degrees of freedom at 5%, or about 10% for 500 skewed rows
 _LEAST_CHANGE = 0.05  # of the rows' expected values together
 _NEWTON_STEPS, _LONGEST_STEP = 50, 0.3
 _WELL_KNOWN = 0.1  # the quantile of v below which a cell is known better than a row left out

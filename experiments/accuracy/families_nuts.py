@@ -121,7 +121,7 @@ def compared(case: str, config: Settings) -> dict[str, Any]:
     random, (options, own) = np.random.default_rng(config.seed), CASES[case]
     frame = pd.DataFrame(random.uniform(size=(config.rows, 2)), columns=["x", "y"])
     frame = frame.assign(c=random.normal(size=config.rows), n=random.integers(2, 12, config.rows))
-    model = cr.Model("z ~ c", ["x", "y"], variance="~ c", priors=PRIORS, **options)
+    model = cr.Model("z ~ c", ["x", "y"], variance="~ c", smoothness=0.5, priors=PRIORS, **options)
     frame["z"] = model.simulate(frame, cr.Params.from_dict(TRUTH | own), seed=config.seed)
     if model.censored:
         limit = frame["z"].quantile(0.4)

@@ -97,7 +97,7 @@ def neighbors(config: Settings) -> pd.DataFrame:
     z, other = frame["daily"] + lasting, frame["daily"] + 0.5 * random.normal(size=2000)
     frame = frame.assign(z=z + 0.3 * random.normal(size=2000), other=other)
     frame["present"] = 1.0 * (random.random(2000) < expit(z))
-    options = {"coords": XY, "time": "day"}
+    options = {"coords": XY, "time": "day", "smoothness": 0.5}
     models = {
         "grouping": cr.Model("z ~ 1 + (1 | site)", **options),
         "lasting": cr.Model("z ~ 1", **options, fields={"lasting": cr.Field(time=False)}),
@@ -108,7 +108,7 @@ def neighbors(config: Settings) -> pd.DataFrame:
     for name, model in models.items():
         fit = model.fit(frame[~held], solver=cr.Vecchia(), sampler=cr.MAP(), seed=config.seed)
         ours, dense = (
-            each.predict(frame[held], nugget=False, draws=1)
+            each.predict(frame[held].drop(columns="other"), nugget=False, draws=1)
             for each in (fit, replace(fit, solver=cr.Dense()))
         )
         moved = np.sqrt(np.mean(((ours["mean"] - dense["mean"]) / dense["sd"]) ** 2))

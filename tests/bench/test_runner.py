@@ -65,6 +65,7 @@ def test_one_core_means_one_core(monkeypatch, tmp_path):
 
 def test_the_full_config_runs_every_section():
     table = read_toml(Path(__file__).parents[2] / "configs" / "benchmark.toml")
+    del table["data_source"], table["stand_in"]  # which every study's config may have
     check_keywords(Settings, table, "the config")
     assert set(msgspec.convert(table, Settings).sections) == set(SECTIONS) == set(runner.MEASURES)
 

@@ -30,11 +30,7 @@ def test_the_command_fits_what_python_does(covreg, fit):
         assert words in result.err
     assert covreg("summary new.nc").out == result.out
     other = covreg(f"{FIT} --seed 1 --quiet")
-    assert (
-        other.err.startswith("Warning: The range")
-        and other.err.count("\n") == 1
-        and other.out != result.out
-    )
+    assert not other.err and other.out != result.out
 
 
 def test_json_has_null_where_there_is_no_number(covreg, fit):

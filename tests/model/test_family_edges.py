@@ -31,11 +31,11 @@ def test_visits_to_a_site_share_its_value_however_large_the_variance(variance):
     model = cr.Model("z ~ 1", ["x", "y"], family="poisson")
     params = cr.Params(beta=np.array([5.0]), sigma2=variance, psi=0.04 * np.eye(2))
     split = sum(
-        stats.multinomial.logpmf(own, own.sum(), [1 / 3] * 3)
+        stats.multinomial.logpmf(own.to_numpy(), own.sum(), [1 / 3] * 3)
         for _, own in rows.groupby(["x", "y"])["z"]
     )
     summed = model.bind(sums).log_likelihood(params.replace(beta=params.beta + np.log(3)))
-    assert model.bind(rows).log_likelihood(params) == pytest.approx(summed + split, abs=0.1)
+    assert model.bind(rows).log_likelihood(params) == pytest.approx(float(summed) + split, abs=0.1)
 
 
 @pytest.mark.parametrize("family", ["poisson", "binomial"])

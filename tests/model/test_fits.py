@@ -32,8 +32,9 @@ def test_the_default_fit_converges_and_says_what_it_chose(fit):
     assert {"beta[Intercept]", "psi[longitude,latitude]", "gamma[latitude,Intercept]"} < {
         *table.index
     }
-    assert "dense" in fit.notes[0]
-    assert "adaptive" in fit.notes[1]
+    assert "smoothness 0.5" in fit.notes[0]
+    assert "dense" in fit.notes[1]
+    assert "adaptive" in fit.notes[2]
     assert not fit.doubts
 
 

@@ -28,15 +28,15 @@ def fitted(length):
 def test_a_short_range_is_reported_without_a_warning():
     fit, said = fitted(15)
     lower, upper, unit = fit.ranges().loc["range", ["lower", "upper", "unit"]]
-    assert "for 121 rows" in fit.notes[0]  # which are padded to 128
+    assert "for 121 rows" in fit.notes[1]  # which are padded to 128
     assert not said and lower < 15 < upper and unit == "units of x, y"
 
 
-def test_a_range_beyond_the_extent_is_doubted_and_the_difference_is_still_right():
+def test_a_range_beyond_the_extent_is_noted_and_the_difference_is_still_right():
     fit, said = fitted(5000)
-    (doubt,) = (text for text in said if "ratio of the variance to the range" in text)
+    assert "ratio of the variance to the range" in " ".join(fit.notes) and not said
     table = fit.ranges()
-    assert doubt in fit.notes and table.loc["spacing", "median"] == 10
+    assert table.loc["spacing", "median"] == 10
     truth = np.sqrt(2 * (250 * (1 - np.exp(-10 / 5000)) + 0.02))
     lower, upper = table.loc["difference", ["lower", "upper"]]
     assert lower < truth < upper

@@ -15,7 +15,7 @@ import covreg_jax as cr
 from covreg_jax.plot.html import report, sections
 from covreg_jax.plot.html.rendering import render
 from covreg_jax.plot.html.subject import Subject
-from covreg_jax.plot.html.worries import Worry, of_errors
+from covreg_jax.plot.html.worries import Worry, _of_totals, of_errors
 
 # The page forbids scripts, so the browser is asked about it from a page around it.
 PROBE = """<iframe src="report.html" width="420" onload="
@@ -63,6 +63,7 @@ def test_the_page_says_everything_and_needs_nothing_else(page):
         "The process's variance is log-linear in soil.",
         "the range is multiplied by",
         "The 95% intervals hold",
+        "predictions add up to",
         "They have not converged",
         "What to do. Fill in the covariates there",
         "The predictions mix 8 posterior draws.",
@@ -109,6 +110,17 @@ def test_regions_that_err_in_opposite_ways_are_a_worry_though_the_whole_looks_ri
     assert coverage["groups_outside"] == 4 and "misjudged in 4 of 4 groups" in worry.problem
     assert "In 'north-west' it is too small" in worry.problem and "spatial(12)" in worry.remedy
     assert Worry.of("It is odd. Ask for more. Or less.") == ("It is odd.", "Ask for more. Or less.")
+
+
+@pytest.mark.parametrize(("shift", "worried"), [(0.1, False), (0.3, True)])
+def test_predictions_that_miss_the_total_are_a_worry(shift, worried):
+    frame = scattered(100, x=(0, 9), y=(0, 9)).assign(z=[4.0, 6.0] * 50)
+    subject = Subject.of(stand_in(cr.Model("z ~ 1", ["x", "y"]), frame), None, None, None)
+    vars(subject)["loo"] = pd.DataFrame({"observed": frame["z"], "mean": 5 + shift, "sd": 1.0})
+    assert subject.totals == pytest.approx((500, 500 + 100 * shift, 10 * np.hypot(1, shift)))
+    assert ["where they total 500" in each.problem for each in _of_totals(subject)] == [
+        True
+    ] * worried
 
 
 def test_map_draws_are_not_called_converged(plane, monkeypatch):

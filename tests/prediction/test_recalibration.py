@@ -27,7 +27,8 @@ def test_the_estimates_and_their_errors_are_right():
 
 
 def test_a_model_that_holds_is_left_alone():
-    assert sum(bool(recalibration(*left_out(0, 1, 500, seed))) for seed in range(40)) <= 6
+    for rows, most in ((500, 0.14), (2000, 0.1)):  # skewed scores reach the nominal 5% slowly
+        assert np.mean([bool(recalibration(*left_out(0, 1, rows, s))) for s in range(300)]) < most
     assert recalibration(*left_out(0.03, 1, rows=400_000)) is None  # clear, but too small to matter
     assert recalibration(*left_out(0.08, 1, rows=400_000))
     response, trend, mean, variance = left_out(0.5, 0)

@@ -31,14 +31,14 @@ def landscape(rows):
 @pytest.fixture(scope="module")
 def frame():
     frame = landscape(12_000)
-    with pytest.warns(cr.CovregWarning, match="12,000 new sites is Vecchia's approximation"):
-        return frame.assign(z=MODEL.simulate(frame, TRUTH))
+    z = MODEL.simulate(frame, TRUTH)
+    assert "12,000 new sites is Vecchia's approximation" in z.attrs["notes"][0]
+    return frame.assign(z=z)
 
 
 @pytest.fixture(scope="module")
 def fit(frame):
-    with pytest.warns(cr.CovregWarning, match="Chose cr.MAP"):
-        return MODEL.fit(frame, solver=SOLVER)
+    return MODEL.fit(frame, solver=SOLVER)
 
 
 def test_the_true_parameters_are_recovered_in_a_few_passes(fit):
@@ -106,8 +106,8 @@ def test_a_kernel_term_that_does_nothing_keeps_a_narrow_interval(frame):
 
 
 def test_a_default_fit_of_a_few_thousand_rows_is_checked_against_the_exact_likelihood(frame):
-    with pytest.warns(cr.CovregWarning, match="Chose Vecchia"):
-        fit = MODEL.fit(frame[:3050])
+    fit = MODEL.fit(frame[:3050])
+    assert "Chose Vecchia" in " ".join(fit.notes)
     assert 0 < fit.statistics["likelihood_error"] < 0.5 and "from the exact one" in " ".join(
         fit.notes
     )
