@@ -112,7 +112,7 @@ class Regressor(RegressorMixin, BaseEstimator, _ModelOptions):
         """
         check_is_fitted(self)
         X = validate_data(self, X, reset=False, skip_check_array=isinstance(X, pd.DataFrame))
-        linked, trials = self.fit_.model.structure.family.linked, bool(self.fit_.model.trials)
+        linked, trials = self.fit_.model.distribution.linked, bool(self.fit_.model.trials)
         with _as_value_errors():
             table = self.fit_.predict(self._table(X), observation=trials or (linked and return_std))
         prefix = "observation_" if trials else "response_" if linked else ""

@@ -104,5 +104,5 @@ def _scalars(params: Params, frame: pd.DataFrame) -> np.ndarray:
     sizes = np.sqrt(np.mean(plain.Arrays.of(frame).design ** 2, axis=0))
     gamma = align(params.gamma.reshape(-1, *params.gamma.shape[2:]), 1, np.tile(sizes, (2, 1)))
     distinct = params.replace(gamma=gamma, psi=params.psi[..., [0, 1, 0], [0, 1, 1]])
-    shape = (*params.sigma2.shape, -1)
+    shape = (*params.batch_shape, -1)
     return np.concatenate([x.reshape(shape) for x in distinct.as_dict().values()], axis=2)

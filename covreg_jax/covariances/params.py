@@ -1,10 +1,12 @@
 """The parameters of a model."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import jax
+import numpy as np
 
 
 @jax.tree_util.register_dataclass
@@ -57,6 +59,16 @@ class Params:
         """The parameters that are present, by name."""
         values = {name: getattr(self, name) for name in _NAMED} | (self.others or {})
         return {name: value for name, value in values.items() if value is not None}
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of a batch of parameters, such as chain and draw."""
+        return np.shape(self.sigma2) if self.beta is None else np.shape(self.beta)[:-1]
+
+    @property
+    def batch_size(self) -> int:
+        """The number of parameter values in a batch."""
+        return math.prod(self.batch_shape)
 
     def select(self, index: Any) -> "Params":
         """Index the leading axes of a batch of parameters."""

@@ -105,7 +105,7 @@ def least_squares_residuals(training: Training, response: np.ndarray | None = No
     Under a link, that is the response on the link's scale, with zeros moved a little inward.
     """
     response = training.response if response is None else response
-    response = training.model.structure.family.scales(response, training.sites).working
+    response = training.model.distribution.scales(response, training.sites).working
     design = training.sites.designs["mean"]
     if training.model.columns.formula("mean").intercept:  # far origins would cost digits
         design, response = design[:, 1:] - design[:, 1:].mean(axis=0), response - response.mean()

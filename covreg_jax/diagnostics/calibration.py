@@ -126,7 +126,7 @@ def totals(fit: Any, loo: pd.DataFrame) -> Totals | None:
         return None
     observed, predicted = loo["observed"].to_numpy(), loo["mean"].to_numpy()
     if scale := own_scale(fit):
-        variances = 0.0 if training.model.structure.family.linked else loo["sd"].to_numpy() ** 2
+        variances = 0.0 if training.model.distribution.linked else loo["sd"].to_numpy() ** 2
         expected = scale.mean(np.ones(1), predicted[None], variances + np.zeros((1, len(loo))))
         observed, predicted = scale.of(observed), expected
     return Totals(observed.sum(), predicted.sum(), float(np.linalg.norm(observed - predicted)))

@@ -13,9 +13,15 @@ from covreg_jax.families import boxcox
 from covreg_jax.families.family import Moments, Scales
 from covreg_jax.families.latent_family import LatentFamily, above
 from covreg_jax.families.links import expected_by_quadrature
-from covreg_jax.latent.quadrature import Observations, Tilted, mixed, observed_exactly, with_noise
 from covreg_jax.priors.blocks import Block, Bounded, Positive
 from covreg_jax.priors.defaults import PriorInputs
+from covreg_jax.solvers.latent.quadrature import (
+    Observations,
+    Tilted,
+    mixed,
+    observed_exactly,
+    with_noise,
+)
 
 _GRID = np.linspace(0, 1, 48)  # in the log precision of Student's error
 _STRATA = 256  # of that precision, at least, in a prediction

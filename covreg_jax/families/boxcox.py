@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from covreg_jax.families.family import Moments
-from covreg_jax.latent.quadrature import Observations
+from covreg_jax.solvers.latent.quadrature import Observations
 
 _CEILING = 100.0  # times the largest fitted response
 _NEWTON_STEPS = 6

@@ -14,9 +14,9 @@ from covreg_jax.families.counts import log_scales, poisson
 from covreg_jax.families.family import Scales
 from covreg_jax.families.latent_family import LINK_BETA_SDS, LatentFamily, dispersion_block
 from covreg_jax.families.links import LOG, LOGIT, Link
-from covreg_jax.latent.quadrature import Observations
 from covreg_jax.priors.blocks import Block, Bounded, Positive
 from covreg_jax.priors.defaults import PriorInputs
+from covreg_jax.solvers.latent.quadrature import Observations
 
 _TERMS = np.arange(33.0)  # of Tweedie's series, which reach 8 sds to each side of the largest
 _NEGLIGIBLE = 1e-7

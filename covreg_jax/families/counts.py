@@ -13,10 +13,10 @@ from covreg_jax.covariances.sites import Sites
 from covreg_jax.families.family import Moments, Scales
 from covreg_jax.families.latent_family import LINK_BETA_SDS, LatentFamily, dispersion_block
 from covreg_jax.families.links import LOG, LOGIT, Link
-from covreg_jax.latent.quadrature import Observations
 from covreg_jax.numerics.elementwise import softplus
 from covreg_jax.priors.blocks import Block
 from covreg_jax.priors.defaults import PriorInputs
+from covreg_jax.solvers.latent.quadrature import Observations
 
 _LARGEST_RATE = 1e18  # that NumPy draws a count for
 

@@ -10,8 +10,8 @@ from covreg_jax.covariances.component import Part
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.families.normal_mixture import Mixture
-from covreg_jax.latent.quadrature import Observations
 from covreg_jax.priors.joint import Prior
+from covreg_jax.solvers.latent.quadrature import Observations
 
 BySite = Float[Array, " sites"]
 ByDraw = Float[Array, "draws sites"]

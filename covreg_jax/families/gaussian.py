@@ -14,11 +14,11 @@ from covreg_jax.covariances.component import Axes, Labels, Regression
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.families.family import Conditional, Family
-from covreg_jax.latent.quadrature import Observations, observed_exactly
 from covreg_jax.priors.blocks import Block, Positive
 from covreg_jax.priors.coefficients import LOG_SLOPE_SD, coefficient_prior
 from covreg_jax.priors.defaults import PriorInputs
 from covreg_jax.priors.joint import Prior
+from covreg_jax.solvers.latent.quadrature import Observations, observed_exactly
 from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.solvers.protocol import System
 from covreg_jax.util.part_names import NUGGET, loading

@@ -17,13 +17,13 @@ from covreg_jax.covariances.sites import Sites
 from covreg_jax.families.family import Conditional, Family, Moments
 from covreg_jax.families.gaussian import Gaussian
 from covreg_jax.families.links import IDENTITY, Link
-from covreg_jax.latent.evidence import evidence
-from covreg_jax.latent.propagation import LatentModel
-from covreg_jax.latent.quadrature import Observations, Tilted, by_quadrature
 from covreg_jax.priors.blocks import Block, Positive
 from covreg_jax.priors.defaults import PriorInputs
 from covreg_jax.priors.joint import Prior
+from covreg_jax.solvers.latent.evidence import evidence
+from covreg_jax.solvers.latent.propagation import LatentModel
 from covreg_jax.solvers.latent.protocol import LatentSystem
+from covreg_jax.solvers.latent.quadrature import Observations, Tilted, by_quadrature
 
 POINTS = 1024  # values of η that stand for its mixture at a site
 LINK_BETA_SDS = 3.0

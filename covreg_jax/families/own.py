@@ -17,10 +17,10 @@ from covreg_jax.families.counts import log_scales
 from covreg_jax.families.family import Moments, Scales
 from covreg_jax.families.latent_family import LINK_BETA_SDS, LatentFamily
 from covreg_jax.families.links import IDENTITY, LINKS, Link
-from covreg_jax.latent.quadrature import Observations
 from covreg_jax.priors.blocks import Block, Positive
 from covreg_jax.priors.defaults import PriorInputs
 from covreg_jax.priors.specification import is_positive
+from covreg_jax.solvers.latent.quadrature import Observations
 
 _LOG_SD = 1.5
 _TAKEN = (*(field.name for field in fields(Params)), "nu", "chain", "draw")

@@ -29,8 +29,8 @@ def checked_against_dense(problem: Problem, draws: Draws) -> Job[Draws]:
 
 def _likelihood_error(problem: Problem, exact: System, params: Params, count: int) -> Job[float]:
     """The sd of the gap, over so many of the draws."""
-    shape = params.sigma2.shape
-    places = np.linspace(0, params.sigma2.size - 1, count).astype(int)
+    shape = params.batch_shape
+    places = np.linspace(0, params.batch_size - 1, count).astype(int)
     chosen = params.select(np.unravel_index(places, shape))
     both = (problem, replace(problem, posterior=replace(problem.posterior, system=exact)))
     rough, true = yield Step([each.call(_log_marginal, chosen) for each in both], CHECKING)

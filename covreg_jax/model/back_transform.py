@@ -58,12 +58,12 @@ def response_scale(training: Training) -> ResponseScale | None:
     Under a link only a straight one goes back, since no other keeps the expected value.
     """
     scale = _left_scale(training)
-    is_lost = training.model.structure.family.linked and scale and not scale.straight
+    is_lost = training.model.distribution.linked and scale and not scale.straight
     return None if is_lost else scale
 
 
 def _left_scale(training: Training) -> ResponseScale | None:
-    if training.model.structure.family.support == "successes":  # whose results are probabilities
+    if training.model.distribution.support == "successes":  # whose results are probabilities
         return None
     left, function = training.model.columns.response, training.encoder.transform
     node, name = left.inputs[0], left.variables[0]
@@ -106,7 +106,7 @@ def left_thresholds(
 
 def linked_thresholds(training: Training, values: Sequence) -> tuple[np.ndarray, bool]:
     """The same under a link, and whether the left side rises with the response."""
-    family: Any = training.model.structure.family
+    family: Any = training.model.distribution
     scale, name = _left_scale(training), training.encoder.response_name
     is_chance = family.support == "successes"
     limits = np.array(values, float) if is_chance else left_thresholds(training, scale, values)
@@ -132,7 +132,7 @@ def linked_thresholds(training: Training, values: Sequence) -> tuple[np.ndarray,
 
 def sums_own_units(training: Training) -> bool:
     """Whether a total must be of the `response_` columns, as a sum of logarithms means nothing."""
-    family, scale = training.model.structure.family, response_scale(training)
+    family, scale = training.model.distribution, response_scale(training)
     if not (scale or family.support == "successes" or _is_the_response(training)):
         raise CovregError(
             f"A total is in the response's own units, and {training.encoder.response_name} cannot "
@@ -143,7 +143,7 @@ def sums_own_units(training: Training) -> bool:
 
 def log_jacobian(training: Training, left: np.ndarray) -> np.ndarray:
     """log |d left side/d response| at these values of the left side, by central differences."""
-    family = training.model.structure.family
+    family = training.model.distribution
     if (scale := _left_scale(training)) is None or family.support == "counts":
         if not (family.linked or _is_the_response(training)):
             raise CovregError(

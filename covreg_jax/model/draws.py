@@ -45,7 +45,7 @@ class PosteriorDraws:
     @property
     def size(self) -> int:
         """The number of draws, over all chains."""
-        return self.scaled.sigma2.size
+        return self.scaled.batch_size
 
     def thinned(self, count: int) -> Params:
         """So many draws for the standardised covariates, along one axis. Too few are repeated."""
@@ -54,7 +54,7 @@ class PosteriorDraws:
         chosen = np.arange(count) % self.size  # Laplace draws come in opposite pairs
         if self.scaled_mode is None:
             chosen = (2 * np.arange(count) + 1) * self.size // (2 * count)
-        return self.scaled.select(np.unravel_index(chosen, self.scaled.sigma2.shape))
+        return self.scaled.select(np.unravel_index(chosen, self.scaled.batch_shape))
 
     def own(self, count: int) -> dict[str, np.ndarray]:
         """The family's parameters in those draws."""

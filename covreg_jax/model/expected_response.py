@@ -26,7 +26,7 @@ def expected_response(
 ) -> np.ndarray | None:
     """By cell and draw. None where the surface is in those units already, or has no way back."""
     best = components[0][1]
-    family: Any = best.training.model.structure.family
+    family: Any = best.training.model.distribution
     if (scale := response_scale(best.training)) is None and not family.linked:
         return None
     means, variances = surfaces.means, _nugget(components, frame)[None, :]
@@ -55,7 +55,7 @@ def tie_of(components: Components) -> Recalibration | None:
     mean = moments.average(moments.means)
     variance = moments.average(moments.variances + (moments.means - mean) ** 2)
     trend, noise = _trend(best, frame), _nugget(components, frame) + training.sites.error_variance
-    linked = training.model.structure.family.linked
+    linked = training.model.distribution.linked
     return recalibration(
         training.response if linked else np.exp(rate * training.response),
         rate * trend + rate**2 * noise / 2,
@@ -76,7 +76,7 @@ def describe(tie: Recalibration) -> str:
 
 def _log_rate(training: Training) -> float:
     """The natural log of the response for each unit of the surface, or 0 if that is no log."""
-    family: Any = training.model.structure.family
+    family: Any = training.model.distribution
     if family.latent:
         return float(family.link.name == "log")
     return LOG_RATES.get(training.encoder.transform or "", 0.0)

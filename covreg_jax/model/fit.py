@@ -137,7 +137,7 @@ class Fit(PosteriorDraws, Predictive):
             >>> fit.params(draw=3).psi.shape
             (2, 2)
         """
-        chains, draws = self.scaled.sigma2.shape
+        chains, draws = self.scaled.batch_shape
         if not (-chains <= chain < chains and -draws <= draw < draws):
             raise CovregError(
                 f"There is no chain {chain} and draw {draw}: the fit has {chains} chains of "
@@ -239,7 +239,7 @@ class Fit(PosteriorDraws, Predictive):
         return [(1.0, self)]
 
     def __repr__(self) -> str:
-        chains, draws = self.scaled.sigma2.shape
+        chains, draws = self.scaled.batch_shape
         how = f"{methods.label(self.sampler)} and {self.solver!r}, {chains} × {draws:,} draws"
         return f"<Fit of {self.model.formula!r} to {len(self.data):,} rows by {how}>"
 
@@ -300,7 +300,7 @@ class Fit(PosteriorDraws, Predictive):
         table = self._summary[["ess", "r_hat"]]
         if symmetry.sign_unidentified and symmetry.structure.rank > 1:
             kernels = symmetry.added_kernels(self.scaled.gamma).reshape(
-                *self.scaled.sigma2.shape, -1
+                *self.scaled.batch_shape, -1
             )
             table = table[~table.index.str.startswith("gamma[")].copy()
             table.loc["the kernel"] = (

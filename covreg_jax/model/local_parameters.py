@@ -149,4 +149,4 @@ def _means(structure: CovarianceStructure, draws: Params, sites: Sites) -> dict[
 
     zeros = jax.tree.map(jnp.zeros_like, scalars(draws.select(0)))
     totals, _ = jax.lax.scan(add, zeros, draws)
-    return jax.tree.map(lambda total: total / len(draws.sigma2), totals)
+    return jax.tree.map(lambda total: total / draws.batch_size, totals)

@@ -137,7 +137,7 @@ class Mixing:
 
     def _scoring(self, frame: pd.DataFrame, draws: int) -> Job[np.ndarray]:
         values, found = self.training.encoder.response(frame), np.empty(len(frame))
-        family, slopes = self.training.model.structure.family, log_jacobian(self.training, values)
+        family, slopes = self.training.model.distribution, log_jacobian(self.training, values)
         for rows, stage in _blocks(len(frame), draws):
             mixing = self.observed_job(frame.iloc[rows], draws)
             mixture, complete = yield from reporting(mixing, *stage)

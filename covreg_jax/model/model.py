@@ -70,6 +70,8 @@ class Model(Specification):
             Otherwise time is one more axis of distance.
         response: Of several, the one that predictions, scores and figures are about unless they
             name another. By default the first.
+        components: Covariances of your own, each a `cr.Component`, which add to the others.
+        main_field: False leaves the main field out, so that `components` stand in its place.
 
     Example:
         >>> cr.Model("log(zinc) ~ dist", ["x", "y"], kernel="~ dist")

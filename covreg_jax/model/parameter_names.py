@@ -38,7 +38,7 @@ def _in_order(names: Iterable[Any]) -> list[str]:
 
 def as_dataset(training: Training, params: Params) -> xr.Dataset:
     """Parameters by chain and draw, with `nu` where one smoothness is estimated."""
-    found, (chains, draws) = dimensions(training), np.shape(params.sigma2)
+    found, (chains, draws) = dimensions(training), params.batch_shape
     values = params.as_dict()
     variables = {n: (("chain", "draw", *axes), values[n]) for n, axes in found.items()}
     model = training.model

@@ -213,7 +213,7 @@ class Predictive(Mixing, Public):
             raise CovregError("A part has no noise. Leave out nugget and observation.")
         for fit in fits:
             frame = fit.new_rows(frame)
-        family: Any = self.training.model.structure.family
+        family: Any = self.training.model.distribution
         surfaces = self.given(frame, names)._surfaces(
             frame, draws, nugget or observation, random, progress, names, part
         )

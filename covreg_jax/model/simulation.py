@@ -10,7 +10,6 @@ from covreg_jax.covariances.params import Params
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.mcmc.chains import key_from
 from covreg_jax.io.read import as_frame
-from covreg_jax.latent.quadrature import Observations
 from covreg_jax.model import methods
 from covreg_jax.model.bound import checked_params, shapes_of
 from covreg_jax.model.parameter_names import dimensions, is_symmetric
@@ -24,6 +23,7 @@ from covreg_jax.priors.standardisation import Scaling
 from covreg_jax.runtime.jobs import Call, Job, calling
 from covreg_jax.runtime.machine import float64
 from covreg_jax.runtime.scheduler import run
+from covreg_jax.solvers.latent.quadrature import Observations
 from covreg_jax.util.counts import check_count
 from covreg_jax.util.names import has_column
 

@@ -11,14 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from covreg_jax.components import COMPONENTS
+from covreg_jax.covariances.component import Component
 from covreg_jax.covariances.correlations import CORRELATIONS, TAPERS
 from covreg_jax.covariances.kernel_forms import KERNEL_FORMS, KernelForm
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.design.columns import Columns
 from covreg_jax.design.formula.parser import parse_formula
 from covreg_jax.errors import CovregError
-from covreg_jax.model import responses, sums
+from covreg_jax.families.family import Family
+from covreg_jax.model import own_components, responses, sums
 from covreg_jax.model.fields import Field
 from covreg_jax.priors.specification import Priors, is_positive
 from covreg_jax.util.config import from_keywords
@@ -55,11 +56,14 @@ class Specification(Public):
     fields: Mapping[str, Field] | None = dataclasses.field(default=None, hash=False)
     separable: bool = False
     response: str | None = None
+    components: Sequence[Component] = ()
+    main_field: bool = True
 
     _public: ClassVar[tuple[str, ...]] = ("replace", "stationary", "to_dict", "from_dict")
 
     def __post_init__(self) -> None:
         self._settle_sum()
+        own_components.settle(self)
         if self.nugget is None and self.family == "gaussian":
             object.__setattr__(self, "nugget", _PLAIN)
         object.__setattr__(
@@ -118,7 +122,7 @@ class Specification(Public):
             >>> model.to_dict()["coords"]
             ['x', 'y']
         """
-        options = self._options()
+        options = own_components.as_text(self._options())
         for name, default in (responses.DEFAULTS | sums.DEFAULTS).items():
             if options[name] == default:
                 del options[name]
@@ -228,6 +232,11 @@ class Specification(Public):
             for mean in self.formulas
         )
 
+    @property
+    def distribution(self) -> Family:
+        """The family of the response in focus."""
+        return self.structure.family
+
     @cached_property
     def full_priors(self) -> Priors:
         return self.priors if isinstance(self.priors, Priors) else Priors(base=self.priors)
@@ -235,7 +244,7 @@ class Specification(Public):
     @cached_property
     def structure(self) -> CovarianceStructure:
         structure = CovarianceStructure(
-            tuple(component for kind in COMPONENTS for component in kind.of(self)),
+            own_components.all_of(self),
             responses.family_of(self, self.formulas[0]),
             CORRELATIONS[self.correlation],
             self._fixed_smoothness(),

@@ -34,7 +34,7 @@ class Summary:
         part: Part | None = None,
     ) -> None:
         """A `part` is normal given the parameters, and has no noise and no way back."""
-        self._family: Any = Gaussian() if part else training.model.structure.family
+        self._family: Any = Gaussian() if part else training.model.distribution
         self.nugget, self._level, self._observation = nugget and not part, level, observation
         self._scale = None if part else response_scale(training)
         self.part = part

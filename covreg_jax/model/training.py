@@ -16,7 +16,6 @@ from covreg_jax.inference.plan import Plan
 from covreg_jax.inference.posterior import Posterior
 from covreg_jax.inference.problem import Problem
 from covreg_jax.io.read import as_frame
-from covreg_jax.latent.quadrature import ABOVE, BELOW
 from covreg_jax.model import stacking, sums
 from covreg_jax.model.methods import as_sampler
 from covreg_jax.model.policy import make_latent_plan, make_plan, without_scoring
@@ -26,6 +25,7 @@ from covreg_jax.priors.defaults import PRIOR_VERSION, Term, choose_prior
 from covreg_jax.priors.joint import Prior
 from covreg_jax.priors.standardisation import Scaling
 from covreg_jax.runtime.jobs import concatenated
+from covreg_jax.solvers.latent.quadrature import ABOVE, BELOW
 from covreg_jax.util import part_names
 
 _NEAR_POLE = 85.0

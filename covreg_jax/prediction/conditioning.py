@@ -40,7 +40,7 @@ class Conditioning:
         self, params: Params, new: Sites, nugget: bool
     ) -> Job[tuple[np.ndarray, np.ndarray]]:
         """Means and variances by draw and new site."""
-        results = np.empty((len(params.sigma2), 2, len(new.mask)))
+        results = np.empty((params.batch_size, 2, len(new.mask)))
         parts = self._kriging.marginal(new)
         items = (params, np.full(len(results), bool(nugget)))
         for rows, values in (yield from _map(_moments, parts, lambda: items)):
@@ -51,7 +51,7 @@ class Conditioning:
         self, params: Params, centres: Sites, points: Sites, weights: np.ndarray, enclosed: int
     ) -> Job[tuple[np.ndarray, np.ndarray]]:
         """The same for averages over `points`, in blocks that enclose so many observed sites."""
-        kriging, results = self._kriging, np.empty((len(params.sigma2), 2, len(centres.mask)))
+        kriging, results = self._kriging, np.empty((params.batch_size, 2, len(centres.mask)))
         if not (self.solver or Dense()).exact and enclosed > _FEW_ENCLOSED:
             kriging = self._with(Vecchia(surroundings=min(bucket(4 * enclosed + 60), 512)))
         parts = [
@@ -98,7 +98,7 @@ class Conditioning:
         """`moments` of new observations and their `log_densities`: exact ones share a factor."""
         if not isinstance(self._kriging, DenseKriging) or self._is_too_large(new):
             return (yield from self._scored_apart(params, new, values))
-        results, densities = np.empty((2, len(params.sigma2), len(new.mask))), 0
+        results, densities = np.empty((2, params.batch_size, len(new.mask))), 0
         for rows, found in (yield from _map(_scored, self._observed(new, values), lambda: params)):
             results[:, :, rows], densities = (
                 np.array(found[:2])[..., : len(rows)],

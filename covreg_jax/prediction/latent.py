@@ -14,10 +14,10 @@ from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.errors import CovregError, note, warn
-from covreg_jax.latent.exact import Reference
-from covreg_jax.latent.propagation import Approximation, LatentModel, propagate
 from covreg_jax.prediction.conditioning import Conditioning
 from covreg_jax.runtime.jobs import Call, Job, Step, calling, concatenated, taken
+from covreg_jax.solvers.latent.exact import Reference
+from covreg_jax.solvers.latent.propagation import Approximation, LatentModel, propagate
 from covreg_jax.solvers.latent.protocol import LatentKriging, LatentSystem
 from covreg_jax.solvers.linalg.padding import bucket, padded
 from covreg_jax.solvers.protocol import LooPredictive
@@ -117,7 +117,7 @@ class LatentConditioning(Conditioning):
         return dataclasses.replace(self, solver=Vecchia(), exact=False, usual_draws=16)
 
     def _summaries(self, params: Params) -> Job[np.ndarray]:
-        items = (params, np.arange(len(params.sigma2)))
+        items = (params, np.arange(params.batch_size))
         call = Call(_draw_exactly if self.exact else _summarise, self._system, items)
         found, converged = yield from calling(call, "Predicting", recorded=False)
         unsettled = f"did not settle for {(~converged).sum()} of {len(converged)} draws"

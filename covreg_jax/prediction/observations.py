@@ -13,10 +13,10 @@ from scipy.special import logsumexp
 
 from covreg_jax.families.family import Family, Moments
 from covreg_jax.families.latent_family import POINTS, LatentFamily, lattice, points, slices
-from covreg_jax.latent.quadrature import ABOVE, BELOW, Observations
 from covreg_jax.prediction.scoring_rules import TAIL, interval_score
 from covreg_jax.prediction.summaries import by_rows
 from covreg_jax.runtime.jobs import Job, concatenated
+from covreg_jax.solvers.latent.quadrature import ABOVE, BELOW, Observations
 
 _POINTS_FOR_QUANTILES = 4 * POINTS
 Scores = dict[str, np.ndarray]

@@ -77,7 +77,7 @@ def cross_validate(
         frame, next(iter(trainings.values())).sites.position, methods.generator(seed)
     )
     _check_masks(masks)
-    pointwise = any(training.model.structure.family.latent for training in trainings.values())
+    pointwise = any(training.model.distribution.latent for training in trainings.values())
     folds = [
         fold._replace(pointwise=pointwise)
         for name, model in models.items()

@@ -86,7 +86,7 @@ def score_rows(
             "covariate is missing or undefined. Remove those rows."
         )
     observed = np.append(observed, np.full(size - count, observed[0]))
-    family: Any = fit.training.model.structure.family
+    family: Any = fit.training.model.distribution
     if family.latent:
         found = observations.site_scores(family, mixture, observed)
     else:

@@ -8,8 +8,8 @@ from scipy.special import expit, logsumexp
 
 from covreg_jax.families import FAMILIES
 from covreg_jax.families.family import Moments
-from covreg_jax.latent.quadrature import Observations
 from covreg_jax.prediction import observations
+from covreg_jax.solvers.latent.quadrature import Observations
 
 
 class Compound:

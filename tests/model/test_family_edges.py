@@ -8,9 +8,9 @@ from scipy import stats
 from support.stand_ins import stand_in
 
 import covreg_jax as cr
-from covreg_jax.latent.propagation import LatentModel, propagate
 from covreg_jax.model.overdispersion import overdispersion_doubt
 from covreg_jax.model.training import Training
+from covreg_jax.solvers.latent.propagation import LatentModel, propagate
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 

@@ -100,7 +100,7 @@ class Corrected:
             f"corrected by {statistics['exact_likelihoods']} exact likelihoods."
         )
         draws = Draws(params, statistics, (note,))
-        if params.sigma2.size > 2 * pool.effective:
+        if params.batch_size > 2 * pool.effective:
             doubt = (
                 f"The draws are worth only {pool.effective:.0f} independent ones, "
                 f"whatever their ESS says. {_REMEDY} for more."

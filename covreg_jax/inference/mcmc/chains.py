@@ -46,10 +46,10 @@ def in_chunks(advance: Callable[[int, int], Job[Params]]) -> Extend:
     parts: list[Params] = []
 
     def extend(length: int) -> Job[Params]:
-        done = sum(part.sigma2.shape[1] for part in parts)
+        done = sum(part.batch_shape[1] for part in parts)
         while done < length:
             parts.append((yield from advance(done, length)))
-            done += parts[-1].sigma2.shape[1]
+            done += parts[-1].batch_shape[1]
         parts[:] = [concatenated(parts, axis=1)]
         return parts[0]
 

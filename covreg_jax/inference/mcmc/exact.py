@@ -14,9 +14,9 @@ from covreg_jax.inference.mcmc.chains import collect, in_chunks, key_from, raw_k
 from covreg_jax.inference.optimize.multistart import find_modes
 from covreg_jax.inference.posterior import Posterior
 from covreg_jax.inference.problem import Draws, Problem
-from covreg_jax.latent.exact import Reference
-from covreg_jax.latent.propagation import LatentModel, propagate
 from covreg_jax.runtime.jobs import Job, calling, stacked
+from covreg_jax.solvers.latent.exact import Reference
+from covreg_jax.solvers.latent.propagation import LatentModel, propagate
 from covreg_jax.solvers.protocol import Solver
 from covreg_jax.util.counts import check_counts
 

@@ -48,7 +48,7 @@ def findings(subject: Subject) -> Values:
     )
     share = rate * found["overall"]["rmse"]  # a small difference of logs is a relative one
     found["share_missed"] = share if share < 0.5 else None
-    if best.model.structure.family.linked:  # whose least squares are on another scale
+    if best.model.distribution.linked:  # whose least squares are on another scale
         return found | {"trend_error": None}
     return found | {"trend_error": accessors.least_squares_residuals(fit.training).std()}
 
@@ -85,7 +85,7 @@ def model(subject: Subject) -> Values:
         "model": best.model,
         "response": best.training.encoder.response_name,
         "predictor": best.training.predictor_name,
-        "family": best.model.structure.family,
+        "family": best.model.distribution,
         "stationary": accessors.is_stationary(best.model),
         "terms": {role: columns.formula(role).terms for role in columns.formulas},
         "has_intercept": best.scaled.beta.size > 0,

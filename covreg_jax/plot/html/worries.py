@@ -46,7 +46,7 @@ def of_errors(subject: Subject) -> Iterator[Worry]:
     if isinstance(subject.loo, CovregError):
         yield Worry.of(f"There are no leave-one-out checks. {subject.loo}")
     else:
-        yield from _overall(subject.loo, linked=single(subject.fit).model.structure.family.linked)
+        yield from _overall(subject.loo, linked=single(subject.fit).model.distribution.linked)
         for name, table in subject.calibration.groupby("by", sort=False):
             yield from _of_split(subject, str(name), table)
         yield from _outliers(subject.loo)

@@ -57,7 +57,7 @@ def mean(
         axes.fill_between(panel.points[order, 0], *ends, color=style.BLUE, alpha=0.2, lw=0)
         data, rows = fit.training.frame, training_rows(facets, panel)
         observed = data[label].to_numpy() if label in data else fit.training.response
-        if (family := fit.training.model.structure.family).linked and not family.additive:
+        if (family := fit.training.model.distribution).linked and not family.additive:
             return "The band is the interval of the expected value."
         if len(rows) > _MOST_MARKED or (label not in data and (prefix or family.linked)):
             return "The band is the prediction interval."

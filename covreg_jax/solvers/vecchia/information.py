@@ -50,6 +50,6 @@ def information(
         found = (by_mean * weights) @ by_mean.T + 2 * (by_log_sd * weights) @ by_log_sd.T
         return 2 * log_sds @ weights, (white.mT * weights) @ white, found
 
-    count, width = len(params.sigma2), columns.shape[1]
+    count, width = len(jax.tree.leaves(params)[0]), columns.shape[1]
     shapes = ((count,), (count, width, width), (count - 1, count - 1))
     return visit(terms, summed, blocks, tuple(map(jnp.zeros, shapes)))

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from covreg_jax.latent.propagation import Approximation, LatentModel
 from covreg_jax.solvers.latent.dense import DenseLatent
+from covreg_jax.solvers.latent.propagation import Approximation, LatentModel
 
 Standard = Float[Array, " coefficients+n"]
 _NO_VARIANCE = 1e-10  # as a share of the posterior's, with which a point stands in for a normal

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from covreg_jax.latent.propagation import Approximation, LatentModel, propagate
+from covreg_jax.solvers.latent.propagation import Approximation, LatentModel, propagate
 from covreg_jax.solvers.latent.protocol import LatentSystem
 
 # In posterior sds. The evidence is stationary at the fixed point, so its error is the square.

@@ -16,9 +16,9 @@ from jaxtyping import Array, Bool, Float
 
 from covreg_jax.covariances import matrices
 from covreg_jax.covariances.params import Params
-from covreg_jax.latent.acceleration import History
-from covreg_jax.latent.quadrature import Observations, Tilted, with_noise
+from covreg_jax.solvers.latent.acceleration import History
 from covreg_jax.solvers.latent.protocol import LatentSystem, Solved
+from covreg_jax.solvers.latent.quadrature import Observations, Tilted, with_noise
 from covreg_jax.solvers.linalg import cholesky
 
 ByRow = Float[Array, " n"]
