@@ -1,7 +1,7 @@
 """Random intercepts and slopes: (1 + x | group) in the mean's formula."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 
 from covreg_jax.components.field import LOG_VARIANCE_SD
 from covreg_jax.covariances.component import Axes, Labels
-from covreg_jax.covariances.levels import ByLevel, LevelTerms
+from covreg_jax.covariances.levels import LevelTerms, LowRank
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.priors.blocks import Block, Positive, Shrinking
@@ -20,7 +20,7 @@ from covreg_jax.util import part_names
 
 
 @dataclass(frozen=True)
-class Grouping(ByLevel):
+class Grouping(LowRank):
     """Each level has its own coefficients b ~ N(0, G) for the design z, so that
 
         C(s, s') = z(s)'G z(s') where s and s' share a level, and otherwise 0.
@@ -29,6 +29,7 @@ class Grouping(ByLevel):
     """
 
     correlated: bool
+    independent: ClassVar[bool] = True
 
     @classmethod
     def of(cls, model: Any) -> list["Grouping"]:
@@ -47,6 +48,19 @@ class Grouping(ByLevel):
 
     def variance(self, structure: Any, params: Params, sites: Sites) -> jax.Array:
         return ((self.design(sites) @ self.root(params)) ** 2).sum(axis=-1)
+
+    def between(self, structure: Any, left: Any, right: Any, offset: list[jax.Array]) -> jax.Array:
+        return left.against(right)
+
+    def labels(self, sites: Sites) -> Any:
+        """From 0 for the fitted levels. A row with no level has a negative one to itself."""
+        return sites.label(part_names.level(self.name))
+
+    def levels(self, sites: Sites) -> np.ndarray:
+        return self.labels(sites)[:, None]
+
+    def neighborhood(self, sites: Sites) -> Sites:
+        return sites._replace(group=self.labels(sites))
 
     def parameters(self, structure: Any, labels: Labels) -> dict[str, Axes]:
         terms = labels.columns[part_names.loading(self.name)]

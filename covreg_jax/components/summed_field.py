@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from covreg_jax.components.coregionalisation import Coregionalisation
 from covreg_jax.components.field import NonstationaryField
-from covreg_jax.covariances.component import Axes, Component, Labels, Regression
-from covreg_jax.covariances.levels import product
+from covreg_jax.covariances.component import Axes, Labels, Regression
+from covreg_jax.covariances.levels import LowRank, product
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.site_terms import FieldTerms, kernel
 from covreg_jax.covariances.sites import Sites
@@ -22,7 +22,7 @@ from covreg_jax.priors.joint import Ties
 from covreg_jax.priors.kernel import log_range
 from covreg_jax.priors.range_order import RangeOrder
 from covreg_jax.priors.specification import Priors
-from covreg_jax.util.part_names import MAIN, loading, suffix
+from covreg_jax.util.part_names import MAIN, suffix
 
 _FIELD = NonstationaryField()
 _PARAMETERS = ("sigma2", "psi", "alpha", "gamma", "delta", "time_range")
@@ -40,14 +40,13 @@ class Terms(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SummedField(Component):
+class SummedField(LowRank):
     """c(s) c(s') C(s, s'), for a `NonstationaryField`'s C, and a c that is 1 or a covariate.
 
     That is multiplied by the `Coregionalisation` of several responses, by 0 between replicates,
     and, if the field is separable, by exp(−|t − t'|/time_range).
     """
 
-    name: str
     coregionalised: bool
     separable: bool
     timed: bool = True  # whether it changes in time
@@ -121,8 +120,19 @@ class SummedField(Component):
             total -= _FIELD.between(*pair) * factor * jnp.sign(left.time - right.time) * change.time
         return total
 
+    @property
+    def is_shared(self) -> bool:
+        return not (self.timed and self.replicated)
+
+    def levels(self, sites: Sites) -> np.ndarray:
+        """A lasting field has one at each site."""
+        names = ["response"] * self.coregionalised + ["replicate"] * self.replicated
+        labels = {name: x for name, x in (sites.labels or {}).items() if name in names}
+        alone = self._own_sites(sites)._replace(labels=labels, period=None)
+        return alone.as_columns()
+
     def neighborhood(self, sites: Sites) -> Sites | None:
-        if not (self.timed and self.replicated):
+        if self.is_shared:
             labels = sites.labels if self.replicated else None
             return sites._replace(time=sites.time if self.timed else None, labels=labels)
         if self.coregionalised and self.name == MAIN:
@@ -191,7 +201,7 @@ class SummedField(Component):
         return Coregionalisation(f"variance_ratio{end}", f"correlation{end}", f"sigma2{end}")
 
     def _multiplier(self, sites: Sites) -> Any:
-        return sites.designs[loading(self.name)][..., 0]
+        return self.design(sites)[..., 0]
 
     def _own(self, table: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
         end = suffix(self.name)

@@ -1,15 +1,15 @@
-"""Components under which only rows of one level covary, and then wherever they lie."""
+"""Terms that many rows share, wherever they lie: groupings and lasting fields."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from covreg_jax.covariances.component import Component
-from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.util import part_names
 
@@ -35,24 +35,21 @@ def product(left: tuple, right: tuple) -> Any:
 
 
 @dataclass(frozen=True)
-class ByLevel(Component):
-    """z(s)'R e, with standard normals e for each level, which a solver may integrate out."""
+class LowRank(Component):
+    """z(s)'b, with effects b for each level. Near rows do not screen such a term."""
 
     name: str
+    independent: ClassVar[bool] = False  # whether the levels' effects are independent and alike
 
-    def root(self, params: Params) -> Float[Array, "q q"]:
-        """R."""
-        raise NotImplementedError
+    @property
+    def is_shared(self) -> bool:
+        """Whether far rows have levels in common. If not, it is treated as any other term."""
+        return True
 
     def design(self, sites: Sites) -> Any:
+        """z."""
         return sites.designs[part_names.loading(self.name)]
 
-    def labels(self, sites: Sites) -> Any:
-        """From 0 for the fitted levels. A row with no level has a negative one to itself."""
-        return sites.label(part_names.level(self.name))
-
-    def between(self, structure: Any, left: Any, right: Any, offset: list[jax.Array]) -> jax.Array:
-        return left.against(right)
-
-    def neighborhood(self, sites: Sites) -> Sites:
-        return sites._replace(group=self.labels(sites))
+    def levels(self, sites: Sites) -> np.ndarray:
+        """Columns that are equal in the rows of one level."""
+        raise NotImplementedError

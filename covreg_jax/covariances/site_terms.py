@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from covreg_jax.covariances.params import Params
@@ -28,7 +27,7 @@ def field_terms(structure: CovarianceStructure, params: Params, sites: Sites) ->
     half: small_matrices.Entries = ()
     scaled: tuple[jax.Array, ...] = ()
     if params.gamma is None and jnp.ndim(params.psi) == 2 and sites.east is None:
-        scaled = _whitened(params.psi, tuple(lax.stop_gradient(jnp.asarray(sites.position)).T))
+        scaled = _whitened(params.psi, tuple(jnp.asarray(sites.position).T))
     else:
         kernels = kernel(structure, params, sites)
         if sites.east is not None:

@@ -1,5 +1,6 @@
 """Where the rows of a table lie, and their covariates."""
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -36,18 +37,19 @@ class Sites(NamedTuple):
         """The part of the mean that has no coefficient."""
         return (self.extras or {}).get("offset", 0.0)
 
-    def as_columns(self, *, without: tuple[str, ...]) -> np.ndarray:
-        """All that tells one site from another, but for the designs with these roles."""
-        designs = [design for role, design in self.designs.items() if role not in without]
-        labels = (self.labels or {}).values()
-        keys = (self.position, self.time, self.group, self.period, *designs, *labels)
+    def as_columns(self, *, without: Collection[str] = ()) -> np.ndarray:
+        """All that tells one site from another, but for the designs and labels with these names."""
+        named = [x for n, x in (self.designs | (self.labels or {})).items() if n not in without]
+        keys = (self.position, self.time, self.group, self.period, *named)
         return np.column_stack([key for key in keys if key is not None])
 
-    def distinct_values(self) -> tuple[np.ndarray, np.ndarray]:
+    def distinct_values(
+        self, without: Collection[str] = ("mean", "nugget")
+    ) -> tuple[np.ndarray, np.ndarray]:
         """A row for each value of the field that is observed, and which of those each row has."""
         if len(np.unique(self.position[:, 0])) == len(self.mask):
             return np.arange(len(self.mask)), np.arange(len(self.mask))
-        table = self.as_columns(without=("mean", "nugget"))
+        table = self.as_columns(without=without)
         _, first, label = np.unique(table, axis=0, return_index=True, return_inverse=True)
         return first, label.ravel()
 
@@ -57,8 +59,8 @@ class Sites(NamedTuple):
         return chosen._replace(mask=chosen.mask & (rows >= 0))
 
 
-def on_globe(degrees: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def on_globe(degrees: Any, xp: Any = np) -> tuple[Any, Any]:
     """Positions in km and eastward unit vectors, from longitudes and latitudes."""
-    lon, lat = np.radians(np.mod(degrees[:, 0], 360)), np.radians(degrees[:, 1])
-    up = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-    return EARTH_RADIUS_KM * up, np.column_stack([-np.sin(lon), np.cos(lon), np.zeros_like(lon)])
+    lon, lat = xp.radians(xp.mod(degrees[:, 0], 360)), xp.radians(degrees[:, 1])
+    up = xp.column_stack([xp.cos(lat) * xp.cos(lon), xp.cos(lat) * xp.sin(lon), xp.sin(lat)])
+    return EARTH_RADIUS_KM * up, xp.column_stack([-xp.sin(lon), xp.cos(lon), xp.zeros_like(lon)])

@@ -9,7 +9,7 @@ import jax
 from covreg_jax.covariances.component import Component, Part, Regression
 from covreg_jax.covariances.correlations import CORRELATIONS, Correlation
 from covreg_jax.covariances.kernel_forms import KERNEL_FORMS, KernelForm
-from covreg_jax.covariances.levels import ByLevel
+from covreg_jax.covariances.levels import LowRank
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,8 @@ class CovarianceStructure:
         return (*self.components, self.family)
 
     @property
-    def groupings(self) -> tuple[ByLevel, ...]:
-        return tuple(each for each in self.components if isinstance(each, ByLevel))
+    def low_rank(self) -> tuple[LowRank, ...]:
+        return tuple(c for c in self.components if isinstance(c, LowRank) and c.is_shared)
 
     @property
     def regressions(self) -> tuple[Regression, ...]:

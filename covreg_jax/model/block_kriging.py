@@ -7,20 +7,21 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from covreg_jax.errors import warn
+from covreg_jax.families.family import Moments
 from covreg_jax.io.coercion import clean
 from covreg_jax.model.draws import PosteriorDraws
+from covreg_jax.model.expected_response import in_own_units
 from covreg_jax.model.local_parameters import ellipse_axes, local_draws
 from covreg_jax.model.parts import Part
 from covreg_jax.priors.scales import some_rows
-from covreg_jax.runtime.jobs import Job, stacked
-from covreg_jax.solvers.linalg.padding import bucket
+from covreg_jax.runtime.jobs import Job, concatenated, stacked, taken
 from covreg_jax.util.counts import check_length
 from covreg_jax.util.lonlat import KM_PER_DEGREE
 from covreg_jax.util.names import find_column
 
 _ORDERS = (4, 6, 8, 12, 16, 24)  # points along a side; few values, so few programs
 _POINTS_PER_SPACING = 3  # between observed sites, and along a range
-_POINTS_AT_ONCE = 2**19
+_NUMBERS_AT_ONCE = 2**24
 _SAMPLE = 256
 
 
@@ -61,24 +62,35 @@ class Quadrature(NamedTuple):
         return cls(nodes[index] * side / 2, (weights[index] / 2).prod(axis=1), enclosed)
 
     def moments(
-        self, fit: PosteriorDraws, frame: pd.DataFrame, draws: int, part: Part | None = None
-    ) -> Job[tuple[np.ndarray, np.ndarray]]:
-        """Means and variances by draw and row, and NaN where a covariate is undefined in part."""
+        self, fit: PosteriorDraws, frame: pd.DataFrame, draws: int, part: Part | None, samples: int
+    ) -> Job[tuple[np.ndarray, ...]]:
+        """Means and variances by draw and row, and NaN where a covariate is undefined in part.
+
+        With `samples`, the arithmetic mean in the response's units follows, by draw and row: its
+        expected value, and then so many draws of it.
+        """
         count, parts = len(self.weights), []
-        size = _POINTS_AT_ONCE // bucket(count)
+        size = 1 << max(_NUMBERS_AT_ONCE // (draws * (samples + 3) * count), 1).bit_length() - 1
         for start in range(0, len(frame), size):
             rows = frame.iloc[start : start + size]
             centres = fit.scaled_sites(rows, part=part)
             points = fit.scaled_sites(self._points(fit, rows), part=part)
             labels = centres.take(np.repeat(np.arange(len(rows)), count)).labels
             points = points._replace(labels=labels)  # a block lies within one level
-            points = points.take(np.arange(len(rows) * count).reshape(-1, count))
             found = yield from fit.conditioning.block_moments(
-                fit.thinned(draws), centres, points, self.weights, self.enclosed
+                fit.thinned(draws), centres, points, self.weights, self.enclosed, samples
             )
-            parts.append(np.where(points.mask.all(axis=1), found, np.nan))
-        means, variances = np.concatenate(parts, axis=2)
-        return means, variances
+            parts.append([found.mean, found.variance])
+            if samples:
+                means = np.concatenate([found.means[:, :, None], found.samples], axis=2)
+                variances = np.repeat(found.noise[:, :, None], 1 + samples, axis=2)
+                variances[:, :, 0] += found.variances
+                point = np.arange(len(points.mask)).reshape(-1, 1, count).repeat(1 + samples, 1)
+                flat = (x.reshape(draws, -1) for x in (means, variances))
+                moments = Moments(None, *flat, fit.own(draws), taken(points.extras, point.ravel()))
+                expected = in_own_units(fit.training, moments)
+                parts[-1].append(expected.reshape(means.shape) @ self.weights)
+        return tuple(concatenated(parts, axis=1))
 
     def _points(self, fit: PosteriorDraws, frame: pd.DataFrame) -> pd.DataFrame:
         model = fit.training.model

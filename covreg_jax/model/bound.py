@@ -11,13 +11,16 @@ from jaxtyping import Array, Float
 
 from covreg_jax.covariances import matrices, site_terms
 from covreg_jax.covariances.params import Params
+from covreg_jax.covariances.sites import Sites, on_globe
+from covreg_jax.design.extract import like_training
 from covreg_jax.errors import CovregError
 from covreg_jax.model.parameter_names import dimensions
 from covreg_jax.model.training import Training
+from covreg_jax.runtime.jobs import taken
 from covreg_jax.runtime.machine import require_float64
 from covreg_jax.runtime.residency import placed
 from covreg_jax.solvers.dense.solver import Dense
-from covreg_jax.solvers.protocol import Solver, log_likelihood
+from covreg_jax.solvers.protocol import Conditioner, Solver, log_likelihood
 from covreg_jax.util.public import Public
 
 _log_likelihood = jax.jit(log_likelihood)
@@ -39,6 +42,7 @@ class BoundModel(Public):
         "covariance",
         "mean",
         "kernels",
+        "predictor",
         "shapes",
         "index",
         "response",
@@ -101,6 +105,24 @@ class BoundModel(Public):
         """
         return site_terms.kernel(self.structure, self._checked(params, spare="beta"), self.sites)
 
+    def predictor(self, frame: Any) -> "Predictor":
+        """Kriging at new rows, as a pure function of the parameters.
+
+        Args:
+            frame: A table with the coordinates and covariates.
+
+        Returns:
+            `predict(params, coords=None)`, which gives each row's mean and variance, with the
+            nugget. Under a link they are of the linear predictor. `coords` moves the rows, whose
+            covariates stay. Vecchia's neighbours are those of the rows as given.
+        """
+        training = self._training
+        frame = like_training(frame, training.frame, training.model.columns)
+        training.encoder.check_new(frame)
+        if not len(frame) or not (new := training.new_sites(frame, nugget=True)).mask.all():
+            raise CovregError("A predictor needs one or more rows, with no missing value.")
+        return Predictor(self, new)
+
     def __reduce__(self) -> tuple:
         return in_float64, (BoundModel, self._training, self.solver)
 
@@ -122,6 +144,52 @@ class BoundModel(Public):
     def _checked(self, params: Params, spare: str = "") -> Params:
         require_float64()
         return checked_params(params, self.shapes, spare)
+
+
+class Predictor:
+    """What `BoundModel.predictor` gives."""
+
+    def __init__(self, bound: BoundModel, new: Sites) -> None:
+        self._bound, self._new = bound, new
+        self._prepared: dict[BoundModel, tuple] = {}
+
+    def __call__(self, params: Params, coords: Any = None) -> tuple[jax.Array, jax.Array]:
+        if (bound := self._bound._for(params)) not in self._prepared:
+            with jax.ensure_compile_time_eval():
+                kriging = bound.solver.kriging(bound.structure, bound.sites, bound.response, None)
+                self._prepared[bound] = (kriging.conditioner(), list(kriging.marginal(self._new)))
+        moved = None if coords is None else self._positions(jnp.asarray(coords, float))
+        return _predict(*self._prepared[bound], bound._checked(params), moved)
+
+    def _positions(self, coords: jax.Array) -> tuple[jax.Array, jax.Array | None]:
+        model, encoder = self._bound._training.model, self._bound._training.encoder
+        if coords.shape != (shape := (len(self._new.mask), len(model.coords))):
+            raise CovregError(f"coords must have the shape {shape}, not {coords.shape}.")
+        for role, design in encoder.designs.items():
+            if any(design.smooth) or {*model.columns.formula(role).variables} & {*model.coords}:
+                raise CovregError(
+                    f"The {role} formula reads the coordinates, and cannot follow coords=. Make a "
+                    "predictor for the moved rows."
+                )
+        if model.lonlat:
+            return on_globe(coords, jnp)
+        return coords - np.array([sum(encoder.ranges[name]) / 2 for name in model.coords]), None
+
+
+@jax.jit
+def _predict(
+    conditioner: Conditioner | None, parts: list[tuple[Any, Any]], params: Params, moved: Any
+) -> tuple[jax.Array, jax.Array]:
+    state, found = conditioner and conditioner.differentiable(params), []
+    for rows, process in parts:
+        if moved is not None:
+            position, east = taken(moved, jnp.resize(rows, len(process.new.mask)))
+            process = replace(process, new=process.new._replace(position=position, east=east))
+        mean, variance = (x.ravel() for x in process.moments(params, state))
+        noise = process.structure.family.noise(params, process.new)
+        found.append(jnp.stack([mean, variance + noise])[:, : len(rows)])
+    mean, variance = jnp.hstack(found)[:, jnp.argsort(jnp.hstack([rows for rows, _ in parts]))]
+    return mean, variance
 
 
 def shapes_of(training: Training) -> dict[str, tuple[int, ...]]:

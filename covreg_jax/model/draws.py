@@ -14,10 +14,10 @@ from covreg_jax.inference.plan import Plan
 from covreg_jax.model.parts import Part
 from covreg_jax.model.training import Training
 from covreg_jax.prediction.conditioning import Conditioning
-from covreg_jax.prediction.grouped import conditioning_for
-from covreg_jax.prediction.latent import LatentConditioning
 from covreg_jax.priors.standardisation import Scaling
 from covreg_jax.solvers.protocol import Solver
+
+_FOR_SURFACES = 32
 
 
 @dataclass(eq=False, repr=False)
@@ -56,6 +56,12 @@ class PosteriorDraws:
             chosen = (2 * np.arange(count) + 1) * self.size // (2 * count)
         return self.scaled.select(np.unravel_index(chosen, self.scaled.batch_shape))
 
+    @property
+    def draws_for_surfaces(self) -> int:
+        """The most draws of the parameters behind joint draws. A total gains from a few more."""
+        usual = self.plan.prediction_draws
+        return max(usual, min(2 * usual, _FOR_SURFACES))
+
     def own(self, count: int) -> dict[str, np.ndarray]:
         """The family's parameters in those draws."""
         return self.training.model.structure.family.own(self.thinned(count))
@@ -78,7 +84,7 @@ class PosteriorDraws:
         training, typical = self.training, self.scaled_mode
         if typical is None:
             typical = jax.tree.map(lambda draws: draws.mean(axis=(0, 1)), self.scaled)
-        known = (
+        return Conditioning(
             training.model.structure,
             self.scaling.apply(training.observed.sites),
             training.observed.response,
@@ -86,8 +92,5 @@ class PosteriorDraws:
             typical,
             self.plan.joint_rows,
             self.group_sizes,
+            getattr(self.sampler, "samples_field", False),
         )
-        if training.model.structure.family.latent:
-            exact = getattr(self.sampler, "samples_field", False)
-            return LatentConditioning(*known, self.plan.prediction_draws, exact)
-        return conditioning_for(training.model.structure)(*known)

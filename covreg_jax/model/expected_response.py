@@ -26,19 +26,24 @@ def expected_response(
 ) -> np.ndarray | None:
     """By cell and draw. None where the surface is in those units already, or has no way back."""
     best = components[0][1]
-    family: Any = best.training.model.distribution
-    if (scale := response_scale(best.training)) is None and not family.linked:
+    if response_scale(best.training) is None and not best.training.model.distribution.linked:
         return None
     means, variances = surfaces.means, _nugget(components, frame)[None, :]
     if tie is not None:
         rate, trend = _log_rate(best.training), _trend(best, frame)
         means = trend + tie.applied(rate * (means - trend), random) / rate
         note(describe(tie))
-    if family.linked:
-        expected = family.expected(surfaces._replace(means=means, variances=variances)).T
-        return scale.of(expected) if scale else expected
-    assert scale is not None
-    return np.column_stack([scale.mean(np.ones(1), surface[None], variances) for surface in means])
+    return in_own_units(best.training, surfaces._replace(means=means, variances=variances)).T
+
+
+def in_own_units(training: Training, moments: Moments) -> np.ndarray:
+    """The expected response by draw and site, for a model with a link or a transform."""
+    family: Any = training.model.distribution
+    scale = response_scale(training)
+    if family.linked or scale is None:
+        return scale.of(family.expected(moments)) if scale else family.expected(moments)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return scale.expectation(*np.broadcast_arrays(moments.means, moments.variances))
 
 
 def tie_of(components: Components) -> Recalibration | None:

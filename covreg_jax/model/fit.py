@@ -26,7 +26,6 @@ from covreg_jax.model.saving import groups_of
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.machine import float64
 from covreg_jax.solvers.latent.protocol import JITTER
-from covreg_jax.solvers.vecchia.effects.coefficients import Coefficients
 from covreg_jax.storage.netcdf import write_groups
 from covreg_jax.util.names import values_text
 
@@ -330,14 +329,7 @@ def _moments(draws: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _of_groupings(problem: Problem) -> list[str]:
-    if problem.plan.solver.exact:
-        return []
-    left = Coefficients.of(problem.structure, problem.sites).rest(problem.structure).groupings
-    return [
-        f"The effects of {each.name} are approximated like a field, with some of each row's "
-        "neighbours from its own level."
-        for each in left
-    ]
+    return problem.plan.solver.notes(problem.structure, problem.sites)
 
 
 def _approximations(training: Training, sampler: Any) -> tuple[str, ...]:

@@ -24,7 +24,7 @@ from covreg_jax.solvers.linalg.padding import bucket, padded
 from covreg_jax.util.counts import check_count
 
 _BLOCK_CELLS = 2**22  # draws × rows held at once
-_SUMMARY_ROWS = 1024
+_SUMMARY_ROWS, _BLOCK_SAMPLES = 1024, 1024
 _MOST_SIMULATED = 500_000_000
 
 
@@ -48,13 +48,7 @@ class Mixing:
         return check_count("draws", draws)
 
     def mixture_job(
-        self,
-        frame: pd.DataFrame,
-        *,
-        nugget: bool,
-        draws: int,
-        blocks: Quadrature | None = None,
-        part: Part | None = None,
+        self, frame: pd.DataFrame, *, nugget: bool, draws: int, part: Part | None = None
     ) -> Job[tuple[Moments, np.ndarray]]:
         """Each row's kriging moments by draw, and whether the row has all that it needs."""
         shares = self.shares(draws)
@@ -62,15 +56,10 @@ class Mixing:
         moments = yield from together(
             [
                 fit.conditioning.moments(fit.thinned(count), new, nugget)
-                if blocks is None
-                else blocks.moments(fit, frame, count, part)
                 for (_, fit, count), new in zip(shares, sites, strict=True)
             ]
         )
-        means, variances = (np.concatenate(parts) for parts in zip(*moments, strict=True))
-        own = concatenated(fit.own(n) for _, fit, n in shares)
-        mixture = Moments(_weights(shares), means, variances, own, sites[0].extras)
-        return mixture, self._complete(frame, sites)
+        return _mixture(shares, *concatenated(moments), sites[0]), self._complete(frame, sites)
 
     def observed_job(self, frame: pd.DataFrame, draws: int) -> Job[tuple[Moments, np.ndarray]]:
         """The same for rows that have a response, with how it was observed."""
@@ -93,8 +82,7 @@ class Mixing:
             ]
         )
         means, variances, densities = concatenated(found)
-        own = concatenated(fit.own(n) for _, fit, n in shares)
-        mixture = Moments(_weights(shares), means, variances, own, sites[0].extras)
+        mixture = _mixture(shares, means, variances, sites[0])
         return mixture.at(rows.clip(0)), self._complete(frame, sites)[: len(frame)], densities
 
     def shares(self, draws: int) -> list[tuple[float, PosteriorDraws, int]]:
@@ -112,11 +100,8 @@ class Mixing:
     ) -> Job[dict[str, np.ndarray]]:
         table, failed = np.full((len(wanted.names), len(frame)), np.nan), 0
         for rows, stage in _blocks(len(frame), draws):
-            mixing = self.mixture_job(
-                frame.iloc[rows], nugget=wanted.nugget, draws=draws, blocks=blocks, part=wanted.part
-            )
-            mixture, complete = yield from reporting(mixing, *stage)
-            columns = yield from reporting(wanted.of(mixture, self._slopes(wanted, draws)), *stage)
+            job = self._columns(frame.iloc[rows], wanted, draws, blocks)
+            columns, complete = yield from reporting(job, *stage)
             table[:, rows] = np.where(complete, columns, np.nan)
             failed += int((complete & ~np.isfinite(columns[:2]).all(axis=0)).sum())
         if failed:
@@ -127,6 +112,22 @@ class Mixing:
             )
         wanted.warn_of_tails(found := dict(zip(wanted.names, table, strict=True)))
         return found
+
+    def _columns(
+        self, frame: pd.DataFrame, wanted: Summary, draws: int, blocks: Quadrature | None
+    ) -> Job[tuple[np.ndarray, np.ndarray]]:
+        shares, slopes, averages = self.shares(draws), self._slopes(wanted, draws), []
+        if blocks is None:
+            mixture, complete = yield from self.mixture_job(
+                frame, nugget=wanted.nugget, draws=draws, part=wanted.part
+            )
+        else:
+            samples = 0 if wanted.is_linear else -(-_BLOCK_SAMPLES // draws)
+            jobs = [blocks.moments(fit, frame, n, wanted.part, samples) for _, fit, n in shares]
+            means, variances, *averages = concatenated((yield from together(jobs)))
+            sites = self.training.new_sites(frame)
+            mixture, complete = _mixture(shares, means, variances, sites), sites.mask
+        return (yield from wanted.of(mixture, slopes, *averages)), complete
 
     def _slopes(self, wanted: Summary, draws: int) -> np.ndarray | None:
         """By draw, the constant to which a varying coefficient adds."""
@@ -165,7 +166,7 @@ class Mixing:
         for k, (_, fit) in enumerate(self.components):
             if len(draws := np.flatnonzero(owner == k)) and len(rows):
                 new = sites_of(fit).take(rows)
-                distinct = fit.conditioning.distinct_draws(len(draws), new)
+                distinct = min(len(draws), fit.draws_for_surfaces)
                 job = fit.conditioning.surfaces(
                     fit.thinned(distinct), new, nugget, random, len(draws)
                 )
@@ -207,5 +208,9 @@ def _blocks(rows: int, draws: int) -> list[tuple[slice, tuple[str, int, int]]]:
     return [(slice(k, k + size), ("Predicting", k, rows)) for k in range(0, rows, size)]
 
 
-def _weights(shares: list[tuple[float, PosteriorDraws, int]]) -> np.ndarray:
-    return np.concatenate([np.full(count, weight / count) for weight, _, count in shares])
+def _mixture(
+    shares: list[tuple[float, PosteriorDraws, int]], means: Any, variances: Any, sites: Sites
+) -> Moments:
+    weights = np.concatenate([np.full(count, weight / count) for weight, _, count in shares])
+    own = concatenated(fit.own(count) for _, fit, count in shares)
+    return Moments(weights, means, variances, own, sites.extras)

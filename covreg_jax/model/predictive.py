@@ -139,7 +139,8 @@ class Predictive(Mixing, Public):
             level: The probability between `lower` and `upper`, which are exact for the mixture.
             exceed: Thresholds, in the response's own units, for columns such as `exceeds_500`.
             block: The side of a square around each row, in the coordinates' units or in km on the
-                globe. The result is then for the average of m'β + Y over it, without the noise.
+                globe. The result is then for the average of m'β + Y over it, without the noise. The
+                `response_` columns and exceedance are of the response's arithmetic mean there.
             draws: How many posterior draws to mix. By default 200, and fewer for large data.
             observation: For a family with a link, whether to add the `observation_` columns: the
                 mean, sd, median and interval of a new count or amount.
@@ -166,6 +167,7 @@ class Predictive(Mixing, Public):
         alone, frame = find_part(fit.training, part), fit.new_rows(frame)
         fit = fit.given(frame)
         blocks = None if block is None else Quadrature.of(fit.components[0][1], frame, block)
+        nugget = nugget and blocks is None
         wanted = Summary(fit.training, nugget, level, thresholds, observation, alone)
         job = fit._predicting(frame, wanted, fit.draws_to_mix(draws), blocks)
         result = pd.DataFrame(run(job, progress), frame.index, copy=False)

@@ -42,8 +42,8 @@ class Summary:
             raise CovregError("A part has no observations of its own. Leave out observation=True.")
         if observation and not (self._family.linked and nugget):
             raise CovregError(
-                "observation=True is for a family with a link, and includes the nugget. With no "
-                "link, lower and upper are those of a new observation already."
+                "observation=True is for a family with a link, and includes the nugget, so it is "
+                "not for blocks. With no link, lower and upper are those of a new observation."
             )
         self.names = ["mean", "sd", "lower", "upper"]
         self._probabilities = np.array([(1 - level) / 2, (1 + level) / 2])
@@ -53,7 +53,7 @@ class Summary:
         if observation:
             self.names += [f"observation_{n}" for n in ("mean", "sd", "median", "lower", "upper")]
         self.names += [f"exceeds_{value:.15g}" for value in thresholds]
-        self._limits = np.array(thresholds, float)
+        self._asked = self._limits = np.array(thresholds, float)
         if self._family.linked:
             self._thresholds, self._rising = linked_thresholds(training, thresholds)
             self._limits = np.empty(0)
@@ -73,14 +73,32 @@ class Summary:
                 "response_median, or state a prior for sigma2."
             )
 
-    def of(self, mixture: Moments, slopes: np.ndarray | None = None) -> Job[np.ndarray]:
-        """A row for each of the `names`, and a column for each site."""
+    @property
+    def is_linear(self) -> bool:
+        """Whether an average of the surface gives the average of the response."""
+        return not self._family.linked and (self._scale is None or self._scale.straight)
+
+    def of(
+        self, mixture: Moments, slopes: np.ndarray | None = None, averages: Any = None
+    ) -> Job[np.ndarray]:
+        """A row for each of the `names`, and a column for each site.
+
+        For blocks, `averages` has their arithmetic means, as `Quadrature.moments` gives them.
+        """
         family, scale, order = self._family, self._scale, [2, 0, 1]
         noisy = family.with_errors(mixture) if self.nugget else mixture
         arguments = (self._probabilities, self._limits)
         moments, quantiles, chances = yield from by_rows(_summary, family, noisy, arguments)
         back = []
-        if family.linked:
+        if averages is not None:
+            values, shares = averages[..., 1:], self._probabilities[order]
+            weights = np.repeat(mixture.weights, values.shape[2])
+            values = values.swapaxes(1, 2).reshape(len(weights), -1)
+            ends = np.quantile(values, shares, 0, weights=weights, method="inverted_cdf")
+            back = [mixture.average(averages[..., 0]), ends]
+            above = np.where(np.isnan(values), np.nan, values > self._asked[:, None, None])
+            chances = weights @ above / weights.sum()
+        elif family.linked:
             back = self._under_link(mixture, noisy, quantiles)
         elif scale is not None:
             if not scale.rising:

@@ -242,7 +242,7 @@ class Training:
         if self.model.structure.family.latent:
             return make_latent_plan(sizes, self.prior()[1].size, self.model, solver, sampler)
         plan = make_plan(sizes, self.prior()[1].size, solver, sampler, len(self.observed.row))
-        return without_scoring(plan) if self.model.groupings else plan
+        return without_scoring(plan) if self.model.structure.low_rank else plan
 
     def problem(
         self,

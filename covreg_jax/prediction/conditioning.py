@@ -1,28 +1,57 @@
-"""Jobs that condition on observations, for a batch of parameters: arrays in, arrays out."""
+"""Jobs that condition on observations, for a batch of parameters: arrays in, arrays out.
+
+Rows of the new sites that are masked get NaN.
+"""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import ndtri
 
+from covreg_jax.covariances import matrices
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
-from covreg_jax.errors import note
+from covreg_jax.errors import note, warn
 from covreg_jax.inference.mcmc.chains import key_from, raw_key
-from covreg_jax.runtime.jobs import Call, Job, Step, stacked, taken
-from covreg_jax.solvers.dense.kriging import DenseKriging
+from covreg_jax.priors.joint import Prior
+from covreg_jax.runtime.jobs import Call, Job, Step, calling, reporting, stacked, taken
 from covreg_jax.solvers.dense.solver import Dense
-from covreg_jax.solvers.linalg.padding import bucket
-from covreg_jax.solvers.protocol import JointPredictor, Kriging, LeaveOut, Predictor, Solver
+from covreg_jax.solvers.linalg import cholesky
+from covreg_jax.solvers.linalg.padding import padded
+from covreg_jax.solvers.protocol import (
+    BetaPrior,
+    Conditioner,
+    HeldOut,
+    Kriging,
+    LeaveOut,
+    Process,
+    Solver,
+    State,
+)
 from covreg_jax.solvers.vecchia.solver import Vecchia
 
+STAGE = "Predicting"
 _MANY_SITES = 10_000
-_FEW_ENCLOSED = 8  # sites in a block, for which a point's neighbours are enough
+_NUMBERS_AT_ONCE = 2**25  # of the states that one step sends
+_MOSTLY = 0.9  # of the draws
+_JOINT_WORK, _FEWEST_JOINT = 5e9, 16  # draws of the parameters, times the cube of the new sites
+
+
+class BlockMoments(NamedTuple):
+    """By draw and block."""
+
+    mean: np.ndarray  # of the block's average
+    variance: np.ndarray
+    means: np.ndarray  # at its points
+    variances: np.ndarray
+    noise: np.ndarray
+    samples: np.ndarray  # by sample and point
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,200 +63,240 @@ class Conditioning:
     typical: Params
     joint_rows: int  # the most new sites whose joint distribution is exact
     group_sizes: np.ndarray | None = None
-    _latest: dict[bytes, Any] = field(default_factory=dict, init=False)
+    draws_field: bool = False  # whether a latent field is drawn by MCMC
+    _latest: dict[bytes, State] = field(default_factory=dict, init=False)
 
     def moments(
         self, params: Params, new: Sites, nugget: bool
     ) -> Job[tuple[np.ndarray, np.ndarray]]:
         """Means and variances by draw and new site."""
-        results = np.empty((params.batch_size, 2, len(new.mask)))
-        parts = self._kriging.marginal(new)
-        items = (params, np.full(len(results), bool(nugget)))
-        for rows, values in (yield from _map(_moments, parts, lambda: items)):
-            results[:, :, rows] = values[..., : len(rows)]
-        return results[:, 0], results[:, 1]
+        means, variances, noise = yield from self._moments(params, new)
+        return means, variances + noise if nugget else variances
 
     def block_moments(
-        self, params: Params, centres: Sites, points: Sites, weights: np.ndarray, enclosed: int
-    ) -> Job[tuple[np.ndarray, np.ndarray]]:
-        """The same for averages over `points`, in blocks that enclose so many observed sites."""
-        kriging, results = self._kriging, np.empty((params.batch_size, 2, len(centres.mask)))
-        if not (self.solver or Dense()).exact and enclosed > _FEW_ENCLOSED:
-            kriging = self._with(Vecchia(surroundings=min(bucket(4 * enclosed + 60), 512)))
-        parts = [
-            (rows, _Blocks(each, taken(points, np.resize(rows, len(each.new.mask))), weights))
-            for rows, each in kriging.marginal(centres)
-        ]
-        for rows, values in (yield from _map(_block_moments, parts, lambda: params)):
-            results[:, :, rows] = values[..., : len(rows)]
-        return results[:, 0], results[:, 1]
+        self,
+        params: Params,
+        centres: Sites,
+        points: Sites,
+        weights: np.ndarray,
+        enclosed: int,
+        samples: int,
+    ) -> Job[BlockMoments]:
+        """For averages over `points`, in blocks that enclose so many observed sites.
 
-    def covariance(self, new: Sites, typical: Params | None = None) -> Job[np.ndarray]:
-        """The covariance matrix of the surface at the new sites, under typical parameters."""
-        typical = typical or stacked([self.typical])
-        matrix, parts = np.zeros((len(new.mask),) * 2), self._kriging.joint(new)
-        for rows, values in (yield from _map(_covariance, parts, lambda: typical)):
+        Each draw's `samples` of the points are stratified by the block's average.
+        """
+        count, each = params.batch_size, len(weights)
+        rows = np.flatnonzero(centres.mask & points.mask.reshape(-1, each).all(axis=1))
+        points, random = points.take(padded(rows, len(rows), each)), np.random.default_rng(0)
+        parts = self._kriging.marginal(centres.take(rows), points, enclosed) if len(rows) else []
+        strata = random.permuted(np.tile(np.arange(count), (samples, 1)), axis=1).T
+        strata = ndtri((strata + count * np.arange(samples) + 0.5) / max(count * samples, 1))
+        normals = random.standard_normal((count, samples, each))
+        more = (np.tile(weights, (count, 1)), strata, normals)
+        shapes = [(), (), (each,), (each,), (each,), (samples, each)]
+        results = [np.full((count, len(centres.mask), *shape), np.nan) for shape in shapes]
+        for part, found in (yield from self._map(_block_moments, parts, params, lambda: more)):
+            for result, values in zip(results, found, strict=True):
+                result[:, rows[part]] = values[:, : len(part)]
+        return BlockMoments(*results)
+
+    def covariance(self, new: Sites) -> Job[np.ndarray]:
+        """The covariance matrix of the surface at complete new sites, under typical parameters."""
+        matrix, known = np.zeros((len(new.mask),) * 2), self
+        if self.draws_field:  # one draw of which leaves no doubt
+            known = replace(self, draws_field=False)
+        parts = known._kriging.joint(new)
+        for rows, values in (yield from known._map(_covariance, parts, stacked([self.typical]))):
             matrix[np.ix_(rows, rows)] = values[0, : len(rows), : len(rows)]
         return matrix
-
-    def distinct_draws(self, surfaces: int, new: Sites) -> int:
-        """How many draws of the parameters so many surfaces take, in turn."""
-        return surfaces
 
     def surfaces(
         self, params: Params, new: Sites, nugget: bool, random: np.random.Generator, count: int = 1
     ) -> Job[np.ndarray]:
-        """`count` joint draws at the new sites, from `distinct_draws` of the parameters."""
-        results = np.empty((count, len(new.mask)))
+        """`count` joint draws at the new sites, which take the draws of the parameters in turn.
 
-        def items() -> tuple:
-            return params, *stacked([(raw_key(random), bool(nugget)) for _ in results])
+        At many sites each has its own draw's means and sds, and the correlations of one of a few.
+        """
+        rows, values = np.flatnonzero(new.mask), np.full((count, len(new.mask)), np.nan)
+        if not len(rows):
+            return values
+        new, distinct, jointly = new.take(rows), params.batch_size, self._jointly(new)
+        few = min(distinct, max(int(_JOINT_WORK / float(len(rows)) ** 3), _FEWEST_JOINT))
+        chosen, turns = np.arange(few) * distinct // few, np.arange(count)
+        moments, each = np.empty((3, few, len(rows))), 1 << (-(-count // few) - 1).bit_length()
+        if few < distinct:
+            job = (jointly if self.draws_field else self)._moments(params, new)
+            marginal = yield from reporting(job, STAGE, 0, 2)
 
-        for rows, values in (yield from _map(_surface, self._jointly(new).joint(new), items)):
-            results[:, rows] = values[:, : len(rows)]
-        return results
+        def keys() -> tuple:
+            return (stacked([raw_key(random) for _ in chosen]),)
 
-    def log_densities(self, params: Params, new: Sites, values: np.ndarray) -> Job[np.ndarray]:
-        """The joint log density of new observations, for each draw."""
-        found = yield from _map(_log_density, self._observed(new, values), lambda: params)
-        return np.sum([densities for _, densities in found], axis=0)
+        job = jointly._map(_Draws(each), jointly._kriging.joint(new), taken(params, chosen), keys)
+        deviations = np.empty((count, len(rows)))
+        for part, (mean, noise, found) in (yield from reporting(job, STAGE, few < distinct, 2)):
+            moments[0][:, part], moments[2][:, part] = mean[:, : len(part)], noise[:, : len(part)]
+            deviations[:, part] = found[turns % few, : len(part), turns // few]
+        means, variances, noise = marginal if few < distinct else moments
+        for k, deviation in enumerate(deviations):
+            if few < distinct:
+                theirs = variances[chosen[k % few]].clip(1e-300)
+                deviation *= np.sqrt(variances[k % distinct] / theirs)
+            if nugget:
+                deviation += np.sqrt(noise[k % distinct]) * random.standard_normal(len(rows))
+            values[k, rows] = means[k % distinct] + deviation
+        return values
 
     def scored(
         self, params: Params, new: Sites, values: np.ndarray
     ) -> Job[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """`moments` of new observations and their `log_densities`: exact ones share a factor."""
-        if not isinstance(self._kriging, DenseKriging) or self._is_too_large(new):
-            return (yield from self._scored_apart(params, new, values))
-        results, densities = np.empty((2, params.batch_size, len(new.mask))), 0
-        for rows, found in (yield from _map(_scored, self._observed(new, values), lambda: params)):
-            results[:, :, rows], densities = (
-                np.array(found[:2])[..., : len(rows)],
-                densities + found[2],
-            )
-        return results[0], results[1], np.asarray(densities)
-
-    def _scored_apart(self, params: Params, new: Sites, values: np.ndarray) -> Job[Any]:
-        means, variances = yield from self.moments(params, new, True)
-        return means, variances, (yield from self.log_densities(params, new, values))
-
-    def _observed(self, new: Sites, values: np.ndarray) -> list[tuple[np.ndarray, "_Observed"]]:
-        return [
-            (rows, _Observed(each, np.pad(values[rows], (0, len(each.new.mask) - len(rows)))))
-            for rows, each in self._jointly(new).joint(new)
-        ]
+        """`moments` of new observations, and their joint log density for each draw."""
+        rows, jointly = np.flatnonzero(new.mask), self._jointly(new)
+        parts = list(jointly._kriging.held_out(new.take(rows), values[rows])) if len(rows) else []
+        calls = [Call(_scored, each, params) for _, each in parts]
+        found = yield Step(calls, STAGE, recorded=False)
+        results = np.full((2, params.batch_size, len(new.mask)), np.nan)
+        for (part, _), (_, moments) in zip(parts, found, strict=True):
+            if moments is None:
+                results = np.array((yield from self.moments(params, new, True)))
+                break
+            results[:, :, rows[part]] = moments.swapaxes(0, 1)[..., : len(part)]
+        return *results, sum((density for density, _ in found), np.zeros(params.batch_size))
 
     @property
     def most_draws_for_blocks(self) -> int | None:
-        """If leaving out a block takes a pass over all rows for each draw."""
-        return None
+        return self._kriging.most_draws_for_blocks
 
-    def leave_out(self, block: np.ndarray | None, prior: Any) -> LeaveOut:
-        assert self.solver is not None
-        observations = (self.structure, self.sites, self.response, self.typical)
-        return self.solver.loo(*observations, block, (prior.beta_mean, prior.beta_sd))
+    @property
+    def joint_densities(self) -> bool:
+        """Whether leaving out a block gives its joint density."""
+        return (self.solver or Dense()).exact and self.most_draws_for_blocks is None
+
+    def leave_out(self, block: np.ndarray | None, prior: Prior) -> LeaveOut:
+        return self._kriging.leave_out(block, BetaPrior(prior.beta_mean, prior.beta_sd))
 
     @cached_property
     def _kriging(self) -> Kriging:
-        return self._with(self.solver or Dense())
+        observed = (self.structure, self.sites, self.response, self.typical, self.group_sizes)
+        return (self.solver or Dense()).kriging(*observed)
 
-    def _once_for(self, params: Params, job: Job[Any]) -> Job[Any]:
-        """The latest result is kept, since a large grid asks for the same one block after block."""
+    @cached_property
+    def _conditioner(self) -> Conditioner | None:
+        return self._kriging.conditioner(self.draws_field)
+
+    @cached_property
+    def _by_neighbors(self) -> "Conditioning":
+        return replace(self, solver=Vecchia(), draws_field=False)
+
+    def _jointly(self, new: Sites) -> "Conditioning":
+        """A dense joint distribution is as limited in new sites as a dense fit is in rows."""
+        sizes = np.unique(new.group[new.mask], return_counts=True)[1]
+        if not (self.solver or Dense()).exact or sizes.max(initial=0) <= self.joint_rows:
+            return self
+        if self.solver is not None and not self.sites.mask.any():  # asked for by name
+            self.solver.check(sizes)
+            return self
+        note(
+            f"The joint distribution of {sizes.max():,} new sites is Vecchia's approximation with "
+            f"{Vecchia().neighbors} neighbours. Up to {self.joint_rows:,} at a time are exact."
+        )
+        return self._by_neighbors
+
+    def _moments(self, params: Params, new: Sites) -> Job[np.ndarray]:
+        """The means, the variances and the noise."""
+        rows = np.flatnonzero(new.mask)
+        results = np.full((params.batch_size, 3, len(new.mask)), np.nan)
+        parts = self._kriging.marginal(new.take(rows)) if len(rows) else []
+        for part, values in (yield from self._map(_moments, parts, params)):
+            results[:, :, rows[part]] = values[..., : len(part)]
+        return results.swapaxes(0, 1)
+
+    def _map(
+        self,
+        program: Callable,
+        parts: Iterable[tuple[np.ndarray, Process]],
+        params: Params,
+        more: Callable[[], tuple] = tuple,
+    ) -> Job[list[tuple[np.ndarray, Any]]]:
+        """Run a program on each part of the new sites, with a lane for each draw."""
+        parts, states, results = list(parts), (yield from self._states(params)), []
+        long = sum(len(rows) for rows, _ in parts) > _MANY_SITES
+        calls = [Call(program, each, (params, states, *more()), long=long) for _, each in parts]
+        size = max(_NUMBERS_AT_ONCE // (1 + sum(x.size for x in jax.tree.leaves(states))), 1)
+        for start in range(0, len(calls), size):
+            results += yield Step(calls[start : start + size], STAGE, recorded=False)
+        return [(rows, result) for (rows, _), result in zip(parts, results, strict=True)]
+
+    def _states(self, params: Params) -> Job[State]:
+        """The latest are kept, since a large grid asks for the same ones block after block."""
+        if (conditioner := self._conditioner) is None:
+            return None
         key = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(params))
         if key not in self._latest:
-            found = yield from job
+            items = (params, np.arange(params.batch_size))
+            call = Call(_condition, conditioner, items, conditioner.shards)
+            states, converged = yield from calling(call, STAGE, recorded=False)
             self._latest.clear()
-            self._latest[key] = found
+            self._latest[key] = states
+            unsettled = f"did not settle for {(~converged).sum()} of {len(converged)} draws"
+            if converged.mean() < _MOSTLY:
+                warn(
+                    f"Expectation propagation {unsettled}, so the predictions are rough. Near rows "
+                    'that contradict each other can cause that: give nugget="~ 1", or use cr.Exact.'
+                )
+            elif not converged.all():
+                note(f"Expectation propagation {unsettled}, which are rough.")
         return self._latest[key]
 
-    def _prepared(self, sites: Sites, response: np.ndarray, sizes: np.ndarray | None) -> Any:
-        assert self.solver is not None
-        if (geometry := self.solver.geometry(sites)) is not None:
-            geometry, _ = geometry.refitted(self.structure, self.typical, sites, last=True)
-        return self.solver.prepare(self.structure, sites, response, sizes, geometry)
 
-    def _jointly(self, new: Sites) -> Kriging:
-        if not self._is_too_large(new):
-            return self._kriging
-        if self.solver is not None and not self.sites.mask.any():  # asked for by name
-            self.solver.check(np.unique(new.group, return_counts=True)[1])
-            return self._kriging
-        self._note_neighbors(new)
-        return self._with(Vecchia())
-
-    def _is_too_large(self, new: Sites) -> bool:
-        """A dense joint distribution is as limited in new sites as a dense fit is in rows."""
-        return bool(
-            (self.solver or Dense()).exact and np.bincount(new.group).max() > self.joint_rows
-        )
-
-    def _note_neighbors(self, new: Sites) -> None:
-        note(
-            f"The joint distribution of {np.bincount(new.group).max():,} new sites is Vecchia's "
-            f"approximation with {Vecchia().neighbors} neighbours. Up to {self.joint_rows:,} at a "
-            "time are exact."
-        )
-
-    def _with(self, solver: Solver) -> Kriging:
-        return solver.kriging(
-            self.structure, self.sites, self.response, self.typical, self.group_sizes
-        )
+def _condition(conditioner: Conditioner, item: tuple) -> tuple[State, jax.Array]:
+    return conditioner.condition(item[0], jax.random.key(item[1]))
 
 
-@jax.tree_util.register_dataclass
+def _noise(process: Process, params: Params) -> jax.Array:
+    return process.structure.family.noise(params, process.new)
+
+
+def _moments(process: Process, item: tuple[Params, State]) -> jax.Array:
+    mean, variance = process.moments(*item)
+    return jnp.stack([mean.ravel(), variance.ravel().clip(0), _noise(process, item[0])])
+
+
+def _block_moments(process: Process, item: tuple) -> tuple[jax.Array, ...]:
+    params, state, weights, strata, normals = item
+    means, covariances = process.moments(params, state)
+    with_average = covariances @ weights
+    variance = (with_average @ weights).clip(1e-300)
+
+    def deviations(block: tuple) -> jax.Array:
+        """Draws, moved by their regression on the average until that has the wanted values."""
+        covariance, scale, with_average, variance = block
+        drawn = normals @ cholesky.square_root(covariance, scale).T
+        gaps = strata * jnp.sqrt(variance) - drawn @ weights
+        return drawn + gaps[:, None] * with_average / variance
+
+    samples = means[:, None] + jnp.zeros(normals.shape)
+    if len(strata):
+        scales = matrices.variance(process.structure, params, process.new).reshape(means.shape)
+        samples += jax.lax.map(deviations, (covariances, scales, with_average, variance))
+    variances = jnp.diagonal(covariances, axis1=1, axis2=2).clip(0)
+    noise = _noise(process, params).reshape(means.shape)
+    return means @ weights, variance, means, variances, noise, samples
+
+
+def _covariance(process: Process, item: tuple[Params, State]) -> jax.Array:
+    return process.covariance(*item)
+
+
 @dataclass(frozen=True)
-class _Observed:
-    predictor: JointPredictor
-    values: Any
+class _Draws:
+    count: int
+
+    def __call__(self, process: Process, item: tuple) -> tuple[jax.Array, ...]:
+        params, state, raw = item
+        mean, deviations = process.draws(params, state, key_from(raw), self.count)
+        return mean, _noise(process, params), deviations
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _Blocks:
-    predictor: Predictor
-    points: Sites
-    weights: Any
-
-
-def _map(
-    program: Callable, parts: Iterable[tuple[np.ndarray, Any]], items: Callable[[], Any]
-) -> Job[list[tuple[np.ndarray, np.ndarray]]]:
-    """Run a program on each part of the new sites, with a lane for each draw."""
-    parts = list(parts)
-    long = sum(len(rows) for rows, _ in parts) > _MANY_SITES
-    calls = [Call(program, predictor, items(), long=long) for _, predictor in parts]
-    results = yield Step(calls, "Predicting", recorded=False)
-    return [(rows, result) for (rows, _), result in zip(parts, results, strict=True)]
-
-
-def _moments(predictor: Predictor, item: tuple[Params, Any]) -> jax.Array:
-    params, nugget = item
-    mean, variance = predictor.moments(params)
-    noise = jnp.where(nugget, _noise(predictor, params), 0)
-    return jnp.stack([mean, variance + noise])
-
-
-def _block_moments(blocks: _Blocks, params: Params) -> jax.Array:
-    return jnp.stack(blocks.predictor.block_moments(params, blocks.points, blocks.weights))
-
-
-def _covariance(predictor: JointPredictor, params: Params) -> jax.Array:
-    return predictor.covariance(params)
-
-
-def _surface(predictor: JointPredictor, item: tuple[Params, Any, Any]) -> jax.Array:
-    params, raw, nugget = item
-    first, second = jax.random.split(key_from(raw))
-    sd = jnp.sqrt(jnp.where(nugget, _noise(predictor, params), 0))
-    return predictor.draw(params, first) + sd * jax.random.normal(second, sd.shape)
-
-
-def _noise(predictor: Predictor | JointPredictor, params: Params) -> jax.Array:
-    return predictor.structure.family.noise(params, predictor.new)
-
-
-def _log_density(observed: _Observed, params: Params) -> jax.Array:
-    return observed.predictor.log_density(params, observed.values)
-
-
-def _scored(observed: _Observed, params: Params) -> tuple[jax.Array, jax.Array, jax.Array]:
-    return observed.predictor.scored(params, observed.values)  # type: ignore[attr-defined]
+def _scored(held_out: HeldOut, params: Params) -> tuple[jax.Array, jax.Array | None]:
+    return held_out.scored(params)

@@ -1,17 +1,20 @@
 """What a solver offers. Hosts arrange the rows once; the pytrees that result are pure JAX."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
-from covreg_jax.runtime.jobs import Shards
+from covreg_jax.runtime.jobs import Shards, concatenated
+
+State = Any  # a pytree that only the solver reads, or None
 
 
 class System(Protocol):
@@ -36,49 +39,74 @@ class System(Protocol):
         """log |K| and B'K⁻¹B, for columns B with a row for each of `sites`."""
 
 
-class Predictor(Protocol):
-    """New sites, perhaps padded at the end, with the observations that inform them: a pytree."""
+class Conditioner(Protocol):
+    """What predictions need besides the observations, found once for each draw: a pytree."""
+
+    @property
+    def shards(self) -> Shards | None: ...
+
+    def condition(self, params: Params, key: PRNGKeyArray) -> tuple[State, Bool[Array, ""]]:
+        """The posterior of any latent field or effects, and whether its iteration converged."""
+
+    def differentiable(self, params: Params) -> State:
+        """The same, with derivatives, or NaN if it did not converge."""
+
+
+class Process(Protocol):
+    """The normal distribution of m'β + Y at some new sites, given the observations: a pytree."""
 
     @property
     def structure(self) -> CovarianceStructure: ...
 
     @property
-    def new(self) -> Sites: ...
+    def new(self) -> Sites:
+        """They may be padded at the end."""
 
-    def moments(self, params: Params) -> tuple[jax.Array, jax.Array]:
-        """The mean and variance of m'β + Y at each new site."""
+    def moments(
+        self, params: Params, state: State
+    ) -> tuple[Float[Array, "m j"], Float[Array, "m j j"]]:
+        """From `Kriging.marginal`: the means and covariances of each target's points."""
 
-    def block_moments(
-        self, params: Params, points: Sites, weights: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
-        """The same for the weighted average over `points`, which has a row for each new site."""
+    def draws(
+        self, params: Params, state: State, key: PRNGKeyArray, count: int
+    ) -> tuple[Float[Array, " m"], Float[Array, "m count"]]:
+        """From `Kriging.joint`: the mean, and joint draws about it."""
 
-
-class JointPredictor(Protocol):
-    """The same, for the new sites' joint distribution."""
-
-    @property
-    def structure(self) -> CovarianceStructure: ...
-
-    @property
-    def new(self) -> Sites: ...
-
-    def draw(self, params: Params, key: jax.Array) -> jax.Array:
-        """One draw of m'β + Y."""
-
-    def covariance(self, params: Params) -> jax.Array:
+    def covariance(self, params: Params, state: State) -> Float[Array, "m m"]:
         """The covariance matrix of those draws."""
 
-    def log_density(self, params: Params, values: jax.Array) -> jax.Array:
-        """The log density of new observations."""
+
+class HeldOut(Protocol):
+    """New observations, with those that predict them: a pytree."""
+
+    def scored(self, params: Params) -> tuple[Float[Array, ""], Float[Array, "2 m"] | None]:
+        """Their joint log density, and their means and variances if it takes no more work."""
 
 
 class Kriging(Protocol):
-    """Splits new sites into parts. Each comes with its row numbers, and none needs another."""
+    """Divides new sites into parts. Each comes with its row numbers, and none needs another."""
 
-    def marginal(self, new: Sites) -> Iterator[tuple[np.ndarray, Predictor]]: ...
+    most_draws_for_blocks: int | None  # if leaving out a block takes a pass over all rows
 
-    def joint(self, new: Sites) -> Iterator[tuple[np.ndarray, JointPredictor]]: ...
+    def conditioner(self, draw_field: bool = False) -> Conditioner | None:
+        """None if predictions need no state. With `draw_field`, a latent field is drawn by MCMC."""
+
+    def marginal(
+        self, new: Sites, points: Sites | None = None, enclosed: int = 0
+    ) -> Iterator[tuple[np.ndarray, Process]]:
+        """Each site is a target, or stands for its share of `points`, among so many observed."""
+
+    def joint(self, new: Sites) -> Iterator[tuple[np.ndarray, Process]]: ...
+
+    def held_out(self, new: Sites, values: np.ndarray) -> Iterator[tuple[np.ndarray, HeldOut]]: ...
+
+    def leave_out(self, block: np.ndarray | None, prior: "BetaPrior") -> "LeaveOut":
+        """Prepare to leave out each row, or each `block` of rows."""
+
+
+class BetaPrior(NamedTuple):
+    beta_mean: Any
+    beta_sd: Any
 
 
 class LooPredictive(NamedTuple):
@@ -131,6 +159,12 @@ class Solver(Protocol):
     def memory(self, sizes: np.ndarray, cores: int) -> float:
         """Roughly the bytes that a fit takes."""
 
+    def scores(self, structure: CovarianceStructure) -> bool:
+        """Whether its likelihood of this model is a sum over rows, with Fisher's information."""
+
+    def notes(self, structure: CovarianceStructure, sites: Sites) -> list[str]:
+        """What it approximates in this model, beyond what its geometry says."""
+
     def geometry(self, sites: Sites) -> Geometry | None:
         """The one to start from. None if there is nothing to learn, and so no pilot fit."""
 
@@ -149,21 +183,10 @@ class Solver(Protocol):
         structure: CovarianceStructure,
         sites: Sites,
         response: np.ndarray,
-        typical: Params,
+        typical: Params | None,
         group_sizes: np.ndarray | None = None,
     ) -> Kriging:
         """Prepare to predict from these observations, with parameters near `typical`."""
-
-    def loo(
-        self,
-        structure: CovarianceStructure,
-        sites: Sites,
-        response: np.ndarray,
-        typical: Params,
-        block: np.ndarray | None,
-        beta_prior: tuple[np.ndarray, np.ndarray],
-    ) -> LeaveOut:
-        """Prepare to leave out each row, or each `block` of rows."""
 
 
 def log_likelihood(system: System, params: Params) -> Float[Array, ""]:
@@ -171,6 +194,27 @@ def log_likelihood(system: System, params: Params) -> Float[Array, ""]:
     return system.structure.family.log_likelihood(system, params)
 
 
-def solve(system: System, params: Params, columns: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    """K⁻¹B, as the gradient of ½ tr(B'K⁻¹B). Its rows are those of `system.sites`."""
-    return jax.grad(lambda b: jnp.trace(system.gram(params, b)[1]) / 2)(columns)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LikelihoodRatio:
+    """New observations' density as the likelihood with them, over that without them."""
+
+    system: Any  # of both, whose sites have the extra "new"
+
+    @classmethod
+    def of(
+        cls, prepare: Callable, sites: Sites, response: np.ndarray, new: Sites, values: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, "LikelihoodRatio"]]:
+        both = concatenated([sites, new])
+        extras = (both.extras or {}) | {"new": np.arange(len(both.mask)) >= len(response)}
+        system = prepare(both._replace(extras=extras), np.append(response, values))
+        yield np.arange(len(values)), cls(system)
+
+    def scored(self, params: Params) -> tuple[jax.Array, None]:
+        def of_rows(mask: jax.Array) -> jax.Array:
+            return log_likelihood(replace(self.system, sites=sites._replace(mask=mask)), params)
+
+        sites = self.system.sites
+        masks = jnp.stack([sites.mask, sites.mask & ~sites.extras["new"]])
+        together, alone = jax.lax.map(of_rows, masks)
+        return together - alone, None

@@ -11,8 +11,8 @@ import covreg_jax as cr
 from covreg_jax.design.formula.parser import parse_formula
 from covreg_jax.model.training import Training
 from covreg_jax.priors.blocks import Shrinking
-from covreg_jax.solvers.vecchia.effects.coefficients import Coefficients
-from covreg_jax.solvers.vecchia.effects.loo import Leaving
+from covreg_jax.solvers.vecchia.effects import Effects
+from covreg_jax.solvers.vecchia.loo import Leaving
 from covreg_jax.validation.hiding import table_without
 
 XY = ["x", "y"]
@@ -148,6 +148,6 @@ def test_a_grouping_with_too_many_levels_stays_among_the_neighbours():
     rows = pd.DataFrame(np.random.default_rng(0).normal(size=(6000, 3)), columns=list("xyz"))
     model = cr.Model("z ~ (1 | pair) + (1 | g)", XY)
     sites = Training.learn(model, rows.assign(pair=rows.index // 2, g=rows.index % 20)).sites
-    coefficients = Coefficients.of(model.structure, sites)
-    assert [each.name for each in coefficients.groupings] == ["g"]
-    assert [each.name for each in coefficients.rest(model.structure).groupings] == ["pair"]
+    assert [each.term.name for each in Effects.of(model.structure, sites).terms] == ["g"]
+    (note,) = cr.Vecchia().notes(model.structure, sites)
+    assert note.startswith("pair is beyond the 2,560 effects")

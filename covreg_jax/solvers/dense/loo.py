@@ -14,7 +14,7 @@ from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.solvers.linalg.batches import each
 from covreg_jax.solvers.linalg.padding import padded, padded_size, rows_by_group
-from covreg_jax.solvers.protocol import LooPredictive
+from covreg_jax.solvers.protocol import BetaPrior, LooPredictive
 
 _LOG_TWO_PI = np.log(2 * np.pi)
 
@@ -40,7 +40,7 @@ class ExactLoo:
         sites: Sites,
         response: np.ndarray,
         block: np.ndarray | None,
-        beta_prior: tuple[np.ndarray, np.ndarray],
+        beta_prior: BetaPrior,
     ) -> "ExactLoo":
         groups = rows_by_group(sites.group).values()
         size = padded_size(max(map(len, groups)))

@@ -1,6 +1,7 @@
 """The exact solver: one Cholesky factor for each independent group of rows."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -13,9 +14,8 @@ from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.errors import CovregError
 from covreg_jax.runtime.machine import by_path
-from covreg_jax.solvers.dense.kriging import DenseKriging
-from covreg_jax.solvers.dense.loo import ExactLoo
-from covreg_jax.solvers.latent.dense import DenseLatent, DenseLatentKriging
+from covreg_jax.solvers.dense.kriging import DenseKriging, DenseLatentKriging
+from covreg_jax.solvers.latent.dense import DenseLatent
 from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.solvers.linalg.padding import padded, padded_size, rows_by_group
 
@@ -41,6 +41,12 @@ class Dense:
 
     def memory(self, sizes: np.ndarray, cores: int) -> float:
         return _BYTES_PER_PAIR * float(sizes.max()) ** 2 * cores
+
+    def scores(self, structure: CovarianceStructure) -> bool:
+        return False
+
+    def notes(self, structure: CovarianceStructure, sites: Sites) -> list[str]:
+        return []
 
     def geometry(self, sites: Sites) -> None:
         return None
@@ -72,33 +78,13 @@ class Dense:
         structure: CovarianceStructure,
         sites: Sites,
         response: np.ndarray,
-        typical: Params,
+        typical: Params | None,
         group_sizes: np.ndarray | None = None,
     ) -> DenseKriging:
-        return DenseKriging(
-            structure, sites, response, None if group_sizes is None else int(group_sizes.max())
-        )
-
-    def latent_kriging(
-        self,
-        structure: CovarianceStructure,
-        sites: Sites,
-        typical: Params,
-        group_sizes: np.ndarray | None = None,
-    ) -> DenseLatentKriging:
-        size = None if group_sizes is None else int(group_sizes.max())
-        return DenseLatentKriging(structure, sites, size)
-
-    def loo(
-        self,
-        structure: CovarianceStructure,
-        sites: Sites,
-        response: np.ndarray,
-        typical: Params,
-        block: np.ndarray | None,
-        beta_prior: tuple[np.ndarray, np.ndarray],
-    ) -> ExactLoo:
-        return ExactLoo.of(structure, sites, response, block, beta_prior)
+        if not (structure.family.latent and sites.mask.any()):
+            return DenseKriging(structure, sites, response, group_sizes)
+        prepare = partial(Dense.prepare, self, structure)
+        return DenseLatentKriging(structure, sites, response, group_sizes, prepare)
 
     def check(self, sizes: np.ndarray) -> None:
         if (rows := int(sizes.max())) > MAX_DENSE_ROWS:

@@ -41,6 +41,6 @@ class History(NamedTuple):
         gram = gaps @ gaps.T
         chol = cholesky.factor(gram + jnp.diag(_RIDGE * jnp.diagonal(gram) + 1e-300))
         half = cholesky.whiten(chol, (gaps @ scaled(residual))[:, None])
-        shares = cholesky.whiten(chol, half, transpose=True)[:, 0]
+        shares = jax.lax.stop_gradient(cholesky.whiten(chol, half, transpose=True)[:, 0])
         ahead = point + damping * residual
         return ahead - jnp.tensordot(shares, ahead - self.points - damping * self.residuals, 1)

@@ -8,14 +8,13 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from covreg_jax.covariances import matrices
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
-from covreg_jax.runtime.jobs import Job
+from covreg_jax.solvers.protocol import State
 
 JITTER = 1e-6  # the share of its diagonal that Ω is given besides, so that it has an inverse
 
@@ -64,34 +63,14 @@ class LatentSystem(Protocol):
     ) -> Any:
         """The gradient in `field` of log |I + ΩW| + tr(C'Ω⁻¹C), with C = S · mix held fixed."""
 
-    def summary(self, precision: Float[Array, " n"], solved: Solved, key: jax.Array) -> jax.Array:
-        """By row, all that kriging needs of the posterior whose mean is S's only column."""
+    def state(self, precision: Float[Array, " n"], solved: Solved, key: jax.Array) -> State:
+        """All that kriging needs of the posterior whose mean is S's only column."""
 
 
-class LatentKriging(Protocol):
-    """Prediction of the field. `summaries` are by draw, and by row as the rows were given."""
-
-    def distinct_draws(self, surfaces: int, usual: int) -> int:
-        """The draws of the parameters behind so many surfaces, if a prediction mixes `usual`."""
-
-    def moments(
-        self, params: Params, summaries: np.ndarray, new: Sites
-    ) -> Job[tuple[np.ndarray, np.ndarray]]:
-        """The field's means and variances, by draw and new site."""
-
-    def surfaces(
-        self,
-        params: Params,
-        summaries: np.ndarray,
-        new: Sites,
-        count: int,
-        random: np.random.Generator,
-    ) -> Job[np.ndarray]:
-        """Joint draws of the field, which take the draws of the parameters in turn."""
-
-
-def field_terms(structure: CovarianceStructure, params: Params, sites: Sites) -> matrices.SiteTerms:
+def field_terms(
+    structure: CovarianceStructure, params: Params, sites: Sites, jitter: float = JITTER
+) -> matrices.SiteTerms:
     """The terms of Ω. A nugget is no part of it: it belongs to each row's likelihood."""
-    jitter = JITTER * matrices.variance(structure, params, sites)
+    added = jitter * matrices.variance(structure, params, sites) + 1e-300
     terms = matrices.site_terms_at(structure, params, sites)
-    return terms._replace(noise=jnp.where(sites.mask, jitter, 1.0))
+    return terms._replace(noise=jnp.where(sites.mask, added, 1.0))

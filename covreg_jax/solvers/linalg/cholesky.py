@@ -20,6 +20,7 @@ from covreg_jax.solvers.linalg.lapack import factor_in_place, triangle
 from covreg_jax.solvers.linalg.padding import strip_edges
 
 _WHOLE_ROWS, _TILE_ROWS = 400, 8
+_ROUNDING = 1e-13  # for each row
 _MOST_STRIPS, _STRIP_ROWS = 4, 40
 
 
@@ -62,7 +63,7 @@ _trsm = {
 
 
 @_serial_on_cpu
-def symmetric_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def _symmetric_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """V Λ^½ V', which a singular matrix has too. Eigenvalues below zero are rounding."""
     values, vectors = jnp.linalg.eigh(matrix)
     return (vectors * jnp.sqrt(jnp.maximum(values, 0.0))) @ vectors.T
@@ -75,6 +76,12 @@ def factor(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     LAPACK wants columns, and the transpose of a symmetric matrix has them with no copy.
     """
     return _potrf(matrix)
+
+
+def square_root(matrix: Float[Array, "n n"], scale: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """Of a covariance that may be singular, and was rounded like numbers of the size of `scale`."""
+    chol = jnp.tril(factor(matrix + jnp.diag(_ROUNDING * len(scale) * scale + 1e-300)))
+    return lax.cond(jnp.isfinite(chol).all(), lambda: chol, lambda: _symmetric_root(matrix))
 
 
 def whiten(

@@ -3,6 +3,7 @@
 import numpy as np
 
 _LANES = 8  # float64s in the widest vector register
+PART_ROWS, _PART_ENTRIES = 4096, 2**22
 
 
 def rows_by_group(group: np.ndarray) -> dict[int, np.ndarray]:
@@ -26,11 +27,18 @@ def bucket(count: int) -> int:
     return max(1 << (count - 1).bit_length(), 32)
 
 
+def part_size(count: int, points: int, most: int = PART_ROWS) -> int:
+    """How many of `count` targets to predict at once, if each has so many points."""
+    return min(bucket(count), most, bucket(_PART_ENTRIES // points**2 + 1) // 2)
+
+
 def rounded(count: int) -> int:
     """At most an eighth more, so that a compiled program serves other counts."""
     step = 1 << max(count.bit_length() - 4, 0)
     return -(-count // step) * step
 
 
-def padded(rows: np.ndarray, size: int) -> np.ndarray:
-    return np.pad(rows, (0, size - len(rows)), constant_values=-1)
+def padded(rows: np.ndarray, size: int, each: int = 1) -> np.ndarray:
+    """With −1 for padding. Where each row stands for several points, those of the points."""
+    points = (each * rows[:, None] + np.arange(each, dtype=rows.dtype)).ravel()
+    return np.pad(points, (0, each * (size - len(rows))), constant_values=-1)

@@ -1,190 +1,269 @@
-"""Prediction and simulation from each new site's neighbours, given the parameters."""
+"""Choosing, on the host, what each new site is conditioned on."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from scipy import sparse
 
-from covreg_jax.covariances import matrices, site_terms
-from covreg_jax.covariances.blocks import averaged
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
-from covreg_jax.numerics.fusion import materialise
-from covreg_jax.solvers.linalg import cholesky
-from covreg_jax.solvers.linalg.batches import gather
+from covreg_jax.runtime.jobs import concatenated, taken
+from covreg_jax.solvers.latent.conditioning import MOST_DRAWS_FOR_BLOCKS, LatentField, LatentLoo
+from covreg_jax.solvers.latent.protocol import JITTER
+from covreg_jax.solvers.linalg.batches import batch_size, in_blocks, widened
+from covreg_jax.solvers.linalg.padding import PART_ROWS, bucket, padded, part_size
+from covreg_jax.solvers.protocol import BetaPrior, Conditioner, HeldOut, LeaveOut, LikelihoodRatio
+from covreg_jax.solvers.vecchia.effects import Effects, Entries, Levels, rest_of
+from covreg_jax.solvers.vecchia.latent.system import SKETCH
+from covreg_jax.solvers.vecchia.loo import EffectsLoo, Leaving, NeighborLoo
+from covreg_jax.solvers.vecchia.metric import Metric
+from covreg_jax.solvers.vecchia.neighbors import THINNING, previous_neighbors
+from covreg_jax.solvers.vecchia.ordering import maxmin_order, order_by_place
+from covreg_jax.solvers.vecchia.process import Known, Layer, VecchiaProcess
+from covreg_jax.solvers.vecchia.views import Surroundings, View, Viewer, neighbors_in
+from covreg_jax.util.part_names import level, loading
 
-_RUN_ROWS = 1024
-_REDUNDANT = 1e-10  # the share of a variance left unexplained, below which it is rounding
-
-
-def _given_all(matrix: jax.Array, side: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The last member's residual and variance, given the rest."""
-    rest = _given_observations(1, matrix, side)
-    return rest[0, 1], rest[0, 0]
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class VecchiaPredictor:
-    sites: Sites  # the new sites, then the observations, then padding
-    response: Any
-    noise_factor: Any  # below 1 where a row is the mean of several
-    members: Any  # (block, batch, width) rows: observations, `earlier` new sites, and the site
-    blocks: Any  # how many are in use
-    structure: CovarianceStructure = field(metadata={"static": True})
-    earlier: int = field(metadata={"static": True})
-
-    @property
-    def new(self) -> Sites:
-        return jax.tree.map(lambda array: array[: self._size], self.sites)
-
-    def moments(self, params: Params, one: Callable = _given_all) -> Any:
-        """Whatever more `one` gives for each site follows its mean and variance."""
-        unexpected, variance, *more = self.errors(params, None, one)
-        return site_terms.mean(params, self.new) - unexpected, jnp.maximum(variance, 0.0), *more
-
-    def errors(self, params: Params, values: Any, one: Callable = _given_all) -> tuple:
-        """Each new site's residual and variance, given all its neighbours."""
-        return self._by_site(partial(self._block, one, *self._prepared(params, values)))
-
-    def block_moments(
-        self, params: Params, points: Sites, weights: jax.Array, one: Callable = _given_all
-    ) -> Any:
-        terms, residual = self._prepared(params, None)
-
-        def block(members: jax.Array) -> tuple:
-            old = materialise(gather(terms, members))
-            own = gather(points, jnp.minimum(members[:, -1], self._size - 1))
-            mean, variance, cross = averaged(self.structure, params, own, weights, old)
-            cross = cross.at[:, -1].set(variance)  # the average takes the place of its centre
-            matrix = matrices.observed(self.structure, old).at[:, -1].set(cross)
-            matrix = matrix.at[:, :, -1].set(cross)
-            unexpected, variance, *more = jax.vmap(one)(matrix, gather(residual, members))
-            return mean - unexpected, jnp.maximum(variance, 0.0), *more
-
-        return self._by_site(block)
-
-    def draw(self, params: Params, key: jax.Array) -> jax.Array:
-        weights, parents, variance, unexpected = self._regressions(params)
-        shocks = jnp.sqrt(variance) * jax.random.normal(key, variance.shape) - unexpected
-        return site_terms.mean(params, self.new) + solve_in_order(weights, parents, shocks)
-
-    def covariance(self, params: Params) -> jax.Array:
-        """(I − W)⁻¹ D (I − W)'⁻¹, for the regressions' weights W and variances D."""
-        weights, parents, variance, _ = self._regressions(params)
-        rows = jnp.arange(self._size)[:, None]
-        lower = jnp.eye(self._size).at[rows, parents].add(-weights, mode="drop")
-        root = cholesky.whiten(lower, jnp.diag(jnp.sqrt(variance)))
-        return root @ root.T
-
-    def _regressions(self, params: Params) -> tuple[jax.Array, ...]:
-        """Each new site on earlier ones: the weights, their rows, the variance and the residual."""
-        terms, residual = self._prepared(params, None)
-        variances = materialise(matrices.variance(self.structure, params, self.sites))
-
-        def block(members: jax.Array) -> tuple:
-            given = partial(_given_observations, self.earlier + 1)
-            scales = gather(variances, members[:, -self.earlier - 1 :])
-            return _given_earlier(self._block(given, terms, residual, members), scales)
-
-        weights, variance, unexpected = self._by_site(block)
-        parents = jnp.asarray(self.members).reshape(self._size, -1)[:, -self.earlier - 1 : -1]
-        return weights, parents, jnp.maximum(variance, 0.0), unexpected
-
-    def log_density(self, params: Params, values: jax.Array) -> jax.Array:
-        left, variance = self.errors(params, values)
-        parts = jnp.log(2 * jnp.pi * variance) + left**2 / variance
-        return -jnp.sum(jnp.where(self.new.mask, parts, 0.0)) / 2
-
-    @property
-    def _size(self) -> int:
-        return self.members.shape[0] * self.members.shape[1]
-
-    def _prepared(self, params: Params, values: Any) -> tuple[matrices.SiteTerms, jax.Array]:
-        """Each row's terms and residual. With no `values`, new sites have no noise or residual."""
-        terms, new = matrices.site_terms_at(self.structure, params, self.sites), slice(self._size)
-        mean = site_terms.mean(params, self.sites)
-        response = jnp.asarray(self.response).at[new].set(mean[new] if values is None else values)
-        noise = terms.noise * self.noise_factor
-        terms = terms._replace(noise=noise.at[new].set(0.0) if values is None else noise)
-        return terms, jnp.where(self.sites.mask, response - mean, 0.0)
-
-    def _block(
-        self, one: Callable, terms: matrices.SiteTerms, residual: jax.Array, members: Any
-    ) -> Any:
-        blocks = matrices.observed(self.structure, materialise(gather(terms, members)))
-        return jax.vmap(one)(blocks, gather(residual, members))
-
-    def _by_site(self, block: Callable[[jax.Array], tuple]) -> tuple:
-        members, block = jnp.asarray(self.members), jax.jit(block)
-
-        def fill(number: jax.Array, results: tuple) -> tuple:
-            found = block(members[number])
-            return tuple(all.at[number].set(one) for all, one in zip(results, found, strict=True))
-
-        shapes = jax.eval_shape(block, members[0])
-        blank = tuple(jnp.zeros((len(members), *x.shape)) for x in shapes)
-        results = lax.fori_loop(0, self.blocks, fill, blank)
-        return tuple(x.reshape(self._size, *x.shape[2:]) for x in results)
+_FEW_OBSERVATIONS = 32_768  # space for so many costs less than a second shape to compile
+_LATENT_PART_ROWS = 65_536  # each part is sent the whole state
+_FEW_ENCLOSED, _MOST_FOR_BLOCKS = 8, 512  # sites in a block, for which a point's neighbours do
+_DRAWS_FOR_BLOCKS = 4  # each of which takes a pass over all rows for each block
 
 
-def solve_in_order(weights: jax.Array, parents: jax.Array, shocks: jax.Array) -> jax.Array:
-    """The y for which y_i = shock_i + Σ_j w_ij y[parent_ij], with each row after its parents.
+class _Source:
+    """What one layer is kriged from, in max-min order."""
 
-    Rows are updated a run at a time, until the run stops changing. It is then exact, and that takes
-    few sweeps, since in max-min order a row's parents seldom lie just before it.
-    """
-    size = len(shocks)
-    length = math.gcd(size, _RUN_ROWS)
-    parents = jnp.minimum(parents, size)
+    def __init__(
+        self,
+        structure: CovarianceStructure,
+        known: Known,
+        views: Callable[[Sites], list[View]],
+        room: int,
+        jitter: float,
+        most: float = np.inf,
+    ) -> None:
+        """There is `room` for so many rows. A site depends on `most` of them at most."""
+        self.structure, self.views, self._room, self._jitter = structure, views, room, jitter
+        rows = np.flatnonzero(known.sites.mask)
+        seen = views(known.sites.take(rows)) if len(rows) else []
+        order = maxmin_order(*seen[0], share=1 / THINNING) if seen else rows
+        self._known, self._seen = taken(known, rows[order]), [view.at(order) for view in seen]
+        self._blank = taken(known, [0])
+        self.most, self._surroundings = most, dict[int, Surroundings]()
 
-    def run(number: jax.Array, field: jax.Array) -> jax.Array:
-        start = number * length
-        w, p, shock = (
-            lax.dynamic_slice_in_dim(x, start, length) for x in (weights, parents, shocks)
+    def neighbors(self, views: list[View], width: int) -> np.ndarray:
+        width = int(min(width, self.most, self._room)) if self._seen else 1
+        chosen = np.full((len(views[0].points), width), -1, np.int32)
+        if self._seen:
+            if width not in self._surroundings:
+                self._surroundings[width] = Surroundings(self._seen, width)
+            found = self._surroundings[width].query(views)
+            chosen[:, : found.shape[1]] = found
+        return chosen
+
+    def layer(
+        self, new: Sites, observed: np.ndarray, unknown: np.ndarray, targets: int, columns: int
+    ) -> Layer:
+        """For each real target: its `observed` neighbours, and its `unknown` among the `new`."""
+        wanted = np.zeros(len(self._known.noise_factor) + 1, bool)
+        wanted[observed] = True
+        used, size = np.flatnonzero(wanted[:-1]), len(new.mask)
+        capacity = min(max(bucket(len(used)), _FEW_OBSERVATIONS), self._room) + 1
+        padding = size + capacity - 1
+        place = np.full(len(wanted), padding, np.int32)
+        place[used] = size + np.arange(len(used))
+        members = np.hstack([place[observed], np.where(unknown < 0, padding, unknown)])
+        members = widened(members.astype(np.int32), padding)
+        # Padding copies a complete row, since a NaN would spread even with no weight.
+        blank = self._blank._replace(sites=new.take(np.array([-1])), noise_factor=np.ones(1))
+        blanks = taken(blank, np.zeros(capacity - len(used), int))
+        width = members.shape[1]
+        batch = batch_size(max(width, math.isqrt(width * columns)), math.gcd(targets, PART_ROWS))
+        return Layer(
+            concatenated([taken(self._known, used), blanks]),
+            in_blocks(members, targets // batch, batch, padding),
+            np.int32(-(-len(members) // batch)),
+            self.structure,
+            self._jitter,
+            unknown.shape[1],
         )
-        inside, outside = (p >= start) & (p < size), shock + jnp.sum(w * gather(field, p), axis=1)
-        w, p = jnp.where(inside, w, 0.0), jnp.where(inside, p - start, 0)
-
-        def sweep(state: tuple) -> tuple:
-            new = outside + jnp.sum(w * gather(state[0], p), axis=1)
-            return new, jnp.any(jnp.abs(new - state[0]) > 0)
-
-        values = lax.while_loop(lambda state: state[1], sweep, (outside, True))[0]
-        return lax.dynamic_update_slice_in_dim(field, values, start, 0)
-
-    return lax.fori_loop(0, size // length, run, jnp.zeros(size + 1))[:size]
 
 
-def _given_observations(count: int, matrix: jax.Array, side: jax.Array) -> jax.Array:
-    """The covariance of the last `count` members given the rest, and their residuals beside it."""
-    both = jnp.concatenate([matrix[-count:], side[None]]).T
-    if count == len(matrix):
-        return both
-    white = cholesky.whiten(cholesky.factor(matrix[:-count, :-count]), both[:-count])
-    return both[-count:] - white[:, :-1].T @ white
+@dataclass(frozen=True, eq=False)
+class VecchiaKriging:
+    structure: CovarianceStructure
+    sites: Sites
+    response: np.ndarray
+    typical: Params | None
+    group_sizes: np.ndarray | None
+    prepare: Callable[..., Any]  # a system, from sites, responses and group sizes
+    surroundings: int  # the observations behind a prediction
+    neighbors: int  # the earlier new sites behind a joint draw
+
+    @property
+    def most_draws_for_blocks(self) -> int | None:
+        return MOST_DRAWS_FOR_BLOCKS if self._latent else self._effects and _DRAWS_FOR_BLOCKS
+
+    def conditioner(self, draw_field: bool = False) -> Conditioner | None:
+        if not self._columns:
+            return None
+        return LatentField(self._system, drawn=False) if self._latent else self._system
+
+    def marginal(
+        self, new: Sites, points: Sites | None = None, enclosed: int = 0
+    ) -> Iterator[tuple[np.ndarray, VecchiaProcess]]:
+        """Compact patches of new sites, each with only the observations that it needs."""
+        sources, points, width = self._sources, points or new, 0
+        each = len(points.mask) // len(new.mask)
+        if enclosed > _FEW_ENCLOSED:
+            width = min(bucket(4 * enclosed + 60), _MOST_FOR_BLOCKS)
+        order = order_by_place(*sources[0].views(new)[0])
+        centres, width = new.take(order), max(width, self.surroundings)
+        observed = [source.neighbors(source.views(centres), width) for source in sources]
+        size = part_size(len(order), each, _LATENT_PART_ROWS if self._latent else PART_ROWS)
+        for start in range(0, len(order), size):
+            rows, part = order[start : start + size], slice(start, start + size)
+            sites = points.take(padded(rows, size, each))
+            unknown = np.arange(len(rows) * each).reshape(-1, each)
+            layers = [
+                source.layer(sites, found[part], unknown, size, self._columns)
+                for source, found in zip(sources, observed, strict=True)
+            ]
+            yield rows, VecchiaProcess(sites, tuple(layers), self.structure)
+
+    def joint(self, new: Sites) -> Iterator[tuple[np.ndarray, VecchiaProcess]]:
+        """One sequence, in which each new site is also conditioned on earlier new sites."""
+        sources = self._sources
+        if not self.sites.mask.any():  # so the new sites set the metric
+            unobserved = new._replace(mask=np.zeros_like(new.mask))
+            sources = replace(self, sites=unobserved, response=np.zeros(len(new.mask)))._sources
+        rows, sites, first = self._in_sequence(sources[0], new)
+        layers = [first]
+        for source in sources[1:]:
+            levels, design = Levels.of(self.structure, source.structure.low_rank[0], sites)
+            if len(real := np.flatnonzero(levels.sites.mask)):
+                order, effects, layer = self._in_sequence(source, levels.sites.take(real))
+                design = design._replace(place=np.argsort(order)[design.place])
+                layers.append(replace(layer, effects=effects, design=design))
+        yield rows, VecchiaProcess(sites, tuple(layers), self.structure)
+
+    def held_out(self, new: Sites, values: np.ndarray) -> Iterator[tuple[np.ndarray, HeldOut]]:
+        if self._columns:
+            yield from LikelihoodRatio.of(self.prepare, self.sites, self.response, new, values)
+            return
+        for rows, process in self.joint(new):
+            yield rows, replace(process, values=np.resize(values[rows], len(process.new.mask)))
+
+    def leave_out(self, block: np.ndarray | None, prior: BetaPrior) -> LeaveOut:
+        if self._latent:
+            return LatentLoo.of(self._system, block, prior)
+        sites, views = self.sites, self._viewer(self.sites)
+        rows = NeighborLoo.of(self._rest, sites, self.response, views, block, self.neighbors)
+        if self._effects is None:
+            return rows
+        alone, system = np.arange(len(self.response)), self._system
+        sample = (sites.labels or {}).get("sample", alone)
+        leaving = Leaving.of(alone if block is None else block, sample)
+        if len(leaving.wide):
+            sites = sites._replace(extras=(sites.extras or {}) | {"block": leaving.block})
+            system = self.prepare(sites, self.response, self.group_sizes)
+        return EffectsLoo(rows, system, self._effects.entries, leaving)
+
+    def _in_sequence(self, source: _Source, new: Sites) -> tuple[np.ndarray, Sites, Layer]:
+        order = maxmin_order(*(views := source.views(new))[0])
+        views, count = [view.at(order) for view in views], len(order)
+        size = min(bucket(count), -(-count // PART_ROWS) * PART_ROWS)
+        most = int(min(self.neighbors, size - 1, source.most))
+        earlier = neighbors_in(views, most, previous_neighbors)[:, ::-1]
+        sites, observed = new.take(padded(order, size)), source.neighbors(views, self.surroundings)
+        unknown = np.column_stack([earlier, np.arange(count)])
+        return order, sites, source.layer(sites, observed, unknown, size, self._columns)
+
+    @property
+    def _latent(self) -> bool:
+        return self.structure.family.latent and self.sites.mask.any()
+
+    @property
+    def _columns(self) -> int:
+        """Of the state's table, or 0 if there is none."""
+        if not self.sites.mask.any():
+            return 0
+        return 1 + SKETCH if self._latent else 1 + self._effects.edges[-1] if self._effects else 0
+
+    @cached_property
+    def _system(self) -> Any:
+        return self.prepare(self.sites, self.response, self.group_sizes)
+
+    @cached_property
+    def _effects(self) -> Effects | None:
+        return Effects.of(self.structure, self.sites)
+
+    @cached_property
+    def _rest(self) -> CovarianceStructure:
+        return rest_of(self.structure, self._effects)
+
+    @cached_property
+    def _metric(self) -> Metric:
+        if self.typical is None:
+            return Metric.plain(self.sites)
+        return Metric.fitted(self.structure, self.typical, self.sites)
+
+    @cached_property
+    def _viewer(self) -> Viewer:
+        return Viewer(self._rest, self._metric, self.sites)
+
+    @cached_property
+    def _sources(self) -> list[_Source]:
+        """The rest's value in a row is its response, or its latent value, less its effects."""
+        sites, effects, count = self.sites, self._effects, len(self.response)
+        apart = list(zip(effects.terms, effects.edges, strict=False)) if effects else []
+        known, place = Known(sites, self.response, np.ones(count), None), np.arange(self._columns)
+        if effects and self._columns:
+            place = self._system.effect_node if self._latent else place
+            less = Entries(place[effects.entries.place], -effects.entries.value)
+            known = known._replace(entries=less)
+        if self._latent:
+            own = Entries(self._system.node[:count, None], np.ones((count, 1)))
+            entries = concatenated(filter(None, [own, known.entries]), axis=1)
+            names = [name(each.term.name) for each, _ in apart for name in (level, loading)]
+            rows, _ = sites.distinct_values(("mean", "nugget", *names))
+            known = taken(known._replace(response=None, entries=entries), rows)
+        else:
+            known = _merged(known, getattr(self.typical, "tau2", None) or 1.0)
+        room = int(sites.mask.sum() if self.group_sizes is None else self.group_sizes.sum())
+        found = [_Source(self._rest, known, self._viewer, room, JITTER)]
+        for levels, start in apart:
+            ones = np.ones((size := len(levels.sites.mask), 1))
+            entries = Entries(place[start : start + size, None], ones) if self._columns else None
+            known = Known(levels.sites, None, ones[:, 0], entries)
+            jitter = JITTER if self._latent else levels.jitter
+            views, most = partial(levels.views, self._metric), levels.most_parents
+            found.append(_Source(levels.alone, known, views, size, jitter, most))
+        return found
 
 
-def _given_earlier(blocks: jax.Array, scales: jax.Array) -> tuple[jax.Array, ...]:
-    """The last site's weights on the others, variance and residual, by Gauss-Jordan elimination.
+def _merged(known: Known, nugget: float) -> Known:
+    """Rows that observe the same value of the process as one neighbour: their weighted mean.
 
-    The process at repeated or very close sites has no Cholesky factor, and gets no jitter: a site
-    that the ones before it determine is given no weight.
+    The mean Σ w_i z_i has the noise Σ w_i² (τ² + e_i) = (Σ w_i²)(τ² + ē) for every τ², where ē is
+    the mean of the known error variances e_i under the weights w_i². The w_i are the best for
+    τ² = `nugget`. Without known errors they are equal, and the mean is sufficient.
     """
-    last = blocks.shape[1] - 1
-
-    def eliminate(step: jax.Array, rest: jax.Array) -> jax.Array:
-        k = last - 1 - step  # the nearest first
-        row, column, scale = materialise((rest[:, k], rest[:, :, k], scales[:, k]))
-        pivot = row[:, k]
-        row = materialise(row * jnp.where(pivot <= _REDUNDANT * scale, 0.0, 1 / pivot)[:, None])
-        return (rest - column[:, :, None] * row[:, None]).at[:, k].set(row)
-
-    rest = lax.fori_loop(0, last, eliminate, blocks)
-    return rest[:, :last, last], rest[:, last, last], rest[:, last, -1]
+    sites = known.sites
+    first, label = sites.distinct_values(without=("mean",))
+    if len(first) == len(label):
+        return known
+    precision = nugget / (nugget + sites.error_variance)
+    weights = precision / np.bincount(label, precision)[label]
+    average = sparse.csr_array((weights, (label, np.arange(len(label)))))
+    factor, merged = average @ weights, sites.take(first)
+    merged = merged._replace(
+        error_variance=average @ (weights * sites.error_variance) / factor,
+        designs=merged.designs | {"mean": average @ sites.designs["mean"]},
+        extras=sites.extras and {name: average @ x for name, x in sites.extras.items()},
+    )
+    return Known(merged, average @ known.response, factor, taken(known.entries, first))

@@ -1,6 +1,6 @@
 """Vecchia's approximation: each row is conditioned on a few earlier ones, not on all of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,17 +9,15 @@ from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.errors import CovregError
+from covreg_jax.runtime.jobs import taken
 from covreg_jax.solvers.vecchia.blocking import BlockShape, pack
-from covreg_jax.solvers.vecchia.effects.coefficients import Coefficients
-from covreg_jax.solvers.vecchia.effects.system import GroupedSystem
+from covreg_jax.solvers.vecchia.effects import MAX_COLUMNS, MAX_EFFECTS, Effects, rest_of
 from covreg_jax.solvers.vecchia.geometry import VecchiaGeometry
-from covreg_jax.solvers.vecchia.latent.kriging import VecchiaLatentKriging
+from covreg_jax.solvers.vecchia.kriging import VecchiaKriging
 from covreg_jax.solvers.vecchia.latent.system import VecchiaLatent
-from covreg_jax.solvers.vecchia.loo import NeighborLoo, staying_neighbors
 from covreg_jax.solvers.vecchia.metric import Metric
 from covreg_jax.solvers.vecchia.neighbors import previous_neighbors
 from covreg_jax.solvers.vecchia.ordering import maxmin_order
-from covreg_jax.solvers.vecchia.prediction_neighbors import VecchiaKriging
 from covreg_jax.solvers.vecchia.system import Layout, VecchiaSystem
 from covreg_jax.solvers.vecchia.views import Viewer, neighbors_in
 from covreg_jax.util.counts import check_counts
@@ -66,6 +64,17 @@ class Vecchia:
     def memory(self, sizes: np.ndarray, cores: int) -> float:
         return _BYTES_PER_NEIGHBOR * float(sizes.sum()) * self._neighbors(sizes)
 
+    def scores(self, structure: CovarianceStructure) -> bool:
+        return not (structure.family.latent or structure.low_rank)
+
+    def notes(self, structure: CovarianceStructure, sites: Sites) -> list[str]:
+        limit = f"{MAX_COLUMNS} columns" if structure.family.latent else f"{MAX_EFFECTS:,} effects"
+        return [
+            f"{each.name} is beyond the {limit} that are integrated out exactly, and is "
+            "approximated with the other terms, by neighbours."
+            for each in rest_of(structure, Effects.of(structure, sites)).low_rank
+        ]
+
     def geometry(self, sites: Sites) -> VecchiaGeometry:
         return VecchiaGeometry(self.neighbors, Metric.plain(sites))
 
@@ -82,13 +91,13 @@ class Vecchia:
         rows, count = np.flatnonzero(sites.mask), self._neighbors(sizes)
         used = sites.take(rows)
         geometry = geometry or self.geometry(used)
-        coefficients = Coefficients.of(structure, sites)
-        rest = coefficients.rest(structure)
-        views = Viewer(rest, geometry.metric, used)(used)
+        effects = Effects.of(structure, sites)
+        views = Viewer(rest_of(structure, effects), geometry.metric, used)(used)
         axes, points = geometry.kernel_axes, views[0].points
         if structure.family.latent:
-            count = _limited(count, count, MAX_LATENT_NEIGHBORS)
-            return VecchiaLatent.of(structure, sites, response, views, count, int(sizes.sum()))
+            count, room = _limited(count, count, MAX_LATENT_NEIGHBORS), int(sizes.sum())
+            observed = (structure, sites, response, effects)
+            return VecchiaLatent.of(*observed, views, geometry.metric, count, room)
         layout = Layout.of(sizes, count, alone=group_sizes is None, wide=axes is not None)
         spread = points if axes is None else np.hstack([points, axes[rows]])
         order = maxmin_order(spread, used.group)
@@ -104,49 +113,28 @@ class Vecchia:
         stored = np.pad(rows[order[by_place]], (0, layout.rows - len(rows)), constant_values=-1)
         copied = np.where(stored < 0, rows[0], stored)
         kept = sites.take(copied)._replace(mask=stored >= 0)
-        system = VecchiaSystem.of(rest, layout, kept, response[copied], place[members], own, ranks)
-        return GroupedSystem(system, structure, coefficients) if coefficients.size else system
+        arranged = (kept, response[copied], place[members], own, ranks)
+        effects = effects and replace(effects, entries=taken(effects.entries, copied))
+        return replace(VecchiaSystem.of(structure, layout, *arranged), effects=effects)
 
     def kriging(
         self,
         structure: CovarianceStructure,
         sites: Sites,
         response: np.ndarray,
-        typical: Params,
+        typical: Params | None,
         group_sizes: np.ndarray | None = None,
     ) -> VecchiaKriging:
+        def prepare(sites: Sites, response: np.ndarray, sizes: np.ndarray | None = None) -> Any:
+            geometry = self.geometry(sites)
+            if typical is not None:
+                geometry, _ = geometry.refitted(structure, typical, sites, last=True)
+            return self.prepare(structure, sites, response, sizes, geometry)
+
         observed = len(response) if group_sizes is None else int(group_sizes.max())
         width = _limited(self.surroundings or 2 * self.neighbors, observed, 2 * MAX_NEIGHBORS)
-        earlier = min(self.neighbors, MAX_NEIGHBORS)
-        return VecchiaKriging(structure, sites, response, typical, width, earlier, group_sizes)
-
-    def latent_kriging(
-        self,
-        structure: CovarianceStructure,
-        sites: Sites,
-        typical: Params,
-        group_sizes: np.ndarray | None = None,
-    ) -> VecchiaLatentKriging:
-        wanted = self.surroundings or 2 * self.neighbors
-        width = _limited(wanted, len(sites.mask), 2 * MAX_LATENT_NEIGHBORS)
-        return VecchiaLatentKriging(structure, sites, typical, width, self.neighbors)
-
-    def loo(
-        self,
-        structure: CovarianceStructure,
-        sites: Sites,
-        response: np.ndarray,
-        typical: Params,
-        block: np.ndarray | None,
-        beta_prior: tuple[np.ndarray, np.ndarray],
-    ) -> NeighborLoo:
-        rest = Coefficients.of(structure, sites).rest(structure)
-        neighbors = neighbors_in(
-            Viewer(rest, Metric.fitted(structure, typical, sites), sites)(sites),
-            self._neighbors(np.bincount(sites.group)),
-            lambda points, count, group: staying_neighbors(points, group, block, count),
-        )
-        return NeighborLoo.of(structure, sites, response, neighbors)
+        known = (structure, sites, response, typical, group_sizes)
+        return VecchiaKriging(*known, prepare, width, min(self.neighbors, MAX_NEIGHBORS))
 
     def _neighbors(self, sizes: np.ndarray) -> int:
         return _limited(self.neighbors, int(sizes.max()) - 1, MAX_NEIGHBORS)

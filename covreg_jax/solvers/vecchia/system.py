@@ -11,15 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from covreg_jax.covariances import site_terms
 from covreg_jax.covariances.matrices import site_terms_at
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.runtime.jobs import Shards
 from covreg_jax.runtime.machine import cores, is_batched
+from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.solvers.linalg.batches import batch_size, in_blocks
 from covreg_jax.solvers.linalg.padding import bucket, rounded
 from covreg_jax.solvers.vecchia.blocking import BlockShape
+from covreg_jax.solvers.vecchia.effects import Effects, Entries, Posterior, rest_of
+from covreg_jax.solvers.vecchia.effects_gram import grams
 from covreg_jax.solvers.vecchia.information import information
 from covreg_jax.solvers.vecchia.likelihood import Blocks, gram
 
@@ -87,6 +91,7 @@ class VecchiaSystem:
     ranks: Any  # their mean place in the max-min order
     structure: CovarianceStructure = field(metadata={"static": True})
     layout: Layout = field(metadata={"static": True})
+    effects: Effects | None = None  # with which the covariance is K + ZRR'Z'
 
     @classmethod
     def of(
@@ -122,8 +127,40 @@ class VecchiaSystem:
         return dataclasses.replace(self, layout=dataclasses.replace(self.layout, mesh=mesh))
 
     def gram(self, params: Params, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Effects enter by Woodbury's identity. With LL' = I + R'Z'K⁻¹ZR and W = L⁻¹R'Z'K⁻¹B:
+
+        log |K| + log |LL'|,      B'K⁻¹B − W'W
+        """
+        if self.effects is None:
+            return self._summed(gram, params, columns)
+        log_det, products, chol, white, _ = self._factored(self.effects, params, columns)
+        return log_det + cholesky.log_determinant(chol), products - white.T @ white
+
+    def condition(self, params: Params, key: Any = None) -> tuple[Posterior, jax.Array]:
+        """Given β, the effects have the mean RL'⁻¹W, and RL'⁻¹ is a root of their covariance."""
+        assert self.effects is not None
+        residual = self.response - site_terms.mean(params, self.sites)
+        _, _, chol, white, roots = self._factored(self.effects, params, residual[:, None])
+        inverse = cholesky.whiten(chol, jnp.hstack([white, jnp.eye(len(chol))]), transpose=True)
+        return Posterior(self.effects.times_root(roots, inverse)), jnp.array(True)
+
+    def differentiable(self, params: Params) -> Posterior:
+        return self.condition(params)[0]
+
+    def _factored(self, effects: Effects, params: Params, columns: jax.Array) -> tuple:
+        place, value = effects.entries
+        entries = Entries(place, jnp.where(self.sites.mask[:, None], value, 0.0))
+        function = partial(grams, effects.edges[-1])
+        log_det, products, sides, square = self._summed(function, params, columns, entries)
+        roots = [each.root(params) for each in effects.terms]
+        scaled = partial(effects.times_root, [root.T for root in roots])
+        chol = cholesky.factor(jnp.eye(len(square)) + scaled(scaled(square).T))
+        return log_det, products, chol, cholesky.whiten(chol, scaled(sides)), roots
+
+    def _summed(self, function: Callable, params: Params, columns: jax.Array, *more: Any) -> Any:
+        terms = site_terms_at(rest_of(self.structure, self.effects), params, self.sites)
         columns = jnp.where(self.sites.mask[:, None], columns, 0.0)
-        return self.over_shards(gram, site_terms_at(self.structure, params, self.sites), columns)
+        return self.over_shards(function, terms, columns, *more)
 
     def information(self, params: Params, columns: jax.Array, coefficients: jax.Array) -> tuple:
         columns = jnp.where(self.sites.mask[:, None], columns, 0.0)
@@ -132,7 +169,8 @@ class VecchiaSystem:
     def over_shards(self, function: Callable, *arguments: Any) -> Any:
         """The sum of `function(structure, *arguments, group, blocks)` for each shard's blocks."""
         group = jnp.asarray(self.sites.group) if self.layout.grouped else None
-        shared, summed = (*arguments, group), jax.jit(partial(function, self.structure))
+        shared = (*arguments, group)
+        summed = jax.jit(partial(function, rest_of(self.structure, self.effects)))
 
         def shard(shared: tuple, blocks: Blocks, number: Any) -> tuple:
             visits = {

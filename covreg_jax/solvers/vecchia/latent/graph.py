@@ -8,7 +8,7 @@ import numpy as np
 from covreg_jax.runtime.machine import is_batched
 from covreg_jax.solvers.linalg.padding import bucket
 
-_CHUNK = 4096
+_ENTRIES = 2**23
 _GROWTH = 1.1
 
 
@@ -72,11 +72,12 @@ def _pairs(members: np.ndarray) -> np.ndarray:
     size, width = members.shape
     left, right = np.tril_indices(width - 1)
     pairs = np.empty((size, len(left)), np.int32)
-    for start in range(0, size, _CHUNK):
-        parents = members[start : start + _CHUNK, :-1]
+    step = max(_ENTRIES // (width * len(left) + 1), 1)
+    for start in range(0, size, step):
+        parents = members[start : start + step, :-1]
         ends = parents[:, left], parents[:, right]
         later, earlier = np.maximum(*ends), np.minimum(*ends)
         matches = members[later] == earlier[..., None]
         place = later * width + matches.argmax(axis=2)
-        pairs[start : start + _CHUNK] = np.where(matches.any(axis=2), place, size * width - 1)
+        pairs[start : start + step] = np.where(matches.any(axis=2), place, size * width - 1)
     return pairs

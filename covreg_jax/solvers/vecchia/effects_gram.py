@@ -16,7 +16,7 @@ from covreg_jax.numerics.fusion import materialise
 from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.solvers.linalg.batches import gather, scatter
 from covreg_jax.solvers.vecchia import likelihood
-from covreg_jax.solvers.vecchia.effects.coefficients import Entries
+from covreg_jax.solvers.vecchia.effects import Entries
 from covreg_jax.solvers.vecchia.likelihood import Blocks, block_factor, picker_of, same_group, visit
 
 

@@ -1,1 +1,0 @@
-"""Random effects under Vecchia's approximation. Near rows do not screen them, so all rows count."""
