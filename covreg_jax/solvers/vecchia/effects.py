@@ -20,13 +20,13 @@ from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.solvers.latent.protocol import field_terms
 from covreg_jax.solvers.linalg import cholesky
+from covreg_jax.solvers.linalg.batches import scatter
 from covreg_jax.solvers.linalg.padding import padded, rounded
 from covreg_jax.solvers.vecchia.metric import Metric
 from covreg_jax.solvers.vecchia.views import View
 from covreg_jax.util.part_names import loading
 
 MAX_EFFECTS = 2560  # of a normal response, whose dense matrix is factored in every likelihood
-MAX_COLUMNS = 6  # of the designs under another family: each multiplies a latent value's parents
 _LEVELS_AT_ONCE = 16  # so that folds with a few levels less share their programs
 
 
@@ -38,6 +38,11 @@ class Entries(NamedTuple):
 
     def times(self, columns: Float[Array, "size k"]) -> Float[Array, "*rows k"]:
         return (self.value[..., None] * columns[self.place]).sum(axis=-2)
+
+    def transposed(self, columns: Float[Array, "rows k"], size: int) -> Float[Array, "size k"]:
+        """The transpose times these columns."""
+        products = self.value[..., None] * columns[:, None]
+        return scatter(jnp.zeros((size, columns.shape[1])), self.place, products, self.value != 0)
 
 
 class Posterior(NamedTuple):
@@ -113,9 +118,8 @@ class Effects:
     def of(cls, structure: CovarianceStructure, sites: Sites) -> "Effects | None":
         """Of the smallest terms that fit. Any other stays with the rest."""
         found = [Levels.of(structure, term, sites) for term in structure.low_rank]
-        sizes, most = [len(levels.sites.mask) for levels, _ in found], MAX_EFFECTS
-        if structure.family.latent:
-            sizes, most = [entries.place.shape[1] for _, entries in found], MAX_COLUMNS
+        sizes = [len(levels.sites.mask) for levels, _ in found]
+        most = np.inf if structure.family.latent else MAX_EFFECTS
         order = np.argsort(sizes, kind="stable")
         kept = [found[k] for k in order[np.cumsum(np.take(sizes, order)) <= most]]
         if not kept:

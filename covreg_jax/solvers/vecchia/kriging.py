@@ -218,21 +218,20 @@ class VecchiaKriging:
 
     @cached_property
     def _sources(self) -> list[_Source]:
-        """The rest's value in a row is its response, or its latent value, less its effects."""
+        """The rest's value in a row is in the state, or else is its response less its effects."""
         sites, effects, count = self.sites, self._effects, len(self.response)
         apart = list(zip(effects.terms, effects.edges, strict=False)) if effects else []
         known, place = Known(sites, self.response, np.ones(count), None), np.arange(self._columns)
-        if effects and self._columns:
-            place = self._system.effect_node if self._latent else place
-            less = Entries(place[effects.entries.place], -effects.entries.value)
-            known = known._replace(entries=less)
         if self._latent:
-            own = Entries(self._system.node[:count, None], np.ones((count, 1)))
-            entries = concatenated(filter(None, [own, known.entries]), axis=1)
+            place, own = self._system.effect_node, taken(self._system.design, np.s_[:count, -1:])
             names = [name(each.term.name) for each, _ in apart for name in (level, loading)]
             rows, _ = sites.distinct_values(("mean", "nugget", *names))
-            known = taken(known._replace(response=None, entries=entries), rows)
+            known = taken(known._replace(response=None, entries=own), rows)
         else:
+            if effects and self._columns:
+                known = known._replace(
+                    entries=effects.entries._replace(value=-effects.entries.value)
+                )
             known = _merged(known, getattr(self.typical, "tau2", None) or 1.0)
         room = int(sites.mask.sum() if self.group_sizes is None else self.group_sizes.sum())
         found = [_Source(self._rest, known, self._viewer, room, JITTER)]

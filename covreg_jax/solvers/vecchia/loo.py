@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.spatial import cKDTree
 
 from covreg_jax.covariances import matrices, site_terms
 from covreg_jax.covariances.params import Params
@@ -17,15 +16,15 @@ from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.numerics.fusion import materialise
 from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.solvers.linalg.batches import each, gather
-from covreg_jax.solvers.linalg.padding import padded, rows_by_group
+from covreg_jax.solvers.linalg.padding import padded
 from covreg_jax.solvers.protocol import LooPredictive
 from covreg_jax.solvers.vecchia.effects import Entries
+from covreg_jax.solvers.vecchia.neighbors import other_neighbors
 from covreg_jax.solvers.vecchia.system import VecchiaSystem
 from covreg_jax.solvers.vecchia.views import View, neighbors_in
 
 _LOG_TWO_PI = np.log(2 * np.pi)
 _ROWS_AT_ONCE = 128
-_SMALL_BLOCK = 16  # rows; a larger one is worth a tree of its own
 
 
 @jax.tree_util.register_dataclass
@@ -49,7 +48,7 @@ class NeighborLoo:
         neighbors: int,
     ) -> "NeighborLoo":
         count, most = len(response), max(np.bincount(sites.group).max() - 1, 1)
-        staying = neighbors_in(views, min(neighbors, most), partial(staying_neighbors, block))
+        staying = neighbors_in(views, min(neighbors, most), partial(other_neighbors, block))
         sets = np.column_stack([staying, np.arange(count)])
         rows = padded(np.arange(count), count + 1)
         return cls(sites.take(rows), response[rows], sets, structure)
@@ -178,23 +177,3 @@ def _divided_out(errors: jax.Array, spread: jax.Array, prior: jax.Array) -> tupl
         gain = spread[j] / (1 - spread[j, j])
         errors, spread = errors + gain * errors[j], spread + jnp.outer(gain, spread[j])
     return errors, spread
-
-
-def staying_neighbors(
-    block: np.ndarray | None, points: np.ndarray, count: int, group: np.ndarray
-) -> np.ndarray:
-    """For each point the nearest `count` in its group, but for itself or its block, then −1."""
-    block = np.arange(len(points)) if block is None else block
-    neighbors, sizes = np.full((len(points), count), -1), np.bincount(block)[block]
-    for rows in rows_by_group(group).values():
-        if len(small := rows[sizes[rows] <= _SMALL_BLOCK]):
-            found = cKDTree(points[rows]).query(points[small], count + sizes[small].max())[1]
-            found = np.append(rows, -1)[found]
-            leaves = block[found] == block[small, None]
-            last = np.argsort(leaves, axis=1, kind="stable")[:, :count]
-            neighbors[small] = np.take_along_axis(np.where(leaves, -1, found), last, 1)
-        for label in np.unique(block[rows[sizes[rows] > _SMALL_BLOCK]]):
-            leaving, staying = rows[block[rows] == label], rows[block[rows] != label]
-            found = cKDTree(points[staying]).query(points[leaving], np.arange(1, count + 1))[1]
-            neighbors[leaving] = np.append(staying, -1)[found]
-    return neighbors

@@ -7,12 +7,14 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from covreg_jax.runtime.machine import on_cores
+from covreg_jax.solvers.linalg.padding import rows_by_group
 
 THINNING = 3.0  # from one beginning of the order to the next, for predictions
 _CHUNK = 4096
 _GROWTH = 1.2
 _NEAREST_SHARE, _PER_LEVEL = 0.4, 16  # of the surroundings; candidates from each thinning
 _IN_CACHE = 512
+_SMALL_BLOCK = 16  # rows; a larger one is worth a tree of its own
 
 
 def previous_neighbors(
@@ -42,6 +44,26 @@ def previous_neighbors(
     crowded = on_cores(search, chain(*on_cores(plant, reversed(list(pairwise(edges))))))
     rows = np.concatenate(crowded)
     neighbors[rows] = _search_by_halves(points, label, rank, rows, count)
+    return neighbors
+
+
+def other_neighbors(
+    block: np.ndarray | None, points: np.ndarray, count: int, group: np.ndarray
+) -> np.ndarray:
+    """For each point the nearest `count` in its group, but for itself or its block, then −1."""
+    block = np.arange(len(points)) if block is None else block
+    neighbors, sizes = np.full((len(points), count), -1), np.bincount(block)[block]
+    for rows in rows_by_group(group).values():
+        if len(small := rows[sizes[rows] <= _SMALL_BLOCK]):
+            found = cKDTree(points[rows]).query(points[small], count + sizes[small].max())[1]
+            found = np.append(rows, -1)[found]
+            leaves = block[found] == block[small, None]
+            last = np.argsort(leaves, axis=1, kind="stable")[:, :count]
+            neighbors[small] = np.take_along_axis(np.where(leaves, -1, found), last, 1)
+        for label in np.unique(block[rows[sizes[rows] > _SMALL_BLOCK]]):
+            leaving, staying = rows[block[rows] == label], rows[block[rows] != label]
+            found = cKDTree(points[staying]).query(points[leaving], np.arange(1, count + 1))[1]
+            neighbors[leaving] = np.append(staying, -1)[found]
     return neighbors
 
 

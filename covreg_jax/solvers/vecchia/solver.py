@@ -11,7 +11,7 @@ from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.errors import CovregError
 from covreg_jax.runtime.jobs import taken
 from covreg_jax.solvers.vecchia.blocking import BlockShape, pack
-from covreg_jax.solvers.vecchia.effects import MAX_COLUMNS, MAX_EFFECTS, Effects, rest_of
+from covreg_jax.solvers.vecchia.effects import MAX_EFFECTS, Effects, rest_of
 from covreg_jax.solvers.vecchia.geometry import VecchiaGeometry
 from covreg_jax.solvers.vecchia.kriging import VecchiaKriging
 from covreg_jax.solvers.vecchia.latent.system import VecchiaLatent
@@ -68,10 +68,9 @@ class Vecchia:
         return not (structure.family.latent or structure.low_rank)
 
     def notes(self, structure: CovarianceStructure, sites: Sites) -> list[str]:
-        limit = f"{MAX_COLUMNS} columns" if structure.family.latent else f"{MAX_EFFECTS:,} effects"
         return [
-            f"{each.name} is beyond the {limit} that are integrated out exactly, and is "
-            "approximated with the other terms, by neighbours."
+            f"{each.name} is beyond the {MAX_EFFECTS:,} effects that are integrated out "
+            "exactly, and is approximated with the other terms, by neighbours."
             for each in rest_of(structure, Effects.of(structure, sites)).low_rank
         ]
 

@@ -43,7 +43,8 @@ class Graph(NamedTuple):
         runs, room = np.int32(len(starts)), _room(len(starts)) if is_batched() else size
         starts = np.pad(starts, (0, room - len(starts)), constant_values=count).astype(np.int32)
         counts = np.diff(starts, append=np.int32(count))
-        return cls(members, _pairs(members), starts, counts, runs), stored[:-1]
+        pairs = shared_entries(members, members[:, :-1], *np.tril_indices(parents.shape[1]))
+        return cls(members, pairs, starts, counts, runs), stored[:-1]
 
     @property
     def steps(self) -> Any:
@@ -67,15 +68,17 @@ def _levels(parents: np.ndarray) -> np.ndarray:
     return level[:-1]
 
 
-def _pairs(members: np.ndarray) -> np.ndarray:
-    """Two parents share an entry if one is the other's parent. The rest go to the padding's."""
-    size, width = members.shape
-    left, right = np.tril_indices(width - 1)
-    pairs = np.empty((size, len(left)), np.int32)
-    step = max(_ENTRIES // (width * len(left) + 1), 1)
-    for start in range(0, size, step):
-        parents = members[start : start + step, :-1]
-        ends = parents[:, left], parents[:, right]
+def shared_entries(
+    members: np.ndarray, nodes: np.ndarray, left: np.ndarray, right: np.ndarray
+) -> np.ndarray:
+    """In the flat table, for these pairs of each row's `nodes`.
+
+    Two nodes share an entry if one is the other's parent. The rest go to the padding's.
+    """
+    (size, width), pairs = members.shape, np.empty((len(nodes), len(left)), np.int32)
+    step = max(_ENTRIES // (width * len(left)), 1)
+    for start in range(0, len(nodes), step):
+        ends = nodes[start : start + step, left], nodes[start : start + step, right]
         later, earlier = np.maximum(*ends), np.minimum(*ends)
         matches = members[later] == earlier[..., None]
         place = later * width + matches.argmax(axis=2)

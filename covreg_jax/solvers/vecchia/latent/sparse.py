@@ -35,9 +35,7 @@ class Passes(NamedTuple):
     run: int
     prior: Conditionals
 
-    def eliminate(
-        self, precision: Float[Array, " nodes"], residual: Columns, pull: Columns
-    ) -> tuple[Table, Columns]:
+    def eliminate(self, table: Table, residual: Columns, pull: Columns) -> tuple[Table, Columns]:
         """From the last node to the first: M, and r − (I − B)'pull under the same elimination."""
         graph, (size, width) = self.graph, self.graph.members.shape
         left, right = np.tril_indices(width - 1)
@@ -60,7 +58,6 @@ class Passes(NamedTuple):
             flat, parents = scatter(flat, pairs, update, pairs < len(flat) - 1), members[:, :-1]
             return flat, scatter(rest, parents, sent, parents < size - 1)
 
-        table = jnp.zeros((size, width)).at[:, -1].set(precision)
         flat, rest = lax.fori_loop(0, graph.steps, step, (table.ravel(), residual - pull))
         return flat.reshape(size, width).at[-1].set(0.0), rest
 
