@@ -1,6 +1,8 @@
 """`cr.load`: a saved fit or selection, from its file."""
 
 import json
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,24 +10,33 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from covreg_jax.components.custom import describe
+from covreg_jax.covariances.component import Component
 from covreg_jax.design.encoder import Encoder, LeftOut
+from covreg_jax.design.encoder_state import decode_state, encode_state
+from covreg_jax.design.formula.design_matrix import lay_out
+from covreg_jax.design.formula.parser import parse_formula
 from covreg_jax.errors import CovregError
-from covreg_jax.model import methods, parameter_names
+from covreg_jax.model import methods, own_components, parameter_names
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.model import Model
-from covreg_jax.model.saving import encoder_key
+from covreg_jax.model.saving import component_values, encoder_key
 from covreg_jax.model.training import Training
 from covreg_jax.priors.standardisation import Scaling, Standardiser
 from covreg_jax.selection.result import Selection
 from covreg_jax.storage.netcdf import read_groups
 from covreg_jax.storage.tables import as_table
+from covreg_jax.util.names import values_text
+
+_TOLERANCE = 1e-7  # of a component's covariances, between machines and versions of JAX
 
 
-def load(path: str | Path) -> Any:
+def load(path: str | Path, *, components: Sequence[Component] = ()) -> Any:
     """Open what `save` wrote, with this release or an earlier one.
 
     Args:
         path: A NetCDF file.
+        components: The covariances of your own that its model had, since a file holds no code.
 
     Returns:
         A `Fit` or a `Selection`.
@@ -37,7 +48,7 @@ def load(path: str | Path) -> Any:
     """
     tree = read_groups(Path(path).expanduser())
     try:
-        return selection_from(tree) if "selection" in tree.children else fit_from(tree)
+        return (selection_from if "selection" in tree.children else fit_from)(tree, components)
     except CovregError as error:
         raise CovregError(f"Cannot load {path}: {error}") from None
     except (LookupError, ValueError, TypeError, AttributeError) as error:
@@ -46,10 +57,14 @@ def load(path: str | Path) -> Any:
         ) from None
 
 
-def training_from(tree: xr.DataTree) -> tuple[Training, dict[str, Any]]:
+def training_from(
+    tree: xr.DataTree, components: Sequence[Component]
+) -> tuple[Training, dict[str, Any]]:
     record = json.loads(tree.attrs["fit"])
-    model = Model.from_dict(record["model"])
-    stored = (tree.attrs[encoder_key(k)] for k in range(len(model.responses)))
+    model = _model(record, components)
+    stored = [tree.attrs[encoder_key(k)] for k in range(len(model.responses))]
+    if model.components and "components" not in record["model"]:
+        stored = [_with_loadings(text, model) for text in stored]
     encoders = tuple(map(Encoder.from_json, stored))
     if tuple(each.columns for each in encoders) != model.columns_by_response:
         raise ValueError("its formulas are not those that were fitted")
@@ -62,18 +77,19 @@ def training_from(tree: xr.DataTree) -> tuple[Training, dict[str, Any]]:
     return Training(model, encoders, frame, tuple(left_out), *choices), record
 
 
-def fit_from(tree: xr.DataTree) -> Fit:
-    (training, record), arrays = training_from(tree), tree["scaling"].to_dataset()
+def fit_from(tree: xr.DataTree, components: Sequence[Component]) -> Fit:
+    (training, record), arrays = training_from(tree, components), tree["scaling"].to_dataset()
     scaling = {
         role: Standardiser(arrays[f"{role}_centre"].values, arrays[f"{role}_matrix"].values)
         for role in (each.role for each in training.model.structure.regressions)
         if role in training.encoder.designs
     }
     scaled, mode = parameter_names.as_params(tree["scaled_posterior"].to_dataset()), None
+    _check_parameters(list(scaled.as_dict()), list(parameter_names.dimensions(training)))
     parameter_names.as_dataset(training, scaled)  # which fails unless the draws are this model's
     if "scaled_mode" in tree.children:
         mode = parameter_names.as_params(tree["scaled_mode"].to_dataset()).select((0, 0))
-    return Fit(
+    fit = Fit(
         training,
         Scaling(scaling, training.model.structure.regressions),
         scaled,
@@ -86,15 +102,24 @@ def fit_from(tree: xr.DataTree) -> Fit:
         tuple(record["doubts"]),
         None if record["room"] is None else np.array(record["room"]),
     )
+    if stored := record.get("component_values"):
+        for each, was, now in zip(fit.model.components, stored, component_values(fit), strict=True):
+            if not np.abs(now - was).max() <= _TOLERANCE * np.abs(was).max():
+                raise CovregError(
+                    f"{describe(each)} gives other covariances than the one that was fitted. "
+                    "Restore its code, or fit again."
+                )
+    return fit
 
 
-def selection_from(tree: xr.DataTree) -> Selection:
-    training, record = training_from(branch := tree.children["selection"])
+def selection_from(tree: xr.DataTree, components: Sequence[Component]) -> Selection:
+    training, record = training_from(branch := tree.children["selection"], components)
     others = [branch.children[f"component_{k}"] for k in range(1, len(record["weights"]))]
+    fits = [fit_from(each, components) for each in (tree, *others)]
     return Selection(
         training,
         record["method"],
-        list(zip(record["weights"], map(fit_from, (tree, *others)), strict=True)),
+        list(zip(record["weights"], fits, strict=True)),
         pd.DataFrame(record["table"]),
         pd.DataFrame(record["terms"]).astype({"support": float, "selected": bool}),
         record["nonstationary"],
@@ -102,3 +127,48 @@ def selection_from(tree: xr.DataTree) -> Selection:
         record["statistics"],
         tuple(record["notes"]),
     )
+
+
+def _model(record: dict[str, Any], components: Sequence[Component]) -> Model:
+    """With the components that were given, in the order in which they were fitted."""
+    options = record["model"]
+    given = Model.from_dict(options | {"components": components, "main_field": True}).components
+    if "components" not in options and "component_values" not in record:
+        return Model.from_dict(options | {"components": given})  # earlier releases recorded none
+    wanted, by_text = options.get("components", []), {describe(each): each for each in given}
+    if sorted(wanted) != sorted(by_text):
+        argument = f", components=[{', '.join(wanted)}]" if wanted else ""
+        raise CovregError(
+            f"Its model has {', '.join(wanted) or 'no component'} of your own, but "
+            f"{', '.join(by_text) or 'none'} was given. Open it with cr.load(path{argument})."
+        )
+    return Model.from_dict(options | {"components": [by_text[text] for text in wanted]})
+
+
+def _with_loadings(text: str, model: Model) -> str:
+    """An earlier release's encoder, with the constant designs by which parts are singled out."""
+    state, constant = decode_state(text), lay_out(parse_formula("~ 1", response=False), {})
+    roles = [r for r, f in own_components.formulas(model).items() if f == "~ 1"]
+    return encode_state(
+        replace(
+            state,
+            columns=replace(
+                state.columns, formulas=state.columns.formulas | dict.fromkeys(roles, "~ 1")
+            ),
+            layouts=state.layouts | dict.fromkeys(roles, constant),
+            design_means=state.design_means | dict.fromkeys(roles, (1.0,)),
+        )
+    )
+
+
+def _check_parameters(stored: list[str], wanted: list[str]) -> None:
+    if spare := [name for name in stored if name not in wanted]:
+        raise CovregError(
+            f"It has draws of {values_text(spare)}, which its model lacks, so it was fitted with a "
+            "component of your own. Open it with cr.load(path, components=[...])."
+        )
+    if lacking := [name for name in wanted if name not in stored]:
+        raise CovregError(
+            f"It has no draws of {values_text(lacking)}. Give only the components that were "
+            "fitted. If those are given, the file is damaged: restore it, or fit again."
+        )

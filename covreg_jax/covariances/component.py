@@ -1,7 +1,7 @@
 """What a term of the covariance offers. `components/` has those that a model can hold."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 
@@ -59,6 +59,10 @@ class Part:
         """The prior that the user gave for one of its parameters, if any."""
         return priors.stated(parameter)
 
+    def approximations(self, samples_field: bool) -> tuple[str, ...]:
+        """A note for each that a fit makes of it, given whether the sampler draws the field."""
+        return ()
+
 
 class Component(Part):
     """One of the independent Gaussian processes whose covariances add up.
@@ -67,10 +71,7 @@ class Component(Part):
     `offset` is s − s', with an array for each axis.
     """
 
-    @classmethod
-    def of(cls, model: Any) -> Sequence["Component"]:
-        """Those of this kind that a `Model` asks for."""
-        raise NotImplementedError
+    spatial: ClassVar[bool] = True  # whether it makes a surface, unlike a grouping
 
     def site_terms(self, structure: Any, params: Params, sites: Sites) -> Any:
         """A pytree of scalars and of arrays by site. Sites that are masked covary with none."""
@@ -93,8 +94,18 @@ class Component(Part):
 
     def one_sided_change(
         self, structure: Any, left: Any, right: Any, offset: list[jax.Array], change: Any
-    ) -> jax.Array:
-        """The change in C(s, s') when the terms of s alone change, linear in `change`."""
-        left = jax.tree.map(lambda x, step: x + jax.numpy.zeros(step.shape), left, change)
-        change = jax.tree.map(lambda x, step: jax.numpy.broadcast_to(step, x.shape), left, change)
-        return jax.jvp(lambda x: self.between(structure, x, right, offset), (left,), (change,))[1]
+    ) -> Any:
+        """The change in C(s, s') when the terms of s alone change, linear in `change`.
+
+        `between` is averaged over both orders of the pair, so that a term which the sites share
+        counts once, whichever side it is read from. It is elementwise, so one tangent serves all.
+        """
+        (leaves, tree), back = jax.tree.flatten(left), [-h for h in offset]
+
+        def moved(k: int, step: jax.Array) -> jax.Array:
+            here = tree.unflatten([x + step if j == k else x for j, x in enumerate(leaves)])
+            there = self.between(structure, right, here, back)
+            return (self.between(structure, here, right, offset) + there) / 2
+
+        steps = enumerate(jax.tree.leaves(change))
+        return sum(jax.jvp(partial(moved, k), (0.0,), (1.0,))[1] * step for k, step in steps)

@@ -70,8 +70,8 @@ def one_sided_change(
         for (i, j), entry, step in zip(
             small_matrices.places(len(offset)), adjugate, change.half, strict=True
         ):
-            slope = value * entry * inverse_det / 2 + by_square * solved[i] * solved[j]
-            total -= (1 if i == j else 2) * slope * step
+            by_entry = value * entry * inverse_det / 2 + by_square * solved[i] * solved[j]
+            total -= (1 if i == j else 2) * by_entry * step
     if (nu := left.smoothness) is not None:
         by_nu = jax.jvp(lambda nu: with_right(pair.r, nu), (nu,), (jnp.ones_like(nu),))[1]
         share = 1.0 if nu.ndim else 0.5  # one smoothness belongs to both sides

@@ -24,7 +24,7 @@ class Params:
         delta: The coefficients of the log smoothness, intercept first.
         zeta: The coefficients of the log nugget.
         time_range: The range along time, in the units of that column.
-        others: By name, those of a family, and of a sum, such as `sigma2_station`.
+        others: By name, those of a family, a sum or a `cr.Component`, such as `sigma2_station`.
         smoothness: The Matérn's, for a model that states none. By default ½. It is no array: a fit
             gives it where the data chose another.
 
@@ -63,7 +63,9 @@ class Params:
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes of a batch of parameters, such as chain and draw."""
-        return np.shape(self.sigma2) if self.beta is None else np.shape(self.beta)[:-1]
+        if self.beta is None:  # some other parameter is a scalar
+            return min(map(np.shape, self.as_dict().values()), key=len, default=())
+        return np.shape(self.beta)[:-1]
 
     @property
     def batch_size(self) -> int:

@@ -10,13 +10,14 @@ from covreg_jax.covariances.component import Component, Part, Regression
 from covreg_jax.covariances.correlations import CORRELATIONS, Correlation
 from covreg_jax.covariances.kernel_forms import KERNEL_FORMS, KernelForm
 from covreg_jax.covariances.levels import ByLevel
+from covreg_jax.util.part_names import MAIN
 
 
 @dataclass(frozen=True)
 class CovarianceStructure:
     """Hashable, so it can be a static argument. The sites and parameters say the rest."""
 
-    components: tuple[Component, ...]  # the main field first; the last six choices are its own
+    components: tuple[Component, ...]  # any main field first; the last six choices are its own
     family: Any  # of the response, which gives the noise on the diagonal
     correlation: Correlation = CORRELATIONS["matern"]
     smoothness: float | None = 0.5  # used unless the parameters have a delta
@@ -28,6 +29,10 @@ class CovarianceStructure:
     @property
     def parts(self) -> tuple[Part, ...]:
         return (*self.components, self.family)
+
+    @property
+    def by_name(self) -> dict[str, Component]:
+        return {getattr(each, "name", MAIN): each for each in self.components}
 
     @property
     def groupings(self) -> tuple[ByLevel, ...]:

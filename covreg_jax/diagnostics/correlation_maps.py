@@ -1,7 +1,6 @@
 """How the process at a few reference sites is correlated with that everywhere else."""
 
 from dataclasses import replace
-from functools import partial
 
 import jax
 import numpy as np
@@ -14,8 +13,7 @@ from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.diagnostics.accessors import least_squares_residuals
 from covreg_jax.inference.optimize.map import MAP
 from covreg_jax.model.fit import Fit
-from covreg_jax.model.local_parameters import blocks
-from covreg_jax.runtime.machine import float64
+from covreg_jax.model.local_parameters import blocks, over_draws
 
 _DRAWS = 50
 _MOST_REFITTED = 1000
@@ -24,12 +22,11 @@ _MOST_REFITTED = 1000
 def correlations(fit: Fit, frame: pd.DataFrame, references: np.ndarray) -> np.ndarray:
     """The fields' posterior mean correlation, by reference row and row."""
     sites, draws = fit.scaled_sites(frame), fit.thinned(min(_DRAWS, fit.size))
-    centres, structure = sites.take(references), fit.training.model.structure
-    spatial = tuple(each for each in structure.components if each not in structure.groupings)
+    centres, structure = sites.take(references), fit.model.structure
+    spatial = tuple(each for each in structure.components if each.spatial)
     fields = replace(structure, components=spatial)
-    with float64():
-        parts = [_mean_correlation(fields, draws, centres, b) for b in blocks(sites)]
-        found = np.hstack(parts)[:, : len(frame)]
+    parts = [over_draws(_correlation, fields, draws, centres, b, mean=True) for b in blocks(sites)]
+    found = np.hstack(parts)[:, : len(frame)]
     found = np.where(centres.group[:, None] == sites.group, found, 0.0)
     return np.where(centres.mask[:, None] & sites.mask, found, np.nan)
 
@@ -37,7 +34,7 @@ def correlations(fit: Fit, frame: pd.DataFrame, references: np.ndarray) -> np.nd
 def stationary_beside(fit: Fit) -> Fit:
     """The stationary model, by MAP. Of many rows, a sample's least-squares residuals are fitted."""
     model, rows = fit.model.stationary(), fit.data
-    if len(rows) > _MOST_REFITTED and not model.structure.family.latent:
+    if len(rows) > _MOST_REFITTED and not (model.distribution.linked or model.censored):
         rows = fit.training.frame
         # Whole replicates, since pairs from different ones say nothing of the correlation.
         random, group = np.random.default_rng(0), fit.training.sites.replicate
@@ -50,13 +47,9 @@ def stationary_beside(fit: Fit) -> Fit:
     return model.fit(rows, sampler=MAP())
 
 
-@partial(jax.jit, static_argnums=0)
-def _mean_correlation(
-    structure: CovarianceStructure, draws: Params, centres: Sites, sites: Sites
+def _correlation(
+    structure: CovarianceStructure, params: Params, centres: Sites, sites: Sites
 ) -> jax.Array:
-    def one(params: Params) -> jax.Array:
-        terms = [matrices.site_terms_at(structure, params, each) for each in (centres, sites)]
-        left, right = (matrices.variance(structure, params, each) for each in (centres, sites))
-        return matrices.cross(structure, *terms) / (left[:, None] ** 0.5 * right**0.5)
-
-    return jax.lax.map(one, draws).mean(axis=0)
+    terms = [matrices.site_terms_at(structure, params, each) for each in (centres, sites)]
+    left, right = (matrices.variance(structure, params, each) for each in (centres, sites))
+    return matrices.cross(structure, *terms) / (left[:, None] ** 0.5 * right**0.5)

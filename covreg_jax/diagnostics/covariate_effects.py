@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.diagnostics.accessors import covariates_of, is_category, single
+from covreg_jax.model.derived import differences
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.local_parameters import ellipse_axes, local_draws
 from covreg_jax.model.predictive import check_level
-from covreg_jax.model.ranges import differences
 
 _DRAWS, _CURVE_POINTS = 1000, 21
 _LOW_AND_HIGH = (0.1, 0.9)

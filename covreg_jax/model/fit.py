@@ -13,20 +13,17 @@ import xarray as xr
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import CovregError
-from covreg_jax.inference.identifiability import Symmetry
+from covreg_jax.inference.identifiability import Symmetry, rotation_toward
 from covreg_jax.inference.mcmc import convergence
 from covreg_jax.inference.problem import Draws, Problem
-from covreg_jax.model import alignment, composition, methods, parameter_names
+from covreg_jax.model import derived, methods, parameter_names
 from covreg_jax.model.draws import PosteriorDraws
-from covreg_jax.model.local_parameters import local_table
+from covreg_jax.model.local_parameters import local_table, require_main_field
 from covreg_jax.model.overdispersion import overdispersion_doubt
 from covreg_jax.model.predictive import Predictive, check_level
-from covreg_jax.model.ranges import Ranges, nugget_note
 from covreg_jax.model.saving import groups_of
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.machine import float64
-from covreg_jax.solvers.latent.protocol import JITTER
-from covreg_jax.solvers.vecchia.effects.coefficients import Coefficients
 from covreg_jax.storage.netcdf import write_groups
 from covreg_jax.util.names import values_text
 
@@ -73,11 +70,15 @@ class Fit(PosteriorDraws, Predictive):
         problem: Problem,
         draws: Draws,
         *,
-        seed: Any,
+        seed: int | tuple[int, ...],
         notes: Sequence[str] = (),
     ) -> "Fit":
         mode, scaled, plan = draws.mode, draws.params, problem.plan
-        notes = (*notes, *_of_groupings(problem))
+        samples_field = getattr(plan.sampler, "samples_field", False)
+        notes = (
+            *notes,
+            *(n for p in problem.structure.parts for n in p.approximations(samples_field)),
+        )
         if mode is None:
             scaled = problem.symmetry.aligned(scaled)
         else:  # aligned together with the draws
@@ -93,7 +94,7 @@ class Fit(PosteriorDraws, Predictive):
             plan.solver,
             seed,
             dict(draws.statistics),
-            (*training.notes, *notes, *_approximations(training, plan.sampler), *draws.notes),
+            (*training.notes, *notes, *draws.notes),
             draws.doubts,
             problem.group_sizes,
         )
@@ -117,11 +118,7 @@ class Fit(PosteriorDraws, Predictive):
     @property
     def mode(self) -> Params | None:
         """The parameters at the mode, if the sampler was `cr.MAP`."""
-        return (
-            None
-            if self.scaled_mode is None
-            else self._with_choice(self.scaling.report(self.scaled_mode))
-        )
+        return self.scaled_mode and self._with_choice(self.scaling.report(self.scaled_mode))
 
     def params(self, chain: int = 0, draw: int = 0) -> Params:
         """One posterior draw.
@@ -164,7 +161,13 @@ class Fit(PosteriorDraws, Predictive):
             >>> np.allclose(found.aligned(truth).mode.gamma, truth.gamma)
             True
         """
-        scaled, mode = alignment.toward(self, truth)
+        turns = _turns(self, truth)  # of Γ's rows, which commute with the scaling of its columns
+
+        def turned(params: Params) -> Params:
+            values = params.as_dict()
+            return Params.from_dict(values | {n: turn @ values[n] for n, turn in turns.items()})
+
+        scaled, mode = turned(self.scaled), self.scaled_mode and turned(self.scaled_mode)
         fit = replace(self, scaled=scaled, scaled_mode=mode, statistics=dict(self.statistics))
         fit.plan = self.plan
         return fit
@@ -181,11 +184,7 @@ class Fit(PosteriorDraws, Predictive):
             >>> list(fit.summary())
             ['mean', 'sd', 'lower', 'upper', 'ess', 'r_hat']
         """
-        if not self._composition:
-            return self._summary.copy()
-        names = pd.Index(list(self._composition), name="parameter")
-        derived = pd.DataFrame(_moments(np.array(list(self._composition.values()))), names)
-        return pd.concat([self._summary, derived])
+        return pd.concat([self._summary, self._composition])
 
     def ranges(self, *, level: float = 0.95) -> pd.DataFrame:
         """How far dependence reaches at a typical site, with units. Further fields add theirs.
@@ -220,6 +219,7 @@ class Fit(PosteriorDraws, Predictive):
             >>> fit.local()[["variance", "range"]].shape
             (60, 2)
         """
+        require_main_field(self, "fit.local")
         frame = self.training.frame if frame is None else self.new_rows(frame, check=check)
         return local_table(self, frame)
 
@@ -249,49 +249,48 @@ class Fit(PosteriorDraws, Predictive):
         chosen = self.training.chose_smoothness and smoothness != 0.5
         return params.replace(smoothness=smoothness) if chosen else params
 
-    def _tables(self) -> list[Any]:
+    def _tables(self) -> list[pd.DataFrame]:
         return [self.summary().dropna(axis=1, how="all"), self.ranges()]
 
     @cached_property
-    def _ranges(self) -> Ranges:
-        return Ranges.of(self)
+    def _ranges(self) -> derived.Ranges:
+        return derived.Ranges.of(self)
 
     @property
     def range_doubt(self) -> str | None:
-        return self._ranges.doubt(self)
+        return self._ranges.note(self)
 
     def judge_result(self) -> None:
         """Note a range that is undetermined or data with no noise, and warn of overdispersion."""
         self.doubts += tuple(filter(None, [overdispersion_doubt(self)]))
-        found, at = (
-            filter(None, [self.range_doubt, nugget_note(self)]),
-            len(self.training.notes + self.plan.notes),
-        )
+        found = filter(None, [self.range_doubt, derived.nugget_note(self)])
+        at = len(self.training.notes + self.plan.notes)
         self.notes = (*self.notes[:at], *found, *self.notes[at:])
 
     @cached_property
-    def _composition(self) -> dict[str, np.ndarray]:
+    def _composition(self) -> pd.DataFrame | None:
+        if len(self.model.structure.components) == 1:
+            return None
         found, several = {}, self.training.is_several
-        for response in self.model.responses if self.model.is_sum else ():
-            for name, draws in composition.variance_shares(self.about(response)).items():
+        for response in self.model.responses:
+            for name, draws in derived.variance_shares(self.about(response)).items():
                 found[f"share[{response},{name}]" if several else f"share[{name}]"] = draws
-        for pair, draws in (composition.response_correlations(self) if several else {}).items():
-            found[f"response_correlation[{','.join(pair)}]"] = draws
-        return found
+        for pair, draws in (derived.response_correlations(self) if several else {}).items():
+            found[f"response_correlation[{pair}]"] = draws
+        return _moments(found)
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        names, draws = zip(*parameter_names.scalars(self.posterior), strict=True)
-        columns = _moments(np.reshape(draws, (len(names), -1)))
-        columns["ess"] = columns["r_hat"] = np.full(len(names), np.nan)
+        table = _moments(dict(parameter_names.scalars(self.posterior)))
+        table["ess"] = table["r_hat"] = np.nan
         if self.scaled_mode is None:
             with float64():
                 rankable = parameter_names.as_dataset(
                     self.training, self.scaling.rankable(self.scaled)
                 )
             chains = np.stack([values for _, values in parameter_names.scalars(rankable)], axis=2)
-            columns["ess"], columns["r_hat"] = convergence.ess(chains), convergence.r_hat(chains)
-        return pd.DataFrame(columns, pd.Index(names, name="parameter"))
+            table["ess"], table["r_hat"] = convergence.ess(chains), convergence.r_hat(chains)
+        return table
 
     def judge_convergence(self, symmetry: Symmetry, *, doubt: bool = True) -> None:
         """Record the worst diagnostics, and name the parameters that have not converged."""
@@ -322,31 +321,41 @@ class Fit(PosteriorDraws, Predictive):
             )
 
 
-def _moments(draws: np.ndarray) -> dict[str, np.ndarray]:
+def _moments(named: dict[str, np.ndarray]) -> pd.DataFrame:
+    draws = np.reshape(list(named.values()), (len(named), -1))
     with np.errstate(all="ignore"):
         lower, upper = np.quantile(draws, [0.025, 0.975], axis=1)
         sd = draws.std(axis=1, ddof=min(draws.shape[1] - 1, 1))
-        return {"mean": draws.mean(axis=1), "sd": sd, "lower": lower, "upper": upper}
+        columns = {"mean": draws.mean(axis=1), "sd": sd, "lower": lower, "upper": upper}
+    return pd.DataFrame(columns, pd.Index(list(named), name="parameter"))
 
 
-def _of_groupings(problem: Problem) -> list[str]:
-    if problem.plan.solver.exact:
-        return []
-    left = Coefficients.of(problem.structure, problem.sites).rest(problem.structure).groupings
-    return [
-        f"The effects of {each.name} are approximated like a field, with some of each row's "
-        "neighbours from its own level."
-        for each in left
-    ]
-
-
-def _approximations(training: Training, sampler: Any) -> tuple[str, ...]:
-    family = training.model.structure.family
-    if not family.latent:
-        return ()
-    jitter = f"The field's covariance has {JITTER:g} of its variance added to the diagonal."
-    if getattr(sampler, "samples_field", False) or not family.approximate:
-        return (jitter,)
-    return (
-        f"The field is integrated out by expectation propagation, which cr.Exact checks. {jitter}",
-    )
+def _turns(fit: Fit, truth: Params) -> dict[str, np.ndarray]:
+    """For each Γ with no sign of its own, the rotation that brings it nearest to the truth."""
+    if not isinstance(truth, Params):
+        raise CovregError(f"The truth must be a cr.Params, not {type(truth).__name__}.")
+    training, designs = fit.training, fit.training.observed.sites.designs
+    unsigned = Symmetry(training.model.structure, training.prior()[1], designs["kernel"]).unsigned
+    draws, turns = fit.scaling.report(fit.scaled).as_dict(), {}
+    given = {n: x for n, x in truth.as_dict().items() if n.startswith("gamma") and unsigned}
+    if unsigned and (given.keys() - draws.keys() or not given.keys() & unsigned.keys()):
+        raise CovregError(
+            f"The truth has {values_text(list(given)) or 'no Γ'}, and this fit can align "
+            f"{values_text(list(unsigned))}. Give one or more of those."
+        )
+    for name, value in given.items():
+        end, mean = name.removeprefix("gamma"), draws[name].mean(axis=(0, 1))
+        try:
+            true = np.asarray(value, float)
+        except (TypeError, ValueError):
+            true = np.array(np.nan)
+        if true.shape != mean.shape or not np.isfinite(true).all():
+            raise CovregError(
+                f"The true {name} must be finite numbers in the shape {mean.shape}, as in this "
+                f"fit, not {value!r}. Give 0 for a term that it lacks."
+            )
+        if name in unsigned:
+            ranges = np.sqrt(np.median(np.diagonal(draws[f"psi{end}"], 0, -2, -1), axis=(0, 1)))
+            by_period = np.vectorize(rotation_toward, signature="(m,p),(m,p),(n,p),(d)->(m,m)")
+            turns[name] = by_period(mean, true, designs[f"kernel{end}"], ranges)
+    return turns

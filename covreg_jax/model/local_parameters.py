@@ -1,6 +1,8 @@
-"""What a fit says about the covariance at each site."""
+"""What a fit says about the covariance at each site, and any function of it over draws."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +13,60 @@ from covreg_jax.covariances import site_terms
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
+from covreg_jax.errors import CovregError
 from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.numerics import small_matrices
 from covreg_jax.runtime.jobs import concatenated, taken
 from covreg_jax.runtime.machine import float64
 from covreg_jax.solvers.linalg.padding import bucket, padded
 from covreg_jax.util.codes import row_codes
+from covreg_jax.util.part_names import MAIN
 
 _DRAWS = 200
 _BLOCK_ROWS, _MEDIAN_ROWS = 16_384, 2048
+
+
+def over_draws(
+    function: Callable[..., Any],
+    structure: CovarianceStructure,
+    draws: Params,
+    *arrays: Any,
+    mean: bool = False,
+) -> Any:
+    """`function(structure, params, *arrays)` for each draw, or its mean over them, on the host."""
+    with float64():
+        return jax.device_get(_over_draws(function, structure, mean, draws, *arrays))
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _over_draws(
+    function: Callable, structure: CovarianceStructure, mean: bool, draws: Params, *arrays: Any
+) -> Any:
+    def one(params: Params) -> Any:
+        return function(structure, params, *arrays)
+
+    def add(totals: Any, params: Params) -> tuple[Any, None]:
+        return jax.tree.map(lambda a, b: a + b / draws.batch_size, totals, one(params)), None
+
+    if not mean:
+        return jax.lax.map(one, draws)
+    return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, one(draws.select(0))), draws)[0]
+
+
+def local_draws(
+    structure: CovarianceStructure, draws: Params, sites: Sites
+) -> dict[str, np.ndarray]:
+    """The variance, nugget, smoothness and kernel by draw and site. NaN for a missing field."""
+    parts = [over_draws(_with_kernel, structure, draws, part) for part in blocks(sites)]
+    return taken(concatenated(parts, axis=1), np.s_[:, : len(sites.mask)])
+
+
+def require_main_field(fit: PosteriorDraws, what: str) -> None:
+    if not fit.training.model.main_field:
+        raise CovregError(
+            f"{what} describes the main field, and this model has main_field=False. "
+            "fit.summary() has its parameters, and cr.plot.correlation shows its covariance."
+        )
 
 
 def local_table(fit: PosteriorDraws, frame: pd.DataFrame) -> pd.DataFrame:
@@ -43,11 +90,8 @@ def local_table(fit: PosteriorDraws, frame: pd.DataFrame) -> pd.DataFrame:
 def local_means(fit: PosteriorDraws, frame: pd.DataFrame) -> pd.DataFrame:
     """Posterior means of the variance, the nugget and the smoothness."""
     sites, draws = fit.scaled_sites(frame), fit.thinned(min(_DRAWS, fit.size))
-    with float64():
-        parts = [
-            jax.device_get(_means(fit.training.model.structure, draws, part))
-            for part in blocks(sites)
-        ]
+    structure = fit.training.model.structure
+    parts = [over_draws(_scalars, structure, draws, part, mean=True) for part in blocks(sites)]
     found = taken(concatenated(parts), np.s_[: len(frame)])
     table = pd.DataFrame(found, frame.index, ["variance", "nugget", "smoothness"])
     table.loc[~sites.mask] = np.nan
@@ -106,15 +150,6 @@ def _eigenvalues(kernels: np.ndarray) -> np.ndarray:
     return np.where(finite, values.clip(0), np.nan)
 
 
-def local_draws(
-    structure: CovarianceStructure, draws: Params, sites: Sites
-) -> dict[str, np.ndarray]:
-    """The variance, nugget, smoothness and kernel, by draw and site."""
-    with float64():
-        parts = [jax.device_get(_each(structure, draws, part)) for part in blocks(sites)]
-    return taken(concatenated(parts, axis=1), np.s_[:, : len(sites.mask)])
-
-
 def blocks(sites: Sites, most: int = _BLOCK_ROWS) -> list[Sites]:
     """The sites in padded parts of one size, so that few programs are compiled."""
     rows = np.arange(len(sites.mask))
@@ -122,31 +157,16 @@ def blocks(sites: Sites, most: int = _BLOCK_ROWS) -> list[Sites]:
     return [sites.take(padded(rows[k : k + size], size)) for k in rows[::size]] or [sites]
 
 
-def _terms(structure: CovarianceStructure, params: Params, sites: Sites) -> dict[str, jax.Array]:
-    variance = structure.components[0].variance(structure, params, sites)
-    return {
-        "variance": variance,
-        "nugget": structure.family.noise(params, sites._replace(error_variance=0.0)),
-        "smoothness": jnp.broadcast_to(
-            site_terms.smoothness(structure, params, sites), variance.shape
-        ),
-        "kernel": site_terms.kernel(structure, params, sites),
-    }
+def _scalars(structure: CovarianceStructure, params: Params, sites: Sites) -> dict[str, jax.Array]:
+    nugget = structure.family.noise(params, sites._replace(error_variance=0.0))
+    variance = smoothness = jnp.full_like(nugget, jnp.nan)
+    if main := structure.by_name.get(MAIN):
+        variance = main.variance(structure, params, sites)
+        smoothness = jnp.full_like(nugget, site_terms.smoothness(structure, params, sites))
+    return {"variance": variance, "nugget": nugget, "smoothness": smoothness}
 
 
-@partial(jax.jit, static_argnums=0)
-def _each(structure: CovarianceStructure, draws: Params, sites: Sites) -> dict[str, jax.Array]:
-    return jax.lax.map(lambda params: _terms(structure, params, sites), draws)
-
-
-@partial(jax.jit, static_argnums=0)
-def _means(structure: CovarianceStructure, draws: Params, sites: Sites) -> dict[str, jax.Array]:
-    def scalars(params: Params) -> dict[str, jax.Array]:
-        return {name: x for name, x in _terms(structure, params, sites).items() if name != "kernel"}
-
-    def add(totals: dict, params: Params) -> tuple[dict, None]:
-        return jax.tree.map(jnp.add, totals, scalars(params)), None
-
-    zeros = jax.tree.map(jnp.zeros_like, scalars(draws.select(0)))
-    totals, _ = jax.lax.scan(add, zeros, draws)
-    return jax.tree.map(lambda total: total / draws.batch_size, totals)
+def _with_kernel(structure: CovarianceStructure, params: Params, sites: Sites) -> dict[str, Any]:
+    kernel = site_terms.kernel(structure, params, sites)
+    kernel = kernel if MAIN in structure.by_name else kernel * jnp.nan
+    return _scalars(structure, params, sites) | {"kernel": kernel}

@@ -1,18 +1,119 @@
-"""The options of a model that give it covariances of the user's own."""
+"""The options `components` and `main_field`, and the sum of components that a model makes."""
 
+import dataclasses
+from copy import copy
 from typing import Any
 
-from covreg_jax.components import COMPONENTS
+from covreg_jax.components import custom
+from covreg_jax.components.field import NonstationaryField
+from covreg_jax.components.grouping import Grouping
+from covreg_jax.components.shared_nugget import SharedNugget
+from covreg_jax.components.summed_field import SummedField
 from covreg_jax.covariances.component import Component
+from covreg_jax.errors import CovregError
+from covreg_jax.model.fields import Field
+from covreg_jax.priors.specification import Priors
+from covreg_jax.util.part_names import MAIN, NUGGET, loading
+
+_MAIN_OPTIONS = {*Field().covariance_options, "separable", "period"} - {"priors"}
+_MAIN_PRIORS = ("sigma2", "psi", "alpha", "gamma", "delta", "time_range", "anisotropy")
 
 
 def settle(model: Any) -> None:
+    """Check both options, of a `Specification` that is being made."""
+    if not isinstance(model.components, list | tuple):
+        raise CovregError(f"components is a list, as in [Bump()], not {model.components!r}.")
     object.__setattr__(model, "components", tuple(model.components))
+    names = [MAIN, NUGGET, *(model.fields or {}), *model.groupings]
+    for each in model.components:
+        _check(each)
+        if (name := custom.name_of(each)) in names or not str(name).isidentifier():
+            raise CovregError(
+                f"{custom.describe(each)} cannot be called {name!r}. Give it an attribute `name`: "
+                f"a word other than {', '.join(names)}."
+            )
+        names.append(name)
+    if not isinstance(model.main_field, bool):
+        raise CovregError(f"main_field must be True or False, not {model.main_field!r}.")
+    if not model.main_field:
+        _check_alone(model)
 
 
 def all_of(model: Any) -> tuple[Component, ...]:
-    return tuple(component for kind in COMPONENTS for component in kind.of(model))
+    """The main field, if there is one, comes first."""
+    fields: list[Any] = SummedField.of(model)
+    if not model.main_field:
+        fields = [_apart(each) for each in fields[1:]]
+    elif not fields:
+        fields = [SummedField(MAIN, False, False) if model.components else NonstationaryField()]
+    customs = [
+        custom.CustomComponent(
+            custom.name_of(each),
+            (type(each), *custom.settings_of(each).items()),
+            len(model.responses) > 1 and custom.is_pairwise(each),
+            copy(each),
+        )
+        for each in model.components
+    ]
+    return (*fields, *Grouping.of(model), *SharedNugget.of(model), *customs)
+
+
+def formulas(model: Any) -> dict[str, str]:
+    """By role: the covariates that components read, and the 1 by which a part is singled out."""
+    found = {loading(MAIN): "~ 1"} if model.components else {}
+    for each in model.components:
+        found[loading(custom.name_of(each))] = "~ 1"
+        for term in getattr(each, "covariates", ()):
+            found[custom.covariate_role(each, term)] = f"~ 0 + {term}"
+    return found
 
 
 def as_text(options: dict[str, Any]) -> dict[str, Any]:
-    return {name: x for name, x in options.items() if name not in ("components", "main_field")}
+    """A model's options, with each component named. Code is never written down."""
+    if not options["components"]:
+        return {name: x for name, x in options.items() if name not in ("components", "main_field")}
+    return options | {"components": list(map(custom.describe, options["components"]))}
+
+
+def _apart(field: SummedField) -> SummedField:
+    """Without the order of ranges that would tie it to the main field."""
+    beside = field.beside and field.beside.name != MAIN
+    return field if beside else dataclasses.replace(field, beside=None)
+
+
+def _check(given: Any) -> None:
+    if isinstance(given, str):
+        raise CovregError(
+            f"The model has the component {given}, and text does not hold its code. Give the "
+            f'object in Python, as in cr.Model.from_dict(options | {{"components": [{given}]}}).'
+        )
+    if not isinstance(given, Component):
+        raise CovregError(
+            f"A component is an instance of a cr.Component subclass, as in Bump(), not {given!r}."
+        )
+    text, settings = custom.describe(given), custom.settings_of(given)
+    try:
+        hash((given, *settings.values()))
+    except TypeError:
+        raise CovregError(
+            f"{text} must be hashable, since compiled programs are found by it. Use "
+            "@dataclass(frozen=True), and tuples in place of lists and arrays."
+        ) from None
+    if hidden := [name for name in settings if callable(getattr(custom.Component, name, None))]:
+        raise CovregError(f"The setting {hidden[0]} of {text} hides a method. Rename it.")
+    terms = getattr(given, "covariates", ())
+    if not (isinstance(terms, tuple | list) and all(isinstance(term, str) for term in terms)):
+        raise CovregError(f'The covariates of {text} are a tuple, as in ("depth",), not {terms!r}.')
+
+
+def _check_alone(model: Any) -> None:
+    if not model.components:
+        raise CovregError("main_field=False needs components=[...] to stand in the field's place.")
+    defaults = {each.name: each.default for each in dataclasses.fields(model)}
+    priors = vars(model.priors) if isinstance(model.priors, Priors) else model.priors
+    given = [name for name in sorted(_MAIN_OPTIONS) if getattr(model, name) != defaults[name]]
+    given += [
+        f"a prior for {n}" for n in _MAIN_PRIORS if isinstance(priors, dict) and priors.get(n)
+    ]
+    if given:
+        raise CovregError(f"With main_field=False, leave out the main field's {', '.join(given)}.")

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from covreg_jax.components.custom import name_of
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.design.formula.parser import INTERCEPT
 from covreg_jax.errors import CovregError
@@ -21,7 +22,7 @@ class Part(NamedTuple):
         """Sites at which all else is zero, so that kriging them gives this part."""
         role, designs = loading(self.component), dict(sites.designs)
         for name, design in sites.designs.items():
-            if name == "mean" or name.startswith(loading("")):
+            if name == "mean" or (name.startswith(loading("")) and "|" not in name):  # no covariate
                 designs[name] = np.zeros_like(design)
         if role in designs and self.column is None:
             designs[role] = sites.designs[role]
@@ -33,19 +34,19 @@ class Part(NamedTuple):
 
 def parts_of(training: Training) -> dict[str, Part]:
     """Those of the response in focus, by name. A grouping with slopes has one for each term too."""
-    designs, focus = training.encoder.designs, training.model.focus
+    model, designs, focus = training.model, training.encoder.designs, training.model.focus
     first = training.spans["mean"][focus].start
     slopes = {n: first + k for k, n in enumerate(designs["mean"].columns) if n != INTERCEPT}
-    parts = {MAIN: Part(MAIN, 0)}
-    for name in training.model.fields or {}:
+    parts = {MAIN: Part(MAIN, 0)} if model.main_field else {}
+    for name in model.fields or {}:
         parts[name] = Part(name, 0, slopes.get(designs[loading(name)].columns[0]))
-    for name in (group.name for group in training.model.columns.groups):
+    for name in (group.name for group in model.columns.groups):
         terms, start = designs[loading(name)].columns, training.spans[loading(name)][focus].start
         parts[name] = Part(name, None)
         if terms != (INTERCEPT,):
             for k, term in enumerate(terms):
                 parts[f"{name}[{term}]"] = Part(name, start + k, slopes.get(term))
-    return parts
+    return parts | {name: Part(name, 0) for name in map(name_of, model.components)}
 
 
 def find_part(training: Training, name: str | None) -> Part | None:

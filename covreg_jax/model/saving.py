@@ -1,6 +1,7 @@
 """A fit as the groups of a NetCDF file."""
 
 import json
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from covreg_jax.model import methods, parameter_names
+from covreg_jax.model.derived import process_covariance
 from covreg_jax.model.draws import PosteriorDraws
+from covreg_jax.model.local_parameters import over_draws
 from covreg_jax.model.training import Training
 from covreg_jax.storage.tables import as_dataset
+
+_ROWS = 8  # from one site to the farthest, in growing steps
 
 
 def training_groups(training: Training, record: dict[str, Any]) -> dict[str, xr.Dataset]:
@@ -42,6 +47,7 @@ def groups_of(fit: PosteriorDraws) -> dict[str, xr.Dataset]:
         "statistics": fit.statistics,
         "notes": fit.notes,
         "doubts": fit.doubts,
+        "component_values": component_values(fit).tolist(),
         "room": None if fit.group_sizes is None else fit.group_sizes.tolist(),
     }
     scaling: dict[str, Any] = {}
@@ -59,6 +65,18 @@ def groups_of(fit: PosteriorDraws) -> dict[str, xr.Dataset]:
             training, fit.scaled_mode.select((None, None))
         )
     return groups
+
+
+def component_values(fit: PosteriorDraws) -> np.ndarray:
+    """Each of the user's covariances among a few rows, by which changed code is told."""
+    if not (count := len(fit.training.model.components)):
+        return np.empty(0)
+    sites = fit.scaling.apply(fit.training.observed.sites)
+    rows = np.argsort(np.abs(sites.position - sites.position[0]).sum(axis=1), kind="stable")
+    sites = sites.take(rows[np.geomspace(1, len(rows), _ROWS).astype(int) - 1])
+    structure, draw = fit.training.model.structure, fit.scaled.select((0, slice(1)))
+    alone = [replace(structure, components=(each,)) for each in structure.components[-count:]]
+    return np.concatenate([over_draws(process_covariance, each, draw, sites) for each in alone])
 
 
 def _plain(rows: pd.Index) -> list:

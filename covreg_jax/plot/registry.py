@@ -93,18 +93,17 @@ def suitable(fit: Any, predictions: pd.DataFrame | None = None) -> list[str]:
     """
     model = single(fit).model
     conditions = {
-        "covariates": bool(data.mapped_covariates(fit.training.model)),
+        "covariates": bool(data.mapped_covariates(fit.model)),
         "exceedance": bool(thresholds_in(predictions)),
         **{role: varies(model, role) for role in ("variance", "nugget", "smoothness")},
         "ranges": varies(model, "kernel"),
-        "ellipses": len(model.coords) > 1,
+        "ellipses": len(model.coords) > 1 and model.main_field,
         "cone": len(model.coords) == 2 and varies(model, "kernel"),
         "effects": bool(changing_columns(single(fit))),
-        "shares": len(model.structure.components) > 1 and model.is_sum,
+        "shares": len(model.structure.components) > 1,
         "parts": len(fit.parts) > 1,
-        "variograms": len(fit.training.frame) >= _FEWEST_FOR_VARIOGRAMS
-        and not model.structure.family.latent,
-        "prior": any(varies(fit.training.model, role) for role in COVARIANCE_ROLES),
+        "variograms": len(fit.training.frame) >= _FEWEST_FOR_VARIOGRAMS,
+        "prior": any(varies(fit.model, role) for role in COVARIANCE_ROLES),
         "prior_simulations": len(fit.training.frame) <= _MOST_SIMULATED,
     }
     return [name for name in FIGURES if conditions.get(name, True)]

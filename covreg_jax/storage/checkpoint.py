@@ -183,6 +183,8 @@ def _differences(stored: Any, given: Any, name: str = "") -> list[str]:
         return [difference for part in parts for difference in part]
     if stored == given:
         return []
+    if name.endswith(".components"):
+        return [f"{name} ({', '.join(stored or ['none'])}, not {', '.join(given or ['none'])})"]
     plain = isinstance(stored, int | float | str) and not name.startswith(
         ("data", "holdouts", "design")
     )

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from covreg_jax.components.custom import describe, name_of
 from covreg_jax.diagnostics import accessors, calibration
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.mcmc.convergence import ENOUGH_ESS, LARGEST_R_HAT
@@ -28,10 +29,10 @@ def findings(subject: Subject) -> Values:
         "response": fit.training.encoder.response_name,
         "predictor": fit.training.predictor_name,
         "verdict": None if fit is best else fit.verdict,
-        "stationary": accessors.is_stationary(best.model),
+        "stationary": accessors.is_stationary(best.model) and not best.model.components,
         "ranges": best.ranges().to_dict("index"),
         "range_doubt": best.range_doubt,
-        "has_fields": bool(best.model.fields),
+        "has_fields": bool(best.model.fields or best.model.components),
         "has_effects": len(subject.effects) > 0,
         "differences": list(clear[clear["quantity"] == "difference"].itertuples()),
         "changes": clear[clear["quantity"] != "difference"]
@@ -85,6 +86,7 @@ def model(subject: Subject) -> Values:
         "model": best.model,
         "response": best.training.encoder.response_name,
         "predictor": best.training.predictor_name,
+        "components": {name_of(each): describe(each) for each in best.model.components},
         "family": best.model.distribution,
         "stationary": accessors.is_stationary(best.model),
         "terms": {role: columns.formula(role).terms for role in columns.formulas},
@@ -113,7 +115,7 @@ def effects(subject: Subject) -> Values:
     return {
         "ranges": best.ranges().reset_index().rename(columns={"lower": "2.5%", "upper": "97.5%"}),
         "range_doubt": best.range_doubt,
-        "stationary": accessors.is_stationary(best.model),
+        "stationary": accessors.is_stationary(best.model) and not best.model.components,
         "follows_place": any(factor.basis == "spatial" for factor in factors),
         "effects": list(found.itertuples()),
         "table": _effects_table(found),

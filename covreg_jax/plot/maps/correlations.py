@@ -83,7 +83,7 @@ def _stationary(fit: Any, given: Any) -> tuple[Any, str]:
     if given is not True:
         return single(given) if given else None, ""
     if is_stationary(best.model):
-        return None, "The model is stationary."
+        return None, "" if best.model.components else "The model is stationary."
     for _, candidate in fit.components:
         if is_stationary(candidate.model):
             return candidate, ""

@@ -13,7 +13,7 @@ from matplotlib.ticker import FuncFormatter
 from covreg_jax.diagnostics.accessors import covariates_of, single
 from covreg_jax.diagnostics.ellipses import cone_points, cone_surface, outlines
 from covreg_jax.errors import CovregError
-from covreg_jax.model.local_parameters import kernels_of, local_table
+from covreg_jax.model.local_parameters import kernels_of, local_table, require_main_field
 from covreg_jax.model.units import distance_unit
 from covreg_jax.plot import style
 from covreg_jax.plot.maps.axes import Plane
@@ -49,6 +49,7 @@ def ellipses(
     """
     best = single(fit)
     model = best.model
+    require_main_field(best, "A map of ellipses")
     if len(model.coords) == 1:
         raise CovregError("Along one coordinate a kernel has no ellipse. Draw 'ranges' instead.")
     if across is not None and not (isinstance(across, int) and 1 <= across <= 100):
@@ -110,6 +111,7 @@ def cone(fit: Any, grid: Any = None) -> Figure:
         A matplotlib `Figure`.
     """
     best, frame = single(fit), sites_to_map(fit, grid)
+    require_main_field(best, "The cone")
     if len(best.model.coords) != 2:
         raise CovregError("The cone is that of 2×2 kernels, and so needs two coordinates.")
     rows = np.random.default_rng(0).permutation(len(frame))[:_MOST_IN_CONE]

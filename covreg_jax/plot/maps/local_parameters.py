@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from covreg_jax.diagnostics.accessors import single
 from covreg_jax.errors import CovregError
-from covreg_jax.model.local_parameters import local_means, local_table
+from covreg_jax.model.local_parameters import local_means, local_table, require_main_field
 from covreg_jax.model.units import distance_unit
 from covreg_jax.plot import style
 from covreg_jax.plot.maps.basemap import Basemap
@@ -121,6 +121,8 @@ def _field(
     label: str,
     note: str = "",
 ) -> Figure:
+    if column != "nugget":
+        require_main_field(single(fit), f"A map of the {column}")
     facets = covariance_facets(fit, grid, at, basemap)
     table, centre = (local_table, "median") if column == "range" else (local_means, "mean")
     values = table(single(fit), facets.frame)[column].to_numpy()

@@ -1,4 +1,4 @@
-"""How far dependence reaches, in the user's units, and how much of that the data determine.
+"""What a fit's parameters imply: its ranges, shares of the variance and responses' correlations.
 
 Within a region that is small beside the range, data fix only σ²/range^2ν (Zhang 2004). They do fix
 how much two nearby observations differ:
@@ -8,6 +8,7 @@ how much two nearby observations differ:
 
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import jax
@@ -16,20 +17,22 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from covreg_jax.components.summed_field import SummedField
 from covreg_jax.covariances import matrices, site_terms
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.model.draws import PosteriorDraws
-from covreg_jax.model.local_parameters import ellipse_axes
+from covreg_jax.model.local_parameters import ellipse_axes, over_draws
+from covreg_jax.model.parts import parts_of
 from covreg_jax.model.units import distance_unit, time_unit
 from covreg_jax.priors.defaults import NUGGET_FLOOR
 from covreg_jax.priors.scales import some_rows
 from covreg_jax.runtime.jobs import Call, calling
 from covreg_jax.runtime.scheduler import run
+from covreg_jax.util.part_names import MAIN, NUGGET, suffix
 
 _DRAWS, _SITES, _PAIRS, _MOST_SEARCHED = 200, 64, 8, 1000
+_SHARE_DRAWS, _SHARE_SITES, _PAIRED = 400, 2048, 192
 _HIGH_CORRELATION = 0.55  # on average over all pairs of rows: a range of nearly their extent
 _NEAR_FLOOR = 10
 
@@ -69,24 +72,19 @@ class Ranges(NamedTuple):
         spacing = Spacing.of(sites.position)
         sample = sites.take(np.resize(some_rows(len(sites.mask), _SITES), _SITES))
         found = _evaluated(fit, draws, sample, spacing)
-        axes = ellipse_axes(found["kernel"])
-        names = ["range"] if found["kernel"].shape[-1] == 1 else [n for n in axes if n != "angle"]
-        further = {
-            f"range_{name}": np.median(ellipse_axes(kernels)["range"], axis=1)
-            for name, kernels in found["further"].items()
-        }
-        return cls(
-            {name: np.median(axes[name], axis=1) for name in names} | further,
-            np.median(found["difference"], axis=1),
-            found["mean_correlation"],
-            spacing.distance,
-        )
+        axes = {}
+        for name, kernels in zip(_fields(fit), found["kernels"], strict=True):
+            lengths, every = ellipse_axes(kernels), name == MAIN and kernels.shape[-1] > 1
+            for kind in ("range", "range_major", "range_minor")[: 3 if every else 1]:
+                axes[kind + suffix(name)] = np.median(lengths[kind], axis=1)
+        difference = np.median(found["difference"], axis=1)
+        return cls(axes, difference, found["mean_correlation"], spacing.distance)
 
     def table(self, fit: PosteriorDraws, level: float) -> pd.DataFrame:
         training, unit = fit.training, distance_unit(fit.training)
         rows = {name: (draws, unit) for name, draws in self.axes.items()}
-        for name, draws in fit.scaled.as_dict().items():
-            if name.startswith("time_range"):
+        for name in (f"time_range{suffix(each)}" for each in _fields(fit)):
+            if (draws := fit.scaled.as_dict().get(name)) is not None:
                 rows[name] = (draws, time_unit(training))
         rows["spacing"] = (np.array([self.spacing]), unit)
         rows["difference"] = (self.difference, training.predictor_name)
@@ -97,10 +95,10 @@ class Ranges(NamedTuple):
             ["median", "lower", "upper", "unit"],
         )
 
-    def doubt(self, fit: PosteriorDraws) -> str | None:
+    def note(self, fit: PosteriorDraws) -> str | None:
         """A note, if the data set no upper limit to the range, but leave that to the prior."""
         correlation = np.quantile(self.mean_correlation, 0.95)
-        if not correlation > _HIGH_CORRELATION:
+        if not ("range" in self.axes and correlation > _HIGH_CORRELATION):
             return None
         unit, name = distance_unit(fit.training), fit.training.predictor_name
         low, high = map(_number, np.quantile(self.axes["range"], [0.025, 0.975]))
@@ -131,6 +129,69 @@ def nugget_note(fit: PosteriorDraws) -> str | None:
     )
 
 
+def variance_shares(fit: PosteriorDraws) -> dict[str, np.ndarray]:
+    """By component and draw: its expected sample variance over the fitted rows, over their total.
+
+        E s² = mean C(s, s) − mean C(s, s') for s ≠ s'
+
+    What all rows share is left out, since it cannot be told from the intercept. The shares are for
+    the response in focus, on the scale of the linear predictor, without known errors.
+    """
+    model, draws = fit.training.model, fit.thinned(min(_SHARE_DRAWS, fit.size))
+    sites = fit.sites.take(some_rows(len(fit.sites.mask), _SHARE_SITES))
+    paired = sites.take(some_rows(len(sites.mask), _PAIRED))
+    found = over_draws(_variances, model.structure, draws, sites, paired)
+    names = [*(n for n in parts_of(fit.training) if n in found), *[NUGGET] * bool(model.nugget)]
+    return {name: found[name] / sum(found.values()) for name in names}
+
+
+def response_correlations(fit: PosteriorDraws) -> dict[str, np.ndarray]:
+    """By pair and draw: between two responses of one sample, given their means, with the noise."""
+    training, draws = fit.training, fit.thinned(min(_SHARE_DRAWS, fit.size))
+    rows = training.table.iloc[some_rows(len(training.table), _SHARE_SITES)]
+    sites = training.new_samples(rows, nugget=True)
+    sites = fit.scaling.apply(sites._replace(mask=np.ones_like(sites.mask)))
+    by_sample = np.arange(len(sites.mask)).reshape(-1, len(rows)).T
+    covariances = over_draws(_within_samples, training.model.structure, draws, sites, by_sample)
+    sds, names = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2)), training.model.responses
+    return {
+        f"{names[j]},{names[k]}": covariances[:, j, k] / (sds[:, j] * sds[:, k])
+        for j, k in combinations(range(len(names)), 2)
+    }
+
+
+def _variances(
+    structure: CovarianceStructure, params: Params, sites: Sites, paired: Sites
+) -> dict[str, jax.Array]:
+    found, count = {}, len(paired.mask)
+    for name, each in structure.by_name.items():
+        matrix = process_covariance(alone := replace(structure, components=(each,)), params, paired)
+        shared = (matrix.sum() - matrix.trace()) / (count - 1) / matrix.trace().clip(1e-300)
+        found[name] = (1 - shared) * matrices.variance(alone, params, sites).mean()
+    noise = structure.family.noise(params, sites._replace(error_variance=0.0))
+    return found | {NUGGET: noise.mean()}
+
+
+def _within_samples(
+    structure: CovarianceStructure, params: Params, sites: Sites, by_sample: np.ndarray
+) -> jax.Array:
+    terms = matrices.site_terms_at(structure, params, sites).at(by_sample)
+    return matrices.cross(structure, terms, terms).mean(axis=0)
+
+
+def process_covariance(structure: CovarianceStructure, params: Params, sites: Sites) -> jax.Array:
+    """K without the noise."""
+    terms = matrices.site_terms_at(structure, params, sites)
+    return jnp.where(
+        sites.group[:, None] == sites.group, matrices.cross(structure, terms, terms), 0
+    )
+
+
+def _fields(fit: PosteriorDraws) -> tuple[str, ...]:
+    model = fit.training.model
+    return (*[MAIN] * model.main_field, *(model.fields or {}))
+
+
 def _number(value: float) -> str:
     return f"{float(f'{value:.3g}'):,.12g}"
 
@@ -144,7 +205,7 @@ def _evaluated(
         position=places.position, east=places.east, error_variance=np.zeros(count * _PAIRS)
     )
     moved = places.position + np.tile(spacing.offsets, (count, 1))
-    pairs = _Pairs(sites, here, moved, fit.training.model.structure)
+    pairs = _Pairs(sites, here, moved, fit.training.model.structure, _fields(fit))
     return run(calling(Call(_at_draw, pairs, draws), "Summarising"))
 
 
@@ -155,6 +216,7 @@ class _Pairs:
     here: Sites  # each of those sites, at the first end of each pair
     moved: np.ndarray  # the positions of the other ends
     structure: CovarianceStructure = field(metadata={"static": True})
+    fields: tuple[str, ...] = field(metadata={"static": True})
 
 
 def _at_draw(pairs: _Pairs, params: Params) -> dict[str, Any]:
@@ -163,14 +225,13 @@ def _at_draw(pairs: _Pairs, params: Params) -> dict[str, Any]:
     ends = [terms_at(end).at(np.s_[:, None]) for end in (here, here._replace(position=pairs.moved))]
     near = matrices.cross(structure, *ends)[:, 0, 0]
     squares = 2 * (matrices.variance(structure, params, here) + ends[0].noise[:, 0] - near)
-    terms, together = terms_at(sites), sites.group[:, None] == sites.group
-    main = replace(structure, components=structure.components[:1])
-    terms = terms._replace(by_component=terms.by_component[:1])
-    matrix = jnp.where(together, matrices.cross(main, terms, terms), 0.0)
-    further = [c for c in structure.components if isinstance(c, SummedField) and c.choices]
+    matrix = process_covariance(
+        replace(structure, components=structure.components[:1]), params, sites
+    )
+    main, named = partial(site_terms.kernel, structure), structure.by_name
+    kernels = [main if name == MAIN else named[name].kernel for name in pairs.fields]  # type: ignore[attr-defined]
     return {
-        "further": {each.name: each.kernel(params, sites) for each in further},
-        "kernel": site_terms.kernel(structure, params, sites),
+        "kernels": [kernel(params, sites) for kernel in kernels],
         "difference": jnp.sqrt(squares.reshape(-1, _PAIRS).mean(axis=1).clip(0)),
         "mean_correlation": matrix.mean() / jnp.diagonal(matrix).mean(),
     }
