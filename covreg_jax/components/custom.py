@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -161,10 +160,10 @@ class Component(component.Component):
     def between(
         self, structure: CovarianceStructure, left: Any, right: Any, offset: list[jax.Array]
     ) -> jax.Array:
-        leaves, tree = jax.tree.flatten(lax.stop_gradient((left[1], right[1])))
+        leaves, tree = jax.tree.flatten((left[1], right[1]))
 
         def of_pair(*numbers: jax.Array) -> jax.Array:
-            value = self.covariance(*_stacked((left[0], *tree.unflatten(numbers))))
+            value = self.covariance(*_stacked((left[0], *jax.tree.unflatten(tree, numbers))))
             if value is None or jnp.shape(value) != ():
                 raise CovregError(
                     f"{self!r}.covariance is for one pair of sites and must return one number, not "
@@ -186,9 +185,9 @@ class Component(component.Component):
 
 
 class _Terms(NamedTuple):
-    custom: Any
     loadings: tuple[Float[Array, " n"], ...]  # 0 for padding, and where another part is predicted
     replicate: Float[Array, " n"] | None
+    custom: Any
 
 
 @dataclass(frozen=True)
@@ -218,6 +217,7 @@ class CustomComponent(component.Component):
 
     def prior_blocks(self, inputs: PriorInputs) -> dict[str, Any]:
         blocks, sites = self.given.prior_blocks(inputs), inputs.sites
+        blocks |= {n: _as_arrays(b, n) for n, b in blocks.items() if isinstance(b, Parameter)}
         if self.coregionalised:
             blocks |= self._sharing.prior_blocks(inputs, Positive(np.float64(1), 1.5, None))
         columns = {role: [""] * design.shape[1] for role, design in sites.designs.items()}
@@ -243,7 +243,7 @@ class CustomComponent(component.Component):
         terms = jax.tree.map(lambda x: self._shaped("site_terms", x, sites.mask.shape), terms)
         replicate = (sites.labels or {}).get("replicate")
         replicate = None if replicate is None else jnp.asarray(replicate, float)
-        return _Terms(terms, self._loadings(params, sites), replicate)
+        return _Terms(self._loadings(params, sites), replicate, terms)
 
     def variance(self, structure: CovarianceStructure, params: Params, sites: Sites) -> jax.Array:
         value, loadings = (
@@ -260,6 +260,13 @@ class CustomComponent(component.Component):
         if left.replicate is not None:
             factor = jnp.where(left.replicate == right.replicate, factor, 0.0)
         return factor * self._shaped("between", value, factor.shape)
+
+    def one_sided_change(
+        self, structure: Any, left: _Terms, right: _Terms, offset: list[jax.Array], change: _Terms
+    ) -> jax.Array:
+        if is_pairwise(self.given):  # its last terms are data, in which it may have no derivative
+            change = change._replace(custom=change.custom[0])
+        return super().one_sided_change(structure, left, right, offset, change)
 
     @property
     def _sharing(self) -> Coregionalisation:
@@ -322,7 +329,7 @@ def name_of(given: component.Component) -> str:
 
 
 def covariate_role(given: component.Component, term: str) -> str:
-    return loading(f"{name_of(given)}|{term}")
+    return f"covariate_{name_of(given)}[{term}]"
 
 
 def settings_of(given: Any) -> dict[str, Any]:
@@ -355,13 +362,13 @@ def _stacked(tree: Any) -> Any:
 def _as_arrays(given: Parameter, what: str) -> Parameter:
     try:
         median, sd = np.asarray(given.median, float), np.asarray(given.sd, float)
-        low, high = (
-            end if x is None else x for x, end in [(given.low, -np.inf), (given.high, np.inf)]
-        )
-        valid = ((low < median) & (median < high) & (sd > 0) & (sd < np.inf)).reshape(median.shape)
+        low = -np.inf if given.low is None else given.low
+        high = np.inf if given.high is None else given.high
+        within = (low < median) & (median < high) & (sd > 0) & (sd < np.inf)
+        valid = within.all() and within.size and within.shape == median.shape and median.ndim < 2
     except (AttributeError, TypeError, ValueError):
-        valid = median = np.empty(0)
-    if not (valid.size and valid.all() and median.ndim < 2):
+        valid = False
+    if not valid:
         raise CovregError(
             f"The prior for {what} must be a cr.Parameter with a positive sd, and a median that is "
             f"a number or a vector between its bounds, not {given!r}."

@@ -103,7 +103,9 @@ class Component(Part):
         (leaves, tree), back = jax.tree.flatten(left), [-h for h in offset]
 
         def moved(k: int, step: jax.Array) -> jax.Array:
-            here = tree.unflatten([x + step if j == k else x for j, x in enumerate(leaves)])
+            here = jax.tree.unflatten(
+                tree, [x + step if j == k else x for j, x in enumerate(leaves)]
+            )
             there = self.between(structure, right, here, back)
             return (self.between(structure, here, right, offset) + there) / 2
 

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from covreg_jax.covariances.params import Params
@@ -20,7 +19,7 @@ AS_COLUMN, AS_ROW = (..., slice(None), None), (..., None, slice(None))
 class SiteTerms(NamedTuple):
     """All that K needs of each site. Padding covaries with nothing, and has a noise of 1."""
 
-    position: tuple[Float[Array, " n"], ...]  # data: derivatives in it are not taken
+    position: tuple[Float[Array, " n"], ...]  # a likelihood's derivatives in it are not taken
     by_component: tuple[Any, ...]
     noise: Float[Array, " n"]
 
@@ -30,7 +29,7 @@ class SiteTerms(NamedTuple):
 
 def site_terms_at(structure: CovarianceStructure, params: Params, sites: Sites) -> SiteTerms:
     terms = SiteTerms(
-        tuple(lax.stop_gradient(jnp.asarray(sites.position)).T),
+        tuple(jnp.asarray(sites.position).T),
         tuple(each.site_terms(structure, params, sites) for each in structure.components),
         jnp.where(sites.mask, structure.family.noise(params, sites), 1.0),
     )

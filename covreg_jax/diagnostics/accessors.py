@@ -1,7 +1,6 @@
 """What figures and checks ask of a fit or a selection, apart from its covariance."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,12 +12,14 @@ from covreg_jax.model.fit import Fit
 from covreg_jax.model.predictive import Predictive
 from covreg_jax.model.specification import Specification
 from covreg_jax.model.training import Training
+from covreg_jax.selection.result import Selection
 from covreg_jax.util.names import find_column
 
+Fitted = Fit | Selection
 COVARIANCE_ROLES = ("variance", "kernel", "nugget", "smoothness")
 
 
-def training_of(fit: Any) -> Training:
+def training_of(fit: Fitted) -> Training:
     if not isinstance(fit, Predictive):
         raise CovregError(
             f"This needs a fit, from model.fit(...) or cr.load(...), not a {type(fit).__name__}."
@@ -26,13 +27,13 @@ def training_of(fit: Any) -> Training:
     return fit.training
 
 
-def single(fit: Any) -> Fit:
+def single(fit: Fitted) -> Fit:
     """The fit whose parameters are described: of a selection, the best candidate's."""
     training_of(fit)
     return fit if isinstance(fit, Fit) else fit.best
 
 
-def composition_of(fit: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+def composition_of(fit: Fitted) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The summary's shares of the variance, and its correlations between responses."""
     table = single(fit).summary()[["mean", "lower", "upper"]]
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from covreg_jax.diagnostics.accessors import training_of
+from covreg_jax.diagnostics.accessors import Fitted, training_of
 from covreg_jax.diagnostics.strata import splits
 from covreg_jax.errors import CovregError
 from covreg_jax.model.back_transform import ResponseScale, response_scale
@@ -17,7 +17,7 @@ _BY_CHANCE = np.array([0.025, 0.975])
 
 
 def calibration(
-    fit: Any, by: Any = None, *, loo: pd.DataFrame | None = None, level: float = 0.95
+    fit: Fitted, by: Any = None, *, loo: pd.DataFrame | None = None, level: float = 0.95
 ) -> pd.DataFrame:
     """Whether leave-one-out errors are as large as their sds say, in each part of the data.
 
@@ -53,7 +53,7 @@ def is_outside(table: pd.DataFrame, measure: str) -> pd.Series:
     return ~table[measure].between(table[f"{measure}_lower"], table[f"{measure}_upper"])
 
 
-def checked_loo(fit: Any, loo: pd.DataFrame | None) -> pd.DataFrame:
+def checked_loo(fit: Fitted, loo: pd.DataFrame | None) -> pd.DataFrame:
     index = training_of(fit).frame.index
     loo = fit.loo() if loo is None else loo
     if not (isinstance(loo, pd.DataFrame) and _NEEDED.issubset(loo) and loo.index.equals(index)):
@@ -116,7 +116,7 @@ class Totals(NamedTuple):
     error: float  # of their difference, were the rows' errors independent
 
 
-def totals(fit: Any, loo: pd.DataFrame) -> Totals | None:
+def totals(fit: Fitted, loo: pd.DataFrame) -> Totals | None:
     """The rows' total in the response's own units, and that of their leave-one-out means.
 
     None where rows are censored. A left side whose mean has no way back stays as it is.
@@ -132,7 +132,7 @@ def totals(fit: Any, loo: pd.DataFrame) -> Totals | None:
     return Totals(observed.sum(), predicted.sum(), float(np.linalg.norm(observed - predicted)))
 
 
-def own_scale(fit: Any) -> ResponseScale | None:
+def own_scale(fit: Fitted) -> ResponseScale | None:
     """The exponential of Student's t has no mean."""
     training = training_of(fit)
     scale = response_scale(training)

@@ -22,7 +22,7 @@ _MOST_REFITTED = 1000
 def correlations(fit: Fit, frame: pd.DataFrame, references: np.ndarray) -> np.ndarray:
     """The fields' posterior mean correlation, by reference row and row."""
     sites, draws = fit.scaled_sites(frame), fit.thinned(min(_DRAWS, fit.size))
-    centres, structure = sites.take(references), fit.model.structure
+    centres, structure = sites.take(references), fit.training.model.structure
     spatial = tuple(each for each in structure.components if each.spatial)
     fields = replace(structure, components=spatial)
     parts = [over_draws(_correlation, fields, draws, centres, b, mean=True) for b in blocks(sites)]

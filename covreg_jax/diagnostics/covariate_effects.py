@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from covreg_jax.diagnostics.accessors import covariates_of, is_category, single
+from covreg_jax.diagnostics.accessors import Fitted, covariates_of, is_category, single
 from covreg_jax.model.derived import differences
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.local_parameters import ellipse_axes, local_draws
@@ -19,7 +19,9 @@ _LOW_AND_HIGH = (0.1, 0.9)
 _ROUNDING = 1e-9
 
 
-def covariate_effects(fit: Any, *, level: float = 0.95, difference: bool = False) -> pd.DataFrame:
+def covariate_effects(
+    fit: Fitted, *, level: float = 0.95, difference: bool = False
+) -> pd.DataFrame:
     """How the covariance changes when one covariate moves from its typical value.
 
     A number moves from its median (`reference`) to its 10th and 90th percentile (`value`), and a
@@ -59,7 +61,7 @@ def covariate_effects(fit: Any, *, level: float = 0.95, difference: bool = False
     return pd.DataFrame(rows, columns=columns)
 
 
-def effect_curves(fit: Any, *, relative: bool = True, level: float = 0.95) -> pd.DataFrame:
+def effect_curves(fit: Fitted, *, relative: bool = True, level: float = 0.95) -> pd.DataFrame:
     """Each `quantity` at each `value` of each `covariate`, the others being typical.
 
     Args:
@@ -148,7 +150,7 @@ def _draws(
     rows = typical.iloc[np.zeros(len(values), int)].assign(**{name: values.array})
     sites = fit.scaled_sites(rows)
     params = fit.thinned(min(_DRAWS, fit.size))
-    found = local_draws(fit.training.model.structure, params, sites)
+    found = local_draws(fit.model.structure, params, sites)
     kernels = found.pop("kernel")
     axes = ellipse_axes(kernels)
     shape = {"range": axes["range"], "elongation": axes["range_major"] / axes["range_minor"]}

@@ -141,7 +141,10 @@ def variance_shares(fit: PosteriorDraws) -> dict[str, np.ndarray]:
     sites = fit.sites.take(some_rows(len(fit.sites.mask), _SHARE_SITES))
     paired = sites.take(some_rows(len(sites.mask), _PAIRED))
     found = over_draws(_variances, model.structure, draws, sites, paired)
-    names = [*(n for n in parts_of(fit.training) if n in found), *[NUGGET] * bool(model.nugget)]
+    names = [
+        *(n for n in parts_of(fit.training) if n in found),
+        *[NUGGET] * bool(found[NUGGET].any()),
+    ]
     return {name: found[name] / sum(found.values()) for name in names}
 
 
@@ -175,8 +178,8 @@ def _variances(
 def _within_samples(
     structure: CovarianceStructure, params: Params, sites: Sites, by_sample: np.ndarray
 ) -> jax.Array:
-    terms = matrices.site_terms_at(structure, params, sites).at(by_sample)
-    return matrices.cross(structure, terms, terms).mean(axis=0)
+    terms = matrices.site_terms_at(structure, params, sites._replace(error_variance=0.0))
+    return matrices.observed(structure, terms.at(by_sample)).mean(axis=0)
 
 
 def process_covariance(structure: CovarianceStructure, params: Params, sites: Sites) -> jax.Array:

@@ -75,10 +75,7 @@ class Fit(PosteriorDraws, Predictive):
     ) -> "Fit":
         mode, scaled, plan = draws.mode, draws.params, problem.plan
         samples_field = getattr(plan.sampler, "samples_field", False)
-        notes = (
-            *notes,
-            *(n for p in problem.structure.parts for n in p.approximations(samples_field)),
-        )
+        notes = (*notes, *problem.structure.family.approximations(samples_field))
         if mode is None:
             scaled = problem.symmetry.aligned(scaled)
         else:  # aligned together with the draws

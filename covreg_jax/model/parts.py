@@ -22,7 +22,7 @@ class Part(NamedTuple):
         """Sites at which all else is zero, so that kriging them gives this part."""
         role, designs = loading(self.component), dict(sites.designs)
         for name, design in sites.designs.items():
-            if name == "mean" or (name.startswith(loading("")) and "|" not in name):  # no covariate
+            if name == "mean" or name.startswith(loading("")):
                 designs[name] = np.zeros_like(design)
         if role in designs and self.column is None:
             designs[role] = sites.designs[role]

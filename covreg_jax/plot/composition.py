@@ -1,19 +1,17 @@
 """Each component's share of the variance, and the correlations between responses."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from covreg_jax.diagnostics.accessors import composition_of
+from covreg_jax.diagnostics.accessors import Fitted, composition_of
 from covreg_jax.errors import CovregError
 from covreg_jax.plot import style
 
 
-def shares(fit: Any) -> Figure:
+def shares(fit: Fitted) -> Figure:
     """Each component's share of the variance, and any correlations between responses.
 
     Args:

@@ -9,7 +9,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from covreg_jax.diagnostics.accessors import is_category, single
+from covreg_jax.diagnostics.accessors import Fitted, is_category, single
 from covreg_jax.diagnostics.covariate_effects import effect_curves, has_units
 from covreg_jax.errors import CovregError
 from covreg_jax.model.fit import Fit
@@ -19,7 +19,7 @@ from covreg_jax.plot import style
 _MOST_PANELS, _MOST_IN_RUG, _MOST_LABELS = 24, 300, 12
 
 
-def effects(fit: Any, *, relative: bool = True) -> Figure:
+def effects(fit: Fitted, *, relative: bool = True) -> Figure:
     """The variance, range, direction and so on against each covariate, with 95% intervals.
 
     Args:

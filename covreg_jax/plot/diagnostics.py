@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from covreg_jax.diagnostics import calibration as numbers
+from covreg_jax.diagnostics.accessors import Fitted
 from covreg_jax.diagnostics.residual_variogram import residual_variogram
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.pareto import LARGEST_K
@@ -28,7 +29,7 @@ _MEASURES = {
 }
 
 
-def leave_one_out(fit: Any, *, loo: pd.DataFrame | None = None) -> Figure:
+def leave_one_out(fit: Fitted, *, loo: pd.DataFrame | None = None) -> Figure:
     """Each row as the others predict it: against the observation, the normal law and Pareto's k.
 
     Args:
@@ -79,7 +80,7 @@ def leave_one_out(fit: Any, *, loo: pd.DataFrame | None = None) -> Figure:
 
 
 def errors(
-    fit: Any, *, loo: pd.DataFrame | None = None, at: At = None, basemap: Basemap | None = None
+    fit: Fitted, *, loo: pd.DataFrame | None = None, at: At = None, basemap: Basemap | None = None
 ) -> Figure:
     """A map of the leave-one-out errors in standard deviations, which should show no pattern.
 
@@ -100,7 +101,7 @@ def errors(
     return one_quantity(facets, layer, "Leave-one-out errors", loo.attrs.get("notes", ()))
 
 
-def calibration(fit: Any, by: Any = None, *, loo: pd.DataFrame | None = None) -> Figure:
+def calibration(fit: Fitted, by: Any = None, *, loo: pd.DataFrame | None = None) -> Figure:
     """Coverage, size and mean of the leave-one-out errors, by region and by covariate level.
 
     Args:
@@ -146,7 +147,7 @@ def calibration(fit: Any, by: Any = None, *, loo: pd.DataFrame | None = None) ->
     return style.finish(figure, "Calibration of leave-one-out predictions", [how, note])
 
 
-def variograms(fit: Any, by: Any = None) -> Figure:
+def variograms(fit: Fitted, by: Any = None) -> Figure:
     """The residuals' variogram in each region and covariate level, and what the model expects.
 
     Args:

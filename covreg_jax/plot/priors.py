@@ -73,7 +73,7 @@ def prior(models: Any, frame: Any, *, draws: int = 500, seed: int = 0) -> Figure
 
 
 def prior_simulations(
-    model: Any, frame: Any, *, seed: int = 0, at: At = None, basemap: Basemap | None = None
+    model: Model, frame: Any, *, seed: int = 0, at: At = None, basemap: Basemap | None = None
 ) -> Figure:
     """The data beside five data sets from the prior, each less its least-squares trend.
 

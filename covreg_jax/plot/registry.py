@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from covreg_jax.diagnostics.accessors import COVARIANCE_ROLES, single, training_of, varies
+from covreg_jax.diagnostics.accessors import COVARIANCE_ROLES, Fitted, single, training_of, varies
 from covreg_jax.diagnostics.covariate_effects import changing_columns
 from covreg_jax.plot import composition, covariate_effects, diagnostics, priors, trace_plots
 from covreg_jax.plot.maps import correlations, data, ellipses, local_parameters, parts
@@ -26,7 +26,7 @@ class Drawing:
 
     def __call__(
         self,
-        fit: Any,
+        fit: Fitted,
         grid: Any = None,
         predictions: pd.DataFrame | None = None,
         basemap: Basemap | None = None,
@@ -77,7 +77,7 @@ FIGURES: dict[str, Callable[..., Figure]] = {
 }
 
 
-def suitable(fit: Any, predictions: pd.DataFrame | None = None) -> list[str]:
+def suitable(fit: Fitted, predictions: pd.DataFrame | None = None) -> list[str]:
     """The names of the figures that have something to show for this fit.
 
     Args:

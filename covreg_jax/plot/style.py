@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from covreg_jax.diagnostics.accessors import single
+from covreg_jax.diagnostics.accessors import Fitted, single
 from covreg_jax.plot.fonts import cover_characters
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
@@ -127,6 +127,6 @@ def shown_note(most: int, count: int, things: str) -> str:
     return f"These are {most} of {count} {things}." if count > most else ""
 
 
-def selection_note(fit: Any) -> str:
+def selection_note(fit: Fitted) -> str:
     """A footnote for a figure of parameters, if the fit is a selection."""
     return "" if single(fit) is fit else "This shows the selection's best candidate alone."

@@ -1,14 +1,13 @@
 """The draws of each parameter."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from covreg_jax.diagnostics.accessors import single
+from covreg_jax.diagnostics.accessors import Fitted, single
 from covreg_jax.errors import CovregError
 from covreg_jax.model.parameter_names import scalars
 from covreg_jax.plot import style
@@ -18,7 +17,7 @@ _MOST_PANELS, _MOST_DRAWS = 18, 2000
 _POSITIVE = ("sigma2", "tau2", "psi", "nu", "time_range", "dispersion", "scale", "df")
 
 
-def traces(fit: Any, parameters: Sequence[str] | None = None) -> Figure:
+def traces(fit: Fitted, parameters: Sequence[str] | None = None) -> Figure:
     """Each chain's path. MAP's draws have no path, so their histograms are drawn.
 
     Args:

@@ -131,6 +131,17 @@ def test_the_gradient_with_a_family(solver):
     np.testing.assert_allclose(found(at)[1], expected, rtol=5e-3)
 
 
+def test_a_plain_norm_of_the_coordinates_leaves_the_gradient_finite():
+    plain = custom(lambda p, a, b: jnp.exp(-jnp.linalg.norm(a.coords - b.coords) / p["size"]))
+    bound = alone(plain).bind(FRAME)
+
+    def found(v):
+        return bound.log_likelihood(cr.Params(beta=[3.0], tau2=0.3, others={"size": v[0]}))
+
+    at = np.array([0.7])
+    np.testing.assert_allclose(jax.grad(found)(at), differences(found, at), rtol=1e-6)
+
+
 def test_time_replicates_and_several_responses():
     timed = custom(lambda p, a, b: p["size"] * jnp.exp(-jnp.abs(a.time - b.time)))
     model = alone(timed, formula=["z ~ (1 | site)", "w ~ 1"], time="t", replicate="day")

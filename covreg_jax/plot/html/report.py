@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from covreg_jax import __version__
-from covreg_jax.diagnostics.accessors import single
+from covreg_jax.diagnostics.accessors import Fitted, single
 from covreg_jax.errors import CovregWarning, warn
 from covreg_jax.plot.html import sections
 from covreg_jax.plot.html.rendering import render
@@ -32,7 +32,7 @@ _SECTIONS = {
 
 
 def report(
-    fit: Any,
+    fit: Fitted,
     path: str | Path,
     grid: Any = None,
     *,

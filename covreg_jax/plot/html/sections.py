@@ -11,9 +11,11 @@ from covreg_jax.errors import CovregError
 from covreg_jax.inference.mcmc.convergence import ENOUGH_ESS, LARGEST_R_HAT
 from covreg_jax.model import methods
 from covreg_jax.model.back_transform import LOG_RATES
+from covreg_jax.model.training import Training
 from covreg_jax.model.units import distance_unit
 from covreg_jax.plot.html.subject import Subject
 from covreg_jax.plot.style import number
+from covreg_jax.selection.result import Selection
 from covreg_jax.util.names import rows_text
 
 _MOST_NAMED_ROWS = 50
@@ -28,7 +30,7 @@ def findings(subject: Subject) -> Values:
         "rows": len(fit.training.frame),
         "response": fit.training.encoder.response_name,
         "predictor": fit.training.predictor_name,
-        "verdict": None if fit is best else fit.verdict,
+        "verdict": fit.verdict if isinstance(fit, Selection) else None,
         "stationary": accessors.is_stationary(best.model) and not best.model.components,
         "ranges": best.ranges().to_dict("index"),
         "range_doubt": best.range_doubt,
@@ -44,7 +46,7 @@ def findings(subject: Subject) -> Values:
     if isinstance(loo, CovregError):
         return found
     found |= _coverage(subject)
-    rate = LOG_RATES.get(fit.training.encoder.transform, 0.0) * (
+    rate = LOG_RATES.get(fit.training.encoder.transform or "", 0.0) * (
         fit.training.encoder.transform != "log1p"
     )
     share = rate * found["overall"]["rmse"]  # a small difference of logs is a relative one
@@ -69,6 +71,7 @@ def data(subject: Subject) -> Values:
 
 def selection(subject: Subject) -> Values:
     fit = subject.fit
+    assert isinstance(fit, Selection)
     candidates = fit.table.reset_index(names="row")
     order = dict.fromkeys(["row", "weight", *candidates])  # a narrow page hides the last columns
     return {
@@ -220,7 +223,7 @@ def _effects_table(effects: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=columns)
 
 
-def _describe(training: Any, name: str) -> tuple:
+def _describe(training: Training, name: str) -> tuple:
     column = training.table[name]
     if accessors.is_category(training, name):
         return name, "", "categories", "", column.nunique()

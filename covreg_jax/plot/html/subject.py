@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from covreg_jax.diagnostics.accessors import single
+from covreg_jax.diagnostics.accessors import Fitted, single
 from covreg_jax.diagnostics.calibration import Totals, calibration, checked_loo, totals
 from covreg_jax.diagnostics.covariate_effects import covariate_effects
 from covreg_jax.errors import CovregError
@@ -21,14 +21,14 @@ _LIKELIHOOD_SECONDS, _FEWEST_DRAWS = 1.5, 4  # each draw costs a few likelihoods
 
 @dataclass(frozen=True, eq=False)
 class Subject:
-    fit: Any
+    fit: Fitted
     grid: pd.DataFrame | None
     basemap: Basemap | None
     map_draws: int
     loo_draws: int
 
     @classmethod
-    def of(cls, fit: Any, grid: Any, basemap: Basemap | None, draws: int | None) -> "Subject":
+    def of(cls, fit: Fitted, grid: Any, basemap: Basemap | None, draws: int | None) -> "Subject":
         grid = None if grid is None else fit.new_rows(grid, check=False)
         if draws is not None:
             return cls(fit, grid, basemap, fit.draws_to_mix(draws), draws)

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from covreg_jax.diagnostics.accessors import is_stationary, single
+from covreg_jax.diagnostics.accessors import Fitted, is_stationary, single
 from covreg_jax.diagnostics.correlation_maps import correlations, stationary_beside
 from covreg_jax.errors import CovregError
 from covreg_jax.plot import style
@@ -22,7 +22,7 @@ _DEFAULT_PLACES = np.array([[0.25, 0.72], [0.75, 0.72], [0.25, 0.28], [0.75, 0.2
 
 
 def correlation(
-    fit: Any,
+    fit: Fitted,
     grid: Any = None,
     *,
     stationary: Any = True,
@@ -78,7 +78,7 @@ def correlation(
     return style.finish(figure, title, notes)
 
 
-def _stationary(fit: Any, given: Any) -> tuple[Any, str]:
+def _stationary(fit: Fitted, given: Any) -> tuple[Any, str]:
     best = single(fit)
     if given is not True:
         return single(given) if given else None, ""

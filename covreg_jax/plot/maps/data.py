@@ -6,8 +6,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from covreg_jax.diagnostics import accessors
+from covreg_jax.diagnostics.accessors import Fitted
 from covreg_jax.errors import CovregError
 from covreg_jax.io.coercion import as_labels
+from covreg_jax.model.specification import Specification
 from covreg_jax.model.training import Training
 from covreg_jax.plot import style
 from covreg_jax.plot.maps.basemap import Basemap
@@ -18,7 +20,7 @@ from covreg_jax.plot.maps.layers import Layer, layer_of
 _MOST_COVARIATES = 8
 
 
-def data(fit: Any, *, at: At = None, basemap: Basemap | None = None) -> Figure:
+def data(fit: Fitted, *, at: At = None, basemap: Basemap | None = None) -> Figure:
     """The response at the observed sites, on the formula's scale.
 
     Args:
@@ -39,7 +41,7 @@ def data(fit: Any, *, at: At = None, basemap: Basemap | None = None) -> Figure:
     )
 
 
-def residuals(fit: Any, *, at: At = None, basemap: Basemap | None = None) -> Figure:
+def residuals(fit: Fitted, *, at: At = None, basemap: Basemap | None = None) -> Figure:
     """What ordinary least squares on the mean's formula leaves for the covariance to explain.
 
     Args:
@@ -55,7 +57,7 @@ def residuals(fit: Any, *, at: At = None, basemap: Basemap | None = None) -> Fig
 
 
 def covariates(
-    fit: Any, grid: Any = None, *, at: At = None, basemap: Basemap | None = None
+    fit: Fitted, grid: Any = None, *, at: At = None, basemap: Basemap | None = None
 ) -> Figure:
     """Each covariate that the formulas read.
 
@@ -75,7 +77,7 @@ def covariates(
 
 
 def overview(
-    fit: Any, grid: Any = None, *, at: At = None, basemap: Basemap | None = None
+    fit: Fitted, grid: Any = None, *, at: At = None, basemap: Basemap | None = None
 ) -> Figure:
     """The data, their least-squares residuals and the covariates, in one figure.
 
@@ -98,7 +100,7 @@ def overview_of(training: Training, cells: pd.DataFrame, at: At, basemap: Basema
     return side_by_side(observed + maps, "The data and covariates" if maps else "The data", notes)
 
 
-def mapped_covariates(model: Any) -> list[str]:
+def mapped_covariates(model: Specification) -> list[str]:
     return [name for name in model.columns.covariates if name not in model.coords]
 
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter
 
-from covreg_jax.diagnostics.accessors import covariates_of, single
+from covreg_jax.diagnostics.accessors import Fitted, covariates_of, single
 from covreg_jax.diagnostics.ellipses import cone_points, cone_surface, outlines
 from covreg_jax.errors import CovregError
 from covreg_jax.model.local_parameters import kernels_of, local_table, require_main_field
@@ -28,7 +28,7 @@ _MOST_IN_CONE, _FEWEST_ELLIPSES = 1500, 12
 
 
 def ellipses(
-    fit: Any,
+    fit: Fitted,
     grid: Any = None,
     *,
     across: int | None = None,
@@ -100,7 +100,7 @@ def ellipses(
     return one_quantity(facets, layer, "Kernel ellipses", notes, [draw])
 
 
-def cone(fit: Any, grid: Any = None) -> Figure:
+def cone(fit: Fitted, grid: Any = None) -> Figure:
     """Every 2×2 kernel matrix lies in a cone. This shows the part of it that the fit uses.
 
     Args:
@@ -144,7 +144,7 @@ def cone(fit: Any, grid: Any = None) -> Figure:
     return style.finish(figure, "The cone of kernel matrices", notes)
 
 
-def _format_cone(axes: Any, trace: float, fit: Any, tips: int) -> None:
+def _format_cone(axes: Any, trace: float, fit: Fitted, tips: int) -> None:
     unit = distance_unit(fit.training)
     unit = style.brief(f"({unit})²" if " " in unit else f"({unit}²)", 24)
     axes.set(xlim=(0, trace), ylim=(0, trace), zlim=(-trace / 2, trace / 2))

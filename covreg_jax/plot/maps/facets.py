@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from covreg_jax.diagnostics.accessors import column_of, training_of
+from covreg_jax.diagnostics.accessors import Fitted, column_of, training_of
 from covreg_jax.errors import CovregError
 from covreg_jax.io.raster.infer_grid import Lattice, infer_lattice
 from covreg_jax.io.shapes import Shapes
@@ -72,7 +72,7 @@ class Facets:
         return points if self.projection is None else self.projection(points)
 
 
-def sites_to_map(fit: Any, grid: Any) -> pd.DataFrame:
+def sites_to_map(fit: Fitted, grid: Any) -> pd.DataFrame:
     """The user's grid; else one over the data, if it needs no covariates; else the data's rows."""
     training = training_of(fit)
     if grid is not None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from covreg_jax.diagnostics.accessors import single
+from covreg_jax.diagnostics.accessors import Fitted, single
 from covreg_jax.errors import CovregError
 from covreg_jax.model.local_parameters import local_means, local_table, require_main_field
 from covreg_jax.model.units import distance_unit
@@ -19,7 +19,7 @@ _MOST_ROWS = 100_000
 
 
 def variance(
-    fit: Any, grid: Any = None, *, at: At = None, basemap: Basemap | None = None
+    fit: Fitted, grid: Any = None, *, at: At = None, basemap: Basemap | None = None
 ) -> Figure:
     """The variance of the process, without the nugget.
 
@@ -36,7 +36,9 @@ def variance(
     return _field(fit, grid, at, basemap, "variance", "Process variance", label)
 
 
-def nugget(fit: Any, grid: Any = None, *, at: At = None, basemap: Basemap | None = None) -> Figure:
+def nugget(
+    fit: Fitted, grid: Any = None, *, at: At = None, basemap: Basemap | None = None
+) -> Figure:
     """The variance of the noise, without any known measurement error.
 
     Args:
@@ -53,7 +55,7 @@ def nugget(fit: Any, grid: Any = None, *, at: At = None, basemap: Basemap | None
 
 
 def smoothness(
-    fit: Any, grid: Any = None, *, at: At = None, basemap: Basemap | None = None
+    fit: Fitted, grid: Any = None, *, at: At = None, basemap: Basemap | None = None
 ) -> Figure:
     """The smoothness of the correlation.
 
@@ -72,7 +74,9 @@ def smoothness(
     return _field(fit, grid, at, basemap, "smoothness", "Smoothness", "Smoothness (no unit)")
 
 
-def ranges(fit: Any, grid: Any = None, *, at: At = None, basemap: Basemap | None = None) -> Figure:
+def ranges(
+    fit: Fitted, grid: Any = None, *, at: At = None, basemap: Basemap | None = None
+) -> Figure:
     """The geometric mean of the kernel's ranges along its axes.
 
     Args:
@@ -92,7 +96,7 @@ def ranges(fit: Any, grid: Any = None, *, at: At = None, basemap: Basemap | None
 
 
 def covariance_facets(
-    fit: Any, grid: Any, at: At, basemap: Basemap | None, panels: int = 4
+    fit: Fitted, grid: Any, at: At, basemap: Basemap | None, panels: int = 4
 ) -> Facets:
     """The rows to map, in one panel if the others would only repeat it."""
     best, frame = single(fit), sites_to_map(fit, grid)
@@ -112,7 +116,7 @@ def covariance_facets(
 
 
 def _field(
-    fit: Any,
+    fit: Fitted,
     grid: Any,
     at: At,
     basemap: Basemap | None,

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.path import Path
 
-from covreg_jax.diagnostics.accessors import column_of, single
+from covreg_jax.diagnostics.accessors import Fitted, column_of, single
 from covreg_jax.diagnostics.information import uninformed
 from covreg_jax.errors import warn
 from covreg_jax.plot import style
@@ -59,7 +59,7 @@ def draw_stations(axes: Axes, facets: Facets, panel: Panel) -> str:
     return "Circles mark the observed sites."
 
 
-def draw_hatching(axes: Axes, facets: Facets, panel: Panel, fit: Any) -> str:
+def draw_hatching(axes: Axes, facets: Facets, panel: Panel, fit: Fitted) -> str:
     if not (facets.basemap.hatch and _shows_cells(facets, panel)):
         return ""
     marked = uninformed(single(fit), facets.frame.iloc[panel.rows])

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from covreg_jax.diagnostics.accessors import training_of
+from covreg_jax.diagnostics.accessors import Fitted, training_of
 from covreg_jax.errors import CovregError
 from covreg_jax.model.parts import Part, find_part, parts_of
 from covreg_jax.plot import style
@@ -21,7 +21,7 @@ _MOST_PARTS = 6
 
 
 def parts(
-    fit: Any,
+    fit: Fitted,
     grid: Any = None,
     *,
     names: str | Sequence[str] | None = None,
@@ -58,11 +58,11 @@ def parts(
     return side_by_side(maps, f"The parts of {training.predictor_name}", notes)
 
 
-def _rows(fit: Any, grid: Any, part: Part | None) -> pd.DataFrame:
+def _rows(fit: Fitted, grid: Any, part: Part | None) -> pd.DataFrame:
     frame = sites_to_map(fit, grid)
-    for group in fit.training.model.columns.groups:
+    for group in fit.model.columns.groups:
         lacking = not all(has_column(frame, name) for name in group.columns)
-        by_place = set(group.columns) & set(fit.training.model.coords)  # which no cell shares
+        by_place = set(group.columns) & set(fit.model.coords)  # which no cell shares
         if part and part.component == group.name and (lacking or by_place):
             return fit.training.frame
     return frame

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from covreg_jax.diagnostics.accessors import response_label, training_of
+from covreg_jax.diagnostics.accessors import Fitted, response_label, training_of
 from covreg_jax.errors import CovregError
 from covreg_jax.model.units import distance_unit
 from covreg_jax.plot import style
@@ -25,7 +25,7 @@ _EXCEEDS = "exceeds_"
 
 
 def mean(
-    fit: Any,
+    fit: Fitted,
     grid: Any = None,
     predictions: pd.DataFrame | None = None,
     *,
@@ -57,7 +57,7 @@ def mean(
         axes.fill_between(panel.points[order, 0], *ends, color=style.BLUE, alpha=0.2, lw=0)
         data, rows = fit.training.frame, training_rows(facets, panel)
         observed = data[label].to_numpy() if label in data else fit.training.response
-        if (family := fit.training.model.distribution).linked and not family.additive:
+        if (family := fit.model.distribution).linked and not family.additive:
             return "The band is the interval of the expected value."
         if len(rows) > _MOST_MARKED or (label not in data and (prefix or family.linked)):
             return "The band is the prediction interval."
@@ -69,7 +69,7 @@ def mean(
 
 
 def uncertainty(
-    fit: Any,
+    fit: Fitted,
     grid: Any = None,
     predictions: pd.DataFrame | None = None,
     *,
@@ -94,7 +94,7 @@ def uncertainty(
 
 
 def exceedance(
-    fit: Any,
+    fit: Fitted,
     grid: Any = None,
     predictions: pd.DataFrame | None = None,
     *,
@@ -149,7 +149,7 @@ def thresholds_in(predictions: pd.DataFrame | None) -> list[str]:
 
 
 def predicted(
-    fit: Any,
+    fit: Fitted,
     grid: Any,
     predictions: Any,
     at: At,
@@ -186,5 +186,5 @@ def _column(table: pd.DataFrame, name: str) -> np.ndarray:
     return table[name].to_numpy(float)
 
 
-def _context(fit: Any) -> list[Overlay]:
+def _context(fit: Fitted) -> list[Overlay]:
     return [partial(draw_hatching, fit=fit), draw_stations]

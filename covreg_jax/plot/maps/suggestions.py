@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from covreg_jax.diagnostics.accessors import Fitted
 from covreg_jax.errors import CovregError
 from covreg_jax.plot import style
 from covreg_jax.plot.maps.basemap import Basemap
@@ -20,7 +21,7 @@ _MOST_LISTED = 15
 
 
 def suggested_sites(
-    fit: Any,
+    fit: Fitted,
     sites: pd.DataFrame,
     grid: Any = None,
     *,
