@@ -14,6 +14,8 @@ _HOMES = {
     "CovregWarning": "errors",
     "Model": "model.model",
     "Field": "model.fields",
+    "Component": "components.custom",
+    "Parameter": "components.custom",
     "Fit": "model.fit",
     "load": "loading",
     "Params": "covariances.params",

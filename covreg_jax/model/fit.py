@@ -75,6 +75,7 @@ class Fit(PosteriorDraws, Predictive):
     ) -> "Fit":
         mode, scaled, plan = draws.mode, draws.params, problem.plan
         samples_field = getattr(plan.sampler, "samples_field", False)
+        notes = (*notes, *plan.solver.notes(problem.structure, problem.sites))
         notes = (*notes, *problem.structure.family.approximations(samples_field))
         if mode is None:
             scaled = problem.symmetry.aligned(scaled)

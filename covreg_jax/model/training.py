@@ -73,7 +73,7 @@ class Training:
     @property
     def smoothness_is_open(self) -> bool:
         model = self.model
-        unstated = model.smoothness is None and model.correlation == "matern"
+        unstated = model.smoothness is None and model.correlation == "matern" and model.main_field
         return unstated and model.full_priors.base != "paper" and self.prior_version > 2
 
     def with_smoothness(self, smoothness: float) -> "Training":
@@ -242,7 +242,7 @@ class Training:
         if self.model.structure.family.latent:
             return make_latent_plan(sizes, self.prior()[1].size, self.model, solver, sampler)
         plan = make_plan(sizes, self.prior()[1].size, solver, sampler, len(self.observed.row))
-        return without_scoring(plan) if self.model.groupings else plan
+        return without_scoring(plan) if self.model.structure.low_rank else plan
 
     def problem(
         self,

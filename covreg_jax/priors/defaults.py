@@ -96,7 +96,8 @@ def choose_prior(
     ties = [part.ties(inputs, blocks) or Ties() for part in structure.parts]
     relative, ratios, orders = (sum(each, ()) for each in zip(*ties, strict=True))
     beta = np.hstack([(each.beta_mean, each.beta_sd) for each in means])
-    floor = 0.0 if version == 1 or priors.stated("tau2") or "tau2" not in blocks else NUGGET_FLOOR
+    floored = version > 1 and not priors.stated("tau2") and {"tau2", "sigma2"} <= blocks.keys()
+    floor = NUGGET_FLOOR if floored else 0.0
     return scaling, Prior(beta[0], beta[1], blocks, periods, relative, floor, ratios, orders)
 
 

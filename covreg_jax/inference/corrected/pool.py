@@ -88,7 +88,9 @@ class Pool:
     @property
     def _sizes(self) -> np.ndarray:
         slices = self._problem.posterior.prior.slices
-        return self._adaptation.points[:, slices.get("psi", slices["sigma2"]).start]
+        return self._adaptation.points[
+            :, slices.get("psi", slices.get("sigma2", slice(0, 1))).start
+        ]
 
     def _log_tilt(self) -> np.ndarray:
         """A third of the proposal goes to long ranges, where few points carry most of Ψ's sd."""

@@ -119,6 +119,11 @@ class Gibbs:
         return Draws(params, statistics, tuple(notes))
 
     def check_structure(self, structure: Any) -> None:
+        if "main" not in structure.by_name:
+            raise CovregError(
+                "cr.Gibbs is Sampler 4, whose steps are the main field's, and this model has "
+                "main_field=False. Use cr.Adaptive, cr.NUTS or cr.MAP."
+            )
         if isinstance(structure.components[0], SummedField):
             raise CovregError(
                 "cr.Gibbs is Sampler 4, whose steps are those of one field, with no groupings, "
