@@ -2,6 +2,8 @@
 
 from covreg_jax import datasets as datasets
 from covreg_jax import plot as plot
+from covreg_jax.components.custom import Component as Component
+from covreg_jax.components.custom import Parameter as Parameter
 from covreg_jax.covariances.correlations import register_correlation as register_correlation
 from covreg_jax.covariances.from_arrays import covariance as covariance
 from covreg_jax.covariances.kernel_forms import register_kernel_form as register_kernel_form

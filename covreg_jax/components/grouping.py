@@ -30,6 +30,7 @@ class Grouping(LowRank):
 
     correlated: bool
     independent: ClassVar[bool] = True
+    spatial: ClassVar[bool] = False
 
     @classmethod
     def of(cls, model: Any) -> list["Grouping"]:

@@ -15,7 +15,8 @@ from covreg_jax.errors import CovregError
 from covreg_jax.util.part_names import loading
 
 _REQUIRED_ROLES = ("mean", "variance", "kernel", "nugget")
-_ROLES = (*_REQUIRED_ROLES, "smoothness", "loading")  # a component of a sum adds "_" and its name
+# A component of a sum adds "_" and its name.
+_ROLES = (*_REQUIRED_ROLES, "smoothness", "loading", "covariate")
 
 
 @dataclass(frozen=True)
@@ -161,7 +162,9 @@ class Columns:
                 f"not for {list(self.formulas)}."
             )
         for role, text in self.formulas.items():
-            if not self.formula(role).intercept and not role.startswith(("mean", "loading")):
+            if not (
+                self.formula(role).intercept or role.startswith(("mean", "loading", "covariate"))
+            ):
                 raise CovregError(
                     f"The {role} formula {text!r} must keep its intercept. Remove the -1 or 0."
                 )

@@ -22,7 +22,7 @@ from covreg_jax.priors.defaults import PriorInputs
 from covreg_jax.priors.joint import Prior
 from covreg_jax.solvers.latent.evidence import evidence
 from covreg_jax.solvers.latent.propagation import LatentModel
-from covreg_jax.solvers.latent.protocol import LatentSystem
+from covreg_jax.solvers.latent.protocol import JITTER, LatentSystem
 from covreg_jax.solvers.latent.quadrature import Observations, Tilted, by_quadrature
 
 POINTS = 1024  # values of η that stand for its mixture at a site
@@ -57,6 +57,11 @@ class LatentFamily(Family):
     def names(self) -> tuple[str, ...]:
         """Of its own parameters."""
         return ()
+
+    def approximations(self, samples_field: bool) -> tuple[str, ...]:
+        note = f"The field's covariance has {JITTER:g} of its variance added to the diagonal."
+        how = "The field is integrated out by expectation propagation, which cr.Exact checks."
+        return (f"{how} {note}" if self.approximate and not samples_field else note,)
 
     def log_density(self, observations: Observations, eta: jax.Array) -> jax.Array:
         """log p(z | η), less the `constant`."""

@@ -225,7 +225,10 @@ class Specification(Public):
         given = {name: getattr(self, name) for name in options}
         return tuple(
             Columns(
-                {"mean": mean} | formulas | sums.formulas_of(self, mean),
+                {"mean": mean}
+                | formulas
+                | sums.formulas_of(self, mean)
+                | own_components.formulas(self),
                 **given,
                 kind=responses.kind_of(self, mean),
             )

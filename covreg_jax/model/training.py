@@ -73,7 +73,7 @@ class Training:
     @property
     def smoothness_is_open(self) -> bool:
         model = self.model
-        unstated = model.smoothness is None and model.correlation == "matern"
+        unstated = model.smoothness is None and model.correlation == "matern" and model.main_field
         return unstated and model.full_priors.base != "paper" and self.prior_version > 2
 
     def with_smoothness(self, smoothness: float) -> "Training":

@@ -54,6 +54,11 @@ class Select(Public):
                 f"Select takes a cr.Model, not a {type(self.model).__name__}. The model's "
                 "formulas are the candidates."
             )
+        if not self.model.main_field:
+            raise CovregError(
+                "Select chooses the main field's terms, and this model has main_field=False. "
+                "Compare models with cr.cross_validate."
+            )
         if self.model.is_sum:
             raise CovregError(
                 "Select chooses the terms of one field, and not among groupings, further fields, "

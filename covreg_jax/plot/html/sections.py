@@ -5,14 +5,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from covreg_jax.components.custom import describe, name_of
 from covreg_jax.diagnostics import accessors, calibration
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.mcmc.convergence import ENOUGH_ESS, LARGEST_R_HAT
 from covreg_jax.model import methods
 from covreg_jax.model.back_transform import LOG_RATES
+from covreg_jax.model.training import Training
 from covreg_jax.model.units import distance_unit
 from covreg_jax.plot.html.subject import Subject
 from covreg_jax.plot.style import number
+from covreg_jax.selection.result import Selection
 from covreg_jax.util.names import rows_text
 
 _MOST_NAMED_ROWS = 50
@@ -27,11 +30,11 @@ def findings(subject: Subject) -> Values:
         "rows": len(fit.training.frame),
         "response": fit.training.encoder.response_name,
         "predictor": fit.training.predictor_name,
-        "verdict": None if fit is best else fit.verdict,
-        "stationary": accessors.is_stationary(best.model),
+        "verdict": fit.verdict if isinstance(fit, Selection) else None,
+        "stationary": accessors.is_stationary(best.model) and not best.model.components,
         "ranges": best.ranges().to_dict("index"),
         "range_doubt": best.range_doubt,
-        "has_fields": bool(best.model.fields),
+        "has_fields": bool(best.model.fields or best.model.components),
         "has_effects": len(subject.effects) > 0,
         "differences": list(clear[clear["quantity"] == "difference"].itertuples()),
         "changes": clear[clear["quantity"] != "difference"]
@@ -43,7 +46,7 @@ def findings(subject: Subject) -> Values:
     if isinstance(loo, CovregError):
         return found
     found |= _coverage(subject)
-    rate = LOG_RATES.get(fit.training.encoder.transform, 0.0) * (
+    rate = LOG_RATES.get(fit.training.encoder.transform or "", 0.0) * (
         fit.training.encoder.transform != "log1p"
     )
     share = rate * found["overall"]["rmse"]  # a small difference of logs is a relative one
@@ -68,6 +71,7 @@ def data(subject: Subject) -> Values:
 
 def selection(subject: Subject) -> Values:
     fit = subject.fit
+    assert isinstance(fit, Selection)
     candidates = fit.table.reset_index(names="row")
     order = dict.fromkeys(["row", "weight", *candidates])  # a narrow page hides the last columns
     return {
@@ -85,6 +89,7 @@ def model(subject: Subject) -> Values:
         "model": best.model,
         "response": best.training.encoder.response_name,
         "predictor": best.training.predictor_name,
+        "components": {name_of(each): describe(each) for each in best.model.components},
         "family": best.model.distribution,
         "stationary": accessors.is_stationary(best.model),
         "terms": {role: columns.formula(role).terms for role in columns.formulas},
@@ -113,7 +118,7 @@ def effects(subject: Subject) -> Values:
     return {
         "ranges": best.ranges().reset_index().rename(columns={"lower": "2.5%", "upper": "97.5%"}),
         "range_doubt": best.range_doubt,
-        "stationary": accessors.is_stationary(best.model),
+        "stationary": accessors.is_stationary(best.model) and not best.model.components,
         "follows_place": any(factor.basis == "spatial" for factor in factors),
         "effects": list(found.itertuples()),
         "table": _effects_table(found),
@@ -218,7 +223,7 @@ def _effects_table(effects: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=columns)
 
 
-def _describe(training: Any, name: str) -> tuple:
+def _describe(training: Training, name: str) -> tuple:
     column = training.table[name]
     if accessors.is_category(training, name):
         return name, "", "categories", "", column.nunique()

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter
 
-from covreg_jax.diagnostics.accessors import covariates_of, single
+from covreg_jax.diagnostics.accessors import Fitted, covariates_of, single
 from covreg_jax.diagnostics.ellipses import cone_points, cone_surface, outlines
 from covreg_jax.errors import CovregError
-from covreg_jax.model.local_parameters import kernels_of, local_table
+from covreg_jax.model.local_parameters import kernels_of, local_table, require_main_field
 from covreg_jax.model.units import distance_unit
 from covreg_jax.plot import style
 from covreg_jax.plot.maps.axes import Plane
@@ -28,7 +28,7 @@ _MOST_IN_CONE, _FEWEST_ELLIPSES = 1500, 12
 
 
 def ellipses(
-    fit: Any,
+    fit: Fitted,
     grid: Any = None,
     *,
     across: int | None = None,
@@ -49,6 +49,7 @@ def ellipses(
     """
     best = single(fit)
     model = best.model
+    require_main_field(best, "A map of ellipses")
     if len(model.coords) == 1:
         raise CovregError("Along one coordinate a kernel has no ellipse. Draw 'ranges' instead.")
     if across is not None and not (isinstance(across, int) and 1 <= across <= 100):
@@ -99,7 +100,7 @@ def ellipses(
     return one_quantity(facets, layer, "Kernel ellipses", notes, [draw])
 
 
-def cone(fit: Any, grid: Any = None) -> Figure:
+def cone(fit: Fitted, grid: Any = None) -> Figure:
     """Every 2×2 kernel matrix lies in a cone. This shows the part of it that the fit uses.
 
     Args:
@@ -110,6 +111,7 @@ def cone(fit: Any, grid: Any = None) -> Figure:
         A matplotlib `Figure`.
     """
     best, frame = single(fit), sites_to_map(fit, grid)
+    require_main_field(best, "The cone")
     if len(best.model.coords) != 2:
         raise CovregError("The cone is that of 2×2 kernels, and so needs two coordinates.")
     rows = np.random.default_rng(0).permutation(len(frame))[:_MOST_IN_CONE]
@@ -142,7 +144,7 @@ def cone(fit: Any, grid: Any = None) -> Figure:
     return style.finish(figure, "The cone of kernel matrices", notes)
 
 
-def _format_cone(axes: Any, trace: float, fit: Any, tips: int) -> None:
+def _format_cone(axes: Any, trace: float, fit: Fitted, tips: int) -> None:
     unit = distance_unit(fit.training)
     unit = style.brief(f"({unit})²" if " " in unit else f"({unit}²)", 24)
     axes.set(xlim=(0, trace), ylim=(0, trace), zlim=(-trace / 2, trace / 2))

@@ -32,6 +32,8 @@ class Metric(NamedTuple):
     @classmethod
     def fitted(cls, structure: CovarianceStructure, params: Params, sites: Sites) -> "Metric":
         """The geometric mean of the sites' kernels."""
+        if params.sigma2 is None:  # there is no main field
+            return cls.plain(sites)
         rows = np.linspace(0, len(sites.mask) - 1, _SAMPLED_SITES).astype(int)
         logs = logarithms(kernels_at(structure, params, sites.take(rows)))
         valid = np.isfinite(logs).all(axis=(1, 2))
