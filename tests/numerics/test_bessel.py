@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special
-
-from covreg_jax.numerics.bessel import bessel_k, log_bessel_k
+from support.bessel import bessel_k, log_bessel_k
 
 ORDERS = [0.05, 0.3, 0.5, 1.0, 1.0001, 2.7, 8.0, 20.0]
 ARGUMENTS = [1e-8, 1e-5, 0.01, 0.7, 2.0, 11.0, 90.0, 700.0]

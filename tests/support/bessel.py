@@ -7,7 +7,7 @@ fixed under differentiation, which makes each derivative the same rule for its o
 Values and first derivatives agree with mpmath to 1e-10 relative for ν from 0.05 to 20 and x from
 1e-8 to 700. The result is NaN for x ≤ 0, and where the nodes cannot resolve the integrand: below
 about x = 1e-25 for ν = 1, and 1e-15 for ν = 20. Each value takes time and memory for 256 nodes, so
-covariance matrices use `covreg_jax.covariances.matern` instead.
+it serves only as the reference for `covreg_jax.covariances.matern` and its derivatives.
 """
 
 import jax
