@@ -1,7 +1,6 @@
 """The TOML file: its keys are the Python keywords."""
 
 import dataclasses
-import difflib
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,9 +9,13 @@ import msgspec
 
 from covreg_jax.errors import CovregError
 from covreg_jax.model.model import Model
-from covreg_jax.util.config import read_toml
+from covreg_jax.util.config import check_keys, read_toml
 
-MODEL_KEYS = (*(option.name for option in dataclasses.fields(Model)), "select")
+_OF_OBJECTS = ("components", "main_field")  # which only Python can give
+MODEL_KEYS = (
+    *(key.name for key in dataclasses.fields(Model) if key.name not in _OF_OBJECTS),
+    "select",
+)
 Method = str | dict[str, Any] | None  # a name, or a table with the `name` and its options
 
 
@@ -77,11 +80,3 @@ def converted(table: dict[str, Any], kind: Any, what: str) -> Any:
         return msgspec.convert(table, kind)
     except msgspec.ValidationError as error:
         raise CovregError(f"In {what}: {str(error).replace('`$.', '`')}.") from None
-
-
-def check_keys(table: dict[str, Any], valid: tuple[str, ...], what: str) -> None:
-    for key in table:
-        if key not in valid:
-            near = difflib.get_close_matches(key.lower(), valid, n=1)
-            hint = f" Did you mean {near[0]!r}?" if near else ""
-            raise CovregError(f"{key!r} is no key of {what}.{hint} The keys: {', '.join(valid)}.")

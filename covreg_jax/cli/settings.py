@@ -6,13 +6,13 @@ from typing import Any
 
 import covreg_jax as cr
 from covreg_jax.cli import terminal
-from covreg_jax.cli.config import MODEL_KEYS, Config, Method, check_keys
+from covreg_jax.cli.config import MODEL_KEYS, Config, Method
 from covreg_jax.cli.flag_parsing import given, items, pairs, typed
 from covreg_jax.cli.flags import MethodFlags, ModelFlags, SplitFlags
 from covreg_jax.design.splits import SPLITS
 from covreg_jax.errors import CovregError
 from covreg_jax.model import methods
-from covreg_jax.util.config import from_keywords
+from covreg_jax.util.config import check_keys, from_keywords
 
 
 def model_options(config: Config, flags: ModelFlags) -> dict[str, dict[str, Any]]:

@@ -1,7 +1,9 @@
 """Reading TOML, and turning its tables into settings."""
 
 import dataclasses
+import difflib
 import tomllib
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +20,8 @@ def read_toml(path: str | Path) -> dict[str, Any]:
         raise CovregError(f"Cannot read the config {path}: {error.strerror}.") from None
     if len(content) > _MOST_BYTES:
         raise CovregError(f"The config {path} is past the limit of {_MOST_BYTES:,} bytes.")
-    wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")
     try:
-        return tomllib.loads(content.decode("utf-16" if wide else "utf-8-sig"))
+        return tomllib.loads(content.decode("utf-8-sig"))  # Windows adds a byte-order mark
     except UnicodeDecodeError:
         raise CovregError(f"The config {path} is not UTF-8 text. Save it as UTF-8.") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -37,11 +38,17 @@ def check_keywords(kind: Any, options: Any, what: str) -> None:
     if not isinstance(options, dict):
         raise CovregError(f"The options of {what} must be a table of keys, not {options!r}.")
     fields = dataclasses.fields(kind)
-    names = [field.name for field in fields]
-    if unknown := [key for key in options if key not in names]:
-        raise CovregError(
-            f"{unknown[0]!r} is no option of {what}. The options are: {', '.join(names) or 'none'}."
-        )
+    check_keys(options, [field.name for field in fields], what)
     required = [f.name for f in fields if f.default is f.default_factory is dataclasses.MISSING]
     if lacking := [name for name in required if name not in options]:
         raise CovregError(f"Give {' and '.join(lacking)} for {what}.")
+
+
+def check_keys(keys: Iterable[str], valid: Sequence[str], what: str) -> None:
+    """msgspec checks the keys only of its own structs, and would not list the valid ones."""
+    for key in keys:
+        if key not in valid:
+            near = difflib.get_close_matches(str(key).lower(), valid, n=1)
+            hint = f" Did you mean {near[0]!r}?" if near else ""
+            listed = ", ".join(valid) or "none"
+            raise CovregError(f"{key!r} is no option of {what}.{hint} The options are: {listed}.")

@@ -10,6 +10,7 @@ import pytest
 
 import covreg_jax as cr
 from covreg_jax import bench
+from covreg_jax.cli.config import read_config
 from covreg_jax.cli.flags import MethodFlags, ModelFlags, SplitFlags
 from covreg_jax.covariances.correlations import CORRELATIONS, TAPERS
 from covreg_jax.covariances.kernel_forms import KERNEL_FORMS
@@ -41,6 +42,7 @@ EVERY_OPTION = {
 }
 OF_FAMILIES = [{"family": "binomial", "trials": "n"}, {"censored": "flag"}]  # not with error_sd
 OF_SUMS = {"fields", "response"}  # whose flags test_sums.py tries
+OF_OBJECTS = {"components", "main_field"}  # which only Python can give
 
 
 @pytest.fixture
@@ -60,7 +62,7 @@ def with_rain(more):
 
 
 def test_every_option_is_a_flag_and_a_key(given):
-    names = {option.name for option in dataclasses.fields(cr.Model)}
+    names = {option.name for option in dataclasses.fields(cr.Model)} - OF_OBJECTS
     assert (
         names
         == set(EVERY_OPTION).union(*OF_FAMILIES, OF_SUMS)
@@ -154,11 +156,21 @@ def test_one_of_several_models_is_fitted(given, refusal):
     assert "no model 'c'" in refusal(f"{FIT} --config more.toml --model c")
 
 
+def test_a_config_from_windows_is_read_or_its_encoding_is_named(refusal):
+    Path("more.toml").write_text(with_rain("seed = 3"), "utf-8-sig", newline="\r\n")
+    assert read_config(Path("more.toml")).seed == 3
+    Path("more.toml").write_text(with_rain("seed = 3"), "utf-16")
+    assert "Save it as UTF-8" in refusal(f"{FIT} --config more.toml")
+
+
 @pytest.mark.parametrize(
     ("more", "message"),
     [
-        ('kernal = "~ height"', "Did you mean 'kernel'? The keys: formula, coords, variance"),
-        ("[models.a]\nseed = 1", "'seed' is no key of [models.a]"),
+        (
+            'kernal = "~ height"',
+            "Did you mean 'kernel'? The options are: formula, coords, variance",
+        ),
+        ("[models.a]\nseed = 1", "'seed' is no option of [models.a]"),
         ('[sampler]\nname = "map"\nchains = 2', "The options are: draws, starts"),
         ('seed = "one"', "Expected `int`, got `str` - at `seed`"),
         ("seed = -1", "whole number from 0"),
