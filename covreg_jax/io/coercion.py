@@ -16,9 +16,8 @@ import pandas as pd
 import pyarrow as pa
 
 from covreg_jax.errors import CovregError, warn
-from covreg_jax.io.tables import column_types
 from covreg_jax.io.tables.cells import MISSING_NUMBERS, PLAIN, blank, count, matches, tidy_column
-from covreg_jax.io.tables.column_types import NUMBER, Kind
+from covreg_jax.io.tables.column_types import NUMBER, Kind, majority_kind
 from covreg_jax.util.names import rows_text, values_text
 
 _ISO_DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d.*)?"
@@ -67,7 +66,7 @@ def infer_kind(column: pd.Series, *, may_be_category: bool) -> Kind:
     if column.dtype.kind in "iufcm":
         return "number"
     codes, text = _distinct_text(column)
-    kind = column_types.infer_kind(text.take(codes[codes >= 0]))
+    kind = majority_kind(text.take(codes[codes >= 0]))
     if kind == "category" and not may_be_category:
         return "number"
     if kind == "category" and (numbers := text.filter(matches(text, NUMBER)).to_pylist()):

@@ -1,5 +1,4 @@
 import gzip
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -7,7 +6,6 @@ import pytest
 
 from covreg_jax.errors import CovregError, CovregWarning
 from covreg_jax.io.read import read_table
-from covreg_jax.io.tables import csv
 
 pytestmark = pytest.mark.filterwarnings("error::covreg_jax.errors.CovregWarning")
 
@@ -179,8 +177,7 @@ LONG = "x,site,z\n" + "".join(f'{i},"a, {i}",{i / 7}\n' for i in range(700))
 
 
 @pytest.mark.parametrize("content", [LONG, f"Title\n\n{LONG}\n\n", LONG.replace("\n", "\r\n")])
-def test_a_long_regular_file_is_not_read_row_by_row(read, monkeypatch, content):
-    monkeypatch.delattr(csv, "gather")
+def test_a_long_file_keeps_every_digit_and_its_line_numbers(read, content):
     frame = read(content)
     assert list(frame.z) == [i / 7 for i in range(700)]
     assert frame.site.iloc[-1] == "a, 699"
@@ -189,16 +186,21 @@ def test_a_long_regular_file_is_not_read_row_by_row(read, monkeypatch, content):
 
 @pytest.mark.parametrize("at_end", [False, True])
 @pytest.mark.parametrize(
-    "line", ["", ",,", "x,site,z", "# a,b,c", "Total,,5", "1,a", '1, "b",2', '1,"a\nb",2', "1,NA,"]
+    ("line", "added"),
+    [(line, []) for line in ("", ",,", "x,site,z", "# a,b,c")]
+    + [('-1, "b",2', ["b"]), ('-1,"a\nb",2', ["a\nb"])],
 )
-def test_both_ways_of_reading_agree(read, monkeypatch, line, at_end):
-    content = f"{LONG}{line}\n" if at_end else LONG.replace("\n650,", f"\n{line}\n650,")
-    with warnings.catch_warnings(record=True, action="always") as told:
-        fast = read(content)
-        told_first = len(told)
-        monkeypatch.setattr(csv, "regular_columns", lambda *_: None)
-        pd.testing.assert_frame_equal(fast, read(content), check_exact=True)
-    assert len(told) == 2 * told_first
+def test_an_odd_line_far_below_the_header(read, line, added, at_end):
+    frame = read(f"{LONG}{line}\n" if at_end else LONG.replace("\n650,", f"\n{line}\n650,"))
+    assert list(frame.z[frame.x >= 0]) == [i / 7 for i in range(700)]
+    assert list(frame.site[frame.x < 0]) == added
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+@pytest.mark.parametrize(("name", "label", "rows"), [("m²", "T°C", 300), ("½", "€5", 1)])
+def test_units_are_not_taken_for_another_encoding(read, name, label, rows, encoding):
+    frame = read((f"x,{name}\n" + f"{label},2.6\n" * rows).encode(encoding))
+    assert_values(frame, {"x": [label] * rows, name: [2.6] * rows})
 
 
 def test_public_data_reads_as_pandas_reads_it(shared):

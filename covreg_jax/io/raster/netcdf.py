@@ -112,7 +112,8 @@ def write_netcdf(
             {k: v for k, v in attrs.items() if v},
         )
         dataset[legal].encoding = {"zlib": True, "complevel": 1}
-    # Built in memory, because HDF5 does not recover from a full disk.
+    # Built in memory, because HDF5 does not recover from a full disk. There netCDF4 would lose
+    # the variables' order, and make a file that cannot be opened to append to.
     content = io.BytesIO()
     encoding = {axis: {"_FillValue": None} for axis in axes}
     dataset.to_netcdf(content, engine="h5netcdf", encoding=encoding)

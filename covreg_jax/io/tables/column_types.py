@@ -34,7 +34,7 @@ _MOST_DISTINCT = 0.75  # of a column of codes
 _IDENTIFIER = r"0\d+|\d{19,}"
 
 
-def infer_kind(cells: pa.Array) -> Kind:
+def majority_kind(cells: pa.Array) -> Kind:
     """What most cells hold. This one vote types the text of files and of DataFrames alike."""
     values = len(cells) - cells.null_count
     if 2 * count(matches(cells, NUMBER)) >= values:
@@ -60,7 +60,7 @@ def typed_frame(
             numeric.append(numerals.survey(name, known, plain=True))
             continue
         known, around = numerals.without_marks(known)
-        if infer_kind(known := numerals.bare(name, known, notes)) == "number":
+        if majority_kind(known := numerals.bare(name, known, notes)) == "number":
             numeric.append(numerals.survey(name, known, plain=False))
             marks |= {name: around} if around else {}
         else:

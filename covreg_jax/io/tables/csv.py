@@ -19,7 +19,6 @@ from covreg_jax.io.source import Options
 from covreg_jax.io.tables.cells import PLAIN, as_cells, map_distinct
 from covreg_jax.io.tables.column_types import typed_frame
 from covreg_jax.io.tables.header import HEAD_ROWS, Row, is_comment, is_number_like, table_head
-from covreg_jax.io.tables.regular import regular_columns
 from covreg_jax.io.tables.rows import gather, named_columns, with_text
 from covreg_jax.util.limits import check_size
 
@@ -44,9 +43,9 @@ _HEADER_COMMENTS = 100  # the comments at the top, counted from the last, that m
 def read_text(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
     """The table in a text file, indexed by line."""
     text = decode(path, options.encoding, notes)
-    line_count, content = text.count("\n"), text.encode()
+    # StringIO would take four bytes for each character.
+    line_count, stream = text.count("\n"), io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8")
     del text
-    stream = io.TextIOWrapper(io.BytesIO(content), "utf-8")
     sample = stream.readlines(_SAMPLE_CHARACTERS)
     lines, separator, header = _dialect(sample, stream, options.header, notes)
     notes.append(f"Values are separated by {_SEPARATORS.get(separator, repr(separator))}.")
@@ -57,13 +56,10 @@ def read_text(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
         head[0][1].insert(0, "")
     if separator == " ":
         head, rows = list(_complete(head, head[0])), _complete(rows, head[0])
-    if line_count > HEAD_ROWS and (cells := regular_columns(content, head, separator)):
-        numbers = head[1][0] + np.arange(len(cells[0]))
-    else:
-        cells, numbers = gather(head, rows, notes)
+    cells, numbers = gather(head, rows, notes)
     columns = named_columns(head[0], cells, notes)
     stream.close()
-    del cells, content  # So that each column's text is freed once it has its type.
+    del cells  # So that each column's text is freed once it has its type.
     # Semicolons are the custom where the comma is the decimal mark, so a point is not a given.
     return typed_frame(columns, numbers, options, notes, None if separator == ";" else ".")
 
@@ -74,7 +70,7 @@ def decode(path: Path, encoding: str | None, notes: list[str]) -> str:
 
     check_size(size=path.stat().st_size)
     if encoding is None:
-        # The library's own ranking is made for prose, and takes a name such as δ13C for garbled.
+        # `best()` ranks as for prose, and reads UTF-8 with names such as m² as Windows-1252.
         readings = from_path(path, cp_isolation=[*_ENCODINGS], threshold=np.inf)
         found = {reading.encoding: str(reading)[:4096] for reading in readings}
         best = max(

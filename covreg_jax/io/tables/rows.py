@@ -20,7 +20,7 @@ from covreg_jax.util.limits import check_size
 
 _CHUNK_CELLS = 20_000
 _FOOTER_ROWS = 20
-SUMMARY = re.compile(r"(?i)((grand )?totals?|sum|summe|gesamt|mean|average|median|min|max):?")
+_SUMMARY = re.compile(r"(?i)((grand )?totals?|sum|summe|gesamt|mean|average|median|min|max):?")
 
 
 def gather(head: list[Row], rest: Iterator[Row], notes: list[str]) -> tuple[list, np.ndarray]:
@@ -60,7 +60,7 @@ def _without_footer(rows: Iterator[Row], width: int) -> Iterator[Row]:
     while len(last) > 1:
         label, *others = (cell.strip() for cell in last[-1][1] if cell.strip())
         # One row called "Max" among the stations is not enough: a summary has no other text.
-        if SUMMARY.fullmatch(label) and others and _sums_up(label, others, width):
+        if _SUMMARY.fullmatch(label) and others and _sums_up(label, others, width):
             _leave_out(last.pop(), "sums up the table")
         elif is_comment([label]) and not others:
             last.pop()
