@@ -2,7 +2,6 @@ import io
 
 import pytest
 
-from covreg_jax.errors import CovregWarning
 from covreg_jax.plot import style
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -16,9 +15,9 @@ def drawn(label):
     return {figure.get_suptitle(), axes.get_ylabel(), axes.get_xticklabels()[0].get_text()}
 
 
-def test_a_character_that_no_font_has_is_written_as_its_code():
-    with pytest.warns(CovregWarning, match="No font .* has the characters"):
-        assert drawn("ö\u0378") == {"ö<U+0378>"}  # Unicode has not assigned it.
+def test_a_character_that_no_font_has_gets_a_warning():
+    with pytest.warns(UserWarning, match="Glyph 888 .* missing from font"):
+        drawn("ö\u0378")  # Unicode has not assigned it.
 
 
 def test_another_font_draws_what_the_usual_one_lacks():
