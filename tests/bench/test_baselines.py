@@ -1,13 +1,12 @@
 """The baselines compute the paper's model, and plain NUTS is given the same posterior."""
 
-import json
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro.infer.util import log_density
 from scipy import stats
+from support import colorado_reference as reference
 
 import covreg_jax as cr
 from covreg_jax.bench import cases, plain, sampling
@@ -18,16 +17,14 @@ FRAME = cases.simulated(24, seed=1)
 DATA, PARAMS = plain.Arrays.of(FRAME), cases.typical_params()
 
 
-def test_numpy_gives_the_reference_likelihoods(shared):
-    reference = json.loads((shared / "reference" / "likelihood.json").read_text())
-    params = cr.Params(**{name: np.array(value) for name, value in reference["params"].items()})
-    data = plain.Arrays.of(cases.colorado(str(shared / "data")).frame)
-    for case in reference["cases"]:
-        nu = case["smoothness"]
-        given = params if nu == 0.5 else params.replace(delta=np.log([nu]))
-        # The file's logPrecip is rounded, and the benchmark takes the log itself.
+def test_numpy_gives_the_reference_likelihoods():
+    stations = reference.STATIONS
+    frame = stations.assign(x=stations.longitude, y=stations.latitude, rain=stations.precip_mm)
+    params, data = cr.Params(**reference.TABLE_1), plain.Arrays.of(frame)
+    for nu, case in reference.stored()["likelihood"].items():
+        given = params if nu == "0.5" else params.replace(delta=np.log([float(nu)]))
         found = plain.numpy_log_likelihood(given, data)
-        assert found == pytest.approx(case["log_likelihood"], abs=1e-5)
+        assert found == pytest.approx(case["log_likelihood"], rel=1e-9)
 
 
 def test_the_numpyro_model_has_the_papers_priors():

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 from scipy.special import softmax
+from support.colorado_reference import COORDS, STATIONS, stored
 
 import covreg_jax as cr
 from covreg_jax.inference.optimize.multistart import find_modes
@@ -13,13 +14,12 @@ from covreg_jax.inference.reparameterisation import along_ridge
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.scheduler import run
 
-FULL = "~ Zelevation*Zslope10"
+FULL = "~ a * b"
 COLORADO = {
     "S-M1": {},
     "FNS-M2": {"variance": FULL, "kernel": FULL},
-    "RNS-M3": {"kernel": "~ Zelevation"},
+    "RNS-M3": {"kernel": "~ a"},
 }
-REFERENCE_ESS = 1000
 
 
 @pytest.fixture(scope="module")
@@ -115,14 +115,12 @@ def test_the_ridge_coordinates_have_the_right_jacobian(priors):
 
 
 @pytest.mark.parametrize("name", COLORADO)
-def test_the_default_sampler_recovers_the_reference_posterior(shared, name):
-    stations = pd.read_csv(shared / "data" / "COprecip1981.csv")
-    reference = pd.read_csv(shared / "reference" / "posterior.csv", index_col=[0, 1]).loc[name]
-    coords = ["Longitude", "Latitude"]
-    fit = cr.Model("logPrecip " + FULL, coords, priors="paper", **COLORADO[name]).fit(stations)
+def test_the_default_sampler_recovers_the_reference_posterior(name):
+    reference = pd.DataFrame(stored()["posterior"][name]).T
+    fit = cr.Model("log(precip_mm) " + FULL, COORDS, priors="paper", **COLORADO[name]).fit(STATIONS)
     table = fit.summary()
     assert list(table.index) == list(reference.index)
-    error = np.sqrt(1 / table["ess"] + 1 / REFERENCE_ESS)
+    error = np.sqrt(1 / table["ess"] + 1 / reference["ess"])
     assert (np.abs(table["mean"] - reference["mean"]) < 4 * error * reference["sd"]).all()
     for label, row in reference.iterrows():
         variable, _, labels = label.removesuffix("]").partition("[")
@@ -132,10 +130,9 @@ def test_the_default_sampler_recovers_the_reference_posterior(shared, name):
             assert share == pytest.approx(0.025, abs=4 * np.sqrt(0.025 * 0.975) * error[label])
 
 
-def test_both_orders_of_the_eigenvalues_are_found(shared):
-    stations = pd.read_csv(shared / "data" / "COprecip1981.csv")
-    model = cr.Model("logPrecip " + FULL, ["Longitude", "Latitude"], priors="paper")
-    problem = Training.learn(model, stations).problem(cr.Dense())
+def test_both_orders_of_the_eigenvalues_are_found():
+    model = cr.Model("log(precip_mm) " + FULL, COORDS, priors="paper")
+    problem = Training.learn(model, STATIONS).problem(cr.Dense())
     for seed in range(3):
         modes = run(find_modes(problem, np.random.default_rng(seed)))
         first, second = (problem.posterior.prior.params(m.point.theta).psi for m in modes[:2])
