@@ -42,6 +42,7 @@ def test_every_job_agrees_on_four_cpu_devices_and_lowers_for_cuda(folder):
     assert counts["least_device_share"] > 0.125
 
 
+@pytest.mark.slow
 def test_the_command_survives_a_failing_job_and_needs_no_package_for_files(tmp_path, monkeypatch):
     for name in ("msgspec", "netCDF4", "h5netcdf", "python_calamine"):
         (tmp_path / f"{name}.py").write_text(f"raise ModuleNotFoundError(name={name!r})")

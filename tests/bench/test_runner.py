@@ -21,6 +21,7 @@ def machine(monkeypatch):
     monkeypatch.setattr(runner, "in_child", lambda _: environment())
 
 
+@pytest.mark.slow
 def test_a_real_run_writes_a_table_json_and_a_plot(tmp_path, machine):
     settings = Settings(sections=("throughput",), sizes=(20,), repeats=2, repeat_seconds=0)
     text = run_benchmark(settings, tmp_path / "new")

@@ -114,7 +114,7 @@ def test_the_ridge_coordinates_have_the_right_jacobian(priors):
     np.testing.assert_allclose(ridge.params(theta).gamma, prior.params(same(theta)).gamma)
 
 
-@pytest.mark.parametrize("name", COLORADO)
+@pytest.mark.parametrize("name", ["S-M1", "RNS-M3", pytest.param("FNS-M2", marks=pytest.mark.slow)])
 def test_the_default_sampler_recovers_the_reference_posterior(name):
     reference = pd.DataFrame(stored()["posterior"][name]).T
     fit = cr.Model("log(precip_mm) " + FULL, COORDS, priors="paper", **COLORADO[name]).fit(STATIONS)

@@ -47,7 +47,7 @@ def test_a_dense_grid_broadcasts_and_matches_scipy():
 
 
 def test_beyond_the_stated_range_a_result_is_right_or_nan():
-    order, x = np.array([0, 0.05, 1, 20, 300])[:, None], np.geomspace(1e-60, 1e6, 45)
+    order, x = np.array([0, 0.05, 1, 20, 300])[:, None], np.geomspace(1e-60, 1e6, 56)
     found = np.asarray(log_bessel_k(order, x))
     given = np.isfinite(found)
     exact = np.vectorize(lambda order, x: float(mpmath.log(mpmath.besselk(order, x))))
