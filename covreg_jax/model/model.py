@@ -14,6 +14,7 @@ from covreg_jax.errors import CovregError, warn, with_notes
 from covreg_jax.model.bound import BoundModel
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.fitting import FitOptions, fitting, run_fit
+from covreg_jax.model.given_draws import fit_from_draws
 from covreg_jax.model.policy import choose_latent_solver, choose_solver
 from covreg_jax.model.simulation import prior_draws, simulate
 from covreg_jax.model.specification import Specification
@@ -83,6 +84,7 @@ class Model(Specification):
         "fit_many",
         "bind",
         "target",
+        "from_draws",
         "simulate",
         "sample_prior",
     )
@@ -230,6 +232,25 @@ class Model(Specification):
         if (plan := target.problem.plan).notes and not plan.solver.exact:
             warn(f"{plan.notes[0]} {_NAME_A_SOLVER}")
         return target
+
+    def from_draws(self, frame: Any, params: Params, *, solver: Any = None) -> Fit:
+        """Draws that were made anywhere, as a fit that predicts, saves and reports like the others.
+
+        Args:
+            frame: The table that predictions are conditioned on.
+            params: Every parameter, β included, for the covariates as given. The arrays lead with
+                (draw) or (chain, draw), or hold one value.
+            solver: As for `fit`.
+
+        Returns:
+            A `Fit` with these draws, but for the sign of Γ, which is aligned with the first one's.
+
+        Example:
+            >>> model.from_draws(frame, fit.params()).posterior.sizes["draw"]
+            1
+        """
+        training = Training.learn(self.for_params(params), frame, review=True)
+        return fit_from_draws(training, params, solver)
 
     @with_notes
     def simulate(
