@@ -33,7 +33,7 @@ class Point(NamedTuple):
     conditional: Conditional
     beta: Any  # its mean given θ
     information: Any = None  # Fisher's and the prior's, where scoring found the point
-    beta_slopes: Any = None  # then, how β's mean follows θ
+    beta_jacobian: Any = None  # then, how β's mean follows θ
     excess: Any = None  # and what its search learned of the curvature over the information
 
 
@@ -42,8 +42,8 @@ def density(posterior: Posterior, theta: jax.Array) -> tuple[jax.Array, Conditio
 
 
 def gradient(posterior: Posterior, theta: jax.Array) -> tuple[jax.Array, jax.Array, Conditional]:
-    (value, conditional), slopes = jax.value_and_grad(posterior.log_density, has_aux=True)(theta)
-    return jnp.where(jnp.isfinite(slopes).all(), value, jnp.nan), slopes, conditional
+    (value, conditional), grad = jax.value_and_grad(posterior.log_density, has_aux=True)(theta)
+    return jnp.where(jnp.isfinite(grad).all(), value, jnp.nan), grad, conditional
 
 
 def densities(problem: Problem, thetas: np.ndarray, *progress: Any, **options: Any) -> Job[Density]:
@@ -56,11 +56,11 @@ def points(problem: Problem, thetas: np.ndarray, *progress: Any, **options: Any)
         found = _differences(problem, thetas, *progress, **options)
     else:
         found = calling(problem.call(gradient, thetas), *progress, **options)
-    value, slopes, conditional = yield from found
+    value, gradients, conditional = yield from found
     defined = np.isfinite(value)
     beta = betas(problem.posterior.prior, conditional, np.zeros_like(conditional.shift))
-    slopes = np.where(defined[:, None], slopes, 0.0)
-    return Point(thetas, np.where(defined, value, -np.inf), slopes, conditional, beta)
+    gradients = np.where(defined[:, None], gradients, 0.0)
+    return Point(thetas, np.where(defined, value, -np.inf), gradients, conditional, beta)
 
 
 def _differences(problem: Problem, thetas: np.ndarray, *progress: Any, **options: Any) -> Job[Any]:
@@ -71,9 +71,9 @@ def _differences(problem: Problem, thetas: np.ndarray, *progress: Any, **options
     values, conditional = yield from calling(call, *progress, **options)
     values = values.reshape(-1, count)
     with np.errstate(invalid="ignore"):
-        slopes = (values[1 : size + 1] - values[size + 1 :]).T / (2 * _STEP)
+        gradients = (values[1 : size + 1] - values[size + 1 :]).T / (2 * _STEP)
     value = np.where(np.isfinite(values).all(axis=0), values[0], np.nan)
-    return value, slopes, taken(conditional, slice(count))
+    return value, gradients, taken(conditional, slice(count))
 
 
 def betas(prior: Prior, conditional: Conditional, normal: np.ndarray) -> np.ndarray:

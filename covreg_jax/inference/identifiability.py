@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covreg_jax.components.summed_field import SummedField
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.priors.joint import Prior
@@ -30,11 +29,9 @@ class Symmetry(NamedTuple):
     def unsigned(self) -> dict[str, int]:
         """The rank of each such Γ, of any field."""
         found = {"gamma": self.structure.rank} if self.sign_unidentified else {}
-        for each in (c for c in self.structure.components if isinstance(c, SummedField)):
-            own, name = each.choices, f"gamma_{each.name}"
-            if own and own.form.kind == "quadratic" and name in self.prior.blocks:
-                found[name] = own.rank
-        return found
+        for each in self.structure.components:
+            found |= each.unsigned
+        return {name: rank for name, rank in found.items() if name in self.prior.blocks}
 
     @property
     def is_unsigned(self) -> np.ndarray:

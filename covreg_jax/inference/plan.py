@@ -12,67 +12,36 @@ GRADIENT_COST = 5  # in likelihoods
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """How a fit is computed, from the shapes of its data and from the devices: never the clock.
+    """How a fit is computed, from the shapes of its data and from the devices: never the clock."""
 
-    Attributes:
-        solver: The solver, as given or chosen.
-        sampler: The sampler, as given or chosen.
-        notes: What was chosen here, in words.
-        batched: Whether work goes to the devices in wide batches.
-        devices: Their number.
-        likelihood_seconds: Roughly what one likelihood takes on one core.
-        inexpensive: Whether likelihoods are so quick that thoroughness costs little.
-        by_differences: Whether `cr.Adaptive` finds its starts with differences of the density,
-            since they cost less than compiling its gradient.
-        chunk_likelihoods: How many a compiled chain evaluates between reports of progress.
-        starts: Of the optimiser, where one mode is expected.
-        most_starts: Where there may be several.
-        most_modes: That are refined and kept.
-        surrogate: The plan of a quicker likelihood, if there is one. Modes are sought under it,
-            and `cr.Corrected` samples from it.
-        scoring: Whether the optimiser uses Fisher scoring.
-        pilot_rows: The rows among which modes are sought, if not all.
-        information_rows: Those that give Fisher's information, if not all.
-        tolerance: The log density that the optimiser may leave, after such a pilot.
-        negligible_gain: The most that it may leave on a ridge, since no prediction would change.
-        exact_checks: The exact likelihoods that check an approximate fit, or correct it.
-        subsamples: The rows in each of the subsamples that the optimiser passes through.
-        oversampling: What the points of `cr.Corrected` are worth, over the ESS asked of chains.
-        walkers: The short chains that `cr.Adaptive` runs side by side.
-        screening_solver: Under which `cr.Select` compares its candidates.
-        prediction_draws: The draws that a prediction mixes by default.
-        loo_draws: The same for leaving rows out.
-        joint_rows: The most new sites whose joint distribution is exact.
-        fits_at_once: In a sweep, for the sake of memory.
-    """
-
-    solver: Solver
+    solver: Solver  # as given or chosen, as is the next
     sampler: Any
-    notes: tuple[str, ...]
-    batched: bool
+    notes: tuple[str, ...]  # what was chosen here, in words
+    batched: bool  # whether work goes to the devices in wide batches
     devices: int
-    likelihood_seconds: float
-    inexpensive: bool
-    by_differences: bool
-    chunk_likelihoods: float
-    starts: int
-    most_starts: int
-    most_modes: int
-    surrogate: "Plan | None"
-    scoring: bool
-    pilot_rows: int | None
-    information_rows: int | None
-    tolerance: float
-    negligible_gain: float
-    exact_checks: int
-    subsamples: tuple[int, ...]
-    oversampling: float
-    walkers: int
-    screening_solver: Solver
-    prediction_draws: int
-    loo_draws: int
-    joint_rows: int
-    fits_at_once: int
+    likelihood_seconds: float  # roughly, on one core
+    inexpensive: bool  # whether likelihoods are so quick that thoroughness costs little
+    by_differences: bool  # whether differences of the density cost less than compiling its gradient
+    chunk_likelihoods: float  # that a compiled chain evaluates between reports of progress
+    starts: int  # of the optimiser, where one mode is expected
+    most_starts: int  # where there may be several
+    most_modes: int  # that are refined and kept
+    surrogate: "Plan | None"  # of a quicker likelihood, for modes and for `cr.Corrected`'s points
+    scoring: bool  # whether the optimiser uses Fisher scoring
+    pilot_rows: int | None  # among which modes are sought, if not all
+    information_rows: int | None  # that give Fisher's information, if not all
+    subsamples: tuple[int, ...]  # the rows in each of those that the optimiser passes through
+    tolerance: float  # the log density that the optimiser may leave, after such a pilot
+    negligible_gain: float  # the most that it may leave on a ridge, where no prediction changes
+    corrections: int  # the most likelihoods of the fit's own solver that `cr.Corrected` takes
+    exact_checks: int  # the exact likelihoods that check a fit under an approximate solver
+    oversampling: float  # what the points of `cr.Corrected` are worth, over the ESS asked of chains
+    walkers: int  # the short chains that `cr.Adaptive` runs side by side
+    screening_solver: Solver  # under which `cr.Select` compares its candidates
+    prediction_draws: int  # that a prediction mixes by default
+    loo_draws: int  # the same for leaving rows out
+    joint_rows: int  # the most new sites whose joint distribution is exact
+    fits_at_once: int  # in a sweep, for the sake of memory
 
     def chunk_length(self, likelihoods_per_step: float, most: int) -> int:
         return int(np.clip(self.chunk_likelihoods / likelihoods_per_step, 1, most))

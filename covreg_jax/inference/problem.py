@@ -1,8 +1,9 @@
 """What a sampler is given, and what it gives back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.inference.identifiability import Symmetry
 from covreg_jax.inference.plan import Plan
 from covreg_jax.inference.posterior import Posterior
+from covreg_jax.priors.joint import Prior
 from covreg_jax.priors.standardisation import Scaling
 from covreg_jax.runtime.jobs import Call, Job
+from covreg_jax.solvers.protocol import Solver, System
 
 
 class StoppingRule(NamedTuple):
@@ -45,6 +48,12 @@ class Problem:
         long = chains or not self.plan.inexpensive
         return Call(program, self.posterior, items, self.posterior.system.shards, long)
 
+    def with_prior(self, prior: Prior) -> "Problem":
+        return replace(self, posterior=Posterior(prior, self.posterior.system))
+
+    def with_system(self, system: System) -> "Problem":
+        return replace(self, posterior=Posterior(self.posterior.prior, system))
+
     @property
     def symmetry(self) -> Symmetry:
         return Symmetry(self.structure, self.posterior.prior, self.sites.designs["kernel"])
@@ -58,5 +67,48 @@ class Draws(NamedTuple):
     doubts: tuple[str, ...] = ()  # notes that deserve a warning
 
 
-class Sampler(Protocol):
-    def sample(self, problem: Problem, random: np.random.Generator) -> Job[Draws]: ...
+class Need(Enum):
+    """What a sampler may require of a fit. `model/refusals.py` says whether it holds."""
+
+    MAIN_FIELD = auto()
+    ONE_FIELD = auto()
+    NORMAL = auto()  # the response
+    NOT_NORMAL = auto()
+    DENSE = auto()  # the solver
+    PSI = auto()  # among the parameters
+
+
+class Sampler:
+    """A subclass gives `sample`, and states whatever else is not as here."""
+
+    samples_field: ClassVar[bool] = False  # and so predictions draw it too
+    chooses_smoothness: ClassVar[bool] = True  # where the model states none
+    label: str = ""  # for sentences, if not its class's name
+    starts: int | None = None  # of the search for modes, where the user gave them
+
+    def sample(self, problem: Problem, random: np.random.Generator) -> Job[Draws]:
+        raise NotImplementedError
+
+    def seconds(self, plan: Plan, parameters: int) -> dict[str, float]:
+        """Roughly what it takes on one core after the search for modes, by stage."""
+        return {}
+
+    @property
+    def needs(self) -> dict[Need, str]:
+        """Each with the message that refuses a fit without it, in which {solver} is filled in."""
+        return {}
+
+    @property
+    def quick_solver(self) -> Solver | None:
+        """The one that it samples under, if the fit's own only corrects that."""
+        return None
+
+    @property
+    def laplace_draws(self) -> int | None:
+        """Their number, if it only draws from the normal approximation at a mode."""
+        return None
+
+    @property
+    def source(self) -> object:
+        """What the user passed."""
+        return self

@@ -35,12 +35,12 @@ class _Tally:
     def __call__(self, step: Step) -> Step:
         end = self._ends.get(step.stage, -1.0)
         if end >= self._end:  # other stages are short, or take turns with this one
-            own = min(step.done / step.total, 1.0) if step.total else 0.0
+            fraction = min(step.done / step.total, 1.0) if step.total else 0.0
             if end > self._end:
                 self._done, self._end, self._last = self._end, end, 1.0
-            if own < self._last:
-                self._first, self._start = own, self._done
-            run = (own - self._first) / (1 - self._first) if self._first < 1 else 0.0
-            share, self._last = _FIRST_RUN.get(step.stage, 0.95), own
+            if fraction < self._last:
+                self._first, self._start = fraction, self._done
+            run = (fraction - self._first) / (1 - self._first) if self._first < 1 else 0.0
+            share, self._last = _FIRST_RUN.get(step.stage, 0.95), fraction
             self._done = self._start + (end - self._start) * share * run
         return step._replace(done=self._done, total=1.0)

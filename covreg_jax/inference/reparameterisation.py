@@ -4,8 +4,7 @@ Data fix σ²/range^2ν much better than either. Along that ridge Γ grows with 
 each mode is a cone, which no ellipsoid fits. Γ divided by σ^(1/ν) keeps one width.
 """
 
-import dataclasses
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -55,10 +54,9 @@ def along_ridge(problem: Problem, share: float = _SHARE) -> Problem:
         **prior.own_fields(),
         power=share * min(1 / (2 * (problem.structure.smoothness or 1.0)), 1.0),
     )
-    posterior, start = dataclasses.replace(problem.posterior, prior=prior), problem.start
-    if start is not None:
+    if (start := problem.start) is not None:
         start = np.array(_from_plain(prior, getattr(start, "theta", start)))
-    return dataclasses.replace(problem, posterior=posterior, start=start)
+    return replace(problem.with_prior(prior), start=start)
 
 
 @jax.jit

@@ -3,15 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import warn
-from covreg_jax.inference.exact_check import checked_against_dense
-from covreg_jax.inference.gibbs.sampler import Gibbs
-from covreg_jax.inference.optimize.pilot import piloted
+from covreg_jax.inference.approximation import checked_against_dense, run_pilot
 from covreg_jax.inference.problem import Draws, Problem, StoppingRule
 from covreg_jax.inference.progress import as_one_task
 from covreg_jax.model import methods
@@ -20,7 +18,7 @@ from covreg_jax.model.fit import Fit
 from covreg_jax.model.policy import rounded_sizes
 from covreg_jax.model.smoothness import with_smoothness
 from covreg_jax.model.training import Training
-from covreg_jax.runtime.jobs import Job, Progress, Result
+from covreg_jax.runtime.jobs import Job, Progress
 from covreg_jax.runtime.scheduler import run
 from covreg_jax.runtime.usage import Usage
 from covreg_jax.storage.checkpoint import Checkpoint, digest_of_frame
@@ -28,11 +26,25 @@ from covreg_jax.storage.checkpoint import Checkpoint, digest_of_frame
 _EFFECTIVE_FOR_SCORES = 100
 
 
+class Outcome(Protocol):
+    """A fit or a selection."""
+
+    statistics: dict[str, float]
+
+    @property
+    def doubts(self) -> tuple[str, ...]: ...
+
+    def judge_result(self) -> None: ...
+
+
+Fitted = TypeVar("Fitted", bound=Outcome)
+
+
 @dataclass(frozen=True, kw_only=True)
 class FitOptions:
-    seed: Any
-    sampler: Any = None
-    solver: Any = None
+    seed: int | tuple[int, ...]
+    sampler: methods.SamplerLike = None
+    solver: methods.SolverLike = None
     group_sizes: np.ndarray | None = None  # to pad to, so that many fits share their programs
     # From a fit so far, the factor by which its chains must grow. By default, until they converge.
     draws_needed: Callable[[Fit], Job[float]] | None = None
@@ -42,7 +54,7 @@ class FitOptions:
         """What must be the same for a checkpoint to be taken up."""
         methods.generator(self.seed)
         return {
-            "seed": int(self.seed),
+            "seed": np.asarray(self.seed).tolist(),
             "sampler": self.sampler and methods.describe_sampler(methods.as_sampler(self.sampler)),
             "solver": self.solver and methods.describe_solver(methods.as_solver(self.solver)),
         }
@@ -55,44 +67,44 @@ def fitting(training: Training, options: FitOptions) -> Job[Fit]:
     )
     plan = training.plan(options.solver, options.sampler, sizes)
     plan.solver.check(training.group_sizes)
-    if not isinstance(plan.sampler, Gibbs):  # which is the paper's protocol, with its ½
+    if plan.sampler.chooses_smoothness:
         training = yield from with_smoothness(training, options.group_sizes)
     problem = training.problem(options.solver, options.sampler, sizes, for_pilot=True)
     notes = problem.plan.notes
     if options.start is not None and len(options.start) == problem.posterior.prior.size:
         problem = replace(problem, start=options.start)
-    if judge := options.draws_needed:
+    if needed := options.draws_needed:
 
         def draws_needed(problem: Problem, params: Params) -> Job[float]:
-            return judge(Fit.of(training, problem, Draws(params, {}), seed=options.seed))
+            return needed(Fit.of(training, problem, Draws(params, {}), seed=options.seed))
 
         problem = replace(problem, stopping=StoppingRule(_EFFECTIVE_FOR_SCORES, draws_needed))
     stages = seconds_by_stage(problem.plan, training.group_sizes, problem.posterior.prior.size)
-    job = _drawing(problem, random, checked=options.group_sizes is None)
+    job = _sample(problem, random, checked=options.group_sizes is None)
     problem, approximations, draws = yield from as_one_task(job, stages)
     fit = Fit.of(training, problem, draws, seed=options.seed, notes=(*notes, *approximations))
-    fit.judge_convergence(problem.symmetry, doubt=judge is None)
+    fit.judge_convergence(problem.symmetry, doubt=needed is None)
     return fit
 
 
-def _drawing(
+def _sample(
     problem: Problem, random: np.random.Generator, *, checked: bool
 ) -> Job[tuple[Problem, tuple[str, ...], Draws]]:
-    problem, approximations = yield from piloted(problem, random)
+    problem, approximations = yield from run_pilot(problem, random)
     draws = yield from problem.plan.sampler.sample(problem, random)
-    if checked and problem.plan.exact_checks and not problem.plan.solver.exact:
+    if checked and problem.plan.exact_checks:
         draws = yield from checked_against_dense(problem, draws)
     return problem, approximations, draws
 
 
 def run_fit(
-    job: Callable[[Training, FitOptions], Job[Result]],
+    job: Callable[[Training, FitOptions], Job[Fitted]],
     training: Training,
     options: FitOptions,
     described: dict[str, Any],
     checkpoint: str | Path | None,
     progress: Progress | None,
-) -> Result:
+) -> Fitted:
     """Run a fit of the `described` model, count its use of the devices, and warn of its doubts."""
     journal, usage = None, Usage()
     if checkpoint is not None:
@@ -100,7 +112,7 @@ def run_fit(
         journal = Checkpoint(checkpoint, settings | options.settings(), [training.coding])
         options = replace(options, start=journal.earlier_start(0))
         training = replace(training, prior_version=journal.prior_version)
-    fit: Any = run(job(training, options), progress, journal, usage)
+    fit = run(job(training, options), progress, journal, usage)
     fit.statistics |= usage.statistics()
     fit.judge_result()
     if progress:
@@ -109,6 +121,6 @@ def run_fit(
     return fit
 
 
-def warn_of(fit: Any) -> None:
+def warn_of(fit: Outcome) -> None:
     for doubt in fit.doubts:
         warn(doubt)

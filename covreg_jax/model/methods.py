@@ -2,7 +2,7 @@
 
 import dataclasses
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from covreg_jax.errors import CovregError
 from covreg_jax.inference.adaptive.sampler import Adaptive
 from covreg_jax.inference.corrected.sampler import Corrected
 from covreg_jax.inference.gibbs.sampler import Gibbs
-from covreg_jax.inference.mcmc.custom import Chains, External
+from covreg_jax.inference.mcmc.custom import Custom, External, Kernel
 from covreg_jax.inference.mcmc.exact import Exact
 from covreg_jax.inference.mcmc.nuts import NUTS
 from covreg_jax.inference.optimize.map import MAP
@@ -20,7 +20,7 @@ from covreg_jax.solvers.protocol import Solver
 from covreg_jax.solvers.vecchia.solver import Vecchia
 from covreg_jax.util.config import from_keywords
 
-SAMPLERS: dict[str, Any] = {
+SAMPLERS: dict[str, type] = {
     "adaptive": Adaptive,
     "corrected": Corrected,
     "gibbs": Gibbs,
@@ -28,7 +28,10 @@ SAMPLERS: dict[str, Any] = {
     "map": MAP,
     "exact": Exact,
 }
-SOLVERS: dict[str, Any] = {"dense": Dense, "vecchia": Vecchia}
+SOLVERS: dict[str, type] = {"dense": Dense, "vecchia": Vecchia}
+# As users give them: an object, its class, its name, or a table with its `name` and options.
+SamplerLike = Sampler | Kernel | type | str | dict[str, Any] | None
+SolverLike = Solver | type | str | dict[str, Any] | None
 _BUILT_IN_SOLVERS = tuple(SOLVERS)
 _SOLVER_MEMBERS = [n for n in (*Solver.__annotations__, *vars(Solver)) if not n.startswith("_")]
 
@@ -53,22 +56,25 @@ def register_solver(kind: type) -> None:
     SOLVERS[name] = kind
 
 
-def as_solver(solver: Any) -> Solver:
-    if not hasattr(solver, "prepare"):
-        return resolve(solver, SOLVERS, "solver", " For your own, first call cr.register_solver.")
-    if lacking := [name for name in _SOLVER_MEMBERS if not hasattr(solver, name)]:
+def as_solver(given: SolverLike) -> Solver:
+    if not hasattr(given, "prepare"):
+        return resolve(given, SOLVERS, "solver", " For your own, first call cr.register_solver.")
+    if lacking := [name for name in _SOLVER_MEMBERS if not hasattr(given, name)]:
         raise CovregError(
-            f"The solver {solver!r} lacks {', '.join(lacking)}. Derive it from cr.Dense or "
+            f"The solver {given!r} lacks {', '.join(lacking)}. Derive it from cr.Dense or "
             "cr.Vecchia, and replace what differs."
         )
-    return solver() if isinstance(solver, type) else solver
+    return cast(Solver, given() if isinstance(given, type) else given)
 
 
-def as_sampler(sampler: Any) -> Sampler:
-    if hasattr(sampler, "sample") or (hasattr(sampler, "init") and hasattr(sampler, "step")):
-        sampler = sampler() if isinstance(sampler, type) else sampler
-        return sampler if hasattr(sampler, "sample") else Chains.of(sampler)
-    return resolve(sampler, SAMPLERS, "sampler", " Your own needs `init` and `step`.")
+def as_sampler(given: SamplerLike) -> Sampler:
+    if hasattr(given, "sample") or (hasattr(given, "init") and hasattr(given, "step")):
+        given = given() if isinstance(given, type) else given
+    if isinstance(given, Sampler):
+        return given
+    if hasattr(given, "init") and hasattr(given, "step"):
+        return Custom.of(cast(Kernel, given))
+    return resolve(given, SAMPLERS, "sampler", " Your own needs `init` and `step`.")
 
 
 def stored_sampler(record: dict[str, Any]) -> Sampler:
@@ -76,10 +82,9 @@ def stored_sampler(record: dict[str, Any]) -> Sampler:
     return as_sampler(record) if record["name"] in SAMPLERS else External(record["label"])
 
 
-def label(sampler: Any) -> str:
+def label(sampler: Sampler) -> str:
     """For sentences."""
-    own = sampler.kernel if isinstance(sampler, Chains) else sampler
-    return own.label if isinstance(own, External) else type(own).__name__
+    return sampler.label or type(sampler.source).__name__
 
 
 def describe_solver(solver: Solver) -> dict[str, Any]:
@@ -87,11 +92,10 @@ def describe_solver(solver: Solver) -> dict[str, Any]:
     return {"name": type(solver).__name__.lower(), **_options(solver)}
 
 
-def describe_sampler(sampler: Any) -> dict[str, Any]:
+def describe_sampler(sampler: Sampler) -> dict[str, Any]:
     if type(sampler) in SAMPLERS.values():
         return {"name": type(sampler).__name__.lower(), **_options(sampler)}
-    kernel = sampler.kernel if isinstance(sampler, Chains) else sampler
-    return {"name": "external", "label": label(sampler), "options": repr(_options(kernel))}
+    return {"name": "external", "label": label(sampler), "options": repr(_options(sampler.source))}
 
 
 def _options(method: Any) -> dict[str, Any]:
@@ -99,7 +103,7 @@ def _options(method: Any) -> dict[str, Any]:
     return dataclasses.asdict(method) if is_dataclass else dict(getattr(method, "__dict__", {}))
 
 
-def resolve(method: Any, known: dict[str, Any], what: str, remedy: str = "") -> Any:
+def resolve(method: Any, known: dict[str, type], what: str, remedy: str = "") -> Any:
     """An instance, from itself, its class, its name, or a table with its `name` and options."""
     if isinstance(method, tuple(known.values())):
         return method

@@ -14,11 +14,11 @@ from covreg_jax.errors import CovregError, warn, with_notes
 from covreg_jax.model.bound import BoundModel
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.fitting import FitOptions, fitting, run_fit
-from covreg_jax.model.given_draws import fit_from_draws
-from covreg_jax.model.policy import choose_latent_solver, choose_solver
+from covreg_jax.model.methods import SamplerLike, SolverLike
+from covreg_jax.model.policy import choose_solver
 from covreg_jax.model.simulation import prior_draws, simulate
 from covreg_jax.model.specification import Specification
-from covreg_jax.model.target import ModelTarget
+from covreg_jax.model.target import ModelTarget, fit_from_draws
 from covreg_jax.model.training import Training
 from covreg_jax.priors.defaults import PRIOR_VERSION
 from covreg_jax.runtime.jobs import Job, Progress
@@ -94,8 +94,8 @@ class Model(Specification):
         frame: Any,
         *,
         seed: int = 0,
-        sampler: Any = None,
-        solver: Any = None,
+        sampler: SamplerLike = None,
+        solver: SolverLike = None,
         checkpoint: str | Path | None = None,
         progress: Progress | None = None,
     ) -> Fit:
@@ -126,8 +126,8 @@ class Model(Specification):
         frames: Sequence[Any],
         *,
         seed: int = 0,
-        sampler: Any = None,
-        solver: Any = None,
+        sampler: SamplerLike = None,
+        solver: SolverLike = None,
         checkpoint: str | Path | None = None,
         progress: Progress | None = None,
     ) -> list[Fit]:
@@ -189,7 +189,7 @@ class Model(Specification):
         training = Training.learn(self, frame, prior_version=prior_version)
         return (yield from fitting(training, FitOptions(**options)))
 
-    def bind(self, frame: Any, *, solver: Any = None) -> BoundModel:
+    def bind(self, frame: Any, *, solver: SolverLike = None) -> BoundModel:
         """The model on these rows, as pure JAX functions of the parameters. Float64 must be on.
 
         Args:
@@ -204,16 +204,12 @@ class Model(Specification):
             (60, 60)
         """
         training = Training.learn(self, frame, estimable=False)
-        sizes = training.group_sizes
-        if self.structure.family.latent:
-            chosen, notes = choose_latent_solver(solver, sizes, self)
-        else:
-            chosen, notes = choose_solver(solver, sizes)
+        chosen, notes = choose_solver(self.structure, training.group_sizes, solver)
         if notes and not chosen.exact:
             warn(f"{notes[0]} {_NAME_A_SOLVER}")
         return BoundModel(training, chosen)
 
-    def target(self, frame: Any, *, solver: Any = None) -> ModelTarget:
+    def target(self, frame: Any, *, solver: SolverLike = None) -> ModelTarget:
         """The posterior on these rows, for a sampler of one's own. Float64 must be on.
 
         Args:
@@ -233,7 +229,7 @@ class Model(Specification):
             warn(f"{plan.notes[0]} {_NAME_A_SOLVER}")
         return target
 
-    def from_draws(self, frame: Any, params: Params, *, solver: Any = None) -> Fit:
+    def from_draws(self, frame: Any, params: Params, *, solver: SolverLike = None) -> Fit:
         """Draws that were made anywhere, as a fit that predicts, saves and reports like the others.
 
         Args:
@@ -260,7 +256,7 @@ class Model(Specification):
         *,
         seed: int = 0,
         nugget: bool = True,
-        solver: Any = None,
+        solver: SolverLike = None,
     ) -> pd.Series | pd.DataFrame:
         """Draw the formula's left side at each row.
 

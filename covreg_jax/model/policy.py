@@ -1,24 +1,33 @@
 """Making a plan: every threshold on the size of the data, or on the cost of a likelihood."""
 
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
+from covreg_jax.covariances.correlations import CORRELATIONS
+from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.inference.adaptive.sampler import Adaptive
 from covreg_jax.inference.corrected.sampler import Corrected
 from covreg_jax.inference.optimize.map import MAP
 from covreg_jax.inference.plan import GRADIENT_COST, Plan
-from covreg_jax.model import methods
+from covreg_jax.inference.problem import Need, Sampler
+from covreg_jax.model.methods import SamplerLike, SolverLike, as_sampler, as_solver
+from covreg_jax.model.refusals import check_sampler
+from covreg_jax.model.specification import Specification
+from covreg_jax.priors.joint import Prior
 from covreg_jax.runtime.machine import backend, is_batched
 from covreg_jax.solvers.dense.solver import MAX_DENSE_ROWS, Dense
 from covreg_jax.solvers.protocol import Solver
 from covreg_jax.solvers.vecchia.solver import Vecchia
 
+Value = TypeVar("Value")
+
 DENSE_ROWS = 3000  # dependent rows, beyond which exact predictions and checks take minutes
 _MOST_SAMPLED_EXACTLY = 384
 _SMALL_GROUP = 200  # no larger than a block of Vecchia's
+_WASTEFUL = (3.0, 2.0)  # a padded likelihood's time, over that with no padding and over Vecchia's
 _INEXPENSIVE, _EXPENSIVE = 0.003, 0.02  # seconds for a likelihood
 _DIFFERENCES = 0.012  # those seconds, times the square of the number of parameters
 _ROUNDED_ROWS, _MOST_ROUNDED = 32, 512
@@ -30,97 +39,75 @@ _BFGS_TOLERANCE = _TOLERANCE / 10  # since it underrates what is left to gain
 _NEGLIGIBLE_GAIN = 2e-5  # for each row: predictions then move by under 1% of their sd
 _CORRECTING_SECONDS, _CORRECTIONS = 20.0, (48, 208)
 _CHECKING_SECONDS, _CHECKS = 12.0, (4, 24)
-_SEARCH_NEIGHBORS, _SCREENING_NEIGHBORS, _MOST_SCREENED_EXACTLY = 10, 10, 500
-_LOO_DRAWS = ((1000, 400), (5000, 100), (20_000, 50), (np.inf, 16))  # by the most rows
+_SEARCH_NEIGHBORS, _MOST_SCREENED_EXACTLY = 10, 500
 _EXACT_PREDICTION_DRAWS = ((1000, 200), (2000, 50), (2500, 16), (np.inf, 8))  # by the largest group
 _OVERSAMPLING = ((1500, 4.0), (np.inf, 2.5))  # by the most rows: with few, the tails are longer
 _HUGE = 50_000  # so many rows leave little doubt about the parameters
 _ROWS_AT_ONCE = 2_000_000
 
 
+class Budget(NamedTuple):
+    """What a fit affords, for what one likelihood of its family costs."""
+
+    dense_rows: int
+    neighbors: tuple[int, int]  # for a rough field, and for a smooth one
+    smoothness_rows: int  # on which the smoothness is chosen
+    starts: int
+    loo_draws: tuple[tuple[float, int], ...]  # by the most rows
+
+
+_DIRECT = Budget(
+    DENSE_ROWS, (30, 30), 384, 2, ((1000, 400), (5000, 100), (20_000, 50), (np.inf, 16))
+)
+# With the site, these neighbours are a multiple of 8.
+_ITERATED = Budget(600, (15, 23), 256, 1, ((320, 400), (3000, 50), (_HUGE, 16), (np.inf, 4)))
+_SAMPLED_IF_ITERATED = (320, 1000)  # dependent rows, and all rows
+
+
+def budget_of(structure: CovarianceStructure) -> Budget:
+    return _DIRECT if structure.family.cost == 1 else _ITERATED
+
+
 def make_plan(
+    model: Specification,
+    prior: Prior,
     sizes: np.ndarray,
-    parameters: int,
-    solver: Any = None,
-    sampler: Any = None,
+    solver: SolverLike = None,
+    sampler: SamplerLike = None,
     unpadded: int | None = None,
 ) -> Plan:
-    """For independent groups of these `sizes`, and so many covariance `parameters`.
-
-    The notes speak of the `unpadded` rows.
-    """
-    rows, largest = int(sizes.sum()), int(sizes.max())
-    chosen, (solver, of_solver) = solver is None, choose_solver(solver, sizes, unpadded)
-    sampler, of_sampler = choose_sampler(sampler, solver, sizes, exactly=not chosen)
-    seconds = solver.seconds(sizes)
-    inexpensive = seconds < _INEXPENSIVE
-    pilot_rows = max(DENSE_ROWS, _ROWS_PER_PARAMETER * parameters)
-    piloted = solver.subsamples and rows > pilot_rows
-    sample = _LARGER_SAMPLE * pilot_rows
-    samples = [size for size in (sample, rows // 8) if piloted and sample <= size <= rows / 3]
-    # Information takes a likelihood for each parameter, but spares the gradient's compilation.
-    spared = _USUAL_PASSES * (parameters + 1 - GRADIENT_COST) * seconds - _COMPILING_GRADIENT
-    screening = Vecchia(min(_SCREENING_NEIGHBORS, getattr(solver, "neighbors", rows)))
-    if solver.exact:
-        prediction_draws = _by_size(_EXACT_PREDICTION_DRAWS, largest)
-    else:
-        prediction_draws = 16 if rows < _HUGE else 4
-    surrogate, checks = None, 0
-    quick = Vecchia(min(_SEARCH_NEIGHBORS, getattr(solver, "neighbors", rows)))
-    if isinstance(sampler, Corrected):
-        surrogate = make_plan(sizes, parameters, Vecchia(sampler.neighbors), MAP())
-        checks = int(np.clip(_CORRECTING_SECONDS / seconds, *_CORRECTIONS))
-    elif piloted:
-        surrogate = make_plan(np.array([pilot_rows]), parameters, quick, MAP())
-    elif seconds >= max(_EXPENSIVE, 2 * quick.seconds(sizes)):
-        surrogate = make_plan(sizes, parameters, quick, MAP())
-    if surrogate:  # whose rows are all used, and under nothing quicker
-        surrogate = replace(
-            surrogate, pilot_rows=None, subsamples=(), information_rows=None, surrogate=None
-        )
-    if chosen and not solver.exact and not checks and rows <= MAX_DENSE_ROWS:
-        checks = int(np.clip(_CHECKING_SECONDS / Dense().seconds(sizes), *_CHECKS))
-    speed = 1.0 if backend() == "cpu" else _ACCELERATION
-    return Plan(
-        solver=solver,
-        sampler=sampler,
-        notes=(*of_solver, *of_sampler),
-        batched=is_batched(),
-        devices=jax.local_device_count(),
-        likelihood_seconds=seconds,
-        inexpensive=inexpensive,
-        by_differences=seconds * parameters**2 < _DIFFERENCES,
-        chunk_likelihoods=speed * _CHUNK_SECONDS / seconds,
-        starts=4 if seconds < _EXPENSIVE else 2,
-        most_starts=32 if inexpensive else 12,
-        most_modes=8 if inexpensive else 3,
-        surrogate=surrogate,
-        scoring=solver.subsamples,
-        pilot_rows=pilot_rows if piloted else None,
-        information_rows=samples[0] if samples and spared > 0 else None,
-        subsamples=tuple(samples),
-        tolerance=_TOLERANCE if rows < _HUGE else 4 * _TOLERANCE,
-        negligible_gain=_NEGLIGIBLE_GAIN * rows if piloted else 0.0,
-        exact_checks=checks,
-        oversampling=_by_size(_OVERSAMPLING, rows),
-        walkers=128 if inexpensive else 32,
-        screening_solver=solver if largest <= _MOST_SCREENED_EXACTLY else screening,
-        prediction_draws=prediction_draws,
-        loo_draws=_by_size(_LOO_DRAWS, rows),
-        joint_rows=DENSE_ROWS,
-        fits_at_once=max(_ROWS_AT_ONCE // rows, 2 * jax.local_device_count()),
-    )
+    """For independent groups of these `sizes`. The notes speak of the `unpadded` rows."""
+    structure, named = model.structure, solver is not None
+    given = None if sampler is None else as_sampler(sampler)
+    insists = given is not None and Need.DENSE in given.needs
+    solver, notes = choose_solver(structure, sizes, solver, unpadded, at_any_padding=insists)
+    sampler, note = (given, None) if given else _choose_sampler(structure, sizes, solver, named)
+    check_sampler(sampler, model, prior, solver)  # before the work of preparing large data
+    plan = _plan(structure, sizes, prior.size, solver, sampler, checked=not named)
+    return replace(plan, notes=(*notes, note) if note else notes)
 
 
-def without_scoring(plan: Plan) -> Plan:
-    """For random effects, which join all rows. Information and subsamples need a sum over rows."""
-    surrogate = plan.surrogate and without_scoring(plan.surrogate)
-    plan = replace(plan, scoring=False, subsamples=(), information_rows=None, surrogate=surrogate)
-    return replace(plan, tolerance=_BFGS_TOLERANCE)
-
-
-def _by_size(table: tuple, size: int) -> Any:
-    return next(value for most, value in table if size <= most)
+def choose_solver(
+    structure: CovarianceStructure,
+    sizes: np.ndarray,
+    solver: SolverLike = None,
+    unpadded: int | None = None,
+    *,
+    at_any_padding: bool = False,
+) -> tuple[Solver, tuple[str, ...]]:
+    """The solver for groups of these sizes, and a note if it was chosen here."""
+    if solver is not None:
+        return as_solver(solver), ()
+    budget, rows = budget_of(structure), f"{unpadded or int(sizes.sum()):,} rows"
+    rough = structure.correlation == CORRELATIONS["matern"] and (structure.smoothness or 1) <= 0.5
+    solver = Vecchia(budget.neighbors[not rough])
+    if sizes.max() > _SMALL_GROUP and not _costs_at_most(sizes, budget.dense_rows):
+        return solver, (f"Chose Vecchia's approximation, {solver!r}, for {rows}.",)
+    if _pads_wastefully(sizes) and not at_any_padding:
+        reason = "since the dense solver would pad every replicate to the largest"
+        return solver, (f"Chose Vecchia's approximation, {solver!r}, for {rows}, {reason}.",)
+    dense = f"exact dense solver for {rows}" if budget is _DIRECT else "dense solver for this size"
+    return Dense(), (f"Chose the {dense}.",)
 
 
 def rounded_sizes(sizes: np.ndarray) -> np.ndarray | None:
@@ -130,93 +117,116 @@ def rounded_sizes(sizes: np.ndarray) -> np.ndarray | None:
     return -(-sizes // _ROUNDED_ROWS) * _ROUNDED_ROWS
 
 
-def choose_solver(
-    solver: Any, sizes: np.ndarray, unpadded: int | None = None
-) -> tuple[Solver, list[str]]:
-    """The solver for groups of these sizes, and a note if it was chosen here."""
-    if solver is not None:
-        return methods.as_solver(solver), []
-    rows = f"{unpadded or int(sizes.sum()):,} rows"
-    # Many groups cost as much as one larger group, unless each is as small as a conditional.
-    if sizes.max() <= _SMALL_GROUP or len(sizes) * float(sizes.max()) ** 3 <= DENSE_ROWS**3:
-        return Dense(), [f"Chose the exact dense solver for {rows}."]
-    return Vecchia(), [f"Chose Vecchia's approximation, {Vecchia()!r}, for {rows}."]
+def _choose_sampler(
+    structure: CovarianceStructure, sizes: np.ndarray, solver: Solver, named: bool
+) -> tuple[Sampler, str]:
+    """Unless the solver was `named`, a quicker likelihood may be corrected to its own."""
+    dense = sizes.max() <= DENSE_ROWS if named else _costs_at_most(sizes, DENSE_ROWS)
+    sampled = sizes.sum() <= DENSE_ROWS or (solver.exact and dense)
+    if not (sampled if budget_of(structure) is _DIRECT else _is_small(sizes)):
+        return MAP(), "Chose cr.MAP, whose intervals are Laplace's approximation, for this size."
+    if not named and sizes.max() > _MOST_SAMPLED_EXACTLY:
+        return Corrected(), "Chose cr.Corrected. cr.Adaptive is exact, and slower at this size."
+    return Adaptive(), "Chose the adaptive sampler."
 
 
-def choose_sampler(
-    sampler: Any, solver: Solver, sizes: np.ndarray, *, exactly: bool = True
-) -> tuple[Any, list[str]]:
-    """Unless the solver's likelihood is wanted `exactly`, a quicker one may be corrected to it."""
-    if sampler is not None:
-        sampler = methods.as_sampler(sampler)
-        if hasattr(sampler, "check_solver"):  # before the work of preparing large data
-            sampler.check_solver(solver)
-        return sampler, []
-    if sizes.sum() > DENSE_ROWS and (not solver.exact or sizes.max() > DENSE_ROWS):
-        return MAP(), ["Chose cr.MAP, whose intervals are Laplace's approximation, for this size."]
-    if not exactly and sizes.max() > _MOST_SAMPLED_EXACTLY:
-        return Corrected(), ["Chose cr.Corrected. cr.Adaptive is exact, and slower at this size."]
-    return Adaptive(), ["Chose the adaptive sampler."]
-
-
-# A likelihood of a latent family takes several factorisations, so these sizes are smaller.
-_LATENT_COST = 20  # in normal likelihoods
-_LATENT_DENSE_ROWS, _LATENT_SAMPLED_ROWS = 600, 320
-_LATENT_NEIGHBORS, _LATENT_NEIGHBORS_IF_SMOOTH = 15, 23  # with the site, a multiple of 8
-_LATENT_LOO_DRAWS = ((_LATENT_SAMPLED_ROWS, 400), (3000, 50), (_HUGE, 16), (np.inf, 4))
-
-
-def make_latent_plan(
-    sizes: np.ndarray, parameters: int, model: Any, solver: Any = None, sampler: Any = None
+def _plan(
+    structure: CovarianceStructure,
+    sizes: np.ndarray,
+    parameters: int,
+    solver: Solver,
+    sampler: Sampler,
+    *,
+    checked: bool = False,
 ) -> Plan:
-    """The same, for a model whose field is integrated out by expectation propagation."""
-    rows, (solver, notes) = int(sizes.sum()), choose_latent_solver(solver, sizes, model)
-    small = len(sizes) * float(sizes.max()) ** 3 <= _LATENT_SAMPLED_ROWS**3 and rows <= 1000
-    if sampler is None:
-        sampler = Adaptive() if small else MAP()
-        notes.append(
-            "Chose the adaptive sampler."
-            if small
-            else "Chose cr.MAP, whose intervals are Laplace's approximation, for this size."
-        )
-    plan = make_plan(sizes, parameters, solver, sampler)
-    if hasattr(plan.sampler, "check_family"):
-        plan.sampler.check_family(model.structure.family)
-    drawn = getattr(plan.sampler, "samples_field", False)  # so a draw has no variance of its own
+    """Only a direct likelihood is quick enough for a pilot, a screening or a thorough search."""
+    rows, largest, budget = int(sizes.sum()), int(sizes.max()), budget_of(structure)
+    direct, scoring, unit = budget is _DIRECT, solver.scores(structure), solver.seconds(sizes)
+    seconds = structure.family.cost * unit
+    thorough = direct and seconds < _INEXPENSIVE
+    inexpensive = thorough if direct else _is_small(sizes)
+    pilot_rows = max(DENSE_ROWS, _ROWS_PER_PARAMETER * parameters)
+    pilot = direct and solver.subsamples and rows > pilot_rows
+    least = _LARGER_SAMPLE * pilot_rows
+    samples = [n for n in (least, rows // 8) if pilot and scoring and least <= n <= rows / 3]
+    # Information takes a likelihood for each parameter, but spares the gradient's compilation.
+    spared = _USUAL_PASSES * (parameters + 1 - GRADIENT_COST) * seconds - _COMPILING_GRADIENT
+
+    quick = Vecchia(min(_SEARCH_NEIGHBORS, getattr(solver, "neighbors", rows)))
     surrogate = None
-    if isinstance(plan.sampler, Corrected):
-        quick = Vecchia(plan.sampler.neighbors)
-        surrogate = make_latent_plan(sizes, parameters, model, quick, MAP())
-    few = 50 if solver.exact or rows <= 3000 else 16 if rows < _HUGE else 4
-    return replace(
-        plan,
-        notes=tuple(notes),
-        likelihood_seconds=_LATENT_COST * plan.likelihood_seconds,
-        chunk_likelihoods=plan.chunk_likelihoods / _LATENT_COST,
-        inexpensive=small,
-        starts=2 if small else 1,
-        most_starts=12,
-        most_modes=3,
-        by_differences=False,
+    if sampler.quick_solver:
+        surrogate = _plan(structure, sizes, parameters, sampler.quick_solver, MAP())
+    elif pilot or (direct and seconds >= max(_EXPENSIVE, 2 * quick.seconds(sizes))):
+        searched = np.array([pilot_rows]) if pilot else sizes
+        surrogate = _plan(structure, searched, parameters, quick, MAP())
+    if surrogate:  # whose rows are all used, and under nothing quicker
+        surrogate = replace(
+            surrogate, pilot_rows=None, subsamples=(), information_rows=None, surrogate=None
+        )
+    checks = corrections = 0
+    if sampler.quick_solver:
+        checks = corrections = int(np.clip(_CORRECTING_SECONDS / unit, *_CORRECTIONS))
+    elif checked and direct and rows <= MAX_DENSE_ROWS:
+        checks = int(np.clip(_CHECKING_SECONDS / Dense().seconds(sizes), *_CHECKS))
+    checkable = not solver.exact and largest <= MAX_DENSE_ROWS and not _pads_wastefully(sizes)
+
+    draws = 16 if rows < _HUGE else 4
+    if sampler.samples_field:  # so a draw has no variance of its own
+        draws = 1000
+    elif direct and solver.exact:
+        draws = _by_size(_EXACT_PREDICTION_DRAWS, largest)
+    elif not direct and (solver.exact or rows <= DENSE_ROWS):
+        draws = 200 if inexpensive else 50
+    speed = 1.0 if backend() == "cpu" else _ACCELERATION
+    return Plan(
+        solver=solver,
+        sampler=sampler,
+        notes=(),
+        batched=is_batched(),
+        devices=jax.local_device_count(),
+        likelihood_seconds=seconds,
+        inexpensive=inexpensive,
+        by_differences=direct and seconds * parameters**2 < _DIFFERENCES,
+        chunk_likelihoods=speed * _CHUNK_SECONDS / seconds,
+        starts=budget.starts * (2 if inexpensive or (direct and seconds < _EXPENSIVE) else 1),
+        most_starts=32 if thorough else 12,
+        most_modes=8 if thorough else 3,
         surrogate=surrogate,
-        scoring=False,
-        pilot_rows=None,
-        information_rows=None,
-        negligible_gain=0.0,
-        subsamples=(),
-        walkers=32,
-        screening_solver=solver,
-        prediction_draws=1000 if drawn else 200 if small else few,
-        loo_draws=_by_size(_LATENT_LOO_DRAWS, rows),
+        scoring=scoring,
+        pilot_rows=pilot_rows if pilot else None,
+        information_rows=samples[0] if samples and spared > 0 else None,
+        subsamples=tuple(samples),
+        tolerance=_TOLERANCE * (1 if rows < _HUGE else 4) if scoring else _BFGS_TOLERANCE,
+        negligible_gain=_NEGLIGIBLE_GAIN * rows if pilot else 0.0,
+        corrections=corrections,
+        exact_checks=checks if checkable else 0,
+        oversampling=_by_size(_OVERSAMPLING, rows),
+        walkers=128 if thorough else 32,
+        screening_solver=quick if direct and largest > _MOST_SCREENED_EXACTLY else solver,
+        prediction_draws=draws,
+        loo_draws=_by_size(budget.loo_draws, rows),
+        joint_rows=DENSE_ROWS,
+        fits_at_once=max(_ROWS_AT_ONCE // rows, 2 * jax.local_device_count()),
     )
 
 
-def choose_latent_solver(solver: Any, sizes: np.ndarray, model: Any) -> tuple[Solver, list[str]]:
-    if solver is not None:
-        return methods.as_solver(solver), []
-    rows = f"{int(sizes.sum()):,} rows"
-    if sizes.max() <= _SMALL_GROUP or len(sizes) * float(sizes.max()) ** 3 <= _LATENT_DENSE_ROWS**3:
-        return Dense(), ["Chose the dense solver for this size."]
-    rough = model.correlation == "matern" and (model.structure.smoothness or np.inf) <= 0.5
-    solver = Vecchia(_LATENT_NEIGHBORS if rough else _LATENT_NEIGHBORS_IF_SMOOTH)
-    return solver, [f"Chose Vecchia's approximation, {solver!r}, for {rows}."]
+def _costs_at_most(sizes: np.ndarray, rows: int) -> bool:
+    """Whether the dense solver takes no longer for these groups than for one of so many rows."""
+    return len(sizes) * float(sizes.max()) ** 3 <= rows**3
+
+
+def _is_small(sizes: np.ndarray) -> bool:
+    """Whether chains are affordable even if each likelihood iterates."""
+    dependent, rows = _SAMPLED_IF_ITERATED
+    return _costs_at_most(sizes, dependent) and int(sizes.sum()) <= rows
+
+
+def _pads_wastefully(sizes: np.ndarray) -> bool:
+    """The dense solver pads every group to the largest. Compare equal groups of the same Σn³."""
+    equal = np.full(len(sizes), np.cbrt(np.mean(sizes**3.0)))
+    others = np.multiply(_WASTEFUL, (Dense().seconds(equal), Vecchia().seconds(sizes)))
+    return bool(Dense().seconds(sizes) > others.max())
+
+
+def _by_size(table: tuple[tuple[float, Value], ...], size: int) -> Value:
+    return next(value for most, value in table if size <= most)

@@ -14,20 +14,18 @@ import numpy as np
 
 from covreg_jax.covariances.correlations import ANY_HALF_INTEGER, HALF_INTEGERS
 from covreg_jax.covariances.params import Params
-from covreg_jax.inference.optimize.bfgs import maximise
 from covreg_jax.inference.optimize.laplace import approximate
 from covreg_jax.inference.optimize.map import MAP
+from covreg_jax.inference.optimize.optimisers import maximise
 from covreg_jax.inference.posterior import Posterior
 from covreg_jax.inference.problem import Problem
-from covreg_jax.model.policy import rounded_sizes
+from covreg_jax.model.policy import budget_of, choose_solver, rounded_sizes
 from covreg_jax.model.training import Training
 from covreg_jax.priors.joint import Prior
 from covreg_jax.runtime.jobs import Job, reporting, together
-from covreg_jax.solvers.dense.solver import Dense
 from covreg_jax.solvers.vecchia.solver import Vecchia
 
 STAGE = "Choosing the smoothness"
-_ROWS, _LATENT_ROWS = 384, 256
 _LOG_ODDS = np.array([0.0, -3.0, -4.0])  # a priori: too smooth a field is the costlier mistake
 _NEAR, _MOST_SEARCHING = 0.02, 60  # in log density; gradients
 
@@ -42,13 +40,13 @@ def with_smoothness(training: Training, group_sizes: np.ndarray | None = None) -
 
 def log_evidences(training: Training, group_sizes: np.ndarray | None = None) -> Job[np.ndarray]:
     """For each candidate, or −inf for the smoothest where the middle one is no gain."""
-    problem = _stationary(training, group_sizes)
+    problem = stationary_problem(training, group_sizes)
     found = yield from together([_log_evidence(problem, nu) for nu in HALF_INTEGERS[:2]])
     last = (yield from _log_evidence(problem, HALF_INTEGERS[2])) if found[1] > found[0] else -np.inf
     return np.array([*found, last])
 
 
-def _stationary(training: Training, group_sizes: np.ndarray | None) -> Problem:
+def stationary_problem(training: Training, group_sizes: np.ndarray | None) -> Problem:
     model = training.model.stationary()
     if training.model.kernel_form == "isotropic":
         model = model.replace(kernel_form="isotropic")
@@ -57,7 +55,7 @@ def _stationary(training: Training, group_sizes: np.ndarray | None) -> Problem:
     else:
         training = training.for_model(model)
     (scaling, prior), (sites, response, _) = training.prior(), training.observed
-    most = _LATENT_ROWS if model.structure.family.latent else _ROWS
+    most = budget_of(model.structure).smoothness_rows
     if len(response) > most:
         rows = Vecchia().geometry(sites).pilot_rows(sites, most, np.random.default_rng(0))
         sites, response, group_sizes = sites.take(rows), response[rows], None
@@ -65,15 +63,16 @@ def _stationary(training: Training, group_sizes: np.ndarray | None) -> Problem:
         group_sizes = np.unique(sites.group, return_counts=True)[1]
         group_sizes = group_sizes if (rounded := rounded_sizes(group_sizes)) is None else rounded
     structure = replace(model.structure, correlation=ANY_HALF_INTEGER, smoothness=None)
-    sites, plan = scaling.apply(sites), training.plan(Dense(), MAP(), group_sizes)
-    posterior = Posterior(prior, Dense().prepare(structure, sites, response, group_sizes))
+    solver, _ = choose_solver(structure, group_sizes)  # dense, unless replicates are very unequal
+    sites, plan = scaling.apply(sites), training.plan(solver, MAP(), group_sizes)
+    posterior = Posterior(prior, solver.prepare(structure, sites, response, group_sizes))
     problem = Problem(posterior, plan, structure, sites, response, scaling, group_sizes)
     return replace(problem, by_differences=plan.by_differences)
 
 
 def _log_evidence(problem: Problem, smoothness: float) -> Job[float]:
     prior = _AtSmoothness(**problem.posterior.prior.own_fields(), nu=np.array([smoothness]))
-    problem = replace(problem, posterior=replace(problem.posterior, prior=prior))
+    problem = problem.with_prior(prior)
     (end,) = yield from maximise(problem, [np.zeros(prior.size)], None, _NEAR, most=_MOST_SEARCHING)
     if not np.isfinite(end.point.value):
         return -np.inf

@@ -1,4 +1,4 @@
-"""A model's posterior on some rows, for a sampler of one's own, and its draws back as a `Fit`."""
+"""A model's posterior for a sampler of one's own, and draws from anywhere back as a `Fit`."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -9,17 +9,23 @@ import numpy as np
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.mcmc.custom import External, with_beta
-from covreg_jax.inference.problem import Draws, Problem
+from covreg_jax.inference.problem import Draws, Problem, Sampler
 from covreg_jax.inference.target import Target, Theta
 from covreg_jax.model import methods
 from covreg_jax.model.bound import checked_params, in_float64, shapes_of
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.fitting import warn_of
+from covreg_jax.model.methods import SolverLike
+from covreg_jax.model.parameter_names import dimensions, is_symmetric
+from covreg_jax.model.refusals import check_sampler
 from covreg_jax.model.training import Training
-from covreg_jax.runtime.machine import require_float64
+from covreg_jax.priors.blocks import Block, Bounded, Coefficients
+from covreg_jax.runtime.machine import float64, require_float64
 from covreg_jax.runtime.residency import placed
 from covreg_jax.runtime.scheduler import run
 from covreg_jax.util.public import Public
+
+_ASYMMETRY = 1e-6  # in a correlation: single precision passes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,13 +49,21 @@ class ModelTarget(Target, Public):
     )
 
     @classmethod
-    def of(cls, training: Training, solver: Any) -> "ModelTarget":
+    def of(cls, training: Training, solver: methods.SolverLike) -> "ModelTarget":
         require_float64()
         problem = training.problem(solver, External())
         shards = problem.posterior.system.shards
         arrays = (problem.posterior, problem.scaling)
         posterior, scaling = jax.tree.map(lambda x: placed(x, shards and shards.mesh), arrays)
         return cls(posterior, scaling, training, problem)
+
+    @property
+    def arrays(self) -> Target:
+        """The part that is a pytree."""
+        return Target(self.posterior, self.scaling)
+
+    def check(self, sampler: Sampler) -> None:
+        check_sampler(sampler, self.training.model, self.posterior.prior, self.problem.plan.solver)
 
     def unconstrain(self, params: Params) -> Theta:
         return super().unconstrain(checked_params(params, shapes_of(self.training), spare="beta"))
@@ -84,3 +98,90 @@ class ModelTarget(Target, Public):
     def __repr__(self) -> str:
         rows = f"{len(self.training.frame):,} rows by {self.problem.plan.solver!r}"
         return f"<Target of {self.training.model.formula!r} on {rows}: {self.size} in θ>"
+
+
+def fit_from_draws(training: Training, params: Params, solver: SolverLike) -> Fit:
+    problem = training.problem(solver, External("draws given to from_draws"), for_pilot=True)
+    problem.plan.solver.check(training.group_sizes)
+    given = _by_chain(training, params)
+    _check_values(training, given)
+    draws = Draws(problem.scaling.standardise(given), {})
+    fit = Fit.of(training, problem, draws, seed=0, notes=problem.plan.notes)
+    if problem.symmetry.unsigned:  # so that Γ keeps the sign that it was given
+        fit = fit.aligned(given.select((0, 0)))
+    fit.judge_convergence(problem.symmetry, doubt=False)  # they need not be Markov chains
+    fit.judge_result()
+    warn_of(fit)
+    return fit
+
+
+def _by_chain(training: Training, params: Params) -> Params:
+    """As float64 arrays by chain and draw, if they are just those that the model takes."""
+    if not isinstance(params, Params):
+        raise CovregError(
+            f"The draws must be a cr.Params, not {type(params).__name__}. cr.Params.from_dict "
+            "makes one from arrays by name."
+        )
+    shapes = {name: tuple(map(len, axes.values())) for name, axes in dimensions(training).items()}
+    values = {}
+    for name, value in params.as_dict().items():
+        try:
+            values[name] = np.array(value, float)
+        except (TypeError, ValueError):
+            raise CovregError(f"{name} must be an array of numbers, not {value!r:.60}.") from None
+    values = {name: value for name, value in values.items() if value.size or name in shapes}
+    leading = values["beta"].shape[:-1][:2] if "beta" in values else ()
+    for name in shapes | values:
+        if name not in shapes or name not in values or values[name].shape != leading + shapes[name]:
+            found = f"has the shape {values[name].shape}" if name in values else "is missing"
+            raise CovregError(
+                f"{name} {found}, but this model takes exactly these parameters and shapes: "
+                + ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+                + ". All may have the same leading axes, (draw) or (chain, draw)."
+            )
+    if 0 in leading:
+        raise CovregError("The parameters hold no draws. Give at least one.")
+    batch = (1, 1, *leading)[-2:]
+    return Params.from_dict({name: x.reshape(batch + shapes[name]) for name, x in values.items()})
+
+
+def _check_values(training: Training, params: Params) -> None:
+    blocks, values = training.prior()[1].blocks, params.as_dict()
+    for name, axes in dimensions(training).items():
+        draws = values[name]
+        _require(np.isfinite(draws), name, "is NaN or infinite")
+        if is_symmetric(axes):
+            _require(_is_covariance(draws), name, "is not symmetric and positive definite")
+        elif isinstance(block := blocks[name], Bounded):
+            inside = (block.low < draws) & (draws < block.high)
+            _require(inside, name, f"is not between {block.low:g} and {block.high:g}")
+        elif not isinstance(block, Coefficients):
+            fault = "is out of its range, as a negative variance or a correlation beyond 1 is,"
+            _require(_in_range(name, block, draws), name, fault)
+
+
+def _is_covariance(matrices: np.ndarray) -> np.ndarray:
+    sds = np.sqrt(np.abs(np.diagonal(matrices, axis1=-2, axis2=-1))).clip(1e-150)
+    scaled = matrices / sds[..., None] / sds[..., None, :]
+    symmetric = np.abs(scaled - scaled.mT).max(axis=(-2, -1)) < _ASYMMETRY
+    return symmetric & (np.linalg.eigvalsh(scaled)[..., 0] > 0)
+
+
+def _in_range(name: str, block: Block, draws: np.ndarray) -> np.ndarray:
+    """Whether they have unconstrained coordinates. A variance may also be zero."""
+    with float64():
+        located = np.asarray(_located(block, draws))
+    return ~np.isnan(located) if name.startswith(("sigma2", "tau2")) else np.isfinite(located)
+
+
+@jax.jit
+def _located(block: Block, draws: jax.Array) -> jax.Array:
+    return jax.vmap(jax.vmap(block.locate))(draws)
+
+
+def _require(valid: np.ndarray, name: str, fault: str) -> None:
+    if len(wrong := np.argwhere(~valid.all(axis=tuple(range(2, valid.ndim))))):
+        raise CovregError(
+            f"{name} {fault} in {len(wrong):,} of the draws, first in chain {wrong[0, 0]} and draw "
+            f"{wrong[0, 1]}. Give each parameter on its own scale, and leave out draws that failed."
+        )

@@ -26,18 +26,28 @@ def _standard_normal(u: jax.Array) -> jax.Array:
     return -jnp.sum(u**2 + math.log(2 * math.pi)) / 2
 
 
+class _StandardNormal:
+    """A block whose u is standard normal, by default with an element for each of `typical`."""
+
+    @property
+    def size(self) -> int:
+        return jnp.size(self.typical)  # type: ignore[attr-defined]
+
+    def log_density(self, u: jax.Array) -> jax.Array:
+        return _standard_normal(u)
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        return jax.random.normal(key, (self.size,))
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Positive:
+class Positive(_StandardNormal):
     """typical · exp(spread · u), where u is standard normal unless a distribution is stated."""
 
     typical: Any
     spread: Any
     stated: Distribution | None = field(metadata=_STATIC)
-
-    @property
-    def size(self) -> int:
-        return math.prod(jnp.shape(self.typical))
 
     def value(self, u: jax.Array) -> jax.Array:
         return self.typical * jnp.exp(self.spread * u.reshape(jnp.shape(self.typical)))
@@ -53,13 +63,13 @@ class Positive:
 
     def sample(self, key: jax.Array) -> jax.Array:
         if self.stated is None:
-            return jax.random.normal(key, (self.size,))
+            return super().sample(key)
         return self.locate(self.stated.distribution.sample(key, jnp.shape(self.typical)))
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Shrinking:
+class Shrinking(_StandardNormal):
     """Variances whose roots are exponential, with the mean √typical/2. u is standard normal.
 
     That is the penalised complexity prior of Simpson and others (2017). Its density is greatest at
@@ -68,26 +78,16 @@ class Shrinking:
 
     typical: Any
 
-    @property
-    def size(self) -> int:
-        return math.prod(jnp.shape(self.typical))
-
     def value(self, u: jax.Array) -> jax.Array:
         return self.typical * (log_ndtr(-u.reshape(jnp.shape(self.typical))) / 2) ** 2
 
     def locate(self, value: jax.Array) -> jax.Array:
         return -ndtri(jnp.exp(-2 * jnp.sqrt(value / self.typical))).ravel()
 
-    def log_density(self, u: jax.Array) -> jax.Array:
-        return _standard_normal(u)
-
-    def sample(self, key: jax.Array) -> jax.Array:
-        return jax.random.normal(key, (self.size,))
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Bounded:
+class Bounded(_StandardNormal):
     """A number between two bounds, whose logit there is normal about that of `typical`."""
 
     low: float = field(metadata=_STATIC)
@@ -95,22 +95,12 @@ class Bounded:
     typical: float = field(metadata=_STATIC)
     spread: float = field(metadata=_STATIC)
 
-    @property
-    def size(self) -> int:
-        return 1
-
     def value(self, u: jax.Array) -> jax.Array:
         share = jax.nn.sigmoid(self._logit(self.typical) + self.spread * u[0])
         return self.low + (self.high - self.low) * share
 
     def locate(self, value: jax.Array) -> jax.Array:
         return (self._logit(value) - self._logit(self.typical))[None] / self.spread
-
-    def log_density(self, u: jax.Array) -> jax.Array:
-        return _standard_normal(u)
-
-    def sample(self, key: jax.Array) -> jax.Array:
-        return jax.random.normal(key, (1,))
 
     def _logit(self, value: Any) -> jax.Array:
         return jnp.log((value - self.low) / (self.high - value))
@@ -190,7 +180,7 @@ class _Psi:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class LogNormalPsi(_Psi):
+class LogNormalPsi(_Psi, _StandardNormal):
     """Ψ = A exp(M) A' with A = diag(ranges) · `axes`, and a normal prior on the symmetric M."""
 
     anisotropy: Any = 1.0  # the sd of M in each traceless direction
@@ -207,12 +197,6 @@ class LogNormalPsi(_Psi):
         basis = _log_basis(len(self.ranges))
         logarithm = (vectors * jnp.log(values)) @ vectors.T
         return (basis * logarithm).sum(axis=(1, 2)) / (basis**2).sum(axis=(1, 2)) / self._sds()
-
-    def log_density(self, u: jax.Array) -> jax.Array:
-        return _standard_normal(u)
-
-    def sample(self, key: jax.Array) -> jax.Array:
-        return jax.random.normal(key, (self.size,))
 
     def _sds(self) -> jax.Array:
         return jnp.where(np.arange(self.size) == 0, self.level, self.anisotropy)

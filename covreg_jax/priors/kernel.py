@@ -1,17 +1,31 @@
-"""The automatic priors for the kernel's Ψ and Γ."""
+"""The automatic priors for the kernel's Ψ and Γ.
+
+They depend on whether the coordinates share a unit, as on a map, or not, as with depth. A long thin
+survey may be either, and only the response can tell. Both readings turn with the map.
+"""
 
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+from scipy.special import logsumexp
 
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.priors import blocks as prior_blocks
 from covreg_jax.priors import scales
-from covreg_jax.priors.axis_units import typical_shape
 from covreg_jax.priors.blocks import Block
 from covreg_jax.priors.coefficients import coefficient_prior
 from covreg_jax.priors.defaults import PriorInputs
+from covreg_jax.priors.scales import dimension_of, range_scale, some_rows, time_scale
 from covreg_jax.priors.specification import Priors
+
+_ELONGATED = 5.0  # a smaller ratio of axes is well within the prior for the anisotropy
+_LOG_BAYES_FACTOR = 2.0
+_MOST_ROWS, _MOST_SEARCHED = 240, 50_000
+_KEPT_SHARE, _FLAT = 0.9, 1e-10
+_RANGES_IN_SDS = np.array([-1.5, -0.9, -0.3, 0.3, 0.9, 1.5])
+_NUGGET_RATIOS = np.logspace(-3, 1, 9)
 
 
 def kernel_blocks(inputs: PriorInputs) -> dict[str, Block]:
@@ -61,8 +75,8 @@ def log_range(inputs: PriorInputs, blocks: dict[str, Any]) -> tuple[str, np.ndar
     if gamma.stated is not None or centre is None:
         return None
     ones = np.ones(scales.dimension_of(inputs.sites))
-    slopes, weights = np.subtract(centre(ones), centre(0 * ones)), np.zeros_like(gamma.scale)
-    weights[:, 0] = slopes * gamma.scale[:, 0] / (slopes @ slopes)
+    direction, weights = np.subtract(centre(ones), centre(0 * ones)), np.zeros_like(gamma.scale)
+    weights[:, 0] = direction * gamma.scale[:, 0] / (direction @ direction)
     return "gamma", weights.ravel()
 
 
@@ -82,3 +96,88 @@ def _typical_kernel(
         points = np.linalg.solve(shape, points.T).T
     scale = scales.range_scale(points, dimension)
     return scale.typical * shape, scale.sd
+
+
+def typical_shape(sites: Sites, residual: np.ndarray) -> np.ndarray:
+    """A matrix A of determinant 1, such that the prior for Ψ is centred on a multiple of AA'.
+
+    It is the identity, unless the sites' layout is elongated and the residuals are clearly more
+    likely when distances are measured relative to that layout.
+    """
+    shapes = [np.eye(dimension_of(sites))]
+    if sites.east is None:
+        found = [_layout(sites.position), _with_own_vertical(sites.position)]
+        shapes += [A for A in found if A is not None and np.linalg.cond(A) > _ELONGATED]
+    if len(shapes) == 1 or not residual.any():
+        return shapes[0]
+    shapes = [A / abs(np.linalg.det(A)) ** (1 / len(A)) for A in shapes]
+    rows = some_rows(len(residual), _MOST_SEARCHED)
+    sites, residual = sites.take(rows), residual[rows]
+    readings = [_in_typical_ranges(sites, A) for A in shapes]
+    rows = _with_neighbors([points for points, _ in readings], sites.group)
+    evidence = [
+        _log_evidence(points[rows], len(shapes[0]), sd, sites.group[rows], residual[rows])
+        for points, sd in readings
+    ]
+    evidence[0] += _LOG_BAYES_FACTOR
+    return shapes[int(np.argmax(evidence))]
+
+
+def _layout(position: np.ndarray) -> np.ndarray | None:
+    """A root of the covariance of the central sites. None if they lie on a line or a plane."""
+    position = position[some_rows(len(position), _MOST_SEARCHED)]
+    kept = position
+    for _ in range(3):
+        sds = kept.std(axis=0)
+        if len(sds) == 1 or not sds.all():
+            return None
+        correlation = np.corrcoef(kept.T)
+        if np.linalg.eigvalsh(correlation)[0] < _FLAT:
+            return None
+        chol = sds[:, None] * np.linalg.cholesky(correlation)
+        apart = np.linalg.norm(np.linalg.solve(chol, (position - kept.mean(axis=0)).T), axis=0)
+        # Sites that are equally far out, as on a grid, stay together.
+        kept = position[apart <= np.quantile(apart, _KEPT_SHARE) * (1 + 1e-9)]
+    return chol
+
+
+def _with_own_vertical(position: np.ndarray) -> np.ndarray | None:
+    """A map, and a third coordinate in a unit of its own."""
+    if position.shape[1] < 3 or not np.ptp(position[:, 2]):
+        return None
+    across, down = range_scale(position[:, :2], 2), range_scale(position[:, 2:], 1)
+    return np.diag([across.typical, across.typical, down.typical])
+
+
+def _in_typical_ranges(sites: Sites, shape: np.ndarray) -> tuple[np.ndarray, float]:
+    """Places and then any time, with the prior sd of the log range."""
+    points = np.linalg.solve(shape, sites.position.T).T
+    scale = range_scale(points, len(shape))
+    time = [] if sites.time is None else [sites.time / time_scale(sites.time).typical]
+    return np.column_stack([points / scale.typical, *time]), scale.sd
+
+
+def _with_neighbors(readings: list[np.ndarray], group: np.ndarray) -> np.ndarray:
+    """A sample of the rows that has close pairs under every reading."""
+    if len(group) <= _MOST_ROWS:
+        return np.arange(len(group))
+    first, found = some_rows(len(group), _MOST_ROWS // (len(readings) + 1)), []
+    for points in readings:
+        points = np.column_stack([points, group * np.ptp(points)])
+        found.append(KDTree(points).query(points[first], 2)[1].ravel())
+    return np.unique(found)
+
+
+def _log_evidence(
+    points: np.ndarray, dimension: int, sd: float, group: np.ndarray, residual: np.ndarray
+) -> float:
+    """The likelihood of an exponential covariance, summed over a grid of ranges and nuggets."""
+    in_space = cdist(points[:, :dimension], points[:, :dimension])
+    in_time, values = np.abs(points[:, None, dimension:] - points[:, dimension:]).sum(-1), []
+    for length in np.exp(sd * _RANGES_IN_SDS):
+        correlation = np.exp(-np.hypot(in_space / length, in_time)) * (group[:, None] == group)
+        eigenvalues, vectors = np.linalg.eigh(correlation)
+        variances = eigenvalues + _NUGGET_RATIOS[:, None]
+        squares = ((residual @ vectors) ** 2 / variances).sum(axis=1).clip(1e-300)
+        values.append(-(np.log(variances).sum(axis=1) + len(residual) * np.log(squares)) / 2)
+    return float(logsumexp(values))

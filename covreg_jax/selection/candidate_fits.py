@@ -56,9 +56,7 @@ class Screen:
         return self.training.for_model(self.space.model_of(candidate))
 
     def problem(self, candidate: Candidate, embedding: Embedding) -> Problem:
-        host = self._host(candidate)
-        posterior = Posterior(embedding.prior, host.posterior.system)
-        return dataclasses.replace(host, posterior=posterior)
+        return self._host(candidate).with_prior(embedding.prior)
 
     def fit(
         self, candidate: Candidate, near: Trial | None, random: np.random.Generator

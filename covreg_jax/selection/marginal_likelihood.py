@@ -10,10 +10,10 @@ from scipy.special import logsumexp, softmax
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.inference import evaluation
-from covreg_jax.inference.adaptive.t_mixture import TMixture
 from covreg_jax.inference.evaluation import Density, Point
-from covreg_jax.inference.optimize.bfgs import maximise
+from covreg_jax.inference.importance import TMixture
 from covreg_jax.inference.optimize.laplace import Laplace, differences
+from covreg_jax.inference.optimize.optimisers import maximise
 from covreg_jax.inference.problem import Problem
 from covreg_jax.runtime.jobs import Job, concatenated, taken
 
@@ -51,19 +51,19 @@ def find_mode_evidence(
     point, size = end.point, len(root)
     if not np.isfinite(point.value):
         return None
-    rows, free_slopes = yield from differences(problem, point, np.eye(size)[free])
+    rows, free_jacobian = yield from differences(problem, point, np.eye(size)[free])
     if not (hessian := rows[:, free]).any(axis=1).all():
         return None
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
     variances = 1 / np.maximum(np.abs(curvatures), _FLATTEST)
-    root, slopes = np.zeros((size, size)), np.zeros((len(point.beta), size))
+    root, jacobian = np.zeros((size, size)), np.zeros((len(point.beta), size))
     root[np.ix_(free, free)] = (axes * np.sqrt(variances)) @ axes.T
-    slopes[:, free] = free_slopes
+    jacobian[:, free] = free_jacobian
     # The mirror image is a second mode, unless the two overlap.
     apart = np.sum((axes.T @ (point.theta * (1 - sign_flip))[free]) ** 2 / variances)
     volume = np.log(2 * np.pi * variances).sum() / 2 + np.log(2 / (1 + np.exp(-apart / 2)))
     spent = len(free) + sum(end.evaluations for end in ends)
-    laplace = Laplace(point, root, slopes, end.converged, spent)
+    laplace = Laplace(point, root, jacobian, end.converged, spent)
     return ModeEvidence(laplace, [other.point for other in others], float(point.value + volume))
 
 

@@ -4,13 +4,12 @@ import dataclasses
 
 import numpy as np
 
-from covreg_jax.inference.optimize.bfgs import maximise
 from covreg_jax.inference.optimize.laplace import laplace_draws
-from covreg_jax.inference.optimize.map import MAP
-from covreg_jax.inference.posterior import Posterior
+from covreg_jax.inference.optimize.optimisers import maximise
 from covreg_jax.inference.problem import Draws, Problem
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.fitting import FitOptions, fitting
+from covreg_jax.model.methods import as_sampler
 from covreg_jax.runtime.jobs import Job
 from covreg_jax.selection.candidate_fits import Screen, Trial
 from covreg_jax.selection.marginal_likelihood import ENOUGH_WEIGHT, TOLERANCE, Weighted
@@ -28,13 +27,13 @@ def component(
 ) -> Job[Fit]:
     """For `cr.MAP` the search has done the work. Any other sampler fits the model anew."""
     training, embedding = screen.learn(trial.candidate), trial.embedding
-    if not isinstance(sampler := options.sampler, MAP):
+    if not (count := (sampler := as_sampler(options.sampler)).laplace_draws):
         return (yield from fitting(training, options))
     host = screen.problem(trial.candidate, embedding)
     if trial.weighted is not None:
-        draws = _resampled(trial.weighted, sampler.draws, random)
+        draws = _resampled(trial.weighted, count, random)
     else:
-        draws = yield from _normal(host, trial, searched_with, sampler.draws, random)
+        draws = yield from _normal(host, trial, searched_with, count, random)
     assert draws.mode is not None
     draws = draws._replace(
         params=embedding.narrowed(draws.params),
@@ -43,8 +42,7 @@ def component(
     )
     scaling, prior = training.prior()
     own = dataclasses.replace(
-        host,
-        posterior=Posterior(prior, host.posterior.system),
+        host.with_prior(prior),
         structure=training.model.structure,
         sites=scaling.apply(training.sites),
         scaling=scaling,
@@ -82,7 +80,6 @@ def _normal(
             notes.append(f"The curvature at the mode is that of {searched_with!r}.")
         else:
             notes.append(f"The mode is that of {searched_with!r}: the solver failed there.")
-    posterior = Posterior(trial.embedding.prior.unmapped(), host.posterior.system)
-    unmapped = dataclasses.replace(host, posterior=posterior)
+    unmapped = host.with_prior(trial.embedding.prior.unmapped())
     draws = yield from laplace_draws(unmapped, laplace, count, random)
     return draws._replace(statistics={}, notes=tuple(notes))

@@ -10,7 +10,9 @@ import pandas as pd
 
 from covreg_jax.errors import CovregError
 from covreg_jax.model.fitting import FitOptions, run_fit
+from covreg_jax.model.methods import SamplerLike, SolverLike
 from covreg_jax.model.model import Model
+from covreg_jax.model.refusals import check_selection
 from covreg_jax.model.training import Training
 from covreg_jax.priors.defaults import PRIOR_VERSION
 from covreg_jax.runtime.jobs import Job, Progress
@@ -54,12 +56,7 @@ class Select(Public):
                 f"Select takes a cr.Model, not a {type(self.model).__name__}. The model's "
                 "formulas are the candidates."
             )
-        if self.model.is_sum:
-            raise CovregError(
-                "Select chooses the terms of one field, and not among groupings, further fields, "
-                "separable time or several responses. Fit the sum itself, whose priors shrink a "
-                "needless component, or compare a few with cr.cross_validate."
-            )
+        check_selection(self.model)
         if not (isinstance(self.method, str) and self.method in _METHODS):
             raise CovregError(f"{self.method!r} is no method. Choose from {', '.join(_METHODS)}.")
         floor = self.stationary_floor
@@ -84,8 +81,8 @@ class Select(Public):
         frame: Any,
         *,
         seed: int = 0,
-        sampler: Any = None,
-        solver: Any = None,
+        sampler: SamplerLike = None,
+        solver: SolverLike = None,
         checkpoint: str | Path | None = None,
         progress: Progress | None = None,
     ) -> Selection:

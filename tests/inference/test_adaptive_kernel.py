@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from covreg_jax.inference.adaptive import kernel
-from covreg_jax.inference.adaptive.t_mixture import TMixture
+from covreg_jax.inference.adaptive import sampler as kernel
+from covreg_jax.inference.importance import TMixture
 
 WALKERS = 40_000
 CENTRES, SCALES = (

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import covreg_jax as cr
-from covreg_jax.inference.corrected.resampling import resampled
+from covreg_jax.inference.importance import resampled
 
 pytestmark = pytest.mark.filterwarnings("ignore::covreg_jax.CovregWarning")
 

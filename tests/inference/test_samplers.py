@@ -8,7 +8,7 @@ from scipy import optimize, stats
 from scipy.special import softmax
 
 import covreg_jax as cr
-from covreg_jax.inference.optimize.multistart import find_modes
+from covreg_jax.inference.optimize.modes import find_modes
 from covreg_jax.inference.reparameterisation import along_ridge
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.scheduler import run

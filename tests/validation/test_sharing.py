@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 import covreg_jax as cr
-from covreg_jax.inference.pooled import coordinates, folds
+from covreg_jax.inference.pooled import folds, posteriors
 from covreg_jax.inference.reparameterisation import along_ridge
 from covreg_jax.model.training import Training
 from covreg_jax.runtime import distributed
@@ -92,9 +92,9 @@ def test_a_point_gives_every_fold_one_covariance_whatever_it_learned(stations):
     kept, random = ~stations[list(SPLIT.columns[:2])].to_numpy().T, np.random.default_rng(0)
     whole = along_ridge(Training.learn(model, stations).problem())
     trainings = [Training.learn(model, stations[rows]) for rows in kept]
-    mapped = run(coordinates.in_common(whole, [t.problem() for t in trainings], kept, random))
+    mapped = run(posteriors.in_common(whole, [t.problem() for t in trainings], kept, random))
     thetas = random.normal(size=(2, whole.posterior.prior.size))
-    found = run(coordinates.evaluated(mapped, thetas))
+    found = run(posteriors.evaluated(mapped, thetas))
     matrices = [
         model.bind(stations[rows]).covariance(t.prior()[0].report(own.params.select(1)))
         for t, own, rows in zip(trainings, found, kept, strict=True)

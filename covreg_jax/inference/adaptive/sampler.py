@@ -1,24 +1,31 @@
-"""`cr.Adaptive`: many short Metropolis-Hastings chains, from a proposal that warm-up learns."""
+"""`cr.Adaptive`: many short Metropolis-Hastings chains around a learned mixture of t's, q.
 
-from dataclasses import dataclass, replace
+A move with the Crank-Nicolson step 1 is an independent draw from q. A shorter one picks a component
+by its share of q at the current point, and moves within it, which leaves q invariant. Where
+posterior/q is large such moves are nearly all refused, so there a chain mostly takes random-walk
+steps. The Hastings ratio includes the chance of choosing the move, and so each chain is exact.
+
+A step is in two halves, between which the devices evaluate all the proposals at once.
+"""
+
+from dataclasses import dataclass, fields, replace
+from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
+from scipy.special import expit
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.inference import evaluation
-from covreg_jax.inference.adaptive import kernel
-from covreg_jax.inference.adaptive.adaptation import Adaptation
 from covreg_jax.inference.evaluation import Density
-from covreg_jax.inference.mcmc.chains import collect, effective_draws
+from covreg_jax.inference.importance import Adaptation, Components, log_sum
+from covreg_jax.inference.mcmc.chains import MCMC, collect, effective_draws
 from covreg_jax.inference.mcmc.nuts import NUTS
 from covreg_jax.inference.optimize.laplace import Laplace
-from covreg_jax.inference.optimize.mode import find_mode
-from covreg_jax.inference.optimize.multistart import find_modes
+from covreg_jax.inference.optimize.modes import FINE, find_modes
 from covreg_jax.inference.problem import Draws, Problem
 from covreg_jax.inference.reparameterisation import along_ridge
 from covreg_jax.runtime.jobs import Job, stacked, taken
-from covreg_jax.util.counts import check_counts
 
 _FIRST_ROUND, _LONGEST_WARMUP = 60, 2000  # likelihoods, for each dimension
 _GROWTH = 1.2
@@ -31,9 +38,13 @@ _MOST_THINNING = 32
 _FAR_SHORT = 1.5  # the factor by which chains must grow
 _BURN_IN = 3  # draws' worth of steps, under the final proposal
 
+_LEAST_CHANCE = 0.04  # of each kind of move
+_WALK_SCALE = 2.0
+_SHORT_STEP = 0.6
+
 
 @dataclass(frozen=True, kw_only=True)
-class Adaptive:
+class Adaptive(MCMC):
     """The default sampler: exact Metropolis-Hastings, with likelihoods in wide batches.
 
     Each chain is the draws of several independent walkers, one after another, and all walkers
@@ -50,19 +61,13 @@ class Adaptive:
         Adaptive(draws=500, warmup=None, chains=4, max_draws=5000)
     """
 
-    draws: int | None = None
-    warmup: int | None = None
-    chains: int = 4
-    max_draws: int = 5000
-
-    def __post_init__(self) -> None:
-        check_counts(self, draws=1, warmup=0, chains=1, max_draws=1)
+    likelihoods_per_draw: ClassVar[int] = 3
 
     def sample(self, problem: Problem, random: np.random.Generator) -> Job[Draws]:
         if problem.symmetry.has_sign_flip:
             problem = along_ridge(problem)
         elif problem.symmetry.sign_unidentified:
-            laplace = yield from find_mode(problem, random)
+            (laplace,) = yield from find_modes(problem, random, several=False, tolerance=FINE)
             return (yield from self._by_gradients(problem, laplace, random))
         prior = problem.posterior.prior
         blank = np.zeros((1, prior.size))
@@ -80,7 +85,7 @@ class Adaptive:
         if self.warmup is None and efficiency < _POOR:
             return (yield from self._by_gradients(problem, modes[0], random))
         params = yield from collect(
-            walkers.extend, problem, chains=self.chains, draws=self.draws, max_draws=self.max_draws
+            walkers.extend, problem, self.chains, self.draws, self.max_draws
         )
         gradients = sum(mode.evaluations for mode in modes)
         return Draws(params, walkers.statistics() | {"gradients": gradients})
@@ -88,9 +93,7 @@ class Adaptive:
     def _by_gradients(
         self, problem: Problem, laplace: Laplace, random: np.random.Generator
     ) -> Job[Draws]:
-        nuts = NUTS(
-            draws=self.draws, warmup=self.warmup, chains=self.chains, max_draws=self.max_draws
-        )
+        nuts = NUTS(**{each.name: getattr(self, each.name) for each in fields(MCMC)})
         draws = yield from nuts.sample_from(problem, laplace, random)
         note = "No mixture fits this posterior well, so the adaptive sampler used NUTS moves."
         return draws._replace(notes=(note, *draws.notes))
@@ -200,16 +203,16 @@ class _Walkers:
             "failed_factorisations": self._failures,
         }
 
-    def _latest_moves(self) -> kernel.Moves:
+    def _latest_moves(self) -> "Moves":
         threshold = self._adaptation.log_mean_weight + _WEIGHT_THRESHOLD
-        return kernel.Moves(self._adaptation.mixture.components(), threshold)
+        return Moves(self._adaptation.mixture.components(), threshold)
 
     def _step(self, *progress: object) -> Job[tuple[Density, np.ndarray, np.ndarray]]:
         """The trials, which of them were independent draws, and their chances of acceptance."""
         state, moves = self._state, self._moves
-        proposals = kernel.propose(moves, state.theta, state.value, self._random)
+        proposals = propose(moves, state.theta, state.value, self._random)
         trial = yield from evaluation.densities(self._problem, proposals.theta, *progress)
-        chances = kernel.acceptance(moves, proposals, state.value, trial.value)
+        chances = acceptance(moves, proposals, state.value, trial.value)
         accepted = self._random.random(len(chances)) < chances
         self._state = jax.tree.map(
             lambda new, old: np.where(accepted, new.T, old.T).T, trial, state
@@ -217,3 +220,66 @@ class _Walkers:
         self._steps += len(chances)
         self._failures += int(np.isinf(trial.value).sum())
         return trial, proposals.independent, chances
+
+
+class Moves(NamedTuple):
+    components: Components
+    weight_threshold: float  # the log of posterior/q at which half the moves are random walks
+    short_share: float = 0.0  # of the other moves
+
+
+class Proposals(NamedTuple):
+    """Arrays by chain."""
+
+    theta: np.ndarray
+    component: np.ndarray
+    walked: np.ndarray
+    independent: np.ndarray
+    log_backward: np.ndarray  # the current point's part of the Hastings ratio
+
+
+def propose(
+    moves: Moves, theta: np.ndarray, value: np.ndarray, random: np.random.Generator
+) -> Proposals:
+    q, (count, size), chains = moves.components, theta.shape, np.arange(len(theta))
+    squares, scores = q.parts(theta)
+    log_q = log_sum(scores)
+    walking = _chance_of_walking(moves, value, log_q)
+    kind, short, choice = random.random((3, count))
+    walked = kind < walking
+    independent = ~walked & (short >= moves.short_share)
+    odds = np.where(independent, q.weights[:, None], np.exp(scores - log_q))
+    k = (odds.cumsum(axis=0)[:-1] < choice).sum(axis=0)
+    # A t is a normal with a random scale, which a short move draws given the current point.
+    chi_square = random.chisquare(np.where(independent, q.df, q.df + size))
+    scale = np.sqrt((q.df + np.where(independent, 0.0, squares[k, chains])) / chi_square)
+    kinds = [walked, independent]
+    scale = np.select(kinds, [_WALK_SCALE / np.sqrt(size), scale], _SHORT_STEP * scale)
+    kept = np.select(kinds, [1.0, 0.0], np.sqrt(1 - _SHORT_STEP**2))
+    innovation = (q.chols[k] @ random.standard_normal((count, size, 1)))[..., 0]
+    proposed = q.centres[k] + kept[:, None] * (theta - q.centres[k]) + scale[:, None] * innovation
+    backward = _log_choosing(walked, walking, scores[k, chains], log_q)
+    return Proposals(proposed, k, walked, independent, backward)
+
+
+def acceptance(
+    moves: Moves, proposals: Proposals, value: np.ndarray, proposed_value: np.ndarray
+) -> np.ndarray:
+    """min(1, p(θ') g(θ') / p(θ) g(θ)), for the g of `_log_choosing`."""
+    scores = moves.components.parts(proposals.theta)[1]
+    log_q, score = log_sum(scores), scores[proposals.component, np.arange(len(value))]
+    walking = _chance_of_walking(moves, proposed_value, log_q)
+    hastings = _log_choosing(proposals.walked, walking, score, log_q) - proposals.log_backward
+    return np.exp(np.minimum(proposed_value - value + hastings, 0.0))
+
+
+def _log_choosing(
+    walked: np.ndarray, walking: np.ndarray, score: np.ndarray, log_q: np.ndarray
+) -> np.ndarray:
+    """log g: for a walk, the chance of it and of its component; otherwise, that chance over q."""
+    return np.where(walked, np.log(walking) + score, np.log1p(-walking)) - log_q
+
+
+def _chance_of_walking(moves: Moves, value: np.ndarray, log_q: np.ndarray) -> np.ndarray:
+    stuck = expit(value - log_q - moves.weight_threshold)
+    return _LEAST_CHANCE + (1 - 2 * _LEAST_CHANCE) * stuck

@@ -58,11 +58,11 @@ class Correction:
         """A batch of those farthest from all that is known, since a tail's weight rests on them."""
         points = self._aligned(np.vstack([candidates, self._thetas]))
         points = points @ np.linalg.inv(np.linalg.cholesky(np.cov(points.T) + self._laplace)).T
-        own, known = points[: len(candidates)], points[len(candidates) :]
-        gaps, chosen = cdist(own, np.vstack([known, own.mean(axis=0)])).min(axis=1), []
-        for _ in range(min(_BATCH // 2, len(own))):
+        new, known = points[: len(candidates)], points[len(candidates) :]
+        gaps, chosen = cdist(new, np.vstack([known, new.mean(axis=0)])).min(axis=1), []
+        for _ in range(min(_BATCH // 2, len(new))):
             chosen.append(int(gaps.argmax()))
-            gaps = np.minimum(gaps, np.linalg.norm(own - own[chosen[-1]], axis=1))
+            gaps = np.minimum(gaps, np.linalg.norm(new - new[chosen[-1]], axis=1))
         return candidates[chosen]
 
     def learn(self, thetas: np.ndarray, *, final: bool) -> Job[None]:
@@ -96,8 +96,10 @@ class Correction:
 
     def _aligned(self, thetas: np.ndarray) -> np.ndarray:
         """Of θ and its image under Γ → −Γ, the one that is nearer to a mode."""
-        own, flipped = (cdist(x, self._centres).min(axis=1) for x in (thetas, thetas * self._flip))
-        return np.where((own <= flipped)[:, None], thetas, thetas * self._flip)
+        plain, flipped = (
+            cdist(x, self._centres).min(axis=1) for x in (thetas, thetas * self._flip)
+        )
+        return np.where((plain <= flipped)[:, None], thetas, thetas * self._flip)
 
     def _coordinates(self, thetas: np.ndarray) -> np.ndarray:
         return (self._aligned(thetas) - self._middle) @ self._whitening
@@ -123,8 +125,8 @@ class Correction:
 
     def _compare_beta(self, rough: Density, exact: Density) -> None:
         """β's exact conditional, in the coordinates where the approximate one is standard."""
-        own, true = (np.tril(each.conditional.chol) for each in (rough, exact))
-        change = np.linalg.solve(true, own).mT
+        approximate, true = (np.tril(each.conditional.chol) for each in (rough, exact))
+        change = np.linalg.solve(true, approximate).mT
         moved = (change @ exact.conditional.shift[..., None])[..., 0]
         self._beta_shifts += list(moved - rough.conditional.shift)
         self._beta_covariances += list(change @ change.mT)

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from covreg_jax.covariances.params import Params
-from covreg_jax.inference.gibbs import kernel, proposals
+from covreg_jax.inference.gibbs import kernel
 from covreg_jax.inference.gibbs.kernel import Info, Tuning
+from covreg_jax.inference.gibbs.moves import adapted
 from covreg_jax.inference.target import Target
 from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.util.public import Public
@@ -88,9 +89,7 @@ class GibbsKernel(Public):
 
         def advance(index: jax.Array, carry: tuple) -> tuple:
             state, info = self.step(jax.random.fold_in(key, index), carry[0])
-            steps = proposals.adapted(
-                prior, state.step_sizes, info.normal, info.acceptance, state.adapted
-            )
+            steps = adapted(prior, state.step_sizes, info.normal, info.acceptance, state.adapted)
             weight = 1 / jnp.maximum(index - iterations // 2 + 1, 1)
             average = carry[1] + weight * (steps @ steps.T - carry[1])
             return state._replace(step_sizes=steps, adapted=state.adapted + 1), average
@@ -112,5 +111,5 @@ class GibbsKernel(Public):
         return self.target.scaling.report(params)
 
     def __repr__(self) -> str:
-        own = "".join(f", with your step for {name}" for name, _ in self.tuning.own)
-        return f"<Sampler 4 for {', '.join(self.target.slices)} and beta{own}>"
+        custom = "".join(f", with your step for {name}" for name, _ in self.tuning.custom)
+        return f"<Sampler 4 for {', '.join(self.target.slices)} and beta{custom}>"

@@ -8,7 +8,7 @@ With K = Ω + τ²I, where Ω is the matrix of the process's covariance, and Y i
 4. Draw τ² ~ inverse-gamma(a + n/2, b + ½ |z − Y|²).
 5. Draw σ0² ~ inverse-gamma(a + n/2, b + ½ (Y − Xβ)'(Ω/σ0²)⁻¹(Y − Xβ)).
 
-Steps 3 to 5 are in `conjugate`.
+The proposals and steps 3 to 5 are in `moves`.
 """
 
 from collections.abc import Callable
@@ -21,10 +21,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from covreg_jax.covariances.params import Params
-from covreg_jax.inference.gibbs import conjugate, proposals
-from covreg_jax.inference.gibbs.proposals import VARIANCE_MOVES
-from covreg_jax.inference.gibbs.variates import Variates, draw_variates
-from covreg_jax.inference.mcmc.chains import key_from
+from covreg_jax.inference.gibbs.moves import (
+    VARIANCE_MOVES,
+    Variates,
+    adapted,
+    block_index,
+    draw_variates,
+    propose,
+    update_variances,
+)
+from covreg_jax.inference.mcmc.chains import iterate
 from covreg_jax.inference.posterior import Posterior
 from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.solvers.protocol import log_likelihood
@@ -32,7 +38,7 @@ from covreg_jax.solvers.protocol import log_likelihood
 CHUNK = 100
 
 # From a key, a parameter's coordinates and their log conditional density, to new coordinates.
-OwnStep = Callable[[jax.Array, jax.Array, Callable[[jax.Array], jax.Array]], jax.Array]
+CustomStep = Callable[[jax.Array, jax.Array, Callable[[jax.Array], jax.Array]], jax.Array]
 
 
 @jax.tree_util.register_dataclass
@@ -42,7 +48,7 @@ class Tuning:
     sigma_hat: Any  # for the inverse-Wishart proposal of Ψ; None for the random walk
     conjugate: Any  # whether to try steps 3 to 5
     width: int = field(default=1, metadata={"static": True})  # proposals evaluated at once
-    own: tuple[tuple[str, OwnStep], ...] = field(default=(), metadata={"static": True})
+    custom: tuple[tuple[str, CustomStep], ...] = field(default=(), metadata={"static": True})
 
 
 class State(NamedTuple):
@@ -72,20 +78,20 @@ def init(posterior: Posterior, theta: np.ndarray) -> State:
 
 
 def step(posterior: Posterior, tuning: Tuning, state: State, key: jax.Array) -> tuple[State, Info]:
-    variates, own = draw_variates(posterior, key), dict(tuning.own)
-    keys = {name: jax.random.fold_in(key, 100 + k) for k, name in enumerate(own)}
-    if "beta" in own:
-        state, value = _own_beta(posterior, state, own.pop("beta"), keys["beta"])
+    variates, custom = draw_variates(posterior, key), dict(tuning.custom)
+    keys = {name: jax.random.fold_in(key, 100 + k) for k, name in enumerate(custom)}
+    if "beta" in custom:
+        state, value = _custom_beta(posterior, state, custom.pop("beta"), keys["beta"])
     else:
         state, value = _draw_beta(posterior, state, variates.beta)
     theta, info = _sweep(posterior, tuning, state, value, variates)
-    for name, update in own.items():
-        theta = _own_step(posterior, theta, state.beta, name, update, keys[name])
-    if own:
+    for name, update in custom.items():
+        theta = _custom_step(posterior, theta, state.beta, name, update, keys[name])
+    if custom:
         info = info._replace(value=_given_beta(posterior, state.beta, theta))
     theta, singular = jax.lax.cond(
         tuning.conjugate,
-        lambda: conjugate.update_variances(posterior, theta, state.beta, variates, skip=own),
+        lambda: update_variances(posterior, theta, state.beta, variates, skip=custom),
         lambda: (theta, jnp.array(True)),
     )
     return State(theta, state.beta, singular), info
@@ -97,8 +103,8 @@ def _given_beta(posterior: Posterior, beta: jax.Array, theta: jax.Array) -> jax.
     return log_likelihood(posterior.system, params) + posterior.prior.log_density(theta)
 
 
-def _own_step(
-    posterior: Posterior, theta: Any, beta: jax.Array, name: str, update: OwnStep, key: jax.Array
+def _custom_step(
+    posterior: Posterior, theta: Any, beta: jax.Array, name: str, update: CustomStep, key: jax.Array
 ) -> jax.Array:
     part = posterior.prior.slices[name]
 
@@ -109,8 +115,8 @@ def _own_step(
     return theta.at[part].set(update(key, theta[part], log_density))
 
 
-def _own_beta(
-    posterior: Posterior, state: State, update: OwnStep, key: jax.Array
+def _custom_beta(
+    posterior: Posterior, state: State, update: CustomStep, key: jax.Array
 ) -> tuple[State, jax.Array]:
     def log_density(beta: jax.Array) -> jax.Array:
         scaled = (beta - posterior.prior.beta_mean) / posterior.prior.beta_sd
@@ -139,31 +145,29 @@ def _sweep(
     They are evaluated again from the new state, so the chain is the same for any width.
     """
     prior, steps = posterior.prior, tuning.root @ variates.steps
-    proposed, hastings = proposals.propose(
-        prior, state.theta, steps, tuning.sigma_hat, variates.wishart
-    )
-    block_index, lanes = proposals.block_index(prior), jnp.arange(tuning.width)
-    replaced = [block_index[prior.slices[name]] for name, _ in tuning.own if name != "beta"]
-    order = np.setdiff1d(block_index, np.concatenate([[], *replaced]))
+    proposed, hastings = propose(prior, state.theta, steps, tuning.sigma_hat, variates.wishart)
+    move_of, offsets = block_index(prior), jnp.arange(tuning.width)
+    replaced = [move_of[prior.slices[name]] for name, _ in tuning.custom if name != "beta"]
+    order = np.setdiff1d(move_of, np.concatenate([[], *replaced]))
     count, log_density = len(order), partial(_given_beta, posterior, state.beta)
 
-    def judge(carry: tuple[jax.Array, jax.Array, Info]) -> tuple[jax.Array, jax.Array, Info]:
+    def evaluate(carry: tuple[jax.Array, jax.Array, Info]) -> tuple[jax.Array, jax.Array, Info]:
         first, theta, info = carry
-        turns = first + lanes
-        moves = jnp.append(order, len(hastings))[jnp.minimum(turns, count)]
-        trials = jnp.where(block_index == moves[:, None], proposed, theta)
-        values = jax.vmap(log_density)(trials) if len(lanes) > 1 else log_density(trials[0])[None]
+        positions = first + offsets
+        moves = jnp.append(order, len(hastings))[jnp.minimum(positions, count)]
+        trials = jnp.where(move_of == moves[:, None], proposed, theta)
+        values = jax.vmap(log_density)(trials) if len(offsets) > 1 else log_density(trials[0])[None]
         ratios = values - info.value + hastings[moves]
         ratios = jnp.where(jnp.isfinite(values) & ~jnp.isnan(ratios), ratios, -jnp.inf)
-        accepted = (variates.moves[moves] < ratios) & (turns < count)
+        accepted = (variates.moves[moves] < ratios) & (positions < count)
         moved = accepted.any()
-        last = jnp.where(moved, accepted.argmax(), len(lanes) - 1)
-        judged = (lanes <= last) & (turns < count)
+        last = jnp.where(moved, accepted.argmax(), len(offsets) - 1)
+        reached = (offsets <= last) & (positions < count)
         chances = jnp.exp(jnp.minimum(ratios, 0))
-        places = jnp.where(judged, moves, len(hastings))
+        places = jnp.where(reached, moves, len(hastings))
         info = info._replace(
             acceptance=info.acceptance.at[places].set(chances, mode="drop"),
-            failures=info.failures + jnp.sum(judged & jnp.isnan(values)),
+            failures=info.failures + jnp.sum(reached & jnp.isnan(values)),
             value=jnp.where(moved, values[last], info.value),
         )
         return first + last + 1, jnp.where(moved, trials[last], theta), info
@@ -172,7 +176,9 @@ def _sweep(
     info = Info(
         variates.steps, jnp.full(len(hastings), jnp.nan), jnp.isinf(value).astype(int), value
     )
-    return jax.lax.while_loop(lambda carry: carry[0] < count, judge, (first, state.theta, info))[1:]
+    return jax.lax.while_loop(lambda carry: carry[0] < count, evaluate, (first, state.theta, info))[
+        1:
+    ]
 
 
 class Record(NamedTuple):
@@ -182,23 +188,18 @@ class Record(NamedTuple):
     value: Any
 
 
-def run_chunk(posterior: Posterior, chain: tuple) -> tuple[Tuning, State, Record]:
+def run_chunk(posterior: Posterior, chain: tuple) -> tuple[tuple[Tuning, State], Record]:
     """`count` iterations, at most CHUNK. Steps adapt unless `age`, the number so far, is NaN."""
-    prior, (tuning, state, raw, count, age) = posterior.prior, chain
+    prior, ((tuning, state), raw, count, age) = posterior.prior, chain
 
-    def advance(index: jax.Array, carry: tuple) -> tuple:
-        root, state, rows = carry
-        key = jax.random.fold_in(key_from(raw), index)
+    def advance(carry: tuple, key: jax.Array, index: jax.Array) -> tuple:
+        root, state = carry
         state, info = step(posterior, replace(tuning, root=root), state, key)
-        learned = proposals.adapted(prior, root, info.normal, info.acceptance, age + index)
+        learned = adapted(prior, root, info.normal, info.acceptance, age + index)
         row = (state.theta, state.beta, info.acceptance, info.failures, info.value)
-        rows = tuple(column.at[index].set(x) for column, x in zip(rows, row, strict=True))
-        return jnp.where(jnp.isnan(age), root, learned), state, rows
+        return (jnp.where(jnp.isnan(age), root, learned), state), row
 
-    moves = proposals.block_index(prior).max() + 1
-    blank = tuple(
-        jnp.zeros((CHUNK, *shape)) for shape in ((prior.size,), state.beta.shape, (moves,), (), ())
-    )
-    root, state, rows = jax.lax.fori_loop(0, count, advance, (tuning.root, state, blank))
+    row = (state.theta, state.beta, np.zeros(block_index(prior).max() + 1), 0.0, 0.0)
+    (root, state), rows = iterate(advance, (tuning.root, state), row, raw, count, CHUNK)
     params = jax.vmap(prior.params)(rows[0]).replace(beta=rows[1])
-    return replace(tuning, root=root), state, Record(params, *rows[2:])
+    return (replace(tuning, root=root), state), Record(params, *rows[2:])

@@ -1,38 +1,46 @@
 """`cr.Gibbs`: the paper's Sampler 4, with its warm-up and its choice of steps."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Protocol, runtime_checkable
 
 import jax
 import numpy as np
 
-from covreg_jax.components.summed_field import SummedField
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import CovregError
-from covreg_jax.inference.gibbs import proposals
 from covreg_jax.inference.gibbs.functional import GibbsKernel
-from covreg_jax.inference.gibbs.kernel import CHUNK, OwnStep, Record, Tuning, init, run_chunk
-from covreg_jax.inference.gibbs.proposals import VARIANCE_MOVES
-from covreg_jax.inference.mcmc.chains import collect, in_chunks, raw_key
-from covreg_jax.inference.optimize.mode import find_mode, starting_point
-from covreg_jax.inference.problem import Draws, Problem
+from covreg_jax.inference.gibbs.kernel import CHUNK, CustomStep, Record, Tuning, init, run_chunk
+from covreg_jax.inference.gibbs.moves import VARIANCE_MOVES, block_index
+from covreg_jax.inference.mcmc.chains import MCMC, Chains
+from covreg_jax.inference.optimize.modes import find_modes, starting_point
+from covreg_jax.inference.problem import Draws, Need, Problem, Sampler
 from covreg_jax.inference.target import Target
 from covreg_jax.priors.blocks import Coefficients
-from covreg_jax.priors.joint import Prior
-from covreg_jax.runtime.jobs import Job, calling, stacked, taken
+from covreg_jax.runtime.jobs import Call, Job, stacked
 from covreg_jax.runtime.scheduler import run
-from covreg_jax.solvers.protocol import Solver
 from covreg_jax.util.counts import check_counts
 
 _PSI_PROPOSALS = ("random_walk", "inverse_wishart")
-_WARMUP = 1000
 _FIRST_STEP = 0.3
 _WIDTH_IF_BATCHED = 4  # later proposals are seldom reached when three in ten are accepted
 _WALKED = "tau2 and sigma2 were updated by Metropolis steps with the process integrated out"
 
 
+@runtime_checkable
+class ModelTarget(Protocol):
+    """What `Model.target` gives."""
+
+    @property
+    def problem(self) -> Problem: ...
+
+    @property
+    def arrays(self) -> Target: ...
+
+    def check(self, sampler: Sampler) -> None: ...
+
+
 @dataclass(frozen=True, kw_only=True)
-class Gibbs:
+class Gibbs(MCMC):
     """Sampler 4 of Risser and Calder (2015).
 
     Args:
@@ -49,21 +57,21 @@ class Gibbs:
         4
     """
 
-    draws: int | None = None
-    warmup: int | None = None
-    chains: int = 4
     max_draws: int = 10_000
     psi_proposal: str = "random_walk"
     prefetch: int | None = None
 
+    chooses_smoothness: ClassVar[bool] = False  # the paper's protocol has ½
+
     def __post_init__(self) -> None:
-        check_counts(self, draws=1, warmup=0, chains=1, max_draws=1, prefetch=1)
+        super().__post_init__()
+        check_counts(self, prefetch=1)
         if self.psi_proposal not in _PSI_PROPOSALS:
             raise CovregError(
                 f'psi_proposal is "random_walk" or "inverse_wishart", not {self.psi_proposal!r}.'
             )
 
-    def kernel(self, target: Any, **steps: OwnStep) -> GibbsKernel:
+    def kernel(self, target: ModelTarget, **steps: CustomStep) -> GibbsKernel:
         """The sampler as pure functions, for one's own `scan` and `vmap`.
 
         Args:
@@ -80,11 +88,10 @@ class Gibbs:
             >>> kernel.params(kernel.init(jax.random.key(0))).psi.shape
             (2, 2)
         """
-        if not hasattr(target, "problem"):
+        if not isinstance(target, ModelTarget):
             raise CovregError(f"This needs model.target(frame), not a {type(target).__name__}.")
-        self.check_family(target.problem.structure.family)
-        self.check_structure(target.problem.structure)
-        names = ["beta", *target.slices]
+        target.check(self)
+        names = ["beta", *target.problem.posterior.prior.slices]
         for name, step in steps.items():
             if name not in names or not callable(step):
                 raise CovregError(
@@ -93,64 +100,38 @@ class Gibbs:
                 )
         with jax.ensure_compile_time_eval():  # it may be called within a trace
             tuning = run(self._tuning(target.problem, np.random.default_rng(0)))
-        return GibbsKernel(
-            Target(target.posterior, target.scaling), replace(tuning, own=tuple(steps.items()))
-        )
+        return GibbsKernel(target.arrays, replace(tuning, custom=tuple(steps.items())))
 
     def sample(self, problem: Problem, random: np.random.Generator) -> Job[Draws]:
-        tuning, obstacle = (yield from self._tuning(problem, random)), _obstacle(problem)
-        chains = _Chains(problem, tuning, random.spawn(self.chains))
-        yield from chains.warm_up(_WARMUP if self.warmup is None else self.warmup)
-        params = yield from collect(
-            in_chunks(chains.advance),
-            problem,
-            chains=self.chains,
-            draws=self.draws,
-            max_draws=self.max_draws,
-        )
-        statistics, notes = chains.statistics(), []
-        if obstacle:
-            notes.append(f"{_WALKED}, because {obstacle}.")
-        elif share := statistics["share_of_variance_walks"]:
-            notes.append(
-                f"In {100 * share:.3g}% of the iterations {_WALKED}, because very close sites or "
-                "a very smooth correlation made the process's covariance singular."
-            )
-        return Draws(params, statistics, tuple(notes))
+        tuning, randoms = (yield from self._tuning(problem, random)), random.spawn(self.chains)
+        starts = [starting_point(problem, random, k) for k, random in enumerate(randoms)]
+        state = stacked([(tuning, init(problem.posterior, theta)) for theta in starts])
+        moves = block_index(problem.posterior.prior).max() + 1
+        chains = _Chains(problem, state, randoms, problem.plan.chunk_length(moves + 1, CHUNK))
+        return (yield from chains.run(self))
 
-    def check_structure(self, structure: Any) -> None:
-        if isinstance(structure.components[0], SummedField):
-            raise CovregError(
-                "cr.Gibbs is Sampler 4, whose steps are those of one field, with no groupings, "
-                "separable time or further responses. Use cr.Adaptive, cr.NUTS or cr.MAP."
-            )
-
-    def check_family(self, family: Any) -> None:
-        if family.latent:
-            raise CovregError(
-                "cr.Gibbs is Sampler 4, whose steps draw β, the process and the variances from "
-                "conditionals that only a normal response gives, with no censoring or boxcox(). "
-                "Use cr.Adaptive, cr.NUTS or cr.MAP, or cr.Exact as a check."
-            )
-
-    def check_solver(self, solver: Solver) -> None:
-        if not solver.exact:
-            raise CovregError(
-                "cr.Gibbs draws the process at every site from its dense covariance, so it needs "
-                f"solver=cr.Dense(). With {solver!r} use cr.Adaptive, cr.NUTS or cr.MAP."
-            )
-
-    def check_prior(self, prior: Prior) -> None:
-        if self.psi_proposal == "inverse_wishart" and "psi" not in prior.blocks:
-            raise CovregError(
+    @property
+    def needs(self) -> dict[Need, str]:
+        needs = {
+            Need.MAIN_FIELD: "cr.Gibbs is Sampler 4, whose steps are the main field's, and this "
+            "model has main_field=False. Use cr.Adaptive, cr.NUTS or cr.MAP.",
+            Need.ONE_FIELD: "cr.Gibbs is Sampler 4, whose steps are those of one field, with no "
+            "groupings, separable time or further responses. Use cr.Adaptive, cr.NUTS or cr.MAP.",
+            Need.NORMAL: "cr.Gibbs is Sampler 4, whose steps draw β, the process and the variances "
+            "from conditionals that only a normal response gives, with no censoring or boxcox(). "
+            "Use cr.Adaptive, cr.NUTS or cr.MAP, or cr.Exact as a check.",
+            Need.DENSE: "cr.Gibbs draws the process at every site from its dense covariance, so it "
+            "needs solver=cr.Dense(). With {solver} use cr.Adaptive, cr.NUTS or cr.MAP.",
+        }
+        if self.psi_proposal == "inverse_wishart":
+            needs[Need.PSI] = (
                 "This kernel form has no psi for the inverse-Wishart to propose. "
                 "Leave psi_proposal out."
             )
+        return needs
 
     def _tuning(self, problem: Problem, random: np.random.Generator) -> Job[Tuning]:
         prior, sigma_hat = problem.posterior.prior, None
-        self.check_solver(problem.plan.solver)
-        self.check_prior(prior)
         if self.psi_proposal == "inverse_wishart":
             sigma_hat = yield from stationary_kernel(problem, random)
         width = self.prefetch or (_WIDTH_IF_BATCHED if problem.plan.batched else 1)
@@ -167,16 +148,15 @@ def stationary_kernel(problem: Problem, random: np.random.Generator) -> Job[np.n
     if isinstance(delta := blocks.get("delta"), Coefficients):
         blocks["delta"] = Coefficients(delta.centre[:1], delta.scale[:1], (), delta.stated)
     prior = replace(prior, blocks=blocks, periods=0, relative=())
-    stationary = replace(problem, posterior=replace(problem.posterior, prior=prior))
-    laplace = yield from find_mode(stationary, random, tolerance=1e-3)
+    (laplace,) = yield from find_modes(
+        problem.with_prior(prior), random, several=False, tolerance=1e-3
+    )
     return np.asarray(blocks["psi"].value(laplace.point.theta[prior.slices["psi"]]))
 
 
 def _obstacle(problem: Problem) -> str | None:
     """Why steps 3 to 5 cannot be taken, if that is plain before sampling."""
     sites = problem.sites
-    if len(problem.structure.components) > 1:
-        return "the process has several components"
     if "zeta" in problem.posterior.prior.blocks:
         return "the nugget follows a formula"
     if sites.error_variance.any():
@@ -187,65 +167,58 @@ def _obstacle(problem: Problem) -> str | None:
     return "some sites are repeated" if len(np.unique(places, axis=0)) < len(places) else None
 
 
-class _Chains:
-    def __init__(self, problem: Problem, tuning: Tuning, randoms: list) -> None:
-        self._problem, self._randoms, self._tunings = (
-            problem,
-            randoms,
-            stacked([tuning] * len(randoms)),
-        )
-        starts = [starting_point(problem, random, k) for k, random in enumerate(randoms)]
-        self._states = stacked([init(problem.posterior, theta) for theta in starts])
-        self._block_index = proposals.block_index(problem.posterior.prior)
-        self._acceptances: list[np.ndarray] = []
-        self._failures = self._likelihoods = 0
+@dataclass(eq=False)
+class _Chains(Chains[Record]):
+    """Each adapts its own steps. All then keep the average over the second half of warm-up."""
 
-    def warm_up(self, total: int) -> Job[None]:
-        """Each chain adapts its own steps. All then keep the average over the second half."""
-        done, roots = 0, []
-        while done < total:
-            record = yield from self._run("Warming up", done, total, age=done)
-            done += record.value.shape[1]
-            if 2 * done > total:
-                roots += list(self._tunings.root)
-        if roots:
-            root = np.linalg.cholesky(np.mean([root @ root.T for root in roots], axis=0))
-            self._tunings = replace(self._tunings, root=stacked([root] * len(self._randoms)))
+    late_steps: list[np.ndarray] = field(default_factory=list)
+    sampling: bool = False
 
-    def advance(self, done: int, total: int) -> Job[Params]:
-        record = yield from self._run("Sampling", done, total, age=np.nan)
-        if done == 0 and not np.isfinite(record.value[:, 0]).all():
+    def call(self, keys: np.ndarray, counts: np.ndarray, adapted: float) -> Call:
+        items = (self.state, keys, counts, np.full(len(keys), float(adapted)))
+        return self.problem.call(run_chunk, items, chains=True)
+
+    def adapt(self, records: list[Record], done: int, total: int) -> None:
+        if 2 * done > total:
+            self.late_steps += list(self.state[0].root)
+
+    def end_window(self, records: list[Record], *, last: bool) -> None:
+        if self.late_steps:
+            root = np.linalg.cholesky(np.mean([x @ x.T for x in self.late_steps], axis=0))
+            tunings, states = self.state
+            self.state = replace(tunings, root=stacked([root] * len(self.randoms))), states
+
+    def params(self, record: Record) -> Job[Params]:
+        if not (self.sampling or np.isfinite(record.value[:, 0]).all()):
             raise CovregError(
                 "A chain found no parameters at which the covariance matrix has a Cholesky "
                 "factor. Check that a correlation or kernel form of your own is positive "
                 "definite, and that the priors suit the data's units."
             )
-        self._acceptances.append(record.acceptance.reshape(-1, record.acceptance.shape[-1]))
-        return record.params
+        self.sampling = True
+        return super().params(record)
 
-    def statistics(self) -> dict[str, float]:
-        chances = np.concatenate(self._acceptances)
-        rates = chances[:, VARIANCE_MOVES:].mean(axis=0)
-        found = {
+    def result(self, params: Params, warmup: list[Record], record: Record) -> Draws:
+        prior, chances = self.problem.posterior.prior, np.concatenate(record.acceptance)
+        rates, records = chances[:, VARIANCE_MOVES:].mean(axis=0), (*warmup, record)
+        walked = float(np.isfinite(chances[:, 0]).mean())
+        statistics = {
             "acceptance": float(np.nanmean(chances)),
             "min_acceptance": float(rates.min()),
             "max_acceptance": float(rates.max()),
-            "share_of_variance_walks": float(np.isfinite(chances[:, 0]).mean()),
-            "likelihoods": self._likelihoods,
-            "failed_factorisations": self._failures,
+            "share_of_variance_walks": walked,
+            "likelihoods": sum(
+                int(np.isfinite(r.acceptance).sum()) + r.value.size for r in records
+            ),
+            "failed_factorisations": sum(int(r.failures.sum()) for r in records),
         }
-        if part := self._problem.posterior.prior.slices.get("psi"):
-            found["psi_acceptance"] = float(chances[:, self._block_index[part]].mean())
-        return found
-
-    def _run(self, stage: str, done: int, total: int, age: float) -> Job[Record]:
-        problem = self._problem
-        length = problem.plan.chunk_length(self._block_index.max() + 2, CHUNK)
-        count = min(total - done, length)
-        rest = stacked([(raw_key(r), np.int64(count), np.float64(age)) for r in self._randoms])
-        call = problem.call(run_chunk, (self._tunings, self._states, *rest), chains=True)
-        self._tunings, self._states, record = yield from calling(call, stage, done, total)
-        record = taken(record, np.s_[:, :count])
-        self._failures += int(record.failures.sum())
-        self._likelihoods += int(np.isfinite(record.acceptance).sum()) + record.value.size
-        return record
+        if part := prior.slices.get("psi"):
+            moves = block_index(prior)[part]
+            statistics["psi_acceptance"] = float(chances[:, moves].mean())
+        if obstacle := _obstacle(self.problem):
+            return Draws(params, statistics, (f"{_WALKED}, because {obstacle}.",))
+        note = (
+            f"In {100 * walked:.3g}% of the iterations {_WALKED}, because very close sites or "
+            "a very smooth correlation made the process's covariance singular."
+        )
+        return Draws(params, statistics, (note,) if walked else ())

@@ -2,27 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.evaluation import betas, densities, params_at
-from covreg_jax.inference.mcmc.chains import collect, in_chunks, key_from, raw_key
-from covreg_jax.inference.problem import Draws, Problem
+from covreg_jax.inference.mcmc.chains import MCMC, Chains, iterate, key_from, raw_key
+from covreg_jax.inference.problem import Draws, Problem, Sampler
 from covreg_jax.inference.target import Target
 from covreg_jax.runtime.jobs import Call, Job, calling, stacked, taken
-from covreg_jax.util.counts import check_counts
 
 _CHUNK = 100
 _LIKELIHOODS_PER_STEP = 10  # a guess, which only sets how often progress is reported
 
 
 @dataclass(frozen=True)
-class External:
+class External(Sampler):
     """What a fit records of a sampler whose code it cannot hold."""
 
     label: str = "draws given to target.fit"
@@ -31,53 +29,50 @@ class External:
         raise CovregError(f"A fit keeps only the name of {self.label}. Pass the sampler itself.")
 
 
-@dataclass(frozen=True, kw_only=True)
-class Chains:
-    """Runs an object with `init(target, key)` and `step(target, key, state)`."""
+class Kernel(Protocol):
+    """A user's sampler. Both are pure, and the state is a pytree with θ as its `position`."""
 
-    kernel: Any
-    chains: int = 4
-    warmup: int = 1000
-    draws: int | None = None
+    def init(self, target: Target, key: jax.Array) -> Any: ...
+
+    def step(self, target: Target, key: jax.Array, state: Any) -> tuple[Any, Any]: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Custom(MCMC):
+    kernel: Kernel
     max_draws: int = 10_000
 
-    def __post_init__(self) -> None:
-        check_counts(self, draws=1, warmup=0, chains=1, max_draws=1)
-
     @classmethod
-    def of(cls, kernel: Any) -> "Chains":
+    def of(cls, kernel: Kernel) -> "Custom":
         """With the lengths that the kernel has as attributes."""
         names = [n for n in ("chains", "warmup", "draws", "max_draws") if hasattr(kernel, n)]
         return cls(kernel=kernel, **{name: getattr(kernel, name) for name in names})
 
+    @property
+    def source(self) -> Kernel:
+        return self.kernel
+
     def sample(self, problem: Problem, random: np.random.Generator) -> Job[Draws]:
-        target, shards = Target(problem.posterior, problem.scaling), problem.posterior.system.shards
-
-        def keys() -> np.ndarray:
-            return stacked([raw_key(random) for _ in range(self.chains)])
-
-        states = yield from calling(
-            Call(_Program(_init, self.kernel), target, keys(), shards), "Starting"
+        target, randoms = Target(problem.posterior, problem.scaling), [random] * self.chains
+        keys, shards = stacked(list(map(raw_key, randoms))), problem.posterior.system.shards
+        state = yield from calling(
+            Call(_Program(_init, self.kernel), target, keys, shards), "Starting"
         )
         length = problem.plan.chunk_length(_LIKELIHOODS_PER_STEP, _CHUNK)
+        return (yield from _Chains(problem, state, randoms, length, self.kernel, target).run(self))
 
-        def run(stage: str, done: int, total: int) -> Job[np.ndarray]:
-            nonlocal states
-            count = min(total - done, length)
-            items = (states, keys(), np.full(self.chains, count))
-            call = Call(_Program(_run_chunk, self.kernel), target, items, shards, long=True)
-            states, thetas = yield from calling(call, stage, done, total)
-            return taken(thetas, np.s_[:, :count])
 
-        def advance(done: int, total: int) -> Job[Params]:
-            thetas = yield from run("Sampling", done, total)
-            return (yield from with_beta(problem, thetas, random))
+@dataclass(eq=False)
+class _Chains(Chains[np.ndarray]):
+    kernel: Kernel
+    target: Target
 
-        for done in range(0, self.warmup, length):
-            yield from run("Warming up", done, self.warmup)
-        lengths: dict[str, Any] = {"draws": self.draws, "max_draws": self.max_draws}
-        params = yield from collect(in_chunks(advance), problem, chains=self.chains, **lengths)
-        return Draws(params, {})
+    def call(self, keys: np.ndarray, counts: np.ndarray, adapted: float) -> Call:
+        program, shards = _Program(_run_chunk, self.kernel), self.problem.posterior.system.shards
+        return Call(program, self.target, (self.state, keys, counts), shards, long=True)
+
+    def params(self, record: np.ndarray) -> Job[Params]:
+        return with_beta(self.problem, record, self.randoms[0])
 
 
 def with_beta(problem: Problem, thetas: np.ndarray, random: np.random.Generator) -> Job[Params]:
@@ -101,7 +96,7 @@ class _Program:
     """One for each kernel object, which need not be hashable."""
 
     function: Callable
-    kernel: Any
+    kernel: Kernel
 
     def __call__(self, target: Target, item: Any) -> Any:
         return self.function(self.kernel, target, item)
@@ -109,12 +104,13 @@ class _Program:
     def __hash__(self) -> int:
         return hash((self.function, id(self.kernel)))
 
-    def __eq__(self, other: Any) -> bool:
-        same = isinstance(other, _Program) and other.function is self.function
-        return same and other.kernel is self.kernel
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Program):
+            return False
+        return other.function is self.function and other.kernel is self.kernel
 
 
-def _init(kernel: Any, target: Target, raw: jax.Array) -> Any:
+def _init(kernel: Kernel, target: Target, raw: jax.Array) -> Any:
     state = kernel.init(target, key_from(raw))
     if np.shape(getattr(state, "position", 0)) != (target.size,):
         raise CovregError(
@@ -124,11 +120,10 @@ def _init(kernel: Any, target: Target, raw: jax.Array) -> Any:
     return state
 
 
-def _run_chunk(kernel: Any, target: Target, chain: tuple) -> tuple[Any, jax.Array]:
+def _run_chunk(kernel: Kernel, target: Target, chain: tuple) -> tuple[Any, jax.Array]:
+    def step(state: Any, key: jax.Array, _: jax.Array) -> tuple[Any, jax.Array]:
+        state, _ = kernel.step(target, key, state)
+        return state, state.position
+
     state, raw, count = chain
-
-    def advance(index: jax.Array, carry: tuple) -> tuple:
-        state, _ = kernel.step(target, jax.random.fold_in(key_from(raw), index), carry[0])
-        return state, carry[1].at[index].set(state.position)
-
-    return jax.lax.fori_loop(0, count, advance, (state, jnp.zeros((_CHUNK, target.size))))
+    return iterate(step, state, np.zeros(target.size), raw, count, _CHUNK)

@@ -1,24 +1,23 @@
 """`cr.Exact`: the posterior of a family's parameters and field, with nothing approximated."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from covreg_jax.covariances.params import Params
-from covreg_jax.errors import CovregError
 from covreg_jax.inference.evaluation import params_at
-from covreg_jax.inference.mcmc.chains import collect, in_chunks, key_from, raw_key
-from covreg_jax.inference.optimize.multistart import find_modes
+from covreg_jax.inference.mcmc.chains import MCMC, Chains, key_from
+from covreg_jax.inference.optimize.laplace import Laplace
+from covreg_jax.inference.optimize.modes import find_modes
 from covreg_jax.inference.posterior import Posterior
-from covreg_jax.inference.problem import Draws, Problem
-from covreg_jax.runtime.jobs import Job, calling, stacked
+from covreg_jax.inference.problem import Draws, Need, Problem
+from covreg_jax.runtime.jobs import Call, Job, stacked
+from covreg_jax.solvers.latent.dense import DenseLatent
 from covreg_jax.solvers.latent.exact import Reference
 from covreg_jax.solvers.latent.propagation import LatentModel, propagate
-from covreg_jax.solvers.protocol import Solver
-from covreg_jax.util.counts import check_counts
 
 _CHUNK, _THINNING, _WARMUP = 25, 2, 200
 _SLICES = 2  # of the field, after each proposal for θ
@@ -27,7 +26,7 @@ _TOLERANCE = 1e-2  # of the approximation, which only sets the coordinates
 
 
 @dataclass(frozen=True, kw_only=True)
-class Exact:
+class Exact(MCMC):
     """For a family other than the normal: MCMC on the whole latent field, as a check on small data.
 
     Metropolis-Hastings moves the parameters, and elliptical slice sampling moves β and the field.
@@ -44,59 +43,25 @@ class Exact:
         4
     """
 
-    draws: int | None = None
-    warmup: int | None = None
-    chains: int = 4
-    max_draws: int = 5000
-
     samples_field: ClassVar[bool] = True
 
-    def __post_init__(self) -> None:
-        check_counts(self, draws=1, warmup=0, chains=1, max_draws=1)
-
-    def check_solver(self, solver: Solver) -> None:
-        if not solver.exact:
-            raise CovregError(
-                f"cr.Exact draws the whole field from its dense covariance, not from {solver!r}. "
-                "Give solver=cr.Dense(), on a few hundred rows."
-            )
+    @property
+    def needs(self) -> dict[Need, str]:
+        return {
+            Need.DENSE: "cr.Exact draws the whole field from its dense covariance, not from "
+            "{solver}. Give solver=cr.Dense(), on a few hundred rows.",
+            Need.NOT_NORMAL: "cr.Exact checks the approximation for other families. For a normal "
+            "response cr.Adaptive is exact already.",
+        }
 
     def sample(self, problem: Problem, random: np.random.Generator) -> Job[Draws]:
-        if not problem.structure.family.latent:
-            raise CovregError(
-                "cr.Exact checks the approximation for other families. For a normal response "
-                "cr.Adaptive is exact already."
-            )
-        prior, (mode, *_) = problem.posterior.prior, (yield from find_modes(problem, random))
-        centre, root = mode.point.theta, mode.root
-        size = len(prior.beta_mean) + len(problem.posterior.system.response)
-        state = (np.tile(centre, (self.chains, 1)), np.zeros((self.chains, size)))
-        accepted: list[np.ndarray] = []
-
-        def run(*progress: Any) -> Job[_Record]:
-            nonlocal state
-            moves = stacked([(centre, root, raw_key(random)) for _ in range(self.chains)])
-            state, record = yield from calling(problem.call(_run_chunk, (state, moves)), *progress)
-            return record
-
-        def advance(done: int, total: int) -> Job[Params]:
-            record = yield from run("Sampling", done, total)
-            accepted.append(record.accepted)
-            params = (yield from params_at(prior, record.theta)).replace(beta=record.beta)
-            return params.select(np.s_[:, : total - done])
-
-        warmup, seen = _WARMUP if self.warmup is None else self.warmup, []
-        for done in range(0, warmup, _CHUNK):
-            seen.append((yield from run("Warming up", done, warmup)).theta.reshape(-1, prior.size))
-            centre, root = _fitted(np.concatenate(seen), mode.point.theta, mode.root)
-        params = yield from collect(
-            in_chunks(advance),
-            problem,
-            chains=self.chains,
-            draws=self.draws,
-            max_draws=self.max_draws,
-        )
-        return Draws(params, {"acceptance": float(np.mean(accepted))})
+        mode, *_ = yield from find_modes(problem, random)
+        size = len(mode.point.beta) + len(problem.posterior.system.response)
+        state = (np.tile(mode.point.theta, (self.chains, 1)), np.zeros((self.chains, size)))
+        proposal = (mode.point.theta, mode.root)
+        chains = _Chains(problem, state, [random] * self.chains, _CHUNK, mode, proposal)
+        warmup = _WARMUP if self.warmup is None else self.warmup
+        return (yield from chains.run(replace(self, warmup=-(-warmup // _CHUNK) * _CHUNK)))
 
 
 class _Record(NamedTuple):
@@ -105,17 +70,38 @@ class _Record(NamedTuple):
     accepted: Any
 
 
-def _fitted(thetas: np.ndarray, mode: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The draws' mean and the root of their covariance, pulled toward Laplace's while few."""
-    share = len(thetas) / (len(thetas) + 10 * len(mode))
-    covariance = share * np.cov(thetas.T, ddof=0) + (1 - share) * root @ root.T
-    return share * thetas.mean(axis=0) + (1 - share) * mode, np.linalg.cholesky(covariance)
+@dataclass(eq=False)
+class _Chains(Chains[_Record]):
+    """Every chunk has the full length."""
+
+    mode: Laplace
+    proposal: tuple[np.ndarray, np.ndarray]  # a centre, and a square root of the covariance
+
+    def call(self, keys: np.ndarray, counts: np.ndarray, adapted: float) -> Call:
+        moves = (*stacked([self.proposal] * len(keys)), keys)
+        return self.problem.call(_run_chunk, (self.state, moves))
+
+    def adapt(self, records: list[_Record], done: int, total: int) -> None:
+        """To the draws' mean and covariance, shrunk toward Laplace's while they are few."""
+        mode, root = self.mode.point.theta, self.mode.root
+        thetas = np.concatenate([record.theta.reshape(-1, len(mode)) for record in records])
+        share = len(thetas) / (len(thetas) + 10 * len(mode))
+        covariance = share * np.cov(thetas.T, ddof=0) + (1 - share) * root @ root.T
+        centre = share * thetas.mean(axis=0) + (1 - share) * mode
+        self.proposal = (centre, np.linalg.cholesky(covariance))
+
+    def params(self, record: _Record) -> Job[Params]:
+        params = yield from params_at(self.problem.posterior.prior, record.theta)
+        return params.replace(beta=record.beta)
+
+    def result(self, params: Params, warmup: list[_Record], record: _Record) -> Draws:
+        return Draws(params, {"acceptance": float(record.accepted.mean())})
 
 
 def _run_chunk(posterior: Posterior, item: tuple) -> tuple[tuple, _Record]:
     (theta, u), (centre, root, raw) = item
     prior, size = posterior.prior, len(theta)
-    system: Any = posterior.system
+    system = cast(DenseLatent, posterior.system)
     family, inverse = system.structure.family, jnp.linalg.inv(_WIDTH * root)
 
     @jax.jit

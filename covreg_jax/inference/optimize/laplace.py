@@ -6,36 +6,33 @@ import numpy as np
 
 from covreg_jax.inference import evaluation
 from covreg_jax.inference.evaluation import Point
-from covreg_jax.inference.optimize.scoring import scored
+from covreg_jax.inference.optimize.optimisers import scored
 from covreg_jax.inference.problem import Draws, Problem
 from covreg_jax.runtime.jobs import Job, together
 
 _STEP, _COARSE_STEP = 1e-5, 1e-2  # in θ: with the exact gradient, and with differences
 _EXCESS = 4.0  # of the gain by Fisher's information, over what the search saw
 _FLATTEST = 0.04  # curvature in θ: no direction is given an sd above 5
-_NEAR_ENOUGH, _NEAR_IF_SCORED = (
-    0.02,
-    0.25,
-)  # in log density, as Newton's method would predict it
+_NEAR_ENOUGH, _NEAR_IF_SCORED = 0.02, 0.25  # in log density, as Newton's method would predict it
 
 
 class Laplace(NamedTuple):
     point: Point
-    root: np.ndarray  # of θ's covariance
-    beta_slopes: np.ndarray  # how β's mean follows θ
+    root: np.ndarray  # a square root of θ's covariance
+    beta_jacobian: np.ndarray  # how β's mean follows θ
     at_mode: bool  # false if the search ended on a slope, a saddle or a plateau
     evaluations: int
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, point: Point, hessian: np.ndarray, slopes: np.ndarray, passes: int) -> "Laplace":
+    def of(cls, point: Point, hessian: np.ndarray, jacobian: np.ndarray, passes: int) -> "Laplace":
         """From minus the Hessian of the log density."""
         curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
         root = axes / np.sqrt(np.maximum(np.abs(curvatures), _FLATTEST))
         gain = np.sum((root.T @ point.gradient) ** 2) / 2
         at_mode = bool(gain < _NEAR_ENOUGH and curvatures.min() > _FLATTEST)
         # The symmetric root, unlike the axes, does not jump if rounding reorders equal curvatures.
-        return cls(point, root @ axes.T, slopes, at_mode, passes)
+        return cls(point, root @ axes.T, jacobian, at_mode, passes)
 
     @property
     def log_evidence(self) -> float:
@@ -48,8 +45,8 @@ def approximate(problem: Problem, point: Point) -> Job[Laplace]:
     """With the point's information, or else with the curvature from differences of the gradient."""
     if point.information is not None:
         return (yield from _by_information(problem, point))
-    hessian, slopes = yield from differences(problem, point, np.eye(len(point.theta)))
-    return Laplace.of(point, hessian, slopes, len(hessian))
+    hessian, jacobian = yield from differences(problem, point, np.eye(len(point.theta)))
+    return Laplace.of(point, hessian, jacobian, len(hessian))
 
 
 def _by_information(problem: Problem, point: Point) -> Job[Laplace]:
@@ -68,7 +65,7 @@ def _by_information(problem: Problem, point: Point) -> Job[Laplace]:
         excess = np.array(falls) @ weak.T / _COARSE_STEP - weak @ information @ weak.T
         curvatures, axes = np.linalg.eigh((excess + excess.T) / 2)
         information = information + weak.T @ (axes * curvatures.clip(0) @ axes.T) @ weak
-    laplace = Laplace.of(point, information, point.beta_slopes, len(weak))
+    laplace = Laplace.of(point, information, point.beta_jacobian, len(weak))
     gain = np.sum((laplace.root.T @ point.gradient) ** 2) / 2
     sample = ", from a subsample of the rows" if problem.information_sample else ""
     notes = [f"The curvature at the mode is Fisher's information{sample}."]
@@ -85,14 +82,14 @@ def _by_information(problem: Problem, point: Point) -> Job[Laplace]:
 def differences(
     problem: Problem, point: Point, directions: np.ndarray
 ) -> Job[tuple[np.ndarray, np.ndarray]]:
-    """For each direction: a row of curvatures, and a column of β's slopes. Zeros if undefined."""
+    """For each direction: a row of curvatures, and a column of β's Jacobian. Zeros if undefined."""
     step = _COARSE_STEP if problem.by_differences else _STEP
     thetas = point.theta + step * directions
     near = yield from evaluation.points(problem, thetas, "Measuring curvature")
     defined = np.isfinite(near.value)[:, None]
     rows = np.where(defined, point.gradient - near.gradient, 0.0)
-    slopes, undefined = np.where(defined, near.beta - point.beta, 0.0), directions[~defined[:, 0]]
-    return (rows - rows @ undefined.T @ undefined) / step, slopes.T / step
+    jacobian, undefined = np.where(defined, near.beta - point.beta, 0.0), directions[~defined[:, 0]]
+    return (rows - rows @ undefined.T @ undefined) / step, jacobian.T / step
 
 
 def laplace_draws(
@@ -106,7 +103,7 @@ def laplace_draws(
     offsets, prior = normal[:, :size] @ laplace.root.T, problem.posterior.prior
     beta = evaluation.betas(prior, point.conditional, normal[:, size:])
     params = yield from evaluation.params_at(prior, point.theta + offsets)
-    params = params.replace(beta=beta + offsets @ laplace.beta_slopes.T)
+    params = params.replace(beta=beta + offsets @ laplace.beta_jacobian.T)
     statistics = {
         "log_posterior": float(point.value),
         "log_evidence": laplace.log_evidence,

@@ -6,14 +6,18 @@ import numpy as np
 
 from covreg_jax.inference.evaluation import params_call
 from covreg_jax.inference.optimize.laplace import laplace_draws
-from covreg_jax.inference.optimize.multistart import find_modes
-from covreg_jax.inference.problem import Draws, Problem
+from covreg_jax.inference.optimize.modes import FINE, find_modes
+from covreg_jax.inference.plan import GRADIENT_COST, Plan
+from covreg_jax.inference.problem import Draws, Problem, Sampler
+from covreg_jax.inference.progress import MODE
 from covreg_jax.runtime.jobs import Job
 from covreg_jax.util.counts import check_counts
 
+_LAST_GRADIENTS = 15
+
 
 @dataclass(frozen=True, kw_only=True)
-class MAP:
+class MAP(Sampler):
     """The posterior's mode by BFGS, and draws from Laplace's approximation there.
 
     The mode is that of the unconstrained parameters, such as log variances, with β integrated out.
@@ -33,11 +37,19 @@ class MAP:
     def __post_init__(self) -> None:
         check_counts(self, draws=1, starts=1)
 
+    @property
+    def laplace_draws(self) -> int:
+        return self.draws
+
+    def seconds(self, plan: Plan, parameters: int) -> dict[str, float]:
+        gradients = 0 if plan.pilot_rows else _LAST_GRADIENTS + parameters
+        return {MODE: gradients * GRADIENT_COST * plan.likelihood_seconds}
+
     def sample(self, problem: Problem, random: np.random.Generator) -> Job[Draws]:
         prior = problem.posterior.prior
         soon = (params_call(prior, np.zeros((1, prior.size))),)
         best, *others = yield from find_modes(
-            problem, random, starts=self.starts, tolerance=1e-5, soon=soon
+            problem, random, starts=self.starts, tolerance=FINE, soon=soon
         )
         draws = yield from laplace_draws(problem, best, self.draws, random)
         if not others:

@@ -3,19 +3,34 @@
 The other folds decide only where points are proposed. A fold's weights hold its training rows and
 its priors, and nothing else. Where one factorisation gives every fold's density they share the
 points too, until few are short of draws. Each that is short then goes on by itself.
+
+The proposal learns from weights against all the rounds together, which are the steadiest. But it
+then sits on the points that were heavy, so those weights overrate what the points are worth. The
+draws use each point's own proposal, p(θ)/q_r(θ), with later rounds counting for more.
 """
 
 from collections.abc import Sequence
+from copy import copy, deepcopy
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy.special import logsumexp
 
 from covreg_jax.families.gaussian import mean_columns
 from covreg_jax.inference.evaluation import betas
-from covreg_jax.inference.pooled.coordinates import MappedPrior, evaluated, in_common, log_densities
-from covreg_jax.inference.pooled.modes import Modes, shared_modes
-from covreg_jax.inference.pooled.pool import Pool, Sample
+from covreg_jax.inference.importance import MOST_COMPONENTS, Adaptation, resampled
+from covreg_jax.inference.optimize.laplace import Laplace
+from covreg_jax.inference.pareto import smoothed
+from covreg_jax.inference.pooled.posteriors import (
+    MappedPrior,
+    Modes,
+    evaluated,
+    in_common,
+    log_densities,
+    shared_modes,
+)
 from covreg_jax.inference.problem import Draws, Problem
 from covreg_jax.inference.progress import SAMPLING
 from covreg_jax.inference.reparameterisation import along_ridge
@@ -23,11 +38,81 @@ from covreg_jax.priors.joint import Prior
 from covreg_jax.runtime.jobs import Call, Job, calling, stacked, together
 from covreg_jax.solvers.dense.holdouts import DenseHoldouts
 
+_POWER = 0.8  # of the posteriors that the proposal follows, so that it covers their tails
+_DF, _WIDTH, _POOLING = 4.0, 1.3, 40.0
+_ROUND, _GROWTH = 80, 0.2  # points for each dimension, or a share of the pool
+_ALONE = 2.0  # what a round counts for once the proposal serves one posterior
+_HEAVIEST_TAIL = 1.0  # Pareto's k, from which the weights have no mean
+_NEGLIGIBLE = -600.0
+
 _CHAINS, _EFFECTIVE = 4, 0.65  # the share of its draws that a fold's sample must be worth
 _MOST_SHARED, _MOST_OWN = 1500, 1000  # points, for each dimension
 _SAVING = 2.0  # the least, since a proposal that serves one fold serves it better
 _ROUNDING = 0.05  # in log density
 _PROBES = 16  # points at which the shared densities are first checked
+
+
+class Sample(NamedTuple):
+    """By chain and draw."""
+
+    thetas: np.ndarray
+    values: np.ndarray  # the log densities that they were weighted by
+    effective: float  # (Σc)²/Σc², for a point that was drawn c times
+
+
+class Pool:
+    def __init__(self, modes: list[Laplace], sign_flip: np.ndarray, posteriors: int) -> None:
+        self.sign_flip, most = sign_flip, max(len(modes), MOST_COMPONENTS)
+        self._adaptation = Adaptation(modes, sign_flip, _DF, _WIDTH, most=most, pooling=_POOLING)
+        self._rounds, self._factor = 0, 1.0
+        self._values, self._log_proposed = np.empty((0, posteriors)), np.empty(0)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def propose(self, random: np.random.Generator, inherited: int = 0) -> np.ndarray:
+        """A round's points, more of them as those that were not `inherited` grow."""
+        count = max(_ROUND * len(self.sign_flip), _GROWTH * (len(self) - inherited))
+        return self._adaptation.mixture.draws(int(count), random)
+
+    def add(self, thetas: np.ndarray, values: np.ndarray) -> None:
+        """What `propose` gave, with the log densities by point and posterior."""
+        self._rounds += 1
+        proposed = self._adaptation.mixture.log_density(thetas)
+        proposed -= np.log(self._factor * self._rounds)
+        self._log_proposed = np.append(self._log_proposed, proposed)
+        self._values = np.vstack([self._values, np.maximum(values, -1e30)])
+        self._adaptation.observe(thetas, values[:, 0])
+
+    def follow(self, posteriors: list[int]) -> None:
+        """Refit the proposal to √Σp², which gives the weights of them all the least variance."""
+        proposed, values = self._adaptation.log_proposed[:, None], self._values[:, posteriors]
+        flattened = _POWER * values - logsumexp(_POWER * values - proposed, axis=0)
+        self._adaptation.aim_at(logsumexp(2 * flattened, axis=1) / 2)
+        self._adaptation.refit(1.0, self._adaptation.points[:0], np.empty(0))
+
+    def sample(
+        self, posterior: int, shape: tuple[int, int], effective: float, random: np.random.Generator
+    ) -> Sample | None:
+        """Equally weighted draws, unless they would be worth fewer than `effective`."""
+        logs, count = self._values[:, posterior] - self._log_proposed, shape[0] * shape[1]
+        (logs,), (k,) = smoothed(np.maximum(logs - logs.max(), _NEGLIGIBLE)[None])
+        expected = count * np.exp(logs)
+        if k > _HEAVIEST_TAIL or count**2 < effective * np.maximum(expected, expected**2).sum():
+            return None
+        points = self._adaptation.points
+        kept = resampled(logs, logs, points, shape, random)
+        worth = count**2 / np.sum(np.bincount(kept.ravel()) ** 2)
+        found = Sample(points[kept], self._values[kept, posterior], worth)
+        return found if worth >= effective else None
+
+    def of_one(self, posterior: int) -> "Pool":
+        """A copy that goes on for one of the posteriors."""
+        pool = copy(self)
+        pool._adaptation, pool._values = deepcopy(self._adaptation), self._values[:, [posterior]]
+        pool._factor = _ALONE
+        pool.follow([0])
+        return pool
 
 
 def pooled_draws(
@@ -53,8 +138,8 @@ def pooled_draws(
 
     def finish(k: int) -> Job[Draws | None]:
         if (sample := samples.get(k)) is None:
-            own = pool.of_one(k) if k in samples else Pool(modes.of_fold(k), pool.sign_flip, 1)
-            sample = yield from _sample_by_itself(own, folds[k], randoms[k])
+            alone = pool.of_one(k) if k in samples else Pool(modes.of_fold(k), pool.sign_flip, 1)
+            sample = yield from _sample_by_itself(alone, folds[k], randoms[k])
         return (yield from _draws(folds[k], sample, randoms[k])) if sample else None
 
     chosen = [k for k in wanted if k in modes.alike]
@@ -74,8 +159,8 @@ def _sample_jointly(
     held_out, columns = int((~kept).sum(axis=1).max()), len(whole.posterior.prior.beta_sd) + 1
     seconds = DenseHoldouts.seconds(kept.shape[1], len(folds), held_out, columns)
     fewest = _SAVING * seconds / folds[0].plan.likelihood_seconds
-    if whole.structure.family.latent or len(modes.alike) < fewest:
-        return {}
+    if whole.structure.family.cost > 1 or len(modes.alike) < fewest:
+        return {}  # an iterated likelihood is more than the factorisation that they would share
     joint, probes = _Joint.of(whole, folds, kept), pool.propose(random)[:_PROBES]
     gaps = (yield from joint.densities(folds, probes)) - (yield from log_densities(folds, probes))
     # Splines that a fold learns from its own rows, for one, give it other covariances.

@@ -16,7 +16,7 @@ from scipy import stats
 
 import covreg_jax as cr
 from covreg_jax.covariances import matrices, site_terms
-from covreg_jax.inference.gibbs import kernel, proposals
+from covreg_jax.inference.gibbs import kernel
 from covreg_jax.model.training import Training
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -55,7 +55,7 @@ def small_posterior(proposal):
 
 def chain(posterior, tuning, hastings_share, theta, beta, normals, key):
     """Draw data and take an iteration, in turns. Give the end, and its last data's distance."""
-    system, prior, propose = posterior.system, posterior.prior, proposals.propose
+    system, prior, propose = posterior.system, posterior.prior, kernel.propose
 
     def with_share(*arguments):
         proposed, hastings = propose(*arguments)
@@ -72,7 +72,7 @@ def chain(posterior, tuning, hastings_share, theta, beta, normals, key):
         data = mean + root @ normal
         white = jax.scipy.linalg.solve_triangular(root, earlier - mean, lower=True)
         given = replace(posterior, system=replace(system, response=data))
-        with mock.patch.object(proposals, "propose", with_share):
+        with mock.patch.object(kernel, "propose", with_share):
             state, info = kernel.step(given, tuning, state, key)
         return (state, data), (jnp.sum(white**2 * system.sites.mask), info.acceptance)
 

@@ -76,7 +76,7 @@ def test_steps_adapt_in_warm_up_only(frame):
     with contextlib.suppress(StopIteration):
         while step := job.send(reply):
             reply = run(relay(step))
-            roots[step.stage] |= {tuning.root.tobytes() for tuning, _, _ in reply}
+            roots[step.stage] |= {tuning.root.tobytes() for (tuning, _), _ in reply}
     assert (len(roots["Warming up"]), len(roots["Sampling"])) == (2, 1)
 
 

@@ -1,0 +1,40 @@
+"""The combinations of model, sampler and solver that are refused. All others work."""
+
+from covreg_jax.errors import CovregError
+from covreg_jax.inference.problem import Need, Sampler
+from covreg_jax.model.specification import Specification
+from covreg_jax.priors.joint import Prior
+from covreg_jax.solvers.protocol import Solver
+
+
+def check_sampler(sampler: Sampler, model: Specification, prior: Prior, solver: Solver) -> None:
+    """Refuse the first of a sampler's `needs` that is not met, in its own words."""
+    met = {
+        Need.MAIN_FIELD: model.main_field,
+        Need.ONE_FIELD: _is_one_field(model),
+        Need.NORMAL: not model.structure.family.latent,
+        Need.NOT_NORMAL: model.structure.family.latent,
+        Need.DENSE: solver.exact,
+        Need.PSI: "psi" in prior.blocks,
+    }
+    for need, message in sampler.needs.items():
+        if not met[need]:
+            raise CovregError(message.format(solver=repr(solver)))
+
+
+def check_selection(model: Specification) -> None:
+    if not model.main_field:
+        raise CovregError(
+            "Select chooses the main field's terms, and this model has main_field=False. "
+            "Compare models with cr.cross_validate."
+        )
+    if not _is_one_field(model):
+        raise CovregError(
+            "Select chooses the terms of one field, and not among groupings, further fields, "
+            "separable time or several responses. Fit the sum itself, whose priors shrink a "
+            "needless component, or compare a few with cr.cross_validate."
+        )
+
+
+def _is_one_field(model: Specification) -> bool:
+    return not (model.is_sum or model.components)
