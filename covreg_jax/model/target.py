@@ -122,8 +122,7 @@ def _by_chain(training: Training, params: Params) -> Params:
             f"The draws must be a cr.Params, not {type(params).__name__}. cr.Params.from_dict "
             "makes one from arrays by name."
         )
-    shapes = {name: tuple(map(len, axes.values())) for name, axes in dimensions(training).items()}
-    values = {}
+    shapes, values = shapes_of(training), {}
     for name, value in params.as_dict().items():
         try:
             values[name] = np.array(value, float)
@@ -152,10 +151,10 @@ def _check_values(training: Training, params: Params) -> None:
         _require(np.isfinite(draws), name, "is NaN or infinite")
         if is_symmetric(axes):
             _require(_is_covariance(draws), name, "is not symmetric and positive definite")
-        elif isinstance(block := blocks[name], Bounded):
+        elif isinstance(block := blocks.get(name), Bounded):
             inside = (block.low < draws) & (draws < block.high)
             _require(inside, name, f"is not between {block.low:g} and {block.high:g}")
-        elif not isinstance(block, Coefficients):
+        elif block is not None and not isinstance(block, Coefficients):
             fault = "is out of its range, as a negative variance or a correlation beyond 1 is,"
             _require(_in_range(name, block, draws), name, fault)
 
