@@ -24,9 +24,9 @@ from covreg_jax.inference.optimize.modes import (
     subsampled,
     with_information_sample,
 )
+from covreg_jax.inference.plan import CHECKING, NEIGHBORS, PILOT, SUBSAMPLES, named
 from covreg_jax.inference.posterior import Posterior
 from covreg_jax.inference.problem import Draws, Problem
-from covreg_jax.inference.progress import CHECKING, NEIGHBORS, PILOT, SUBSAMPLES, named
 from covreg_jax.runtime.jobs import Job, Step
 from covreg_jax.solvers.dense.solver import Dense
 from covreg_jax.solvers.vecchia.geometry import VecchiaGeometry

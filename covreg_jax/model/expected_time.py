@@ -2,8 +2,15 @@
 
 import numpy as np
 
-from covreg_jax.inference.plan import GRADIENT_COST, Plan
-from covreg_jax.inference.progress import CHECKING, MODE, NEIGHBORS, PILOT, SUBSAMPLES
+from covreg_jax.inference.plan import (
+    CHECKING,
+    GRADIENT_COST,
+    MODE,
+    NEIGHBORS,
+    PILOT,
+    SUBSAMPLES,
+    Plan,
+)
 from covreg_jax.runtime.machine import cores
 from covreg_jax.solvers.dense.solver import Dense
 

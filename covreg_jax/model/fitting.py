@@ -10,8 +10,8 @@ import numpy as np
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import warn
 from covreg_jax.inference.approximation import checked_against_dense, run_pilot
+from covreg_jax.inference.plan import as_one_task
 from covreg_jax.inference.problem import Draws, Problem, StoppingRule
-from covreg_jax.inference.progress import as_one_task
 from covreg_jax.model import methods
 from covreg_jax.model.expected_time import seconds_by_stage
 from covreg_jax.model.fit import Fit

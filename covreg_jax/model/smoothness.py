@@ -14,9 +14,8 @@ import numpy as np
 
 from covreg_jax.covariances.correlations import ANY_HALF_INTEGER, HALF_INTEGERS
 from covreg_jax.covariances.params import Params
-from covreg_jax.inference.optimize.laplace import approximate
 from covreg_jax.inference.optimize.map import MAP
-from covreg_jax.inference.optimize.optimisers import maximise
+from covreg_jax.inference.optimize.optimisers import approximate, maximise
 from covreg_jax.inference.posterior import Posterior
 from covreg_jax.inference.problem import Problem
 from covreg_jax.model.policy import budget_of, choose_solver, rounded_sizes
@@ -25,7 +24,6 @@ from covreg_jax.priors.joint import Prior
 from covreg_jax.runtime.jobs import Job, reporting, together
 from covreg_jax.solvers.vecchia.solver import Vecchia
 
-STAGE = "Choosing the smoothness"
 _LOG_ODDS = np.array([0.0, -3.0, -4.0])  # a priori: too smooth a field is the costlier mistake
 _NEAR, _MOST_SEARCHING = 0.02, 60  # in log density; gradients
 
@@ -34,7 +32,9 @@ def with_smoothness(training: Training, group_sizes: np.ndarray | None = None) -
     """The same rows, for a model that states the smoothness that they favour, if it is open."""
     if not training.smoothness_is_open:
         return training
-    odds = yield from reporting(log_evidences(training, group_sizes), STAGE, 0, 1)
+    odds = yield from reporting(
+        log_evidences(training, group_sizes), "Choosing the smoothness", 0, 1
+    )
     return training.with_smoothness(HALF_INTEGERS[np.argmax(odds + _LOG_ODDS)])
 
 

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 import covreg_jax as cr
-from covreg_jax.inference.pooled import folds, posteriors
+from covreg_jax.inference import pooled
 from covreg_jax.inference.reparameterisation import along_ridge
 from covreg_jax.model.training import Training
 from covreg_jax.runtime import distributed
@@ -36,11 +36,11 @@ def stations():
 
 def validated(table, model=MODEL, split=SPLIT, **options):
     """Also the holdouts that were fitted alone, and the points that were shared."""
-    alone, shared, score, densities = [], [], sweep.score_fold, folds._Joint.densities
+    alone, shared, score, densities = [], [], sweep.score_fold, pooled._Joint.densities
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sweep, "score_fold", lambda f, **k: alone.append(f.holdout) or score(f, **k))
         patch.setattr(
-            folds._Joint, "densities", lambda *a: shared.append(len(a[2])) or densities(*a)
+            pooled._Joint, "densities", lambda *a: shared.append(len(a[2])) or densities(*a)
         )
         found = cr.cross_validate(model, table, split, predictions=True, **options)
     return *found, alone, sum(shared)
@@ -92,9 +92,9 @@ def test_a_point_gives_every_fold_one_covariance_whatever_it_learned(stations):
     kept, random = ~stations[list(SPLIT.columns[:2])].to_numpy().T, np.random.default_rng(0)
     whole = along_ridge(Training.learn(model, stations).problem())
     trainings = [Training.learn(model, stations[rows]) for rows in kept]
-    mapped = run(posteriors.in_common(whole, [t.problem() for t in trainings], kept, random))
+    mapped = run(pooled.in_common(whole, [t.problem() for t in trainings], kept, random))
     thetas = random.normal(size=(2, whole.posterior.prior.size))
-    found = run(posteriors.evaluated(mapped, thetas))
+    found = run(pooled.evaluated(mapped, thetas))
     matrices = [
         model.bind(stations[rows]).covariance(t.prior()[0].report(own.params.select(1)))
         for t, own, rows in zip(trainings, found, kept, strict=True)
@@ -165,13 +165,13 @@ def test_a_fold_that_cannot_be_fitted_leaves_the_others_sharing(stations):
 
 def test_a_fold_whose_density_was_not_the_shared_one_is_fitted_alone(stations, monkeypatch):
     """As where rounding spoils the inverse for some points, but not for the first ones."""
-    densities = folds._Joint.densities
+    densities = pooled._Joint.densities
 
     def spoiled(self, problems, thetas, *done):
         values = yield from densities(self, problems, thetas, *done)
         values[:, 2] += 0.3 * thetas[:, 0] * bool(done)
         return values
 
-    monkeypatch.setattr(folds._Joint, "densities", spoiled)
-    monkeypatch.setattr(folds, "_ROUNDING", 0.01)
+    monkeypatch.setattr(pooled._Joint, "densities", spoiled)
+    monkeypatch.setattr(pooled, "_ROUNDING", 0.01)
     assert validated(stations)[2] == [3]

@@ -21,8 +21,8 @@ from covreg_jax.inference.evaluation import Density
 from covreg_jax.inference.importance import Adaptation, Components, log_sum
 from covreg_jax.inference.mcmc.chains import MCMC, collect, effective_draws
 from covreg_jax.inference.mcmc.nuts import NUTS
-from covreg_jax.inference.optimize.laplace import Laplace
 from covreg_jax.inference.optimize.modes import FINE, find_modes
+from covreg_jax.inference.optimize.optimisers import Laplace
 from covreg_jax.inference.problem import Draws, Problem
 from covreg_jax.inference.reparameterisation import along_ridge
 from covreg_jax.runtime.jobs import Job, stacked, taken

@@ -9,9 +9,8 @@ from jaxtyping import PRNGKeyArray
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.inference.gibbs import kernel
-from covreg_jax.inference.gibbs.kernel import Info, Tuning
-from covreg_jax.inference.gibbs.moves import adapted
-from covreg_jax.inference.target import Target
+from covreg_jax.inference.gibbs.kernel import Info, Tuning, adapted
+from covreg_jax.inference.mcmc.custom import Target
 from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.util.public import Public
 

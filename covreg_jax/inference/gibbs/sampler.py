@@ -9,12 +9,20 @@ import numpy as np
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.gibbs.functional import GibbsKernel
-from covreg_jax.inference.gibbs.kernel import CHUNK, CustomStep, Record, Tuning, init, run_chunk
-from covreg_jax.inference.gibbs.moves import VARIANCE_MOVES, block_index
+from covreg_jax.inference.gibbs.kernel import (
+    CHUNK,
+    VARIANCE_MOVES,
+    CustomStep,
+    Record,
+    Tuning,
+    block_index,
+    init,
+    run_chunk,
+)
 from covreg_jax.inference.mcmc.chains import MCMC, Chains
+from covreg_jax.inference.mcmc.custom import Target
 from covreg_jax.inference.optimize.modes import find_modes, starting_point
 from covreg_jax.inference.problem import Draws, Need, Problem, Sampler
-from covreg_jax.inference.target import Target
 from covreg_jax.priors.blocks import Coefficients
 from covreg_jax.runtime.jobs import Call, Job, stacked
 from covreg_jax.runtime.scheduler import run

@@ -10,9 +10,8 @@ import numpy as np
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.inference.mcmc import convergence
-from covreg_jax.inference.plan import Plan
+from covreg_jax.inference.plan import SAMPLING, WARM_UP, Plan
 from covreg_jax.inference.problem import Draws, Problem, Sampler
-from covreg_jax.inference.progress import SAMPLING, WARM_UP
 from covreg_jax.runtime.jobs import Call, Job, calling, concatenated, stacked, taken
 from covreg_jax.util.counts import check_counts
 

@@ -10,8 +10,8 @@ import numpy as np
 from covreg_jax.covariances.params import Params
 from covreg_jax.inference.evaluation import params_at
 from covreg_jax.inference.mcmc.chains import MCMC, Chains, key_from
-from covreg_jax.inference.optimize.laplace import Laplace
 from covreg_jax.inference.optimize.modes import find_modes
+from covreg_jax.inference.optimize.optimisers import Laplace
 from covreg_jax.inference.posterior import Posterior
 from covreg_jax.inference.problem import Draws, Need, Problem
 from covreg_jax.runtime.jobs import Call, Job, stacked

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from covreg_jax.inference.evaluation import params_call
-from covreg_jax.inference.optimize.laplace import laplace_draws
 from covreg_jax.inference.optimize.modes import FINE, find_modes
-from covreg_jax.inference.plan import GRADIENT_COST, Plan
+from covreg_jax.inference.optimize.optimisers import laplace_draws
+from covreg_jax.inference.plan import GRADIENT_COST, MODE, Plan
 from covreg_jax.inference.problem import Draws, Problem, Sampler
-from covreg_jax.inference.progress import MODE
 from covreg_jax.runtime.jobs import Job
 from covreg_jax.util.counts import check_counts
 

@@ -15,10 +15,11 @@ import numpy as np
 
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.evaluation import Point, densities, params_at
-from covreg_jax.inference.optimize.laplace import Laplace, approximate
 from covreg_jax.inference.optimize.optimisers import (
     MOST_EVALUATIONS,
+    Laplace,
     Optimum,
+    approximate,
     fisher_scoring,
     maximise,
 )

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from covreg_jax.inference.gibbs import moves
+from covreg_jax.inference.gibbs import kernel
 from covreg_jax.priors import blocks
 from covreg_jax.priors.distributions import Distribution
 from covreg_jax.priors.joint import Prior
@@ -29,7 +29,7 @@ def test_moves_come_in_the_papers_order():
 
     psi = blocks.LogNormalPsi(np.ones(2))
     prior = prior_of(2, alpha=coefficients(2), gamma=coefficients(2, 1), psi=psi)
-    block_index = moves.block_index(prior)
+    block_index = kernel.block_index(prior)
     assert {name: block_index[part].tolist() for name, part in prior.slices.items()} == {
         "tau2": [0],
         "sigma2": [1],
@@ -52,7 +52,7 @@ def test_hastings_ratios_by_period_match_scipy_and_differences(block, wishart):
     prior, order, random = prior_of(2, psi=block), len(block.ranges), np.random.default_rng(0)
     theta, steps = 0.4 * random.normal(size=(2, prior.size))
     sigma_hat = np.eye(order) + 0.3 if wishart else None
-    proposed, hastings = jax.jit(moves.propose)(
+    proposed, hastings = jax.jit(kernel.propose)(
         prior, theta, steps, sigma_hat, random.normal(size=(2, 3, 4))
     )
     value, lower = jax.jit(block.value), np.tril_indices(order)

@@ -1,1 +1,0 @@
-"""Draws for the folds of a sweep, from points that they share."""
