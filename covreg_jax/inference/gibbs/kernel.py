@@ -15,7 +15,7 @@ sweep's proposals can all be drawn before it starts, although they are accepted 
 from collections.abc import Callable, Container
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,7 @@ from covreg_jax.inference.posterior import Posterior
 from covreg_jax.numerics import small_matrices
 from covreg_jax.priors.blocks import Block, Positive, PsiBlock, SpectralPsi
 from covreg_jax.priors.joint import Prior
+from covreg_jax.solvers.dense.solver import DenseSystem
 from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.solvers.protocol import log_likelihood
 
@@ -264,7 +265,7 @@ def propose(
     """
     moves = block_index(prior)
     proposed, hastings = theta + steps, jnp.zeros(moves.max() + 1)
-    block: Any = prior.blocks.get("psi")
+    block = cast(PsiBlock | None, prior.blocks.get("psi"))
     # The prior on eigenvalues is infinite at isotropy in any coordinates but its own.
     if block is None or (sigma_hat is None and isinstance(block, SpectralPsi)):
         return proposed, hastings
@@ -371,7 +372,7 @@ def sums_of_squares(
     posterior: Posterior, theta: jax.Array, beta: jax.Array, normals: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Σ(z − y)² and (Y − Xβ)'Ω̃⁻¹(Y − Xβ) for a draw of Y given z, and whether Ω̃ is singular."""
-    system: Any = posterior.system
+    system = cast(DenseSystem, posterior.system)
     params, mask = posterior.prior.params(theta).replace(beta=beta), system.sites.mask
     floor = posterior.prior.nugget_floor  # which grows with σ0², and so counts as part of Y
     unit = matrices.site_terms_at(
