@@ -9,10 +9,8 @@ _BASE_BYTES = 8e8
 
 
 def describe_costs(training: Training, plan: Plan, selects: bool) -> list[tuple[str, str]]:
-    size, sampler = training.prior()[1].size, plan.sampler
+    size = training.prior()[1].size
     plan.solver.check(training.group_sizes)
-    if hasattr(sampler, "check_prior"):
-        sampler.check_prior(training.prior()[1])
     seconds = expected_seconds(plan, training.group_sizes, size)
     time = f"{_duration(seconds / _DOUBT)} to {_duration(seconds * _DOUBT)} on a CPU"
     if selects:

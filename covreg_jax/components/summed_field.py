@@ -83,6 +83,12 @@ class SummedField(LowRank):
             found.append(each)
         return found
 
+    @property
+    def unsigned(self) -> dict[str, int]:
+        if self.choices is None or self.choices.form.kind != "quadratic":
+            return {}
+        return {f"gamma_{self.name}": self.choices.rank}
+
     def site_terms(self, structure: Any, params: Params, sites: Sites) -> Terms:
         own, alone = self._own_params(params), self._own_sites(sites)
         time = None

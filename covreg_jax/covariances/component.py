@@ -85,6 +85,11 @@ class Component(Part):
         """C(s, s'), from the terms of both sites."""
         raise NotImplementedError
 
+    @property
+    def unsigned(self) -> dict[str, int]:
+        """The rank of each Γ of its own that is fixed only up to its sign, or a rotation."""
+        return {}
+
     def neighborhood(self, sites: Sites) -> Sites | None:
         """The sites, changed so that the nearest in a group are the ones that tell most about it.
 

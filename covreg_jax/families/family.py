@@ -96,6 +96,11 @@ class Family(Part):
         """Whether η is on another scale than the formula's left side."""
         return False
 
+    @property
+    def cost(self) -> int:
+        """Of a likelihood, in normal ones: expectation propagation factors many times."""
+        return 20 if self.latent else 1
+
     def noise(self, params: Params, sites: Sites) -> BySite:
         """The variance of the independent normal part of η: the nugget."""
         raise NotImplementedError

@@ -92,7 +92,7 @@ class Predictive(Mixing, Public):
             return self
         solver = self.components[0][1].solver
         if solver.exact:
-            solver, notes = choose_solver(None, training.group_sizes)
+            solver, notes = choose_solver(training.model.structure, training.group_sizes)
             if not solver.exact:
                 note(f"The other responses in the new rows are many. {notes[0]}")
         return replace(self, training=training, solver=solver, sampler=MAP(), group_sizes=None)  # type: ignore[type-var]

@@ -37,4 +37,4 @@ def check_selection(model: Specification) -> None:
 
 
 def _is_one_field(model: Specification) -> bool:
-    return not (model.is_sum or model.components)
+    return model.main_field and not model.is_sum

@@ -17,8 +17,8 @@ from covreg_jax.inference.posterior import Posterior
 from covreg_jax.inference.problem import Problem
 from covreg_jax.io.read import as_frame
 from covreg_jax.model import stacking, sums
-from covreg_jax.model.methods import as_sampler
-from covreg_jax.model.policy import make_latent_plan, make_plan, without_scoring
+from covreg_jax.model.methods import SamplerLike, SolverLike
+from covreg_jax.model.policy import make_plan
 from covreg_jax.model.specification import Specification
 from covreg_jax.model.stacking import Observed
 from covreg_jax.priors.defaults import PRIOR_VERSION, Term, choose_prior
@@ -235,19 +235,17 @@ class Training:
             self.prior_version,
         )
 
-    def plan(self, solver: Any, sampler: Any, group_sizes: np.ndarray | None = None) -> Plan:
+    def plan(
+        self, solver: SolverLike, sampler: SamplerLike, group_sizes: np.ndarray | None = None
+    ) -> Plan:
         sizes = self.group_sizes if group_sizes is None else group_sizes
-        if sampler is not None and hasattr(given := as_sampler(sampler), "check_structure"):
-            given.check_structure(self.model.structure)
-        if self.model.structure.family.latent:
-            return make_latent_plan(sizes, self.prior()[1].size, self.model, solver, sampler)
-        plan = make_plan(sizes, self.prior()[1].size, solver, sampler, len(self.observed.row))
-        return without_scoring(plan) if self.model.structure.low_rank else plan
+        prior, rows = self.prior()[1], len(self.observed.row)
+        return make_plan(self.model, prior, sizes, solver, sampler, rows)
 
     def problem(
         self,
-        solver: Any = None,
-        sampler: Any = None,
+        solver: SolverLike = None,
+        sampler: SamplerLike = None,
         group_sizes: np.ndarray | None = None,
         *,
         for_pilot: bool = False,

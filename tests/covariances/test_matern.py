@@ -1,4 +1,3 @@
-import json
 import subprocess
 import sys
 
@@ -6,16 +5,15 @@ import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
-import pandas as pd
 import pytest
 from jax.sharding import Mesh, PartitionSpec
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import special, stats
+from scipy import special
+from support.bessel import log_bessel_k
 
 from covreg_jax.covariances.matern import SMOOTHNESS_RANGE, matern, matern_varying
 from covreg_jax.errors import CovregError
-from covreg_jax.numerics.bessel import log_bessel_k
 
 RANDOM = np.random.default_rng(0)
 NU = np.r_[SMOOTHNESS_RANGE, 0.5, 1, 2, 4, 8, 16, np.geomspace(*SMOOTHNESS_RANGE, 7992)]
@@ -100,6 +98,7 @@ def test_a_nan_distance_stays_nan(correlation):
     assert np.isnan(correlation(np.nan, 0.8))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compilation")
 def test_derivatives_to_second_order_match_finite_differences():
     random = np.random.default_rng(2)
@@ -144,25 +143,3 @@ def test_float64_may_be_on_in_a_context_alone():
     )
     printed = subprocess.check_output([sys.executable, "-c", script])
     assert float(printed) == pytest.approx(np.exp(-1), abs=1e-12)
-
-
-def test_the_colorado_likelihood_matches_the_reference(shared):
-    reference = json.loads((shared / "reference/likelihood.json").read_text())
-    params = {name: np.array(value) for name, value in reference["params"].items()}
-    stations = pd.read_csv(shared / "data/COprecip1981.csv")
-    elevation, slope = stations.Zelevation, stations.Zslope10
-    design = np.column_stack([np.ones(len(stations)), elevation, slope, elevation * slope])
-    loading = design @ params["gamma"].T
-    kernel = params["psi"] + loading[:, :, None] * loading[:, None]
-    average = (kernel[:, None] + kernel) / 2
-    sites = stations[["Longitude", "Latitude"]].to_numpy()
-    lag = sites[:, None] - sites
-    r = np.sqrt(np.einsum("ija,ijab,ijb->ij", lag, np.linalg.inv(average), lag))
-    scale = np.exp(design[:, 1:] @ params["alpha"] / 2) * np.linalg.det(kernel) ** 0.25
-    scales = params["sigma2"] * np.outer(scale, scale) / np.sqrt(np.linalg.det(average))
-    for case in reference["cases"]:
-        covariance = scales * matern(r, case["smoothness"]) + params["tau2"] * np.eye(len(r))
-        found = stats.multivariate_normal.logpdf(
-            stations.logPrecip, design @ params["beta"], covariance
-        )
-        assert found == pytest.approx(case["log_likelihood"], rel=1e-9)

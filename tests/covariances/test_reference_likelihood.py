@@ -29,3 +29,11 @@ def test_every_covariance_matches_the_paper_s_equation(nu):
     found = cr.covariance(sites, variance, p.psi + eta[:, :, None] * eta[:, None, :], nu)
     lower = reference.lower_covariance(p.sigma2, 0.0, p.psi, p.alpha, p.gamma, nu)
     np.testing.assert_allclose(found, lower + np.tril(lower, -1).T, atol=1e-11)
+
+
+@pytest.mark.parametrize("nu", CASES)
+def test_three_stations_given_the_rest_match_the_reference(nu):
+    mean, variance = full_model(nu).bind(STATIONS[3:]).predictor(STATIONS[:3])(PARAMS)
+    expected = CASES[nu]["first_three_given_the_rest"]
+    np.testing.assert_allclose(mean, expected["mean"], rtol=1e-9)
+    np.testing.assert_allclose(variance, expected["variance"], rtol=1e-9)

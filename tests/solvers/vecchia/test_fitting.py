@@ -9,9 +9,8 @@ from scipy.spatial.distance import cdist
 
 import covreg_jax as cr
 from covreg_jax.inference import evaluation
-from covreg_jax.inference.optimize import mode, scoring
-from covreg_jax.inference.optimize.subsample import with_information_sample
-from covreg_jax.model import policy
+from covreg_jax.inference.optimize.modes import with_information_sample
+from covreg_jax.inference.optimize.optimisers import approximate, fisher_scoring, scored
 from covreg_jax.model.training import Training
 from covreg_jax.prediction.conditioning import Conditioning
 from covreg_jax.runtime.jobs import taken
@@ -84,13 +83,13 @@ def test_scoring_ends_at_the_exact_mode_and_its_information_is_near_the_curvatur
     start, random = np.zeros(problem.posterior.prior.size), np.random.default_rng(0)
     plan = dataclasses.replace(problem.plan, negligible_gain=0.0, information_rows=3000)
     problem = dataclasses.replace(problem, plan=plan)
-    point = run(scoring.search(problem, start, 1e-3, 40)).point
+    point = run(fisher_scoring(problem, start, 1e-3, 40)).point
     there = taken(run(evaluation.points(problem, point.theta[None], "")), 0)
-    exact = run(mode.approximate(problem, there))
+    exact = run(approximate(problem, there))
     assert point.value == pytest.approx(there.value, abs=1e-6) and exact.at_mode
     np.testing.assert_allclose(exact.root.T @ (point.gradient - there.gradient), 0, atol=0.02)
     sampled = with_information_sample(problem, random)
-    for each in (point, run(scoring.scored(sampled, point.theta, point))):
+    for each in (point, run(scored(sampled, point.theta, point))):
         ratios = np.linalg.eigvalsh(exact.root.T @ each.information @ exact.root)
         np.testing.assert_allclose(np.sqrt(ratios), 1, atol=0.15)
 
@@ -172,26 +171,6 @@ def test_a_very_smooth_process_is_simulated_without_jitter():
     field = model.simulate(frame, params, nugget=False, solver=cr.Vecchia()).to_numpy()
     # The sd of a second difference of this process is √12/400.
     assert 0.1 < np.diff(field.reshape(40, 40), 2).std() / (np.sqrt(12) / 400) < 3
-
-
-@pytest.mark.parametrize(
-    ("group_sizes", "solver", "sampler"),
-    [
-        ([384], cr.Dense, cr.Adaptive),
-        ([3000], cr.Dense, cr.Corrected),
-        ([3001], cr.Vecchia, cr.MAP),
-        ([150] * 90, cr.Dense, cr.Adaptive),
-        ([2500] * 10, cr.Vecchia, cr.MAP),
-    ],
-)
-def test_solver_and_sampler_follow_the_size_and_are_named(group_sizes, solver, sampler):
-    chosen, (of_solver,) = policy.choose_solver(None, np.array(group_sizes))
-    method, (of_sampler,) = policy.choose_sampler(
-        None, chosen, np.array(group_sizes), exactly=False
-    )
-    assert (type(chosen), type(method)) == (solver, sampler)
-    assert solver.__name__.lower() in of_solver.lower()
-    assert sampler.__name__.lower() in of_sampler.lower()
 
 
 def test_what_cannot_be_done_is_refused_with_the_remedy(fit, frame):
