@@ -134,8 +134,8 @@ class Regressor(RegressorMixin, BaseEstimator, _ModelOptions):
         coords = usual if self.coords is None else self.coords
         if self.formula is None:
             plain = Model(f"{response} ~ 1", coords, **options)
-            used = {*plain.coords, plain.time, plain.replicate, plain.period, plain.error_sd}
-            used |= {plain.trials, plain.columns.flags}
+            used = {*plain.coords, plain.time, plain.replicate, plain.period}
+            used |= {plain.columns.error_sd, plain.columns.trials, plain.columns.flags}
             keys = {name_key(name) for name in used if name}
             terms = [f"`{name}`" for name in features if name_key(name) not in keys]
             return plain.replace(formula=" + ".join([*plain.formulas, *terms]))

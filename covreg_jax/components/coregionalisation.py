@@ -27,11 +27,17 @@ class Coregionalisation(NamedTuple):
     variance: str
 
     def loadings(self, params: Params, sites: Sites) -> tuple[jax.Array, ...]:
-        """Row j of diag(√v) L for each site's response j, where R = LL'."""
+        """Row j of the `factor` for each site's response j."""
+        return tuple(self.factor(params)[sites.label("response")].T)
+
+    def factor(self, params: Params, less: jax.Array | None = None) -> jax.Array:
+        """diag(√v) L, where LL' is R, or R − less · I."""
         values = params.as_dict()
         sds = jnp.sqrt(jnp.append(1.0, values[self.ratio]))
-        root = sds[:, None] * Correlations(len(sds)).factor(values[self.correlation])
-        return tuple(root[sites.label("response")].T)
+        factor = Correlations(len(sds)).factor(values[self.correlation])
+        if less is not None:
+            factor = jnp.linalg.cholesky(factor @ factor.T - less * jnp.eye(len(sds)))
+        return sds[:, None] * factor
 
     def parameters(self, labels: Labels) -> dict[str, Axes]:
         names = labels.responses

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from covreg_jax.components.coregionalisation import Coregionalisation
 from covreg_jax.covariances import site_terms
 from covreg_jax.covariances.component import Axes, Component, Labels
-from covreg_jax.covariances.levels import LevelTerms
+from covreg_jax.covariances.levels import LevelTerms, product
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
+from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.priors.blocks import Block
 from covreg_jax.priors.defaults import PriorInputs
 from covreg_jax.priors.joint import Ties
-from covreg_jax.util.part_names import NUGGET, loading
+from covreg_jax.util.part_names import NUGGET, level, loading
 
 _SHARING = Coregionalisation("nugget_ratio", "nugget_correlation", "tau2")
 
@@ -24,32 +25,53 @@ _SHARING = Coregionalisation("nugget_ratio", "nugget_correlation", "tau2")
 class SharedNugget(Component):
     """C(s, s') = τ(s) τ(s') R_jk for the responses j and k of one sample, and otherwise 0.
 
-    A site whose loading is 1 has its whole nugget here. With 0, the family gives it, alone.
+    A site whose loading is 1 has its nugget here, but for the family's `unshared` part. With 0, the
+    family gives all of it, alone.
     """
 
+    responses: tuple[int, ...]  # those that have a nugget, which a site's `nugget_place` counts
     name: str = NUGGET
 
     @classmethod
     def of(cls, model: Any) -> list["SharedNugget"]:
-        return [cls()] if len(model.responses) > 1 else []
+        return [cls(model.with_nugget)] if len(model.with_nugget) > 1 else []
 
-    def site_terms(self, structure: Any, params: Params, sites: Sites) -> LevelTerms:
-        first = site_terms.log_linear(params.tau2, params.zeta, sites.designs["nugget"])
-        sd = sites.designs[loading(NUGGET)][..., 0] * jnp.sqrt(first)
-        loadings = (sd * each for each in _SHARING.loadings(params, sites))
-        return LevelTerms.of(sites, sites.label("sample"), loadings)
+    def site_terms(
+        self, structure: CovarianceStructure, params: Params, sites: Sites
+    ) -> LevelTerms:
+        loadings = _loadings(structure, params, sites)
+        return LevelTerms.of(sites, sites.label(level(NUGGET)), loadings)
 
-    def variance(self, structure: Any, params: Params, sites: Sites) -> jax.Array:
-        return sites.designs[loading(NUGGET)][..., 0] * site_terms.nugget(params, sites)
+    def variance(self, structure: CovarianceStructure, params: Params, sites: Sites) -> jax.Array:
+        return product(loadings := _loadings(structure, params, sites), loadings)
 
-    def between(self, structure: Any, left: Any, right: Any, offset: list[jax.Array]) -> jax.Array:
+    def between(
+        self,
+        structure: CovarianceStructure,
+        left: LevelTerms,
+        right: LevelTerms,
+        offset: list[jax.Array],
+    ) -> jax.Array:
         return left.against(right)
 
-    def parameters(self, structure: Any, labels: Labels) -> dict[str, Axes]:
-        return _SHARING.parameters(labels)
+    def parameters(self, structure: CovarianceStructure, labels: Labels) -> dict[str, Axes]:
+        names = [labels.responses[k] for k in self.responses]
+        found = _SHARING.parameters(labels._replace(responses=names))
+        if names == labels.responses:
+            return found
+        return {n: {f"nugget_{a}": x for a, x in axes.items()} for n, axes in found.items()}
 
     def prior_blocks(self, inputs: PriorInputs) -> dict[str, Block]:
-        return _SHARING.prior_blocks(inputs, inputs.structure.family.prior_blocks(inputs)["tau2"])
+        first = inputs.structure.family.prior_blocks(inputs)["tau2"]
+        variances = inputs.variances[list(self.responses)]
+        return _SHARING.prior_blocks(inputs._replace(variances=variances), first)
 
     def ties(self, inputs: PriorInputs, blocks: dict[str, Block]) -> Ties:
         return Ties(ratios=((_SHARING.ratio, _SHARING.variance),))
+
+
+def _loadings(structure: CovarianceStructure, params: Params, sites: Sites) -> tuple:
+    first = site_terms.log_linear(params.tau2, params.zeta, sites.designs["nugget"])
+    sd = sites.designs[loading(NUGGET)][..., 0] * jnp.sqrt(first)
+    factor = _SHARING.factor(params, structure.family.unshared(params))
+    return tuple(sd * each for each in factor[sites.label("nugget_place")].T)

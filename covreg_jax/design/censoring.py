@@ -91,9 +91,12 @@ def with_flags(
     return frame
 
 
-def as_signs(flags: pd.Series) -> pd.Categorical:
-    """Flags that mean the same whatever their column is called."""
-    return pd.Categorical.from_codes(flags.to_numpy(int), _SIGNS)
+def with_signs(rows: pd.DataFrame, columns: Columns, detected: bool) -> pd.DataFrame:
+    """Flags that were turned round become signs, which are not turned again when they are read."""
+    if not detected:
+        return rows
+    codes = rows[columns.flags].fillna(-1).to_numpy(int)
+    return rows.assign(**{str(columns.flags): pd.Categorical.from_codes(codes, _SIGNS)})
 
 
 def _labels(column: pd.Series, columns: Columns) -> pd.Series:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from covreg_jax.design import extract, response_text
+from covreg_jax.design import censoring, extract, response_text
 from covreg_jax.design.checks import geography, row_checks, support
 from covreg_jax.design.checks.extrapolation import warn_of_extrapolation
 from covreg_jax.design.checks.row_checks import LeftOut
@@ -119,6 +119,22 @@ class Encoder:
         """These columns, clean."""
         return extract.read(frame, names, self._state.variables, self.columns.missing_codes)
 
+    def lacking(self, frame: pd.DataFrame) -> list[str]:
+        """The columns that a table would need besides its own, to observe the response."""
+        columns, names = self.columns, list(self.columns.names)
+        if columns.kind and columns.kind.censored is True:  # the marks give the flags
+            names.remove(str(columns.flags))
+        if (failures := columns.formula("mean").failures) and not has_column(
+            frame, str(columns.trials)
+        ):
+            names = [*(name for name in names if name != columns.trials), *failures.variables]
+        return [name for name in dict.fromkeys(names) if not has_column(frame, name)]
+
+    def like_fitted(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Rows that have a response, in the form of the clean rows that were learned from."""
+        rows = self._observed(frame, self.columns.names)
+        return censoring.with_signs(rows, self.columns, self._state.detected)
+
     def encode(self, frame: pd.DataFrame) -> Table:
         """The arrays for any rows, each in its place."""
         extract.check_frame(frame)
@@ -202,14 +218,13 @@ class Encoder:
         row_checks.warn_of_codes(rows.frame)
         warn_of_extrapolation(state, rows)
 
-    def _observed(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """The response's columns, with those that say how it was observed."""
+    def _observed(self, frame: pd.DataFrame, names: Sequence[str] = ()) -> pd.DataFrame:
+        """By default the response's columns, with those that say how it was observed."""
         extract.check_frame(frame)
         columns = self.columns
-        names = [*columns.response.variables, *filter(None, [columns.trials, columns.flags])]
-        return self.read(
-            response_text.as_numbers(frame, columns, self.labels, self._state.detected), names
-        )
+        usual = [*columns.response.variables, *filter(None, [columns.trials, columns.flags])]
+        numbers = response_text.as_numbers(frame, columns, self.labels, self._state.detected)
+        return self.read(numbers, names or usual)
 
     def _offsets(self, rows: Rows) -> dict[str, np.ndarray]:
         offsets = self.columns.offsets

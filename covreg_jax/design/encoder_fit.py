@@ -29,9 +29,10 @@ def learn_states(
     """A state for each response. What they share is learned from the rows that any of them uses."""
     extract.check_frame(frame)
     first = responses[0]
-    labels = response_text.learn_labels(frame, first)
-    detected = censoring.flags_mean_detected(frame, first)
-    frame = response_text.as_numbers(frame, first, labels, detected, training=True)
+    labels = [response_text.learn_labels(frame, columns) for columns in responses]
+    detected = [censoring.flags_mean_detected(frame, columns) for columns in responses]
+    for reading in zip(responses, labels, detected, strict=True):
+        frame = response_text.as_numbers(frame, *reading, training=True)
     variables = extract.learn_variables(responses, frame)
     cleaned = extract.read(frame, variables, variables, first.missing_codes)
     usable, left_out = row_checks.usable_rows(cleaned, responses)
@@ -54,7 +55,7 @@ def learn_states(
     groups = {group.name: group for columns in responses for group in columns.groups}
     levels = {name: Levels.learn(group, kept, estimable) for name, group in groups.items()}
     states = []
-    for columns in responses:
+    for k, columns in enumerate(responses):
         rows = prepare_rows(row_checks.rows_of(kept, columns), columns, ranges)
         transforms = {
             f.label: common.get(f.label) or learn_transform(f, rows, columns.lonlat)
@@ -76,13 +77,13 @@ def learn_states(
             design_means=_check_designs(
                 rows, pooled, columns, layouts, transforms, estimable, review
             ),
-            labels=labels,
+            labels=labels[k],
             groups={group.name: levels[group.name] for group in columns.groups},
-            detected=detected,
+            detected=detected[k],
         )
         states.append(state)
-    if detected:  # so that these rows are not turned round again when they are read
-        kept[first.flags] = censoring.as_signs(kept[first.flags])
+    for state in states:
+        kept = censoring.with_signs(kept, state.columns, state.detected)
     return states, kept, left_out
 
 

@@ -1,7 +1,6 @@
 """Responses that are η plus an error, which may be censored or have a Box-Cox transform."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +9,11 @@ from scipy import special
 
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.families import boxcox
-from covreg_jax.families.family import Moments, Scales
-from covreg_jax.families.latent_family import LatentFamily, above
+from covreg_jax.families.family import Moments
+from covreg_jax.families.latent_family import LatentFamily
 from covreg_jax.families.links import expected_by_quadrature
 from covreg_jax.priors.blocks import Block, Bounded, Positive
-from covreg_jax.priors.defaults import PriorInputs
+from covreg_jax.priors.defaults import PriorInputs, Scales
 from covreg_jax.solvers.latent.quadrature import (
     Observations,
     Tilted,
@@ -28,23 +27,17 @@ _STRATA = 256  # of that precision, at least, in a prediction
 _SCALE_SHARE, _LOG_SCALE_SD = 0.1, 1.0
 
 
-@dataclass(frozen=True)
 class LatentGaussian(LatentFamily):
     """The normal response, whose error is the nugget."""
 
-    additive: ClassVar[bool] = True
-    log_concave: ClassVar[bool] = True
+    additive = log_concave = True
 
     @property
     def approximate(self) -> bool:
         return self.censored
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        return ("boxcox",) if self.boxcox else ()
-
     def tilted(self, observations: Observations, mean: Any, variance: Any, start: Any) -> Tilted:
-        censoring = observations.extras.get("censoring")
+        censoring = observations.extras["censoring"] if self.censored else None
         return observed_exactly(self._on_eta(observations, jnp), censoring, mean, variance)
 
     def constant(self, observations: Observations) -> Any:
@@ -90,10 +83,9 @@ class LatentGaussian(LatentFamily):
     def _above(self, moments: Moments, values: Any) -> np.ndarray:
         with np.errstate(all="ignore"):
             limit = self._on_eta(moments.observations(values), np)
-        return np.where(self.boxcox & (values <= 0), 1.0, moments.average(above(moments, limit)))
+        return np.where(self.boxcox & (values <= 0), 1.0, moments.above(limit))
 
 
-@dataclass(frozen=True)
 class StudentT(LatentGaussian):
     """An error of `scale` times Student's t with `df` degrees of freedom, from 2 to 100.
 
@@ -101,15 +93,12 @@ class StudentT(LatentGaussian):
     one smooth peak where those over η can have two, since a row may be an outlier or not.
     """
 
-    log_concave: ClassVar[bool] = False
+    log_concave = False
+    shape_names = ("scale", "df")
 
     @property
     def approximate(self) -> bool:
         return True
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return ("scale", "df", *super().names)
 
     def tilted(self, observations: Observations, mean: Any, variance: Any, start: Any) -> Tilted:
         scale, k = observations.own["scale"], observations.own["df"] / 2
@@ -126,6 +115,9 @@ class StudentT(LatentGaussian):
     def sample(self, given: Observations, eta: np.ndarray, random: np.random.Generator) -> Any:
         errors = given.own["scale"] * random.standard_t(given.own["df"], eta.shape)
         return super().sample(given, eta + errors, random)
+
+    def inverse_information(self, given: Observations, eta: np.ndarray) -> Any:
+        return given.own["scale"] ** 2 * (given.own["df"] + 3) / (given.own["df"] + 1)
 
     def with_errors(self, moments: Moments) -> Moments:
         """Each draw is repeated with strata of λ, and has the mean of 1/λ within each."""

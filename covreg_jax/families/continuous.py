@@ -1,7 +1,6 @@
 """Amounts and proportions. Each has a `dispersion` φ."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,28 +10,23 @@ from scipy import special
 
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.families.counts import log_scales, poisson
-from covreg_jax.families.family import Scales
 from covreg_jax.families.latent_family import LINK_BETA_SDS, LatentFamily, dispersion_block
-from covreg_jax.families.links import LOG, LOGIT, Link
+from covreg_jax.families.links import LOG, LOGIT
 from covreg_jax.priors.blocks import Block, Bounded, Positive
-from covreg_jax.priors.defaults import PriorInputs
+from covreg_jax.priors.defaults import PriorInputs, Scales
 from covreg_jax.solvers.latent.quadrature import Observations
 
 _TERMS = np.arange(33.0)  # of Tweedie's series, which reach 8 sds to each side of the largest
 _NEGLIGIBLE = 1e-7
 
 
-@dataclass(frozen=True)
 class Gamma(LatentFamily):
     """A positive amount with the mean μ = exp(η) and the variance φμ²."""
 
-    link: ClassVar[Link] = LOG
-    support: ClassVar[str] = "positive"
-    log_concave: ClassVar[bool] = True
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return ("dispersion",)
+    link = LOG
+    support = "positive"
+    log_concave = True
+    shape_names = ("dispersion",)
 
     def log_density(self, observations: Observations, eta: jax.Array) -> jax.Array:
         return -(eta + observations.response * jnp.exp(-eta)) / observations.own["dispersion"]
@@ -51,6 +45,9 @@ class Gamma(LatentFamily):
         shape = 1 / observations.own["dispersion"]
         return special.gammainc(shape, shape * observations.response.clip(0) * np.exp(-eta))
 
+    def inverse_information(self, given: Observations, eta: np.ndarray) -> Any:
+        return given.own["dispersion"]
+
     def scales(self, response: np.ndarray, sites: Sites) -> Scales:
         return Scales(np.log(response) - sites.offset, 0.0, LINK_BETA_SDS)
 
@@ -58,16 +55,12 @@ class Gamma(LatentFamily):
         return dispersion_block(inputs)
 
 
-@dataclass(frozen=True)
 class Beta(LatentFamily):
     """A proportion with the mean μ = 1/(1 + exp(−η)), and the shapes μ/φ and (1 − μ)/φ."""
 
-    link: ClassVar[Link] = LOGIT
-    support: ClassVar[str] = "proportions"
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return ("dispersion",)
+    link = LOGIT
+    support = "proportions"
+    shape_names = ("dispersion",)
 
     def log_density(self, observations: Observations, eta: jax.Array) -> jax.Array:
         z, (a, b) = observations.response, _shapes(observations, eta, jax.nn.sigmoid)
@@ -83,6 +76,10 @@ class Beta(LatentFamily):
         shapes = _shapes(observations, eta, special.expit)
         return special.betainc(*shapes, observations.response.clip(0, 1))
 
+    def inverse_information(self, given: Observations, eta: np.ndarray) -> Any:
+        a, b = _shapes(given, eta.clip(-300, 300), special.expit)
+        return ((a + b) / (a * b)) ** 2 / (special.polygamma(1, a) + special.polygamma(1, b))
+
     def scales(self, response: np.ndarray, sites: Sites) -> Scales:
         return Scales(special.logit(response) - sites.offset, 0.0, LINK_BETA_SDS)
 
@@ -90,7 +87,6 @@ class Beta(LatentFamily):
         return dispersion_block(inputs, float(np.mean(inputs.response * (1 - inputs.response))))
 
 
-@dataclass(frozen=True)
 class Tweedie(LatentFamily):
     """A Poisson number of gamma amounts, with the mean μ = exp(η) and the variance φμ^p.
 
@@ -98,13 +94,10 @@ class Tweedie(LatentFamily):
     has the shape a = (2 − p)/(p − 1) and the scale φ(p − 1)μ^(p−1).
     """
 
-    link: ClassVar[Link] = LOG
-    support: ClassVar[str] = "amounts"
-    log_concave: ClassVar[bool] = True
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return ("dispersion", "power")
+    link = LOG
+    support = "amounts"
+    log_concave = True
+    shape_names = ("dispersion", "power")
 
     def log_density(self, observations: Observations, eta: jax.Array) -> jax.Array:
         rate, _, scale = _compound(observations, eta, jnp.exp)
@@ -141,6 +134,9 @@ class Tweedie(LatentFamily):
             going = ((j < rate[at]) | (weight > _NEGLIGIBLE)) & (rate[at] < 1e15)
             j, at = (j + stride[at])[going], tuple(axis[going] for axis in at)
         return np.where(observations.response < 0, 0.0, total.clip(0, 1))
+
+    def inverse_information(self, given: Observations, eta: np.ndarray) -> Any:
+        return given.own["dispersion"] * np.exp((given.own["power"] - 2) * eta)
 
     def scales(self, response: np.ndarray, sites: Sites) -> Scales:
         return log_scales(response, sites, response.mean() / 10)

@@ -1,7 +1,6 @@
 """Responses that are whole numbers."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,24 +9,24 @@ from jax.scipy.special import gammaln
 from scipy import special
 
 from covreg_jax.covariances.sites import Sites
-from covreg_jax.families.family import Moments, Scales
+from covreg_jax.families.family import Moments
 from covreg_jax.families.latent_family import LINK_BETA_SDS, LatentFamily, dispersion_block
-from covreg_jax.families.links import LOG, LOGIT, Link
+from covreg_jax.families.links import LOG, LOGIT
 from covreg_jax.numerics.elementwise import softplus
 from covreg_jax.priors.blocks import Block
-from covreg_jax.priors.defaults import PriorInputs
+from covreg_jax.priors.defaults import PriorInputs, Scales
 from covreg_jax.solvers.latent.quadrature import Observations
 
 _LARGEST_RATE = 1e18  # that NumPy draws a count for
 
 
-@dataclass(frozen=True)
 class Binomial(LatentFamily):
     """k successes in n trials, each with the probability 1/(1 + exp(−η))."""
 
-    link: ClassVar[Link] = LOGIT
-    support: ClassVar[str] = "successes"
-    log_concave: ClassVar[bool] = True
+    link = LOGIT
+    support = "successes"
+    if_overdispersed = 'nugget="~ 1"'
+    log_concave = True
 
     def log_density(self, observations: Observations, eta: jax.Array) -> jax.Array:
         return observations.response * eta - trials(observations) * softplus(eta)
@@ -45,6 +44,9 @@ class Binomial(LatentFamily):
             k >= n, 1.0, _from_zero(k, special.betainc(n - k, k + 1, special.expit(-eta)))
         )
 
+    def inverse_information(self, given: Observations, eta: np.ndarray) -> Any:
+        return (2 + 2 * np.cosh(eta)) / trials(given)
+
     def exceedance(self, moments: Moments, threshold: float, *, observation: bool) -> np.ndarray:
         """Always that of the probability, since a map has no number of trials."""
         return super().exceedance(moments, threshold, observation=False)
@@ -57,13 +59,13 @@ class Binomial(LatentFamily):
         return Scales(working, np.mean((response == 0) | (response == n)), LINK_BETA_SDS)
 
 
-@dataclass(frozen=True)
 class Poisson(LatentFamily):
     """A count with the mean μ = exp(η)."""
 
-    link: ClassVar[Link] = LOG
-    support: ClassVar[str] = "counts"
-    log_concave: ClassVar[bool] = True
+    link = LOG
+    support = "counts"
+    if_overdispersed = 'family="negative_binomial", or nugget="~ 1"'
+    log_concave = True
 
     def log_density(self, observations: Observations, eta: jax.Array) -> jax.Array:
         return observations.response * eta - jnp.exp(eta)
@@ -78,17 +80,18 @@ class Poisson(LatentFamily):
         k = np.floor(observations.response)
         return _from_zero(k, special.gammaincc(k + 1, np.exp(eta)))
 
+    def inverse_information(self, given: Observations, eta: np.ndarray) -> Any:
+        return np.exp(-eta)
+
     def scales(self, response: np.ndarray, sites: Sites) -> Scales:
         return log_scales(response, sites, 0.5)
 
 
-@dataclass(frozen=True)
 class NegativeBinomial(Poisson):
     """A count with the mean μ = exp(η), and the variance μ + φμ² for the `dispersion` φ."""
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        return ("dispersion",)
+    if_overdispersed = ""
+    shape_names = ("dispersion",)
 
     def log_density(self, observations: Observations, eta: jax.Array) -> jax.Array:
         k, phi = observations.response, observations.own["dispersion"]
@@ -106,6 +109,9 @@ class NegativeBinomial(Poisson):
     def cdf(self, observations: Observations, eta: np.ndarray) -> np.ndarray:
         k, phi = np.floor(observations.response), observations.own["dispersion"]
         return _from_zero(k, special.betainc(1 / phi, k + 1, special.expit(-eta - np.log(phi))))
+
+    def inverse_information(self, given: Observations, eta: np.ndarray) -> Any:
+        return np.exp(-eta) + given.own["dispersion"]
 
     def own_blocks(self, inputs: PriorInputs) -> dict[str, Block]:
         return dispersion_block(inputs)

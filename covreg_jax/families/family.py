@@ -1,20 +1,32 @@
-"""What a response family offers to inference, prediction and scoring."""
+"""What a response's family offers to inference, prediction and scoring."""
 
-from typing import Any, ClassVar, NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.special import logsumexp, ndtr
 
-from covreg_jax.covariances.component import Part
+from covreg_jax.covariances import site_terms
+from covreg_jax.covariances.component import Axes, Labels, Part, Regression
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
-from covreg_jax.families.normal_mixture import Mixture
+from covreg_jax.covariances.structure import CovarianceStructure
+from covreg_jax.families.links import IDENTITY, expected_by_quadrature
+from covreg_jax.families.normal_mixture import Mixture, Scores, by_sites
+from covreg_jax.priors.blocks import Block, Positive
+from covreg_jax.priors.coefficients import LOG_SLOPE_SD, coefficient_prior
+from covreg_jax.priors.correlation_blocks import Correlations
+from covreg_jax.priors.defaults import PriorInputs, Scales
 from covreg_jax.priors.joint import Prior
-from covreg_jax.solvers.latent.quadrature import Observations
+from covreg_jax.runtime.jobs import Job, taken
+from covreg_jax.solvers.latent.quadrature import Observations, Tilted
+from covreg_jax.util.part_names import NUGGET, loading
 
-BySite = Float[Array, " sites"]
-ByDraw = Float[Array, "draws sites"]
+PredictiveDistribution = Mixture
+_NUGGET_SHARE, _LOG_NUGGET_SD = 0.1, 2.0
 
 
 class Conditional(NamedTuple):
@@ -25,32 +37,6 @@ class Conditional(NamedTuple):
 
     chol: Any
     shift: Any
-
-
-class PredictiveDistribution(Protocol):
-    """Of the response at each site, as a mixture over posterior draws: a pytree."""
-
-    @property
-    def weights(self) -> Any: ...
-
-    def mean(self) -> BySite: ...
-
-    def sd(self) -> BySite: ...
-
-    def cdf(self, values: Any) -> BySite: ...
-
-    def exceedance(self, values: Any) -> BySite: ...
-
-    def quantile(self, probability: Any) -> BySite: ...
-
-    def log_density(self, values: Any) -> BySite: ...
-
-    def mean_by_draw(self) -> ByDraw: ...
-
-    def crps_by_draw(self, values: Any) -> ByDraw: ...
-
-    def distances(self, values: Any) -> tuple[ByDraw, ByDraw]:
-        """For each draw's X_k: E|X_k − y|, and E|X_k − X'| for X' from the mixture."""
 
 
 class Moments(NamedTuple):
@@ -66,42 +52,85 @@ class Moments(NamedTuple):
         """Over the draws."""
         return (self.weights.reshape(len(values), -1) * values).sum(axis=0)
 
+    def above(self, limit: Any) -> np.ndarray:
+        """P(η > limit) at each site."""
+        return self.average(ndtr((self.means - limit) / np.sqrt(self.variances.clip(1e-300))))
+
     def observations(self, response: Any = None, draws: Any = np.s_[:, None]) -> Observations:
-        own = {name: values[draws] for name, values in (self.own or {}).items()}
-        return Observations(response, self.extras or {}, own)
+        return Observations(response, self.extras or {}, taken(self.own or {}, draws))
 
     def at(self, sites: Any) -> "Moments":
         weights = self.weights if self.weights.ndim == 1 else self.weights[:, sites]
-        extras = {name: values[sites] for name, values in (self.extras or {}).items()}
+        extras = taken(self.extras or {}, sites)
         return Moments(weights, self.means[:, sites], self.variances[:, sites], self.own, extras)
 
 
-class Scales(NamedTuple):
-    """What the automatic priors take from the response."""
-
-    working: np.ndarray  # a stand-in for η less the offset
-    least_variance: float = 0.0  # for responses, such as zeros, that only bound η
-    beta_sds: float = 10.0
-    robust: bool = False  # whether outliers are expected, and must not set a scale
-
-
+@dataclass(frozen=True)
 class Family(Part):
-    """The distribution of a response z given its linear predictor η = m'β + Y."""
+    """The distribution of a response z given its linear predictor η = m'β + Y + any nugget.
 
-    latent: ClassVar[bool] = False  # whether the field is integrated out approximately
-    support: ClassVar[str] = "real"  # which `design.checks.support` holds the responses to
+    Inference is JAX. What concerns only new observations is mostly NumPy, on the host.
+    """
+
+    nugget: bool = False
+    boxcox: bool = False
+    censored: bool = False
+    suffix: str = ""  # of its parameters' names, where it is one of a `Stacked`
+
+    link = IDENTITY
+    latent = False  # whether the field is integrated out by expectation propagation
+    support = "real"  # which `design.checks.support` holds the responses to
+    log_concave = False  # in η, so that no site precision is negative
+    additive = False  # whether it is η plus an error, which may be censored
+    pointwise = False  # whether validation reports each row's log density
+    most_left_out = np.inf  # sets of rows that are worth leaving out one after another
+    if_overdispersed = ""  # the remedy, where the mean fixes the variance
+    shape_names: ClassVar[tuple[str, ...]] = ()
+    failure: ClassVar[tuple[str, str]]  # why a draw may have no likelihood, and the remedy
 
     @property
     def linked(self) -> bool:
         """Whether η is on another scale than the formula's left side."""
-        return False
+        return self.boxcox or self.link.name != "identity"
 
-    def noise(self, params: Params, sites: Sites) -> BySite:
-        """The variance of the independent normal part of η: the nugget."""
-        raise NotImplementedError
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of its parameters, apart from the nugget's."""
+        return (*self.shape_names, "boxcox") if self.boxcox else self.shape_names
+
+    def member(self, response: int) -> "Family":
+        """The family of one of the model's responses."""
+        return self
+
+    def approximations(self, samples_field: bool) -> tuple[str, ...]:
+        """What a fit approximates for this family's sake."""
+        return ()
+
+    # Parameters and priors
 
     def own(self, params: Params) -> dict[str, Any]:
-        """Its parameters, apart from the nugget's."""
+        """The values of its `names`."""
+        return {name: params.as_dict()[name + self.suffix] for name in self.names}
+
+    def regressions(self, structure: CovarianceStructure) -> tuple[Regression, ...]:
+        return (Regression("nugget", "zeta", "tau2"),)
+
+    def parameters(self, structure: CovarianceStructure, labels: Labels) -> dict[str, Axes]:
+        found: dict[str, Axes] = {"tau2": {}} if self.nugget else {}
+        if slopes := labels.columns["nugget"][1:]:
+            found["zeta"] = {"nugget_term": slopes}
+        return found | {name: {} for name in self.names}
+
+    def prior_blocks(self, inputs: PriorInputs) -> dict[str, Block]:
+        """τ² is the nugget of the first response that has one."""
+        blocks, stated = self.own_blocks(inputs), inputs.priors.stated
+        if noisy := [v for k, v in enumerate(inputs.variances) if self.member(k).nugget]:
+            blocks["tau2"] = Positive(_NUGGET_SHARE * noisy[0], _LOG_NUGGET_SD, stated("tau2"))
+        if inputs.terms["nugget"]:
+            blocks["zeta"] = coefficient_prior(inputs, "nugget", stated("zeta"), LOG_SLOPE_SD)
+        return blocks
+
+    def own_blocks(self, inputs: PriorInputs) -> dict[str, Block]:
         return {}
 
     def scales(self, response: np.ndarray, sites: Sites) -> Scales:
@@ -111,24 +140,129 @@ class Family(Part):
         """What it learns from the fitted responses. Every site has these among its extras."""
         return {}
 
+    def blank_extras(self, response: int) -> dict[str, float]:
+        """The extras of a row of this response, where its table and `constants` give none."""
+        return {"censoring": 0.0} if self.censored else {}
+
+    # The likelihood
+
+    def noise(self, params: Params, sites: Sites) -> Float[Array, " n"]:
+        """The variance of the independent normal part of η.
+
+        That is τ² exp(ζ'g(s)), times its response's ratio, less what a `SharedNugget` holds, plus
+        any known error variance.
+        """
+        if not self.nugget:
+            return jnp.zeros(jnp.shape(sites.mask)) + sites.error_variance
+        nugget = site_terms.log_linear(params.tau2, params.zeta, sites.designs["nugget"])
+        if (shared := sites.designs.get(loading(NUGGET))) is not None:
+            ratios = jnp.hstack([1.0, params.as_dict().get("nugget_ratio", jnp.zeros(0)), 0.0])
+            nugget *= ratios[sites.label("nugget_place")]
+            share = self.unshared(params)
+            nugget *= 1 - shared[..., 0] * (1 if share is None else 1 - share)
+        return nugget + sites.error_variance
+
+    def unshared(self, params: Params) -> Array | None:
+        """The share λ of correlated nuggets that is taken as independent: R = (R − λI) + λI.
+
+        Under expectation propagation a normal row needs some, or its site precision is infinite.
+        1/tr R⁻¹ is smooth in R and below its least eigenvalue, so the split is exact.
+        """
+        values = params.as_dict()
+        if "nugget_ratio" not in values or not (self.latent or self.suffix):
+            return None
+        factor = Correlations(len(values["nugget_ratio"]) + 1).factor(values["nugget_correlation"])
+        return 1 / jnp.sum(jnp.linalg.inv(factor) ** 2)
+
     def log_likelihood(self, system: Any, params: Params) -> Float[Array, ""]:
-        """log p(z | params), with Y integrated out."""
+        """log p(z | params), with Y integrated out, for the kind of system that it needs."""
         raise NotImplementedError
 
-    def log_marginal(
-        self, system: Any, params: Params, prior: Prior
-    ) -> tuple[jax.Array, Conditional]:
+    def log_marginal(self, system: Any, params: Params, prior: Prior) -> tuple[Array, Conditional]:
         """The same with β integrated out too, and β's conditional distribution."""
         raise NotImplementedError
 
-    def log_predictive(self, observations: Observations, mean: Any, variance: Any) -> jax.Array:
-        """log p(z), for a normal η that includes the nugget."""
+    def tilted(self, observations: Observations, mean: Any, variance: Any, start: Any) -> Tilted:
+        """The likelihood, less the `constant`, times a normal. Its mode is near `start`."""
         raise NotImplementedError
+
+    def constant(self, observations: Observations) -> Any:
+        """The part of the log density that does not depend on η, and is computed only once."""
+        return 0.0
+
+    # New observations. Each η and `Moments` includes the nugget.
+
+    def sample(self, given: Observations, eta: np.ndarray, random: np.random.Generator) -> Any:
+        """An observation for each η."""
+        raise NotImplementedError
+
+    def drawn(
+        self,
+        given: Observations,
+        eta: np.ndarray,
+        random: np.random.Generator,
+        *,
+        observation: bool = True,
+    ) -> np.ndarray:
+        """The same where η may be missing. Without `observation`, only errors on η's own scale."""
+        if self.linked and not observation:
+            return eta
+        with np.errstate(over="ignore"):
+            return np.where(np.isnan(eta), np.nan, self.sample(given, np.nan_to_num(eta), random))
+
+    def expected(self, moments: Moments) -> np.ndarray:
+        """The expected response, by draw and site. For the binomial, that of one trial."""
+        with np.errstate(over="ignore"):
+            return self.link.expectation(moments.means, moments.variances)
 
     def with_errors(self, moments: Moments) -> Moments:
         """With any errors on η's own scale that are not normal, as a mixture of normals."""
         return moments
 
-    def predictive(self, weights: Any, means: Any, variances: Any) -> PredictiveDistribution:
-        """Of η, from its normal distribution under each draw."""
-        return Mixture(weights, means, variances)
+    def log_densities(self, moments: Moments, values: np.ndarray) -> Job[np.ndarray]:
+        """At each site: the log density or mass of its value, or of lying beyond that limit."""
+        given = moments.observations(values)
+        by_draw = yield from by_sites(_LogDensities(self), *moments[:3], given[:2], given.own)
+        with np.errstate(all="ignore"):
+            return logsumexp(by_draw, axis=0, b=moments.weights.reshape(len(by_draw), -1))
+
+    def scores(self, moments: Moments, values: np.ndarray) -> Job[tuple[Scores, Scores]]:
+        """Scores by site, and each draw's influence on them: the derivative in its weight."""
+        raise NotImplementedError
+
+    def residuals(self, moments: Moments, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Each value's `pit`, which is uniform if the model holds, and any `residual` from it."""
+        raise NotImplementedError
+
+    def inverse_information(self, given: Observations, eta: np.ndarray) -> Any:
+        """1/I(η), for the Fisher information of one observation that is not censored."""
+        return 0.0
+
+    def working_variance(self, moments: Moments) -> np.ndarray:
+        """By site, the variance w of a normal observation of η that tells as much as a new one.
+
+        Both leave the same mean posterior variance: 1/(1/v + 1/w) = E 1/(1/v + I(η)), for η's
+        variance v. The plain 1/E I(η) would overrate a count wherever it may be huge.
+        """
+        mean = moments.average(moments.means)
+        v = moments.average(moments.variances + (moments.means - mean) ** 2).clip(1e-300)
+        given = moments.observations()
+        given = given._replace(own=jax.tree.map(moments.average, given.own))
+
+        def left_and_gained(eta: np.ndarray) -> np.ndarray:
+            w = self.inverse_information(given, eta)
+            return np.stack([1 / (1 + v / w), 1 / (w + v)])
+
+        with np.errstate(divide="ignore", over="ignore"):
+            return np.divide(*expected_by_quadrature(left_and_gained, mean, v))
+
+
+@dataclass(frozen=True)
+class _LogDensities:
+    family: Family
+
+    def __call__(self, mixture: Mixture, by_site: tuple, own: dict) -> Array:
+        given = Observations(by_site[0], by_site[1], own)
+        variances = jnp.maximum(mixture.variances, 1e-12 if self.family.latent else 0.0)
+        tilted = self.family.tilted(given, mixture.means, variances, mixture.means)
+        return tilted.log_total + self.family.constant(given)

@@ -10,30 +10,23 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from covreg_jax.covariances import site_terms
-from covreg_jax.covariances.component import Axes, Labels, Regression
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
-from covreg_jax.families.family import Conditional, Family
-from covreg_jax.priors.blocks import Block, Positive
-from covreg_jax.priors.coefficients import LOG_SLOPE_SD, coefficient_prior
-from covreg_jax.priors.defaults import PriorInputs
+from covreg_jax.families.family import Conditional, Family, Moments
+from covreg_jax.families.normal_mixture import Mixture, Scores, by_sites
 from covreg_jax.priors.joint import Prior
-from covreg_jax.solvers.latent.quadrature import Observations, observed_exactly
+from covreg_jax.runtime.jobs import Job
+from covreg_jax.solvers.latent.quadrature import Observations, Tilted, observed_exactly
 from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.solvers.protocol import System
-from covreg_jax.util.part_names import NUGGET, loading
-
-_NUGGET_SHARE, _LOG_NUGGET_SD = 0.1, 2.0
 
 
 @dataclass(frozen=True)
 class Gaussian(Family):
-    def noise(self, params: Params, sites: Sites) -> Float[Array, " n"]:
-        """τ² exp(ζ'g(s)), unless several responses share it, plus any known error variance."""
-        nugget = site_terms.nugget(params, sites)
-        if (shared := sites.designs.get(loading(NUGGET))) is not None:
-            nugget *= 1 - shared[..., 0]
-        return nugget + sites.error_variance
+    nugget: bool = True
+
+    additive = log_concave = True
+    failure = ("K has no Cholesky factor", "Fit with cr.Adaptive, whose draws all have one.")
 
     def log_likelihood(self, system: System, params: Params) -> Float[Array, ""]:
         """log N(z; Xβ, K) = −½ (log |K| + r'K⁻¹r + n log 2π), with r = z − Xβ."""
@@ -62,22 +55,17 @@ class Gaussian(Family):
         )
         return *jax.vmap(partial(_integrated, system))(*each), information
 
-    def log_predictive(self, observations: Observations, mean: Any, variance: Any) -> Array:
-        return observed_exactly(observations.response, None, mean, variance).log_total
+    def tilted(self, observations: Observations, mean: Any, variance: Any, start: Any) -> Tilted:
+        return observed_exactly(observations.response, None, mean, variance)
 
-    def regressions(self, structure: Any) -> tuple[Regression, ...]:
-        return (Regression("nugget", "zeta", "tau2"),)
+    def sample(self, given: Observations, eta: np.ndarray, random: np.random.Generator) -> Any:
+        return eta
 
-    def parameters(self, structure: Any, labels: Labels) -> dict[str, Axes]:
-        slopes = labels.columns["nugget"][1:]
-        return {"tau2": {}} | ({"zeta": {"nugget_term": slopes}} if slopes else {})
+    def scores(self, moments: Moments, values: np.ndarray) -> Job[tuple[Scores, Scores]]:
+        return by_sites(Mixture.scores, *moments[:3], values)
 
-    def prior_blocks(self, inputs: PriorInputs) -> dict[str, Block]:
-        typical, stated = np.float64(_NUGGET_SHARE * inputs.variance), inputs.priors.stated
-        blocks: dict[str, Block] = {"tau2": Positive(typical, _LOG_NUGGET_SD, stated("tau2"))}
-        if inputs.terms["nugget"]:
-            blocks["zeta"] = coefficient_prior(inputs, "nugget", stated("zeta"), LOG_SLOPE_SD)
-        return blocks
+    def residuals(self, moments: Moments, values: np.ndarray) -> dict[str, np.ndarray]:
+        return {"pit": moments._replace(means=-moments.means).above(-values)}
 
 
 def mean_columns(sites: Sites, response: Any, prior: Prior, xp: Any = jnp) -> Float[Array, "n k+1"]:

@@ -1,91 +1,65 @@
 """What the families have in common whose field is integrated out by expectation propagation.
 
-Inference is JAX. What concerns only new observations is NumPy and SciPy, on the host.
+A new observation's density is by quadrature. The rest is from a lattice on each site's mixture for
+η, with an observation drawn at each point.
 """
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import ndtr, ndtri, softmax
+from scipy.special import ndtri, softmax
 
-from covreg_jax.covariances.component import Axes, Labels, Regression
 from covreg_jax.covariances.params import Params
-from covreg_jax.covariances.sites import Sites
 from covreg_jax.families.family import Conditional, Family, Moments
-from covreg_jax.families.gaussian import Gaussian
-from covreg_jax.families.links import IDENTITY, Link
+from covreg_jax.families.normal_mixture import TAIL, Scores, point_scores
 from covreg_jax.priors.blocks import Block, Positive
 from covreg_jax.priors.defaults import PriorInputs
 from covreg_jax.priors.joint import Prior
+from covreg_jax.runtime.jobs import Job, concatenated
 from covreg_jax.solvers.latent.evidence import evidence
 from covreg_jax.solvers.latent.propagation import LatentModel
-from covreg_jax.solvers.latent.protocol import LatentSystem
-from covreg_jax.solvers.latent.quadrature import Observations, Tilted, by_quadrature
+from covreg_jax.solvers.latent.protocol import JITTER, LatentSystem
+from covreg_jax.solvers.latent.quadrature import ABOVE, BELOW, Observations, Tilted, by_quadrature
 
-POINTS = 1024  # values of η that stand for its mixture at a site
 LINK_BETA_SDS = 3.0
+_POINTS = 1024  # values of η that stand for its mixture at a site
+_LEAST_TAIL = 1e-9  # that they resolve
 _GOLDEN, _STRETCH = (np.sqrt(5) - 1) / 2, 1.5
 _DISPERSION_SHARE, _LOG_DISPERSION_SD = 0.25, 1.5
 
 
-@dataclass(frozen=True)
 class LatentFamily(Family):
     """A subclass gives `log_density`, and for new observations `sample` and `cdf`."""
 
-    nugget: bool = False
-    boxcox: bool = False
-    censored: bool = False
-
-    latent: ClassVar[bool] = True
-    link: ClassVar[Link] = IDENTITY
-    log_concave: ClassVar[bool] = False  # in η, so that no pseudo-observation is negative
-    additive: ClassVar[bool] = False  # whether it is η plus an error, which may be censored
-
-    @property
-    def linked(self) -> bool:
-        return self.boxcox or self.link.name != "identity"
+    latent = pointwise = True
+    most_left_out = 20  # since each set takes its own propagation
+    failure = (
+        "expectation propagation did not settle",
+        'Near rows that contradict each other can cause that: give nugget="~ 1", or use '
+        "cr.cross_validate.",
+    )
 
     @property
     def approximate(self) -> bool:
-        """Whether its pseudo-observations only approximate its likelihood."""
+        """Whether normal site terms only approximate its likelihood."""
         return True
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        """Of its own parameters."""
-        return ()
+    def approximations(self, samples_field: bool) -> tuple[str, ...]:
+        jitter = f"The field's covariance has {JITTER:g} of its variance added to the diagonal."
+        method = "The field is integrated out by expectation propagation, which cr.Exact checks."
+        return (f"{method} {jitter}" if self.approximate and not samples_field else jitter,)
 
     def log_density(self, observations: Observations, eta: jax.Array) -> jax.Array:
         """log p(z | η), less the `constant`."""
         raise NotImplementedError
 
-    def constant(self, observations: Observations) -> Any:
-        """The part of the log density that does not depend on η, and is computed only once."""
-        return 0.0
-
-    def sample(self, given: Observations, eta: np.ndarray, random: np.random.Generator) -> Any:
-        raise NotImplementedError
-
     def cdf(self, observations: Observations, eta: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def own_blocks(self, inputs: PriorInputs) -> dict[str, Block]:
-        return {}
-
     def tilted(self, observations: Observations, mean: Any, variance: Any, start: Any) -> Tilted:
-        """The likelihood, less the `constant`, times a normal. Its mode is near `start`."""
         return by_quadrature(lambda eta: self.log_density(observations, eta), mean, variance, start)
-
-    def noise(self, params: Params, sites: Sites) -> jax.Array:
-        if self.nugget:
-            return Gaussian().noise(params, sites)
-        return jnp.zeros(jnp.shape(sites.mask)) + sites.error_variance
-
-    def own(self, params: Params) -> dict[str, Any]:
-        return {name: params.as_dict()[name] for name in self.names}
 
     def log_likelihood(self, system: LatentSystem, params: Params, used: Any = True) -> jax.Array:
         model = LatentModel.of(system, params)
@@ -95,15 +69,6 @@ class LatentFamily(Family):
         self, system: LatentSystem, params: Params, prior: Prior
     ) -> tuple[jax.Array, Conditional]:
         return self._evidence(system, LatentModel.of(system, params, prior))
-
-    def log_predictive(self, observations: Observations, mean: Any, variance: Any) -> jax.Array:
-        tilted = self.tilted(observations, mean, jnp.maximum(variance, 1e-12), mean)
-        return tilted.log_total + self.constant(observations)
-
-    def expected(self, moments: Moments) -> np.ndarray:
-        """The expected response, by draw and site. For the binomial, that of one trial."""
-        with np.errstate(over="ignore"):
-            return self.link.expectation(moments.means, moments.variances)
 
     def response_quantiles(
         self, moments: Moments, probabilities: np.ndarray, of_eta: np.ndarray
@@ -116,11 +81,11 @@ class LatentFamily(Family):
         """The chance that a new observation is above the threshold, or else the expected one."""
         if observation:
             return 1 - self.mixture_cdf(moments, np.full(moments.means.shape[1], threshold))
-        return moments.average(above(moments, self.link.threshold(threshold)))
+        return moments.above(self.link.threshold(threshold))
 
     def mixture_cdf(self, moments: Moments, values: np.ndarray) -> np.ndarray:
         """P(z ≤ value) at each site, from a lattice that is stretched to reach into the tails."""
-        found, normal = np.empty(len(values)), _STRETCH * lattice(POINTS)
+        found, normal = np.empty(len(values)), _STRETCH * lattice(_POINTS)
         weights = softmax(-(normal**2) * (1 - _STRETCH**-2) / 2)
         for sites in slices(len(values)):
             draws, eta = points(part := moments.at(sites), normal)
@@ -128,15 +93,62 @@ class LatentFamily(Family):
                 found[sites] = weights @ self.cdf(part.observations(values[sites], draws), eta)
         return found
 
-    def regressions(self, structure: Any) -> tuple[Regression, ...]:
-        return Gaussian().regressions(structure)
+    def residuals(self, moments: Moments, values: np.ndarray) -> dict[str, np.ndarray]:
+        """The PIT is drawn between P(Z < z) and P(Z ≤ z) (Dunn and Smyth, 1996)."""
+        high = low = self.mixture_cdf(moments, values)
+        if self.support not in ("positive", "proportions") and not self.additive:
+            low = self.mixture_cdf(moments, np.nextafter(values, -np.inf))
+        side = (moments.extras or {}).get("censoring", 0)
+        low, high = np.where(side == BELOW, 0.0, low), np.where(side == ABOVE, 1.0, high)
+        pit = low + (high - low) * np.random.default_rng(0).random(len(values))
+        return {"pit": pit, "residual": ndtri(pit.clip(_LEAST_TAIL, 1 - _LEAST_TAIL))}
 
-    def parameters(self, structure: Any, labels: Labels) -> dict[str, Axes]:
-        of_nugget = Gaussian().parameters(structure, labels) if self.nugget else {}
-        return of_nugget | {name: {} for name in self.names}
+    def summaries(self, moments: Moments, level: float) -> np.ndarray:
+        """A new observation's mean, sd, median, and lower and upper ends, by site."""
+        found, random = np.empty((5, moments.means.shape[1])), np.random.default_rng(0)
+        shares = [0.5, (1 - level) / 2, (1 + level) / 2]
+        for sites in slices(found.shape[1]):
+            draws, eta = points(part := moments.at(sites), lattice(4 * _POINTS))
+            values = self.drawn(part.observations(draws=draws), eta, random)
+            found[:2, sites] = part.average(self._means(part)), values.std(axis=0)
+            found[2:, sites] = np.quantile(values, shares, axis=0, method="inverted_cdf")
+        return found
 
-    def prior_blocks(self, inputs: PriorInputs) -> dict[str, Block]:
-        return (Gaussian().prior_blocks(inputs) if self.nugget else {}) | self.own_blocks(inputs)
+    def scores(self, moments: Moments, values: np.ndarray) -> Job[tuple[Scores, Scores]]:
+        random = np.random.default_rng(0)
+        parts = [self._scores(moments.at(at), values[at], random) for at in slices(len(values))]
+        scores, influences = concatenated(parts, axis=-1)
+        scores["log_density"] = yield from self.log_densities(moments, values)
+        return scores, influences
+
+    def _scores(
+        self, moments: Moments, values: np.ndarray, random: np.random.Generator
+    ) -> tuple[Scores, Scores]:
+        """A censored row is compared with the prediction as it would be reported at that limit."""
+        draws, eta = points(moments, lattice(_POINTS))
+        sample = self.drawn(given := moments.observations(draws=draws), eta, random)
+        means, variances = (np.take_along_axis(x, draws, 0) for x in moments[1:3])
+        eta = means + np.sqrt(variances) * random.standard_normal(draws.shape)
+        again, by_draw, sd = self.drawn(given, eta, random), self._means(moments), sample.std(0)
+        mean, side = moments.average(by_draw), given.extras.get("censoring", 0)
+        limits = np.where(side == BELOW, values, -np.inf), np.where(side == ABOVE, values, np.inf)
+        sample, again = sample.clip(*limits), again.clip(*limits)
+
+        ordered, miss = np.sort(sample, axis=0), np.abs(sample - values)
+        half_gap = (2 * np.arange(_POINTS) + 1 - _POINTS) @ ordered / (_POINTS * (_POINTS - 1))
+        ends = ordered[int(TAIL * _POINTS)], ordered[-1 - int(TAIL * _POINTS)]
+        error = values - np.where(side == 0, mean, sample.mean(axis=0))
+        scores, influences = point_scores(values, error, by_draw - mean, *ends)
+        each = miss - np.abs(sample - again) / 2
+        scores |= {"mean": mean, "sd": sd, "crps": miss.mean(axis=0) - half_gap}
+        scores["crps_per_draw"] = each.mean(axis=0)
+        mixed = miss - np.abs(sample - random.permutation(again))
+        for name, at_points in (("crps_per_draw", each), ("crps", mixed)):
+            influences[name] = _mean_by_draw(at_points, draws, len(by_draw))
+        return scores, influences
+
+    def _means(self, moments: Moments) -> np.ndarray:
+        return self.expected(moments) * (moments.extras or {}).get("trials", 1.0)
 
     def _evidence(self, system: LatentSystem, model: LatentModel) -> tuple[jax.Array, Conditional]:
         value, *conditional = evidence(system, model)
@@ -148,11 +160,6 @@ def dispersion_block(inputs: PriorInputs, factor: float = 1.0) -> dict[str, Bloc
     """A dispersion of φ adds about φ/factor to the variance on the link's scale."""
     typical = np.float64(_DISPERSION_SHARE * factor * inputs.variance)
     return {"dispersion": Positive(typical, _LOG_DISPERSION_SD, inputs.priors.stated("dispersion"))}
-
-
-def above(moments: Moments, limit: Any) -> np.ndarray:
-    """P(η > limit), by draw and site."""
-    return ndtr((moments.means - limit) / np.sqrt(np.maximum(moments.variances, 1e-300)))
 
 
 def lattice(count: int) -> np.ndarray:
@@ -174,3 +181,10 @@ def points(moments: Moments, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray
 def slices(sites: int, size: int = 256) -> list[slice]:
     """Few enough sites at a time for their points to stay in the cache."""
     return [slice(start, start + size) for start in range(0, sites, size)]
+
+
+def _mean_by_draw(values: np.ndarray, draws: np.ndarray, count: int) -> np.ndarray:
+    sites = values.shape[1]
+    cells = (draws * sites + np.arange(sites)).ravel()
+    totals, counts = (np.bincount(cells, w, count * sites) for w in (values.ravel(), None))
+    return (totals / counts.clip(1)).reshape(count, -1)

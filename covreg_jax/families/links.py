@@ -29,10 +29,10 @@ class Link(NamedTuple):
 def expected_by_quadrature(
     function: Callable[[np.ndarray], np.ndarray], mean: np.ndarray, variance: np.ndarray
 ) -> np.ndarray:
-    sd, total = np.sqrt(variance), np.zeros(np.shape(mean))
-    for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
-        total += weight * function(mean + node * sd)
-    return total
+    sd, weights = np.sqrt(variance), _WEIGHTS / _WEIGHTS.sum()
+    return np.asarray(
+        sum(w * function(mean + x * sd) for x, w in zip(_NODES, weights, strict=True))
+    )
 
 
 IDENTITY = Link("identity", np.positive, np.positive, lambda mean, _: mean)

@@ -1,58 +1,68 @@
-"""Mixtures of normals, one mixture for each site: the posterior prediction of a normal response."""
+"""Mixtures of normals, one for each site: the posterior prediction of a linear predictor."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import erfc, ndtri
 
 from covreg_jax.numerics.elementwise import exp_neg
+from covreg_jax.runtime.jobs import Call, Job, calling, taken
+from covreg_jax.solvers.linalg.padding import bucket
 
+Scores = dict[str, Any]
+TAIL = 0.025  # beyond each end of a scored interval
+_SLICE_SITES = 256
 _TOLERANCE = 1e-11  # of a quantile, as a share of the mixture's sd
 _MOST_STEPS = 100
 
 
 class Mixture(NamedTuple):
-    weights: Any  # (components,), summing to 1
-    means: Any  # (components, sites)
+    weights: Any  # by component, and perhaps by site too, summing to 1
+    means: Any  # by component and site
     variances: Any
 
+    def average(self, values: Any) -> jax.Array:
+        return self.weights @ values if self.weights.ndim == 1 else (self.weights * values).sum(0)
+
     def mean(self) -> jax.Array:
-        return self.weights @ self.means
+        return self.average(self.means)
 
     def sd(self) -> jax.Array:
-        return jnp.sqrt(self.weights @ (self.variances + (self.means - self.mean()) ** 2))
+        return jnp.sqrt(self.average(self.variances + (self.means - self.mean()) ** 2))
 
     def cdf(self, values: Any) -> jax.Array:
-        return self.weights @ normal_cdf((values - self.means) / self.sds())
+        return self.average(normal_cdf((values - self.means) / self.sds()))
 
     def exceedance(self, values: Any) -> jax.Array:
-        return self.weights @ normal_cdf((self.means - values) / self.sds())
+        return self.average(normal_cdf((self.means - values) / self.sds()))
 
     def density(self, values: Any) -> jax.Array:
-        sds = self.sds()
-        return self.weights @ (normal_density((values - self.means) / sds) / sds)
+        return self.average(normal_density((values - self.means) / self.sds()) / self.sds())
 
     def log_density(self, values: Any) -> jax.Array:
         each = jax.scipy.stats.norm.logpdf(values, self.means, self.sds())
-        return jax.nn.logsumexp(each.T, axis=-1, b=self.weights)
+        return jax.nn.logsumexp(each, axis=0, b=self.weights.reshape(len(each), -1))
 
-    def mean_by_draw(self) -> jax.Array:
-        return self.means
-
-    def crps_by_draw(self, values: Any) -> jax.Array:
-        """E|X_k − y| − σ_k/√π."""
-        return mean_distance(values - self.means, self.sds()) - self.sds() / jnp.sqrt(jnp.pi)
-
-    def distances(self, values: Any) -> tuple[jax.Array, jax.Array]:
-        """For each component X_k: E|X_k − y|, and E|X_k − X'| for X' from the mixture."""
-        means, variances = self.means, self.sds() ** 2
+    def scores(self, values: Any, _: None = None) -> tuple[Scores, Scores]:
+        """As `Family.scores`, exactly. The CRPS is E|X − y| − ½ E|X − X'|."""
+        means, sds = self.means, self.sds()
 
         def against(component: tuple[jax.Array, jax.Array]) -> jax.Array:
-            sds = jnp.sqrt(variances + component[1])
-            return self.weights @ mean_distance(means - component[0], sds)
+            apart = jnp.sqrt(sds**2 + component[1] ** 2)
+            return self.average(mean_distance(means - component[0], apart))
 
-        return mean_distance(values - means, self.sds()), jax.lax.map(against, (means, variances))
+        to_value, to_others = mean_distance(values - means, sds), jax.lax.map(against, (means, sds))
+        error, each = values - self.mean(), to_value - sds / jnp.sqrt(jnp.pi)
+        lower, upper = jax.lax.map(self.quantile, jnp.array([TAIL, 1 - TAIL]))
+        scores, influences = point_scores(values, error, means - self.mean(), lower, upper, jnp)
+        scores |= {"mean": self.mean(), "sd": self.sd(), "log_density": self.log_density(values)}
+        scores["crps"] = self.average(to_value - to_others / 2)
+        scores["crps_per_draw"] = self.average(each)
+        return scores, influences | {"crps_per_draw": each, "crps": to_value - to_others}
 
     def sds(self) -> jax.Array:
         # Without a nugget, the variance at an observed site can round to zero.
@@ -78,6 +88,53 @@ class Mixture(NamedTuple):
         return jax.lax.while_loop(
             lambda state: state[3] & (state[4] < _MOST_STEPS), improve, (start, low, high, True, 0)
         )[0]
+
+
+def point_scores(
+    values: Any, error: Any, shifts: Any, lower: Any, upper: Any, xp: Any = np
+) -> tuple[Scores, Scores]:
+    """Of the mean, from which the draws' means differ by `shifts`, and of the 95% interval."""
+    miss = xp.maximum(lower - values, 0) + xp.maximum(values - upper, 0)
+    scores = {
+        "mspe": error**2,
+        "mae": xp.abs(error),
+        "coverage": xp.where(xp.isnan(miss), xp.nan, miss == 0),
+        "interval": upper - lower + miss / TAIL,
+    }
+    return scores, {"mspe": -2 * error * shifts, "mae": -xp.sign(error) * shifts}
+
+
+def by_sites(
+    program: Callable, weights: Any, means: Any, variances: Any, by_site: Any, arguments: Any = None
+) -> Job[Any]:
+    """`program(mixture, by_site, arguments)` in slices of one size. Its last axis is by site."""
+    count = means.shape[1]
+    size = min(bucket(count), _SLICE_SITES)
+    sites = np.arange(-(-count // size) * size).clip(max=count - 1).reshape(-1, size)
+    sliced = jax.tree.map(
+        lambda x: x[:, sites].swapaxes(0, 1) if x.ndim > 1 else np.tile(x, (len(sites), 1)),
+        Mixture(weights, means, variances),
+    )
+    call = Call(_OnSlice(program), _Arguments(arguments), (sliced, taken(by_site, sites)))
+
+    def joined(slices: np.ndarray) -> np.ndarray:
+        return np.moveaxis(slices, 0, -2).reshape(*slices.shape[1:-1], sites.size)[..., :count]
+
+    return jax.tree.map(joined, (yield from calling(call, "Summarising", recorded=False)))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Arguments:
+    values: Any
+
+
+@dataclass(frozen=True)
+class _OnSlice:
+    program: Callable
+
+    def __call__(self, arguments: _Arguments, item: tuple) -> Any:
+        return self.program(*item, arguments.values)
 
 
 def mean_distance(mean: Any, sd: Any) -> jax.Array:

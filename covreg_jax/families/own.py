@@ -14,15 +14,17 @@ from covreg_jax.covariances.sites import Sites
 from covreg_jax.errors import CovregError
 from covreg_jax.families import FAMILIES
 from covreg_jax.families.counts import log_scales
-from covreg_jax.families.family import Moments, Scales
+from covreg_jax.families.family import Moments
 from covreg_jax.families.latent_family import LINK_BETA_SDS, LatentFamily
 from covreg_jax.families.links import IDENTITY, LINKS, Link
 from covreg_jax.priors.blocks import Block, Positive
-from covreg_jax.priors.defaults import PriorInputs
+from covreg_jax.priors.defaults import PriorInputs, Scales
 from covreg_jax.priors.specification import is_positive
+from covreg_jax.runtime.machine import float64
 from covreg_jax.solvers.latent.quadrature import Observations
 
 _LOG_SD = 1.5
+_SCORED = 256  # observations, whose mean squared score is the Fisher information
 _TAKEN = (*(field.name for field in fields(Params)), "nu", "chain", "draw")
 
 
@@ -31,7 +33,7 @@ class OwnFamily(LatentFamily):
     function: Callable[..., jax.Array]
     typical: tuple[tuple[str, float], ...]
     sampler: Callable[..., np.ndarray] | None
-    link: Link = IDENTITY  # type: ignore[misc]
+    link: Link = IDENTITY
 
     @property
     def linked(self) -> bool:
@@ -43,17 +45,26 @@ class OwnFamily(LatentFamily):
 
     def log_density(self, observations: Observations, eta: jax.Array) -> jax.Array:
         z, eta = jnp.broadcast_arrays(observations.response, eta)
-        return self.function(z, eta, **observations.own)
+        return self.function(z, eta, **{name: observations.own[name] for name in self.names})
 
     def sample(self, given: Observations, eta: np.ndarray, random: np.random.Generator) -> Any:
         """NaN with no sampler, so that all that needs new observations is missing."""
         if self.sampler is None:
             return np.full(eta.shape, np.nan)
-        return np.asarray(self.sampler(random, eta, **given.own), float)
+        return np.asarray(self.sampler(random, eta, **{n: given.own[n] for n in self.names}), float)
 
     def cdf(self, observations: Observations, eta: np.ndarray) -> np.ndarray:
         values = self.sample(observations, eta, np.random.default_rng(0))
         return np.heaviside(observations.response - values, 1.0)
+
+    def inverse_information(self, given: Observations, eta: np.ndarray) -> Any:
+        if self.sampler is None:
+            raise CovregError("What a new observation tells needs register_family's `sample`.")
+        eta = np.tile(eta, (_SCORED, 1))
+        given = given._replace(response=self.sample(given, eta, np.random.default_rng(0)))
+        with float64():
+            _, score = jax.jvp(partial(self.log_density, given), (eta,), (np.ones_like(eta),))
+        return 1 / np.mean(np.asarray(score) ** 2, axis=0)
 
     def exceedance(self, moments: Moments, threshold: float, *, observation: bool) -> np.ndarray:
         if observation and self.sampler is None:

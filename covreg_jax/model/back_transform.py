@@ -3,7 +3,7 @@
 import ast
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -106,7 +106,7 @@ def left_thresholds(
 
 def linked_thresholds(training: Training, values: Sequence) -> tuple[np.ndarray, bool]:
     """The same under a link, and whether the left side rises with the response."""
-    family: Any = training.model.distribution
+    family = training.model.distribution
     scale, name = _left_scale(training), training.encoder.response_name
     is_chance = family.support == "successes"
     limits = np.array(values, float) if is_chance else left_thresholds(training, scale, values)
@@ -186,7 +186,7 @@ def _is_straight(function: Function, ends: np.ndarray, offset: float, slope: flo
 def _closed_form(name: str, function: str, offset: float = 0, slope: float = 1) -> ResponseScale:
     """For `function(offset + slope · response)`, with E[exp(rT)] = exp(rμ + r²σ²/2) for a log."""
     offset += 1 if function == "log1p" else 0
-    rate = np.log({"log10": 10, "log2": 2}.get(function, np.e))
+    rate = LOG_RATES.get(function, 1.0)
     forward: Function = lambda x: np.log(x) / rate  # noqa: E731
     backward: Function = lambda t: np.exp(rate * t)  # noqa: E731
     mean: Function = lambda m, v: np.exp(rate * m + rate**2 * v / 2)  # noqa: E731

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp, ndtri, softmax
+from scipy.special import logsumexp, softmax
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.design.splits import block_labels
@@ -17,24 +16,12 @@ from covreg_jax.inference import pareto
 from covreg_jax.inference.pareto import LARGEST_K
 from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.model.training import Training
-from covreg_jax.prediction import observations
-from covreg_jax.prediction.scoring_rules import crps
-from covreg_jax.prediction.summaries import by_rows
 from covreg_jax.runtime.jobs import Call, Job, Progress, Step, concatenated, taken
 from covreg_jax.runtime.scheduler import run
 from covreg_jax.solvers.protocol import LeaveOut, LooPredictive
 from covreg_jax.util.names import count_text, find_column, rows_text
 
 _FEWEST_TO_REWEIGHT = 50  # draws; fewer have no tail to smooth
-_LEAST_TAIL = 1e-9  # that a latent family's distribution function resolves
-_NO_FACTOR = (
-    "Most draws give a covariance matrix with no Cholesky factor, so rows cannot be left out. Fit "
-    "with cr.Adaptive, whose draws all have one."
-)
-_UNSETTLED = (
-    "Expectation propagation did not settle for most draws, so rows cannot be left out. Near rows "
-    'that contradict each other can cause that: give nugget="~ 1", or use cr.cross_validate.'
-)
 Components = Sequence[tuple[float, PosteriorDraws]]
 
 
@@ -47,22 +34,18 @@ def leave_out(
     progress: Progress | None,
 ) -> pd.DataFrame:
     block = _blocks(training, blocks)
-    scored, leaving = _units(training, block, hide)
-    moments, pareto_k, notes, uneven = run(_leaving(components, leaving, scored, draws), progress)
-    scores = run(_scoring(training.model.structure.family, moments, training.response), progress)
-    columns = {name: scores[name] for name in ("mean", "sd", "log_density", "crps", "pit")}
-    columns = {"observed": training.response, **columns, "pareto_k": pareto_k}
-    if training.is_several:
-        verb = "leave with it" if hide == "site" else "stay"
-        notes.append(f"The other responses that were measured with a value {verb}.")
-    table = pd.DataFrame(columns, training.frame.index)
-    if training.model.structure.family.latent:
-        table["residual"] = ndtri(table["pit"].clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
+    moments, pareto_k, notes, uneven = run(_leaving(components, block, hide, draws), progress)
+    family, observed = training.model.distribution, training.response
+    scores, _ = run(family.scores(moments, observed), progress)
+    columns = {name: scores[name] for name in ("mean", "sd", "log_density", "crps")}
+    residuals = family.residuals(moments, observed)
+    columns = {"observed": observed, **columns, "pit": residuals["pit"], "pareto_k": pareto_k}
+    table = pd.DataFrame(columns | residuals, training.frame.index)
     if block is not None:
         table["block"] = block
     table.attrs["notes"] = notes
     # The estimate of k ignores scale, so it is often large by chance where weights hardly vary.
-    if (doubtful := uneven & (columns["pareto_k"] > LARGEST_K)).any():
+    if (doubtful := uneven & (pareto_k > LARGEST_K)).any():
         warn(
             f"Pareto's k is above {LARGEST_K} in {count_text(doubtful.sum(), 'row')} "
             f"({rows_text(table.index[doubtful])}). The fit depends so much on them that their "
@@ -73,26 +56,29 @@ def leave_out(
 
 def left_out_moments(training: Training, components: Components, draws: int) -> Moments:
     """Of η and any nugget in each row, as the other sites predict them."""
-    scored, leaving = _units(training, None, "site")
-    return run(_leaving(components, leaving, scored, draws))[0]
+    return run(_leaving(components, None, "site", draws))[0]
 
 
-def _units(
+def _sets(
     training: Training, block: np.ndarray | None, hide: str
-) -> tuple[Any, np.ndarray | None]:
-    """Of all observed values: those to score, and a label for each set that leaves together."""
+) -> tuple[Any, np.ndarray | None, list[str]]:
+    """Of all observed values: those to score, a label for each set that leaves together; notes."""
     if not training.is_several:
-        return slice(None), block
-    sites = training.observed.sites
+        return slice(None), block, []
+    sites, most = training.observed.sites, training.model.structure.family.most_left_out
     scored, sample = sites.label("response") == training.model.focus, sites.label("sample")
-    if block is None and hide == "response":
-        return scored, None
-    own = np.arange(scored.sum()) if block is None else block
+    verb = "leave with it" if hide == "site" else "stay"
+    notes = [f"The other responses that were measured with a value {verb}."]
+    leaving = np.isin(sample, sample[scored]) if hide == "site" else scored
+    if block is None and (leaving == scored).all():
+        return scored, None, notes
+    sets = np.arange(scored.sum()) if block is None else block
+    if block is None and len(sets) > most:
+        sets = np.random.default_rng(0).permutation(sets) % most
+        notes.append(f"The samples leave in {most} random sets, and not one by one.")
     labels = np.full(len(scored), -1)  # the rest are one set, which is never scored
-    labels[scored] = own
-    if hide == "site":
-        labels = pd.Series(own, sample[scored]).reindex(sample, fill_value=-1).to_numpy()
-    return scored, np.unique(labels, return_inverse=True)[1]
+    labels[leaving] = pd.Series(sets, sample[scored])[sample[leaving]]
+    return scored, np.unique(labels, return_inverse=True)[1], notes
 
 
 def _blocks(training: Training, blocks: Any) -> np.ndarray | None:
@@ -107,7 +93,7 @@ def _blocks(training: Training, blocks: Any) -> np.ndarray | None:
         labels = blocks.reindex(frame.index)
     else:
         whole = np.shape(blocks) == (len(training.table),)
-        labels = np.asarray(blocks)[training.rows] if whole and training.is_several else blocks
+        labels = np.asarray(blocks)[training.rows] if whole else blocks
     codes = pd.factorize(pd.Series(labels))[0] if np.ndim(labels) == 1 else np.zeros(0)
     if len(codes) != len(frame) or codes.min() < 0 or codes.max() < 1:
         raise CovregError(
@@ -118,30 +104,30 @@ def _blocks(training: Training, blocks: Any) -> np.ndarray | None:
 
 
 def _leaving(
-    components: Components, block: np.ndarray | None, scored: Any, draws: int
+    components: Components, block: np.ndarray | None, hide: str, draws: int
 ) -> Job[tuple[Moments, np.ndarray, list[str], np.ndarray]]:
     """Also each row's Pareto k, notes, and whether its weights are uneven."""
+    fits = [fit for _, fit in components]
+    first, model = fits[0], fits[0].training.model
+    scored, block, of_sets = _sets(first.training, block, hide)
     least = min(draws, _FEWEST_TO_REWEIGHT)
     if block is not None:
-        draws = min(draws, components[0][1].conditioning.most_draws_for_blocks or draws)
+        draws = min(draws, first.conditioning.most_draws_for_blocks or draws)
         least = min(least, draws)
     counts = [min(max(2 * round(w * draws / 2), least), fit.size) for w, fit in components]
-    fits, family = [fit for _, fit in components], components[0][1].training.model.structure.family
+    thinned = list(map(PosteriorDraws.thinned, fits, counts))
     prepared = [fit.conditioning.leave_out(block, fit.training.prior()[1]) for fit in fits]
-    calls = [
-        Call(_omit, rows, fit.thinned(count))
-        for rows, (_, fit), count in zip(prepared, components, counts, strict=True)
-    ]
+    calls = [Call(_omit, *pair) for pair in zip(prepared, thinned, strict=True)]
     parts = yield Step(calls, "Leaving out", recorded=False)
     parts, block = taken(parts, np.s_[:, scored]), None if block is None else block[scored]
     defined = [np.isfinite(part.log_density).all(axis=1) for part in parts]
+    cause, remedy = model.structure.family.failure
     if any(each.mean() < 0.5 for each in defined):
-        raise CovregError(_UNSETTLED if family.latent else _NO_FACTOR)
-    of_family = concatenated(map(taken, map(PosteriorDraws.own, fits, counts), defined))
+        raise CovregError(f"For most draws {cause}, so rows cannot be left out. {remedy}")
+    of_family = concatenated(map(taken, map(model.distribution.own, thinned), defined))
     parts, lost = list(map(taken, parts, defined)), sum((~each).sum() for each in defined)
-    # Reweighting for a block takes its joint density, which only exact kriging gives.
-    exact = fits[0].solver.exact and not family.latent
-    reweight = min(counts) >= _FEWEST_TO_REWEIGHT and (exact or block is None)
+    joint = block is None or first.conditioning.joint_densities
+    reweight = joint and min(counts) >= _FEWEST_TO_REWEIGHT
     log_weights, pareto_k = [], []
     for (weight, _), part in zip(components, parts, strict=True):
         own, k = _smoothed(part.log_density, block) if reweight else _equal(part.log_density)
@@ -150,19 +136,19 @@ def _leaving(
     weights = softmax(np.concatenate(log_weights), axis=0)
     shares = softmax([logsumexp(own, axis=0) for own in log_weights], axis=0)
     means, variances, _ = concatenated(parts)
-    moments = Moments(weights, means, variances, of_family, fits[0].training.sites.extras)
+    moments = Moments(weights, means, variances, of_family, first.training.sites.extras)
     evenness = [1 / (softmax(own, axis=0) ** 2).sum(axis=0) / len(own) for own in log_weights]
-    first, notes = components[0][1], prepared[0].notes
+    notes = list(prepared[0].notes)
     if first.scaled_mode is not None and "importance_ess" not in first.statistics:
         notes.append("The draws are Laplace's, and stand in for the posterior.")
     if lost:
-        cause = "expectation propagation did not settle" if family.latent else "K has no factor"
         notes.append(f"{lost} of {sum(counts)} draws were left out, since for them {cause}.")
     if not reweight:
         notes.append("The draws are not reweighted, so the parameters have seen every row.")
     if len(components) > 1:
         notes.append("The models and their weights were chosen with every row.")
-    return moments, (shares * pareto_k).sum(axis=0), notes, (shares * evenness).sum(axis=0) < 0.5
+    uneven = (shares * evenness).sum(axis=0) < 0.5
+    return moments, (shares * pareto_k).sum(axis=0), notes + of_sets, uneven
 
 
 def _omit(rows: LeaveOut, params: Params) -> LooPredictive:
@@ -180,31 +166,3 @@ def _smoothed(log_density: np.ndarray, block: np.ndarray | None) -> tuple[np.nda
 def _equal(log_density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     draws, rows = log_density.shape
     return np.full((draws, rows), -np.log(draws)), np.full(rows, np.nan)
-
-
-def _scoring(family: Any, moments: Moments, observed: np.ndarray) -> Job[dict[str, np.ndarray]]:
-    if not family.latent:
-        per_row = np.column_stack([observed, moments.weights.T])
-        return (
-            yield from by_rows(
-                _scores, family, moments._replace(weights=None), None, per_row=per_row
-            )
-        )
-    return observations.site_scores(family, moments, observed)[0] | {
-        "log_density": (yield from observations.log_densities(family, moments, observed)),
-        "pit": observations.randomised_pit(family, moments, observed),
-    }
-
-
-def _scores(mixture: Any, per_row: jax.Array, _: None) -> dict[str, jax.Array]:
-    def one(row: Any, observed: jax.Array) -> dict[str, jax.Array]:
-        return {
-            "mean": row.mean(),
-            "sd": row.sd(),
-            "log_density": row.log_density(observed),
-            "crps": crps(row, observed),
-            "pit": row.cdf(observed),
-        }
-
-    rows = mixture._replace(weights=per_row[:, 1:].T)
-    return jax.vmap(one, in_axes=(1, 0))(rows, per_row[:, 0])

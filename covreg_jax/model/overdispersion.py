@@ -7,7 +7,9 @@ the fitted mean, and Pearson's statistic is compared with its degrees of freedom
 import numpy as np
 from scipy import special
 
+from covreg_jax.model.data import Data
 from covreg_jax.model.draws import PosteriorDraws
+from covreg_jax.solvers.latent.quadrature import Observations
 
 _FEWEST, _LARGE, _LEVEL = 10, 2.0, 1e-4  # degrees of freedom; their ratio; its tail probability
 _NEWTON_STEPS = 30
@@ -15,25 +17,33 @@ _LEAST_VARIANCE = 0.5  # of a site's usual row, for the statistic to be near Ï‡Â
 
 
 def overdispersion_doubt(fit: PosteriorDraws) -> str | None:
-    model, sites, z = fit.training.model, fit.sites, fit.training.response
-    if model.family not in ("poisson", "binomial") or model.nugget or model.error_sd:
+    doubts = (_doubt(fit, each) for each in fit.training.by_response)
+    return " ".join(filter(None, doubts)) or None
+
+
+def _doubt(fit: PosteriorDraws, data: Data) -> str | None:
+    family, columns, z = data.model.distribution, data.model.columns, data.response
+    if not (columns.kind and family.if_overdispersed) or family.nugget or columns.error_sd:
         return None
-    first, site = sites.distinct_values()
-    visits, is_poisson = np.bincount(site), model.family == "poisson"
+    sites = fit.scaling.apply(data.sites)
+    labels = {name: x for name, x in (sites.labels or {}).items() if name != "sample"}
+    first, site = sites._replace(labels=labels).distinct_values()
+    visits, given = np.bincount(site), Observations(z, sites.extras or {}, {})
     if len(z) - len(first) < _FEWEST:
         return None
-    trials = (sites.extras or {}).get("trials", 1.0)
     eta = sites.designs["mean"] @ fit.scaled.beta.mean(axis=(0, 1)) + sites.offset
     for _ in range(_NEWTON_STEPS):
-        mean = np.exp(eta) if is_poisson else trials * special.expit(eta)
-        variance = (mean if is_poisson else mean * special.expit(-eta)).clip(1e-12)
+        with np.errstate(divide="ignore", over="ignore"):
+            mean = given.extras.get("trials", 1.0) * family.link.inverse(eta)
+            variance = (1 / family.inverse_information(given, eta)).clip(1e-12)  # a canonical link
         eta = eta + (np.bincount(site, z - mean) / np.bincount(site, variance)).clip(-1, 1)[site]
     used = np.bincount(site, variance) / visits > _LEAST_VARIANCE
     statistic, df = ((z - mean) ** 2 / variance)[used[site]].sum(), (visits[used] - 1).sum()
     if df < _FEWEST or statistic < _LARGE * df or special.chdtrc(df, statistic) > _LEVEL:
         return None
-    remedy = 'family="negative_binomial", or nugget="~ 1"' if is_poisson else 'nugget="~ 1"'
+    which = f" of {columns.response.name}" * data.is_several
     return (
-        f"The counts are overdispersed: visits to one site vary {statistic / df:,.1f} times as "
-        f"much as the {model.family} family allows, so intervals are too narrow. Use {remedy}."
+        f"The counts{which} are overdispersed: visits to one site vary {statistic / df:,.1f} times "
+        f"as much as the {columns.kind.family} family allows, so intervals are too narrow. Use "
+        f"{family.if_overdispersed}."
     )

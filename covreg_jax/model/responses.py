@@ -1,61 +1,168 @@
-"""The options of a model that say what its response is, and how it was observed."""
+"""The options of a model that say what each response is, and how it was observed."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from covreg_jax.design.columns import ResponseKind
+from covreg_jax.design.formula.factors import Factor
 from covreg_jax.design.formula.parser import parse_formula
 from covreg_jax.errors import CovregError
 from covreg_jax.families import FAMILIES
 from covreg_jax.families.family import Family
+from covreg_jax.util import limits
+from covreg_jax.util.names import count_text, name_key, values_text
 
-# A model that has these defaults is written down as it was before they were options.
-DEFAULTS = {"family": "gaussian", "trials": None, "censored": None}
-
-
-def family_of(model: Any, formula: str) -> Family:
-    boxcox, censored = parse_formula(formula, response=True).boxcox, model.censored
-    if not (
-        isinstance(censored, bool | np.bool_ | None) or (isinstance(censored, str) and censored)
-    ):
-        raise CovregError(
-            "censored is the name of a column of flags, or True for text such as <0.5 in the "
-            f"response, not {censored!r}."
-        )
-    options = {"nugget": model.nugget is not None, "boxcox": boxcox, "censored": bool(censored)}
-    family: Any = FAMILIES[model.family](**options)
-    if (boxcox or censored) and not family.additive:
-        raise CovregError(
-            f'{"boxcox()" if boxcox else "Censoring"} is for the "gaussian" and "student_t" '
-            f"families, not {model.family!r}. For positive amounts, fit their log with either."
-        )
-    if parse_formula(formula, response=True).failures and (
-        family.support != "successes" or model.trials is not None
-    ):
-        raise CovregError(
-            'cbind(successes, failures) is for family="binomial", and takes the place of trials=. '
-            "For several responses, give a list of formulas."
-        )
-    if model.trials is not None and family.support != "successes":
-        raise CovregError(
-            f'trials is for family="binomial", not {model.family!r}. For the exposure of a count, '
-            "add offset(log(exposure)) to the formula."
-        )
-    if model.trials is not None and not (isinstance(model.trials, str) and model.trials):
-        raise CovregError(f"trials must be the name of a column, not {model.trials!r}.")
-    return family
+PLAIN = "~ 1"
 
 
-def kind_of(model: Any, formula: str) -> ResponseKind | None:
-    """What the table's checks need to know of the family."""
-    if not (family := family_of(model, formula)).latent:
-        return None
-    censored = str(model.censored) if isinstance(model.censored, str) else bool(model.censored)
-    if censored is True and len(parse_formula(formula, response=True).left.variables) > 1:  # type: ignore[union-attr]
-        raise CovregError(
-            "censored=True reads marks in the response's column, but the left side has several "
-            "columns. Name a column of flags instead."
+class Response(NamedTuple):
+    """One response's formula, and its entry in each option that may be a list."""
+
+    formula: str
+    family: str
+    nugget: str | None
+    error_sd: str | None
+    trials: str | None
+    censored: str | bool | None
+
+    @property
+    def usual_nugget(self) -> str | None:
+        return PLAIN if self.family == "gaussian" else None
+
+    @property
+    def distribution(self) -> Family:
+        boxcox = parse_formula(self.formula, response=True).boxcox
+        return FAMILIES[self.family](
+            nugget=self.nugget is not None, boxcox=boxcox, censored=bool(self.censored)
         )
-    trials = str(model.trials) if model.trials else parse_formula(formula, response=True).trials
-    return ResponseKind(str(model.family), family.support, trials, censored)
+
+    @property
+    def kind(self) -> ResponseKind | None:
+        """What the table's checks need to know of a response that is not simply normal."""
+        family, formula = self.distribution, parse_formula(self.formula, response=True)
+        if self.family == "gaussian" and not (family.boxcox or family.censored):
+            return None
+        trials = self.trials or formula.trials
+        return ResponseKind(str(self.family), family.support, trials, self.censored or False)
+
+    def checked(self) -> "Response":
+        """With its defaults, and in Python's own types."""
+        formula, trials = parse_formula(self.formula, response=True), self.trials
+        censored = self.censored
+        if not (isinstance(censored, bool | np.bool_ | None) or _is_name(censored)):
+            raise CovregError(
+                "censored is the name of a column of flags, or True for text such as <0.5 in the "
+                f"response, not {censored!r}."
+            )
+        censored = str(censored) if _is_name(censored) else bool(censored) or None
+        family = self.distribution
+        if (formula.boxcox or censored) and not family.additive:
+            raise CovregError(
+                f'{"boxcox()" if formula.boxcox else "Censoring"} is for the "gaussian" and '
+                f'"student_t" families, not {self.family!r}. For positive amounts, fit their log '
+                "with either."
+            )
+        if formula.failures and (family.support != "successes" or trials is not None):
+            raise CovregError(
+                'cbind(successes, failures) is for family="binomial", and takes the place of '
+                "trials=. For several responses, give a list of formulas."
+            )
+        if trials is not None and family.support != "successes":
+            raise CovregError(
+                f'trials is for family="binomial", not {self.family!r}. For the exposure of a '
+                "count, add offset(log(exposure)) to the formula."
+            )
+        if trials is not None and not _is_name(trials):
+            raise CovregError(f"trials must be the name of a column, not {trials!r}.")
+        if censored is True and len(_left(self.formula).variables) > 1:
+            raise CovregError(
+                "censored=True reads marks in the response's column, but the left side has several "
+                "columns. Name a column of flags instead."
+            )
+        nugget = self.usual_nugget if self.nugget is None else self.nugget
+        return self._replace(nugget=nugget, trials=trials and str(trials), censored=censored)
+
+
+OPTIONS = Response._fields[1:]
+
+
+def as_formulas(formula: Any) -> Any:
+    """One formula, or a tuple of two or more."""
+    if not isinstance(formula, list | tuple):
+        return formula
+    if not 1 <= len(formula) <= limits.MAX_RESPONSES:
+        raise CovregError(
+            f"Give a formula for each response, from 1 to the limit of {limits.MAX_RESPONSES}, "
+            f"not {len(formula)}."
+        )
+    texts = tuple(str(parse_formula(each, response=True).text) for each in formula)
+    return texts if len(texts) > 1 else texts[0]
+
+
+def each_response(formulas: Sequence[str], options: Mapping[str, Any]) -> tuple[Response, ...]:
+    """An option that is no list applies to every response."""
+    found, by_option = [], [_entries(name, options[name], len(formulas)) for name in OPTIONS]
+    for entries in zip(formulas, *by_option, strict=True):
+        try:
+            found.append(Response(*entries).checked())
+        except CovregError as error:
+            if len(formulas) == 1:
+                raise
+            raise CovregError(
+                f"For {_left(entries[0]).name}: {error} An option that differs by response is a "
+                "list, with None for a response that lacks it."
+            ) from None
+    nuggets = [each.nugget for each in found if each.nugget is not None]
+    if any(each != nuggets[0] for each in nuggets):
+        raise CovregError(
+            f"The responses that have a nugget share its formula, but they have {nuggets}. "
+            "Give each the same. A normal response always has one."
+        )
+    return tuple(found)
+
+
+def as_option(entries: Sequence[Any]) -> Any:
+    """One value, if every response has it."""
+    return entries[0] if all(each == entries[0] for each in entries) else tuple(entries)
+
+
+def response_names(formulas: Sequence[str]) -> tuple[str, ...]:
+    """Each left side's column, or the whole left side if it has several."""
+    return tuple(x.variables[0] if len(x.variables) == 1 else x.name for x in map(_left, formulas))
+
+
+def find_response(formulas: Sequence[str], wanted: str) -> int:
+    """The place of a response, which is named by its column or by its left side."""
+    names = response_names(formulas)
+    spellings = [(name, _left(each).name) for name, each in zip(names, formulas, strict=True)]
+    for key in (lambda text: text.replace(" ", ""), name_key):
+        found = [k for k, both in enumerate(spellings) if key(str(wanted)) in map(key, both)]
+        if len(found) == 1:
+            return found[0]
+    raise CovregError(
+        f"The model has no response {wanted!r}. "
+        f"Choose from {values_text(names, limits.MAX_RESPONSES)}."
+    )
+
+
+def _entries(name: str, value: Any, count: int) -> list[Any]:
+    if not isinstance(value, list | tuple):
+        return [value] * count
+    if len(value) != count:
+        raise CovregError(
+            f"{name} is a list of {len(value)}, but the model has {count_text(count, 'response')}. "
+            "Give an entry for each formula, or one value for all."
+        )
+    return [None if isinstance(x, str) and not x else x for x in value]  # TOML has no None
+
+
+def _left(formula: str) -> Factor:
+    left = parse_formula(formula, response=True).left
+    assert left is not None
+    return left
+
+
+def _is_name(value: Any) -> bool:
+    return isinstance(value, str) and bool(value)

@@ -9,7 +9,7 @@ import pandas as pd
 from covreg_jax.errors import warn
 from covreg_jax.model.training import Training
 from covreg_jax.util.codes import row_codes
-from covreg_jax.util.names import count_text, has_column, values_text
+from covreg_jax.util.names import count_text, find_column, has_column, values_text
 
 
 def with_secondary(
@@ -28,29 +28,28 @@ def with_secondary(
     rows = pd.concat([each for each in added.values() if len(each)]).groupby(level=0).first()
     table = _joined(training.table, rows)
     encoders = tuple(encoder.with_levels(table) for encoder in training.encoders)
-    return replace(training, encoders=encoders, table=table)
+    fitted = training.fitted_rows or len(training.table)
+    return replace(training, encoders=encoders, table=table, fitted_rows=fitted)
 
 
 def _new_values(training: Training, frame: pd.DataFrame) -> pd.DataFrame:
     """The clean rows that observe this response anew, by their position in `frame`."""
     encoder, name = training.encoder, training.encoder.response_name
+    if lacking := encoder.lacking(frame):
+        if find_column(frame, encoder.columns.response.variables[0]).notna().any():
+            needs = values_text(lacking)
+            warn(f"The new rows' {name} is not used, since it needs {needs}. Add that.")
+        return pd.DataFrame()
     if not (observed := ~np.isnan(encoder.response(frame))).any():
         return pd.DataFrame()
-    if lacking := [each for each in encoder.columns.names if not has_column(frame, each)]:
-        warn(f"The new rows' {name} is not used, since it needs {values_text(lacking)}. Add that.")
-        return pd.DataFrame()
-    rows = encoder.read(frame, encoder.columns.names).reset_index(drop=True)
+    rows = encoder.like_fitted(frame).reset_index(drop=True)
     usable = rows.notna().all(axis=1).to_numpy() & encoder.encode(frame).complete
     if count := int((observed & ~usable).sum()):
         warn(
             f"The new rows' {name} is not used in {count_text(count, 'row')} with a missing value."
         )
-    model = training.model
-    keys = [
-        *model.coords,
-        *filter(None, (model.time, model.replicate)),
-        *encoder.columns.response.variables,
-    ]
+    model, values = training.model, encoder.columns.response.variables
+    keys = [*model.coords, *filter(None, (model.time, model.replicate)), *values]
     codes, fitted = row_codes(_joined(training.frame[keys], rows[keys])), len(training.frame)
     return rows[usable & ~np.isin(codes[fitted:], codes[:fitted])]
 

@@ -16,7 +16,6 @@ from covreg_jax.model.parameter_names import dimensions, is_symmetric
 from covreg_jax.model.policy import DENSE_ROWS
 from covreg_jax.model.specification import Specification
 from covreg_jax.model.training import Training
-from covreg_jax.prediction import observations
 from covreg_jax.prediction.conditioning import Conditioning
 from covreg_jax.priors.joint import Prior
 from covreg_jax.priors.standardisation import Scaling
@@ -28,26 +27,22 @@ from covreg_jax.util.counts import check_count
 from covreg_jax.util.names import has_column
 
 _STAND_INS = {"successes": 0.0, "counts": 1.0, "proportions": 0.5}
+_SCALED_BY_RESPONSE = ("tau2", "dispersion", "scale")  # if their priors are automatic
 
 
 def simulate(
     model: Specification, data: Any, params: Params | None, seed: int, nugget: bool, solver: Any
-) -> Any:
+) -> pd.Series | pd.DataFrame:
     frame, random = as_frame(data, model.coords), methods.generator(seed)
     model = model.for_params(params)
-    family: Any = model.structure.family
     if params is None:
         training = _for_prior(model, frame)
         scaling, prior = training.prior()
         params = run(_drawing(prior, 1, random)).select(0)
         sites = scaling.apply(training.new_samples(frame, nugget=nugget))
     else:
-        # A Box-Cox transform is centred on the responses, if there are any.
-        known = family.constants(np.ones(1)) and has_column(
-            frame, model.columns.response.variables[0]
-        )
-        rows = frame if known else _with_stand_in(model, frame)
-        training = Training.learn(model.replace(censored=None), rows, estimable=False)
+        model = model.replace(censored=None)
+        training = Training.learn(model, _with_stand_ins(model, frame), estimable=False)
         with float64():
             params = jax.device_get(checked_params(params, shapes_of(training)))
         for name, axes in dimensions(training).items():
@@ -64,9 +59,10 @@ def simulate(
             "These parameters give no valid covariance. Variances must be positive, and psi "
             "and any correlations positive definite."
         )
-    if family.latent and nugget:
+    if nugget:
+        family = model.structure.family
         given = Observations(None, sites.extras or {}, family.own(params))
-        values = observations.drawn(family, given, values, random)
+        values = family.drawn(given, values, random)
     names = [encoder.response_name for encoder in training.encoders]
     values = np.where(sites.mask, values, np.nan).reshape(len(names), -1)
     table = pd.DataFrame(values.T, frame.index, names)
@@ -95,27 +91,42 @@ def _check_symmetric(name: str, matrix: np.ndarray) -> None:
 
 
 def _for_prior(model: Specification, frame: pd.DataFrame) -> Training:
-    stated = all(model.full_priors.stated(name) for name in ("beta", "sigma2", "tau2"))
-    if stated and not (model.structure.family.latent or model.is_sum):
-        return Training.learn(model, _with_stand_in(model, frame))
-    if lacking := [n for n in _response_columns(model) if not has_column(frame, n)]:
+    if not (automatic := _automatic_priors(model)):
+        varied = not any(columns.kind for columns in model.columns_by_response)
+        model = model.replace(censored=None)
+        return Training.learn(model, _with_stand_ins(model, frame), estimable=varied)
+    names = [name for each in model.columns_by_response for name in each.response.variables]
+    if lacking := [name for name in names if not has_column(frame, name)]:
         raise CovregError(
             f"Automatic priors take their scale from the response, and there is no column "
-            f"{lacking[0]!r}. Add it, give params, or state priors for beta, sigma2 and tau2."
+            f"{lacking[0]!r}. Add it, give params, or state priors for {', '.join(automatic)}."
         )
     return Training.learn(model, frame)
 
 
-def _with_stand_in(model: Specification, frame: pd.DataFrame) -> pd.DataFrame:
-    """The frame with any response, where nothing is learned from it."""
-    kept = (*model.columns.predictors, model.columns.trials)
-    names = [name for name in _response_columns(model) if name not in kept]
-    values = _STAND_INS.get(model.structure.family.support, np.linspace(2.0, 3.0, len(frame)))
-    return frame.assign(**{name: values ** (k + 1) for k, name in enumerate(reversed(names))})
+def _automatic_priors(model: Specification) -> list[str]:
+    """Those that are not stated, and would take their scale from a response."""
+    families = [model.structure.family.member(k) for k in range(len(model.responses))]
+    used = {name for each in families for name in (*each.shape_names, *["tau2"] * each.nugget)}
+    names = ["beta", "sigma2", *(name for name in _SCALED_BY_RESPONSE if name in used)]
+    names += ["groups"] * bool(model.groupings)
+    fields = [
+        n for n in model.fields or {} if not model.field_alone(n).full_priors.stated("sigma2")
+    ]
+    automatic = [name for name in names if not model.full_priors.stated(name)]
+    return automatic + [f"sigma2 of the field {name!r}" for name in fields]
 
 
-def _response_columns(model: Specification) -> list[str]:
-    return [name for each in model.columns_by_response for name in each.response.variables]
+def _with_stand_ins(model: Specification, frame: pd.DataFrame) -> pd.DataFrame:
+    """With any responses, since nothing is learned from them but a Box-Cox transform's centre."""
+    kept = {name for c in model.columns_by_response for name in (*c.predictors, c.trials)}
+    for k, columns in enumerate(model.columns_by_response):
+        family, variables = model.structure.family.member(k), columns.response.variables
+        if not (family.boxcox and has_column(frame, variables[0])):
+            values = _STAND_INS.get(family.support, np.linspace(2.0, 3.0, len(frame)))
+            names = [name for name in reversed(variables) if name not in kept]
+            frame = frame.assign(**{name: values ** (j + 1) for j, name in enumerate(names)})
+    return frame
 
 
 def _drawing(prior: Prior, count: int, random: np.random.Generator) -> Job[Params]:

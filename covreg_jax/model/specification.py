@@ -14,18 +14,24 @@ import numpy as np
 from covreg_jax.covariances.component import Component
 from covreg_jax.covariances.correlations import CORRELATIONS, TAPERS
 from covreg_jax.covariances.kernel_forms import KERNEL_FORMS, KernelForm
+from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.design.columns import Columns
+from covreg_jax.design.formula.groups import Group
 from covreg_jax.design.formula.parser import parse_formula
 from covreg_jax.errors import CovregError
 from covreg_jax.families.family import Family
+from covreg_jax.families.stacked import stacked
 from covreg_jax.model import own_components, responses, sums
 from covreg_jax.model.fields import Field
+from covreg_jax.model.responses import PLAIN, Response, as_option
 from covreg_jax.priors.specification import Priors, is_positive
 from covreg_jax.util.config import from_keywords
+from covreg_jax.util.part_names import MAIN, loading, suffix
 from covreg_jax.util.public import Public
 
-_PLAIN = "~ 1"
+# `to_dict` leaves these out at their defaults, since a checkpoint must match what it gives.
+_OPTIONAL = ("family", "trials", "censored", "fields", "separable", "response")
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,7 +42,7 @@ class Specification(Public):
     variance: str = "~ 1"
     kernel: str = "~ 1"
     smoothness: float | str | None = None
-    nugget: str | None = None
+    nugget: str | Sequence[str | None] | None = None
     priors: str | Priors = "auto"
     lonlat: bool = False
     correlation: str = "matern"
@@ -47,12 +53,12 @@ class Specification(Public):
     time: str | None = None
     replicate: str | None = None
     period: str | None = None
-    error_sd: str | None = None
+    error_sd: str | Sequence[str | None] | None = None
     drop_incomplete: bool = False
     missing_codes: Sequence[float] = ()
-    family: str = "gaussian"
-    trials: str | None = None
-    censored: str | bool | None = None
+    family: str | Sequence[str] = "gaussian"
+    trials: str | Sequence[str | None] | None = None
+    censored: str | bool | Sequence[str | bool | None] | None = None
     fields: Mapping[str, Field] | None = dataclasses.field(default=None, hash=False)
     separable: bool = False
     response: str | None = None
@@ -64,16 +70,14 @@ class Specification(Public):
     def __post_init__(self) -> None:
         self._settle_sum()
         own_components.settle(self)
-        if self.nugget is None and self.family == "gaussian":
-            object.__setattr__(self, "nugget", _PLAIN)
-        object.__setattr__(
-            self, "censored", ((kind := self.columns.kind) and kind.censored) or None
-        )
         for name in ("coords", "missing_codes", "lonlat", "drop_incomplete"):
             object.__setattr__(self, name, getattr(self.columns, name))
         if isinstance(self.priors, dict):
             object.__setattr__(self, "priors", from_keywords(Priors, self.priors, "the priors"))
-        sums.check_responses(self, self.columns_by_response)
+        for name in responses.OPTIONS:
+            object.__setattr__(self, name, as_option([getattr(r, name) for r in self._responses]))
+        sums.check_axes(self.fields or {}, self.columns, separable=self.separable)
+        sums.check_responses(self.columns_by_response)
         self._check_shrink(self.full_priors.shrink)
         self._check_signs(self.structure.form)
         self._check_anisotropy(self.structure.form)
@@ -91,7 +95,7 @@ class Specification(Public):
             >>> model.replace(smoothness=1.5).smoothness
             1.5
         """
-        if self.family == "gaussian" and self.nugget == _PLAIN:  # which no other family inherits
+        if self.nugget == self._usual_nugget:  # which no other family inherits
             changes = {"nugget": None} | changes
         return from_keywords(type(self), self._options() | changes, "a model")
 
@@ -109,7 +113,7 @@ class Specification(Public):
             name: dataclasses.replace(each, **self.field_alone(name)._stationary_options())
             for name, each in (self.fields or {}).items()
         }
-        nugget = self.nugget and _PLAIN
+        nugget = [each.nugget and PLAIN for each in self._responses]
         return self.replace(**self._stationary_options(), nugget=nugget, period=None, fields=fields)
 
     def to_dict(self) -> dict[str, Any]:
@@ -123,20 +127,18 @@ class Specification(Public):
             ['x', 'y']
         """
         options = own_components.as_text(self._options())
-        for name, default in (responses.DEFAULTS | sums.DEFAULTS).items():
-            if options[name] == default:
+        for name in _OPTIONAL:
+            if options[name] == getattr(Specification, name):
                 del options[name]
         if isinstance(self.priors, Priors):
             options["priors"] = self.priors.to_dict()
         if self.fields:
             options["fields"] = {name: each.to_dict() for name, each in self.fields.items()}
-        if len(self.formulas) > 1:
-            options["formula"] = list(self.formulas)
         if not isinstance(self.smoothness, str | None):
             options["smoothness"] = float(self.smoothness)
         options["rank"] = int(self.rank)
         options["taper_range"] = self.taper_range and float(self.taper_range)
-        return options | {"coords": list(self.coords), "missing_codes": list(self.missing_codes)}
+        return {name: list(x) if isinstance(x, tuple) else x for name, x in options.items()}
 
     @classmethod
     def from_dict(cls, options: dict[str, Any]) -> Self:
@@ -161,7 +163,7 @@ class Specification(Public):
         return self._options()  # what is cached holds functions, which are found again by name
 
     def __repr__(self) -> str:
-        usual = {"nugget": _PLAIN} if self.family == "gaussian" else {}
+        usual = {"nugget": self._usual_nugget}
         given = [
             f"{field.name}={value!r}"
             for field in dataclasses.fields(self)[2:]
@@ -177,23 +179,37 @@ class Specification(Public):
 
     @cached_property
     def responses(self) -> tuple[str, ...]:
-        return sums.response_names(self.formulas)
+        return responses.response_names(self.formulas)
 
     @cached_property
     def focus(self) -> int:
         """The place of the response that results are about."""
-        return 0 if self.response is None else sums.find_response(self.formulas, self.response)
+        return 0 if self.response is None else responses.find_response(self.formulas, self.response)
 
     @cached_property
     def groupings(self) -> dict[str, bool]:
-        return sums.groupings(self.formulas)
+        """By name, whether each one's coefficients are correlated."""
+        groups = self._groups
+        return {g.name: all(h.correlated for h in groups if h.name == g.name) for g in groups}
+
+    @property
+    def with_nugget(self) -> tuple[int, ...]:
+        """The places of the responses that have a nugget."""
+        return tuple(k for k, each in enumerate(self._responses) if each.nugget is not None)
+
+    @property
+    def spans_replicates(self) -> bool:
+        """Whether some component makes the replicates depend on each other."""
+        shared = [not each.replicate for each in (self.fields or {}).values()]
+        shared += [self.replicate not in group.columns for group in self._groups]
+        return bool(self.replicate) and any(shared)
 
     @property
     def is_sum(self) -> bool:
         """Whether the covariance is more than one field in its plain form."""
         return bool(self.fields or self.groupings or self.separable or len(self.formulas) > 1)
 
-    def for_params(self, params: Any) -> Self:
+    def for_params(self, params: Params | None) -> Self:
         """With the smoothness that a `Params` states, if this model states none."""
         given = getattr(params, "smoothness", None)
         return (
@@ -217,25 +233,31 @@ class Specification(Public):
     @cached_property
     def columns_by_response(self) -> tuple[Columns, ...]:
         formulas = {"variance": self.variance, "kernel": self.kernel}
-        formulas["nugget"] = _PLAIN if self.nugget is None else self.nugget
+        formulas["nugget"] = next(
+            (r.nugget for r in self._responses if r.nugget is not None), PLAIN
+        )
         if isinstance(self.smoothness, str):
             formulas["smoothness"] = self.smoothness
-        others = ("coords", "lonlat", "time", "replicate", "period", "error_sd")
-        options = (*others, "drop_incomplete", "missing_codes")
-        given = {name: getattr(self, name) for name in options}
-        return tuple(
-            Columns(
-                {"mean": mean} | formulas | sums.formulas_of(self, mean),
-                **given,
-                kind=responses.kind_of(self, mean),
-            )
-            for mean in self.formulas
-        )
+        if self.is_sum:
+            formulas[loading(MAIN)] = PLAIN
+        for name, field in (self.fields or {}).items():
+            alone = self.field_alone(name).columns.formulas
+            formulas |= {r + suffix(name): alone[r] for r in alone if r not in ("mean", "nugget")}
+            formulas[loading(name)] = field.loading
+        shared = ("coords", "lonlat", "time", "replicate", "period", "drop_incomplete")
+        given = {name: getattr(self, name) for name in (*shared, "missing_codes")}
+
+        def columns(each: Response) -> Columns:
+            groups = parse_formula(each.formula, response=True).groups
+            roles = {"mean": each.formula} | formulas | {loading(g.name): g.formula for g in groups}
+            return Columns(roles, **given, error_sd=each.error_sd, kind=each.kind)
+
+        return tuple(map(columns, self._responses))
 
     @property
     def distribution(self) -> Family:
         """The family of the response in focus."""
-        return self.structure.family
+        return self.structure.family.member(self.focus)
 
     @cached_property
     def full_priors(self) -> Priors:
@@ -245,7 +267,7 @@ class Specification(Public):
     def structure(self) -> CovarianceStructure:
         structure = CovarianceStructure(
             own_components.all_of(self),
-            responses.family_of(self, self.formulas[0]),
+            stacked([each.distribution for each in self._responses], self.responses),
             CORRELATIONS[self.correlation],
             self._fixed_smoothness(),
             self._form(),
@@ -263,6 +285,18 @@ class Specification(Public):
             structure, taper=TAPERS[self.taper], taper_range=float(self.taper_range)
         )
 
+    @cached_property
+    def _responses(self) -> tuple[Response, ...]:
+        return responses.each_response(self.formulas, self._options())
+
+    @property
+    def _usual_nugget(self) -> Any:
+        return as_option([each.usual_nugget for each in self._responses])
+
+    @property
+    def _groups(self) -> list[Group]:
+        return [g for each in self.formulas for g in parse_formula(each, response=True).groups]
+
     def _options(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
@@ -270,15 +304,15 @@ class Specification(Public):
         if not isinstance(self.separable, bool | np.bool_):
             raise CovregError(f"separable must be True or False, not {self.separable!r}.")
         object.__setattr__(self, "separable", bool(self.separable))
-        object.__setattr__(self, "formula", sums.as_formulas(self.formula))
+        object.__setattr__(self, "formula", responses.as_formulas(self.formula))
         object.__setattr__(self, "fields", sums.as_fields(self.fields))
         object.__setattr__(self, "response", self.responses[self.focus] if self.focus else None)
-        sums.check_components(self)
+        sums.check_names(self.fields or {}, self._groups)
 
     def _stationary_options(self) -> dict[str, Any]:
         return {
-            "variance": _PLAIN,
-            "kernel": _PLAIN,
+            "variance": PLAIN,
+            "kernel": PLAIN,
             "smoothness": "~ 1" if isinstance(self.smoothness, str) else self.smoothness,
             "priors": dataclasses.replace(self.full_priors, shrink=None),
             "kernel_form": "quadratic",

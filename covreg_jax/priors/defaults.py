@@ -11,6 +11,7 @@ from covreg_jax.priors.distributions import Distribution
 from covreg_jax.priors.joint import Prior, Ties
 from covreg_jax.priors.specification import Priors
 from covreg_jax.priors.standardisation import Scaling, Standardiser
+from covreg_jax.runtime.jobs import taken
 
 # Of the automatic priors. Version 1 took ranges from the coordinates' sds, and had no floor.
 # Up to version 2 an open smoothness was ½, and Student's t took its scales from least squares.
@@ -25,6 +26,15 @@ class Term(NamedTuple):
     columns: tuple[int, ...]
     spatial: bool = False
     shrink: float | None = None
+
+
+class Scales(NamedTuple):
+    """What the automatic priors take from a response, on the scale of its link."""
+
+    working: np.ndarray  # a stand-in for η less the offset
+    least_variance: float = 0.0  # for responses, such as zeros, that only bound η
+    beta_sds: float = 10.0
+    robust: bool = False  # whether outliers are expected, and must not set a scale
 
 
 class PriorInputs(NamedTuple):
@@ -43,6 +53,11 @@ class PriorInputs(NamedTuple):
     @property
     def variance(self) -> float:
         return float(self.variances[0])
+
+    def of_response(self, number: int) -> "PriorInputs":
+        """With the values and the variance of one of several responses."""
+        values = self.response[self.sites.label("response") == number]
+        return self._replace(response=values, variances=self.variances[[number]])
 
     def by_response(self, role: str) -> Iterator[tuple[slice, Any, float]]:
         """Each response's columns of that design, its rows, and its variance."""
@@ -72,13 +87,12 @@ def choose_prior(
     version: int = PRIOR_VERSION,
 ) -> tuple[Scaling, Prior]:
     """The prior is that of the parameters of `scaling.apply(sites)`."""
-    rows, design = _rows_by_response(sites, len(mean_terms)), sites.designs["mean"]
-    scales = structure.family.scales(response, sites)
-    scales = scales._replace(robust=scales.robust and version > 2)
-    means = [
-        _mean(priors, design[own, span], scales._replace(working=scales.working[own]), each)
-        for own, span, each in zip(rows, spans["mean"], mean_terms, strict=True)
-    ]
+    means = []
+    for k, rows in enumerate(_rows_by_response(sites, len(mean_terms))):
+        scales = structure.family.member(k).scales(response[rows], own := taken(sites, rows))
+        scales = scales._replace(robust=scales.robust and version > 2)
+        design = own.designs["mean"][:, spans["mean"][k]]
+        means.append(_mean(priors, design, scales, mean_terms[k]))
     standardisers = {"mean": Standardiser.side_by_side([each.standardiser for each in means])}
     for part in structure.parts:
         for role, slopes, level, _ in part.regressions(structure):
@@ -96,7 +110,9 @@ def choose_prior(
     ties = [part.ties(inputs, blocks) or Ties() for part in structure.parts]
     relative, ratios, orders = (sum(each, ()) for each in zip(*ties, strict=True))
     beta = np.hstack([(each.beta_mean, each.beta_sd) for each in means])
-    floor = 0.0 if version == 1 or priors.stated("tau2") or "tau2" not in blocks else NUGGET_FLOOR
+    # The floor is a share of the first response's variance, so it suits only that one's nugget.
+    floored = version > 1 and structure.family.member(0).nugget and "sigma2" in blocks
+    floor = NUGGET_FLOOR if floored and not priors.stated("tau2") else 0.0
     return scaling, Prior(beta[0], beta[1], blocks, periods, relative, floor, ratios, orders)
 
 
@@ -104,7 +120,7 @@ def _rows_by_response(sites: Sites, count: int) -> list[Any]:
     return [slice(None)] if count == 1 else [sites.label("response") == k for k in range(count)]
 
 
-def _mean(priors: Priors, design: np.ndarray, scales: Any, terms: list[Term]) -> _Mean:
+def _mean(priors: Priors, design: np.ndarray, scales: Scales, terms: list[Term]) -> _Mean:
     stated = priors.stated("beta")
     standardiser = _standardiser(design, terms, stated, stated)
     design = standardiser.apply(design)
@@ -118,7 +134,9 @@ def _mean(priors: Priors, design: np.ndarray, scales: Any, terms: list[Term]) ->
     return _Mean(standardiser, residual, variance, *beta)
 
 
-def _standardiser(design: np.ndarray, terms: list[Term], level: Any, slopes: Any) -> Standardiser:
+def _standardiser(
+    design: np.ndarray, terms: list[Term], level: Distribution | None, slopes: Distribution | None
+) -> Standardiser:
     """A prior that the user states for either is about the columns as given, which then stay."""
     columns = [column for term in terms if not term.spatial for column in term.columns]
     centre = _has_intercept(design, terms) and not level
@@ -152,7 +170,7 @@ def _winsorised(design: np.ndarray, response: np.ndarray, terms: list[Term]) -> 
 def _beta_prior(
     stated: Distribution | None,
     design: np.ndarray,
-    scales: Any,
+    scales: Scales,
     terms: list[Term],
     variance: float,
 ) -> tuple[np.ndarray, np.ndarray]:

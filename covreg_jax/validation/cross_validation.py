@@ -15,7 +15,7 @@ from covreg_jax.io.read import as_frame
 from covreg_jax.model import methods
 from covreg_jax.model.fitting import FitOptions
 from covreg_jax.model.predictive import check_hide
-from covreg_jax.model.sums import find_response
+from covreg_jax.model.responses import find_response
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.jobs import Progress
 from covreg_jax.storage.checkpoint import Checkpoint, digest_of_frame
@@ -77,7 +77,7 @@ def cross_validate(
         frame, next(iter(trainings.values())).sites.position, methods.generator(seed)
     )
     _check_masks(masks)
-    pointwise = any(training.model.distribution.latent for training in trainings.values())
+    pointwise = any(training.model.distribution.pointwise for training in trainings.values())
     folds = [
         fold._replace(pointwise=pointwise)
         for name, model in models.items()

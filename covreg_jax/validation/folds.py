@@ -8,14 +8,11 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from covreg_jax.errors import CovregError
-from covreg_jax.families.family import PredictiveDistribution
 from covreg_jax.inference.mcmc.convergence import ess
 from covreg_jax.inference.plan import Plan
+from covreg_jax.model.fit import Fit
 from covreg_jax.model.predictive import Predictive
 from covreg_jax.model.training import Training
-from covreg_jax.prediction import observations
-from covreg_jax.prediction.scoring_rules import site_scores
-from covreg_jax.prediction.summaries import by_rows
 from covreg_jax.runtime.jobs import Job
 from covreg_jax.util.names import rows_text
 from covreg_jax.validation.hiding import table_without
@@ -51,7 +48,7 @@ def score_fold(fold: Fold, **resumed: Any) -> Job[dict[str, Any]]:
     """The result holds plain values, which a checkpoint can store and a process can send."""
     held_out, by_draws = fold.training.frame[fold.mask], {}
 
-    def draws_needed(fit: Any) -> Job[float]:
+    def draws_needed(fit: Fit) -> Job[float]:
         by_draws[fit.size] = yield from score_rows(fit, held_out, fold.largest, fold.pointwise)
         return by_draws[fit.size].draws_needed
 
@@ -61,14 +58,14 @@ def score_fold(fold: Fold, **resumed: Any) -> Job[dict[str, Any]]:
     return (yield from score_fit(fold, fit, by_draws.get(fit.size) if by_draws else None))
 
 
-def score_fit(fold: Fold, fit: Any, scored: Scored | None = None) -> Job[dict[str, Any]]:
+def score_fit(fold: Fold, fit: Predictive, scored: Scored | None = None) -> Job[dict[str, Any]]:
     held_out = fold.training.frame[fold.mask]
     scored = scored or (yield from score_rows(fit, held_out, fold.largest, fold.pointwise))
     diagnostics = {name: fit.statistics.get(name) for name in ("min_ess", "max_r_hat")}
     return {
         "row": scored.scores | {"held_out": len(held_out), **diagnostics},
         "predictions": {name: values.tolist() for name, values in scored.predictions.items()},
-        "doubtful": bool(fit.doubts),
+        "doubtful": bool(fit.warnings),
         "inaccurate": "min_ess" in fit.statistics and not scored.draws_needed <= 1,
     }
 
@@ -86,13 +83,9 @@ def score_rows(
             "covariate is missing or undefined. Remove those rows."
         )
     observed = np.append(observed, np.full(size - count, observed[0]))
-    family: Any = fit.training.model.distribution
-    if family.latent:
-        found = observations.site_scores(family, mixture, observed)
-    else:
-        found = yield from by_rows(_site_scores, family, mixture, None, per_row=observed)
-    if pointwise:
-        found[0]["log_density"] = yield from observations.log_densities(family, mixture, observed)
+    found = yield from fit.training.model.distribution.scores(mixture, observed)
+    if not pointwise:
+        del found[0]["log_density"]
     sites, influences = jax.tree.map(lambda values: values[..., :count], found)
     if (wrong := ~np.isfinite(mixture.means + mixture.variances)[:, :count].all(axis=0)).any():
         raise CovregError(
@@ -126,10 +119,3 @@ def _monte_carlo_error(fit: Predictive, draws: int, influence: np.ndarray) -> tu
         variance += weight**2 * own.var() / size if count > 1 else np.nan
         effective += size
     return float(np.sqrt(variance)), effective
-
-
-def _site_scores(
-    mixture: PredictiveDistribution, observed: jax.Array, _: None
-) -> tuple[dict, dict]:
-    scores, influences = site_scores(mixture, observed)
-    return scores | {"mean": mixture.mean(), "sd": mixture.sd()}, influences

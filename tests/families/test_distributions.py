@@ -6,9 +6,10 @@ import pytest
 from scipy import stats
 from scipy.special import expit, logsumexp
 
+import covreg_jax as cr
 from covreg_jax.families import FAMILIES
 from covreg_jax.families.family import Moments
-from covreg_jax.prediction import observations
+from covreg_jax.runtime.scheduler import run
 from covreg_jax.solvers.latent.quadrature import Observations
 
 
@@ -100,9 +101,45 @@ def test_new_observations(name):
     np.testing.assert_allclose(family.mixture_cdf(mixture(own, 3), z), expected, atol=2e-3)
 
     eta = random.normal(MEAN, VARIANCE**0.5, 300)
-    drawn = observations.drawn(family, Observations(None, {"trials": 9.0}, own), eta, random)
-    pit = observations.randomised_pit(family, mixture(own, 300), drawn[::-1].copy())
+    drawn = family.drawn(Observations(None, {"trials": 9.0}, own), eta, random)
+    pit = family.residuals(mixture(own, 300), drawn[::-1].copy())["pit"]
     assert stats.kstest(pit, "uniform").pvalue > 0.005
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_working_variance_where_eta_is_known_is_one_over_the_information(name):
+    own, _, law = CASES[name]
+    family, random = FAMILIES[name](), np.random.default_rng(0)
+    given = Observations(None, {"trials": 9.0}, own)
+    z = family.drawn(given, np.full(4000, MEAN), random)
+    near = [law(np.array([MEAN + step])) for step in (-1e-4, 1e-4)]
+    low, high = (x.logpmf(z) if hasattr(x, "logpmf") else x.logpdf(z) for x in near)
+    known = mixture(own, 1)._replace(variances=np.full((8, 1), 1e-9))
+    information = np.mean(((high - low) / 2e-4) ** 2)
+    assert family.working_variance(known) == pytest.approx(1 / information, rel=0.08)
+
+
+def test_the_working_variance_leaves_the_posterior_variance_of_a_count():
+    counts = np.arange(300)
+    log_total, _, variances = on_a_grid(stats.poisson.logpmf(counts, np.exp(ETA)))
+    exact = 1 / (1 / (np.exp(log_total) @ variances) - 1 / VARIANCE)
+    moments = mixture({}, 1)
+    assert FAMILIES["poisson"]().working_variance(moments) == pytest.approx(exact, rel=0.1)
+    assert np.exp(-MEAN - VARIANCE / 2) < exact / 2  # which is 1/E I(η)
+    normal = FAMILIES["gaussian"](nugget=True, boxcox=False, censored=False)
+    assert normal.working_variance(moments) == 0
+
+
+def test_an_own_family_s_working_variance_comes_from_its_sampler():
+    def exponential(z, eta):
+        return -eta - z * jax.numpy.exp(-eta)
+
+    cr.register_family("waiting", exponential, sample=lambda r, eta: r.exponential(np.exp(eta)))
+    found = FAMILIES["waiting"]().working_variance(mixture({}, 50))
+    assert found.mean() == pytest.approx(1, rel=0.05)
+    cr.register_family("waiting", exponential)
+    with pytest.raises(cr.CovregError, match="needs register_family's `sample`"):
+        FAMILIES["waiting"]().working_variance(mixture({}, 1))
 
 
 def test_scores_of_counts_are_those_of_the_mass_function():
@@ -110,7 +147,7 @@ def test_scores_of_counts_are_those_of_the_mass_function():
     mass = 5 * (np.exp(LOG_PRIOR[::5]) * stats.poisson.pmf(counts, np.exp(ETA[::5]))).sum(axis=0)
     crps = ((mass.cumsum() - (counts >= z[:3, None])) ** 2).sum(axis=1)
     family = FAMILIES["poisson"]()
-    scores, _ = observations.site_scores(family, mixture({}, 300)._replace(extras={}), z)
+    scores, _ = run(family.scores(mixture({}, 300)._replace(extras={}), z))
     for name, error in (("crps", 0.003), ("crps_per_draw", 0.011)):  # Monte Carlo's
         np.testing.assert_allclose(scores[name].reshape(-1, 3).mean(axis=0), crps, atol=4 * error)
     np.testing.assert_allclose(scores["mean"], np.exp(MEAN + VARIANCE / 2))

@@ -23,14 +23,14 @@ def leave_out_copies(
     rows: pd.DataFrame, frame: pd.DataFrame, positions: np.ndarray, responses: Sequence[Columns]
 ) -> tuple[pd.DataFrame, list[LeftOut]]:
     """The rows with each copy counted once. They are at `positions` in the user's `frame`."""
-    first = responses[0]
-    if first.flags or (first.kind and first.kind.support in _WITH_TIES):
+    exact = [c for c in responses if not (c.flags or (c.kind and c.kind.support in _WITH_TIES))]
+    if not exact:
         return rows, []
     setting = row_codes(rows[list(dict.fromkeys(n for c in responses for n in c.predictors))])
     if setting.max() + 1 == len(rows):
         return rows, []
     tied = np.zeros(len(rows), bool)
-    for columns in responses:
+    for columns in exact:
         own, names = has_response(rows, columns), columns.response.variables
         values = rows[names[0]].to_numpy() if len(names) == 1 else response_of(rows, columns)
         tied[own] |= unlikely_ties(setting[own], values[own])
