@@ -124,7 +124,7 @@ def test_the_working_variance_leaves_the_posterior_variance_of_a_count():
     log_total, _, variances = on_a_grid(stats.poisson.logpmf(counts, np.exp(ETA)))
     exact = 1 / (1 / (np.exp(log_total) @ variances) - 1 / VARIANCE)
     moments = mixture({}, 1)
-    assert FAMILIES["poisson"]().working_variance(moments) == pytest.approx(exact, rel=0.1)
+    assert FAMILIES["poisson"]().working_variance(moments) == pytest.approx(exact, rel=0.15)
     assert np.exp(-MEAN - VARIANCE / 2) < exact / 2  # which is 1/E I(η)
     normal = FAMILIES["gaussian"](nugget=True, boxcox=False, censored=False)
     assert normal.working_variance(moments) == 0

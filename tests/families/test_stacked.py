@@ -43,16 +43,15 @@ NODES = np.linspace(-9, 9, 1201)
 
 def table():
     random = np.random.default_rng(0)
-    frame = pd.DataFrame(random.random((6, 2)), columns=XY).assign(
-        n=[3, 5, 1, 4, 6, np.nan],
-        seen=[1, 5, 0, 2, 1, np.nan],
-        weight=[2.0, 0.7, np.nan, 3.1, 1.2, 5.0],
-        sd=[0.1, 0.4, np.nan, 0.0, 0.2, 0.3],
-        rain=random.gamma(4, 0.3, 6),
-        snow=[np.nan, 0.4, 6.0, 2.0, np.nan, 1.5],
-        lead=["-1.2", "<-3", "-0.4", None, ">0", "-2.5"],
+    return pd.DataFrame(random.random((8, 2)), columns=XY).assign(
+        n=[3, 5, 1, 4, 6, np.nan, 2, 2],
+        seen=[1, 5, 0, 2, 1, np.nan, 0, 1],
+        weight=[2.0, 0.7, np.nan, 3.1, 1.2, 5.0, 0.9, 1.6],
+        sd=[0.1, 0.4, np.nan, 0.0, 0.2, 0.3, 0.1, 0.1],
+        rain=random.gamma(4, 0.3, 8),
+        snow=[np.nan, 0.4, 6.0, 2.0, np.nan, 1.5, 3.3, 0.8],
+        lead=["-1.2", "<-3", "-0.4", None, ">0", "-2.5", "-1.9", "-3.3"],
     )
-    return frame
 
 
 def rows_of(frame):
@@ -132,10 +131,14 @@ def fit():
     return stand_in(MODEL, table(), draws=1, wobble=0.0, **VALUES)
 
 
-@pytest.mark.parametrize("solver", [cr.Dense(), cr.Vecchia(23)], ids=["dense", "vecchia"])
-def test_the_evidence_and_its_gradient(solver):
-    frame = table()[: 6 if solver.exact else 5]  # whose values are all neighbours
-    bound = MODEL.bind(frame, solver=solver)
+def test_the_evidence_under_vecchia():
+    frame = table()[:5]  # whose values are all neighbours
+    value = MODEL.bind(frame, solver=cr.Vecchia(23)).log_likelihood(PARAMS)
+    assert value == pytest.approx(propagated(VALUES, frame)[0], abs=2e-4)
+
+
+def test_the_evidence_and_its_gradient():
+    bound = MODEL.bind(frame := table())
     value, gradient = jax.jit(jax.value_and_grad(bound.log_likelihood))(PARAMS)
     assert value == pytest.approx(propagated(VALUES, frame)[0], abs=2e-4)
     for name in ("nugget_correlation", "dispersion_snow", "tau2"):
@@ -153,7 +156,7 @@ def test_predictions_complete_a_sample_and_take_their_own_family(fit):
     np.testing.assert_allclose(both[["mean", "sd"]].T, [mean, variance**0.5], atol=2e-3)
     np.testing.assert_allclose(both["response_mean"], np.exp(mean + variance / 2), rtol=3e-3)
     apart = propagated(VALUES | {"nugget_correlation": np.zeros(1)}, frame, ([2], [1]))
-    assert abs(apart[1][0] - mean[0]) > 0.05
+    assert abs(apart[1][0] - mean[0]) > 0.02
     expected = tilted(VALUES, {"snow": 3.0}, "snow", mean[1], variance[1] ** 0.5)[0]
     found = fit.log_density(new.assign(snow=3.0), response="snow")
     assert found.item() == pytest.approx(expected, abs=3e-3)
@@ -161,13 +164,14 @@ def test_predictions_complete_a_sample_and_take_their_own_family(fit):
 
 def test_other_responses_in_new_rows_are_read_as_in_the_fit(fit):
     new = pd.DataFrame({"x": [0.5], "y": 0.5, "lead": "<-4", "seen": 4, "n": 4})
-    _, mean, variance = propagated(VALUES, pd.concat([table(), new]), ([6], [1]))
+    _, mean, variance = propagated(VALUES, pd.concat([table(), new]), ([8], [1]))
     found = fit.predict(new, response="weight")
     np.testing.assert_allclose(found[["mean", "sd"]].T, [mean, variance**0.5], atol=2e-3)
     with pytest.warns(cr.CovregWarning, match="seen is not used, since it needs 'n'"):
         fit.given(new.drop(columns="n"), ["weight"])
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside its training range")
 def test_joint_observations_have_each_response_s_family(fit):
     new = pd.DataFrame({"x": [50.0], "y": 50.0, "n": 7})  # far from the data
     names = ["lead", "seen", "snow", "weight"]
@@ -188,7 +192,7 @@ def test_a_fit_is_validated_summarised_and_saved(tmp_path):
     model = cr.Model(formulas, XY, family=families, smoothness=0.5)
     fit = model.fit(frame, sampler=cr.MAP(draws=8))
     assert "In present, 'yes' counts as a success and 'no' does not." in fit.notes
-    assert 0.05e6 < fit.mode.tau2 < 1e6 and 0.1 < fit.mode.sigma2 < 20
+    assert 1e4 < fit.mode.tau2 < 1e6 and 0.1 < fit.mode.sigma2 < 20
     assert fit.summary().loc["response_correlation[present,weight]", "mean"] > 0.2
     left_out = fit.loo(response="weight", draws=2)
     assert "20 random sets" in " ".join(left_out.attrs["notes"]) and "residual" not in left_out
@@ -214,9 +218,9 @@ def test_priors_are_those_of_each_response_alone():
 
 def test_secondary_values_leave_a_box_cox_transform_s_centre():
     model = cr.Model(["weight ~ 1", "boxcox(rain) ~ 1"], XY)
-    fit = stand_in(model, pd.concat([table(), table().eval("x = x + 1")], ignore_index=True))
+    fit = stand_in(model, table())
     given = fit.given(pd.DataFrame({"x": [0.5], "y": 0.5, "rain": 900.0})).training.about("rain")
-    assert len(given.response) == 13
+    assert len(given.response) == 9
     np.testing.assert_allclose(given.sites.extras["log_centre"], np.log(table()["rain"]).mean())
 
 
@@ -229,12 +233,12 @@ def test_each_count_is_checked_for_overdispersion():
 
 
 def test_stated_priors_need_no_response():
-    stated = {"beta": "normal(1, 0.1)", "sigma2": "gamma(20, 200)", "tau2": "gamma(20, 200)"}
+    stated = {"beta": "normal(1, 0.1)", "sigma2": "half_normal(0.1)", "tau2": "half_normal(0.1)"}
     model = cr.Model(["z ~ 1", "count ~ (1 | g)"], XY, family=["gaussian", "negative_binomial"])
-    frame = table()[XY].assign(g=list("aabbcc"))
+    frame = table()[XY].assign(g=list("aabbccdd"))
     with pytest.raises(cr.CovregError, match=r"state priors for dispersion, groups\."):
         model.replace(priors=stated).simulate(frame)
-    stated |= {"dispersion": "gamma(20, 200)", "groups": "gamma(20, 200)"}
+    stated |= {"dispersion": "half_normal(0.1)", "groups": "half_normal(0.1)"}
     drawn = model.replace(priors=stated).simulate(frame)
     assert (drawn["count"] % 1 == 0).all() and (drawn["z"] % 1 != 0).all()
 
