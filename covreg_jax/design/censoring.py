@@ -66,9 +66,10 @@ def flags_mean_detected(frame: pd.DataFrame, columns: Columns) -> bool:
             "round, or confirm them by writing < for a non-detect and = for a measured value."
         )
     if is_reversed := looks_reversed or (says_detected and is_higher):
+        below = no & ~(np.isnan(values) & (labels == ""))  # of several responses, one may be blank
         warn(
             f"Column {column.name!r} is read as 1 or true where the response was detected, so the "
-            f"other {count_text(no.sum(), 'row')} count as below a limit. Write = for a measured "
+            f"other {count_text(below.sum(), 'row')} count as below a limit. Write = for a measured "
             "value and < for a non-detect to confirm or change that."
         )
     return bool(is_reversed)
