@@ -69,8 +69,8 @@ def flags_mean_detected(frame: pd.DataFrame, columns: Columns) -> bool:
         below = no & ~(np.isnan(values) & (labels == ""))  # of several responses, one may be blank
         warn(
             f"Column {column.name!r} is read as 1 or true where the response was detected, so the "
-            f"other {count_text(below.sum(), 'row')} count as below a limit. Write = for a measured "
-            "value and < for a non-detect to confirm or change that."
+            f"other {count_text(below.sum(), 'row')} count as below a limit. Write = for a "
+            "measured value and < for a non-detect to confirm or change that."
         )
     return bool(is_reversed)
 

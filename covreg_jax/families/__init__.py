@@ -3,10 +3,9 @@
 from collections.abc import Callable
 
 from covreg_jax.families.additive import LatentGaussian, StudentT
-from covreg_jax.families.continuous import Beta, Gamma, Tweedie
-from covreg_jax.families.counts import Binomial, NegativeBinomial, Poisson
 from covreg_jax.families.family import Family
 from covreg_jax.families.gaussian import Gaussian
+from covreg_jax.families.linked import Beta, Binomial, Gamma, NegativeBinomial, Poisson, Tweedie
 from covreg_jax.util.registry import Registry
 
 

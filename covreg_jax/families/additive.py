@@ -1,4 +1,10 @@
-"""Responses that are η plus an error, which may be censored or have a Box-Cox transform."""
+"""Responses that are η plus an error. They may be censored, or have the power transform of Box and
+Cox (1964) about the geometric mean g of the fitted responses:
+
+    η = log g + ((z/g)^λ − 1)/λ,       dη/dz = (z/g)^λ/z
+
+That is log z at λ = 0. Its scale hardly changes with λ, so one prior suits every power.
+"""
 
 from typing import Any
 
@@ -8,7 +14,6 @@ import numpy as np
 from scipy import special
 
 from covreg_jax.covariances.sites import Sites
-from covreg_jax.families import boxcox
 from covreg_jax.families.family import Moments
 from covreg_jax.families.latent_family import LatentFamily
 from covreg_jax.families.links import expected_by_quadrature
@@ -24,6 +29,8 @@ from covreg_jax.solvers.latent.quadrature import (
 
 _GRID = np.linspace(0, 1, 48)  # in the log precision of Student's error
 _STRATA = 256  # of that precision, at least, in a prediction
+_CEILING = 100.0  # times the largest fitted response
+_NEWTON_STEPS = 6
 _SCALE_SHARE, _LOG_SCALE_SD = 0.1, 1.0
 
 
@@ -31,10 +38,6 @@ class LatentGaussian(LatentFamily):
     """The normal response, whose error is the nugget."""
 
     additive = log_concave = True
-
-    @property
-    def approximate(self) -> bool:
-        return self.censored
 
     def tilted(self, observations: Observations, mean: Any, variance: Any, start: Any) -> Tilted:
         censoring = observations.extras["censoring"] if self.censored else None
@@ -45,10 +48,10 @@ class LatentGaussian(LatentFamily):
         if not self.boxcox:
             return 0.0
         exact = observations.extras.get("censoring", 0) == 0
-        return jnp.where(exact, boxcox.forward(observations, jnp)[1], 0.0)
+        return jnp.where(exact, _forward(observations, jnp)[1], 0.0)
 
     def sample(self, given: Observations, eta: np.ndarray, random: np.random.Generator) -> Any:
-        return boxcox.backward(given, eta) if self.boxcox else eta
+        return _backward(given, eta) if self.boxcox else eta
 
     def mixture_cdf(self, moments: Moments, values: np.ndarray) -> np.ndarray:
         return 1 - self._above(self.with_errors(moments), values)
@@ -60,25 +63,27 @@ class LatentGaussian(LatentFamily):
         if not self.boxcox:
             return moments.means
         given = moments.observations()
-        return expected_by_quadrature(lambda eta: boxcox.backward(given, eta), *moments[1:3])
+        return expected_by_quadrature(lambda eta: _backward(given, eta), *moments[1:3])
 
     def response_quantiles(
         self, moments: Moments, probabilities: np.ndarray, of_eta: np.ndarray
     ) -> np.ndarray:
         pairs = zip(probabilities, of_eta, strict=True)
-        return np.stack([boxcox.quantile(moments, *pair) for pair in pairs])
+        return np.stack([_quantile(moments, *pair) for pair in pairs])
 
     def scales(self, response: np.ndarray, sites: Sites) -> Scales:
         return super().scales(np.log(response) if self.boxcox else response, sites)
 
     def constants(self, response: np.ndarray) -> dict[str, float]:
-        return boxcox.constants(response) if self.boxcox else {}
+        if not self.boxcox:
+            return {}
+        return {"log_centre": np.log(response).mean(), "ceiling": _CEILING * response.max()}
 
     def own_blocks(self, inputs: PriorInputs) -> dict[str, Block]:
         return {"boxcox": Bounded(-2.0, 3.0, 0.5, 0.6)} if self.boxcox else {}
 
     def _on_eta(self, observations: Observations, xp: Any) -> Any:
-        return boxcox.forward(observations, xp)[0] if self.boxcox else observations.response
+        return _forward(observations, xp)[0] if self.boxcox else observations.response
 
     def _above(self, moments: Moments, values: Any) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -95,10 +100,6 @@ class StudentT(LatentGaussian):
 
     log_concave = False
     shape_names = ("scale", "df")
-
-    @property
-    def approximate(self) -> bool:
-        return True
 
     def tilted(self, observations: Observations, mean: Any, variance: Any, start: Any) -> Tilted:
         scale, k = observations.own["scale"], observations.own["df"] / 2
@@ -141,3 +142,37 @@ class StudentT(LatentGaussian):
         typical = np.sqrt(_SCALE_SHARE * inputs.variance)
         scale = Positive(typical, _LOG_SCALE_SD, inputs.priors.stated("scale"))
         return {"scale": scale, "df": Bounded(2.0, 100.0, 7.0, 1.0), **super().own_blocks(inputs)}
+
+
+def _forward(observations: Observations, xp: Any) -> tuple[Any, Any]:
+    """η, and log dη/dz."""
+    centre, power = observations.extras["log_centre"], observations.own["boxcox"]
+    ratio = xp.log(observations.response) - centre
+    near = xp.abs(power) < 1e-6
+    curved = xp.expm1(power * ratio) / xp.where(near, 1.0, power)
+    eta = centre + xp.where(near, ratio * (1 + power * ratio / 2), curved)
+    return eta, (power - 1) * ratio - centre
+
+
+def _backward(given: Observations, eta: np.ndarray) -> np.ndarray:
+    """z. An η beyond the transform's range gives 0, or for a negative power the ceiling."""
+    centre, power = given.extras["log_centre"], given.own["boxcox"]
+    power = np.where(power == 0, 1e-300, power)
+    with np.errstate(all="ignore"):
+        z = np.exp(centre + np.log1p(np.maximum(power * (eta - centre), -1)) / power)
+    return np.minimum(z, given.extras["ceiling"])
+
+
+def _quantile(moments: Moments, probability: float, of_eta: np.ndarray) -> np.ndarray:
+    """Each draw has a power of its own, so Newton's method corrects the mean power's answer."""
+    power = {"boxcox": moments.weights @ moments.observations().own["boxcox"][:, 0]}
+    z = _backward(moments.observations()._replace(own=power), of_eta)
+    sds = np.sqrt(np.maximum(moments.variances, 1e-300))
+    for _ in range(_NEWTON_STEPS):
+        with np.errstate(all="ignore"):
+            eta, log_slope = _forward(moments.observations(z), np)
+            u = (eta - moments.means) / sds
+            density = z * moments.average(np.exp(log_slope - u**2 / 2) / sds) / np.sqrt(2 * np.pi)
+            step = np.nan_to_num((probability - moments.average(special.ndtr(u))) / density)
+        z = np.minimum(z * np.exp(step.clip(-0.5, 0.5)), moments.observations().extras["ceiling"])
+    return z

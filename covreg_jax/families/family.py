@@ -98,6 +98,11 @@ class Family(Part):
         """Of its parameters, apart from the nugget's."""
         return (*self.shape_names, "boxcox") if self.boxcox else self.shape_names
 
+    @property
+    def approximate(self) -> bool:
+        """Whether its likelihood is not a normal curve in η."""
+        return self.censored or not (self.additive and self.log_concave)
+
     def member(self, response: int) -> "Family":
         """The family of one of the model's responses."""
         return self
@@ -134,7 +139,7 @@ class Family(Part):
         return {}
 
     def scales(self, response: np.ndarray, sites: Sites) -> Scales:
-        return Scales(response - sites.offset)
+        return Scales(self.link.forward(response) - sites.offset, 0.0, self.link.beta_sds)
 
     def constants(self, response: np.ndarray) -> dict[str, float]:
         """What it learns from the fitted responses. Every site has these among its extras."""

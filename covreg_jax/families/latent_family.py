@@ -14,8 +14,6 @@ from scipy.special import ndtri, softmax
 from covreg_jax.covariances.params import Params
 from covreg_jax.families.family import Conditional, Family, Moments
 from covreg_jax.families.normal_mixture import TAIL, Scores, point_scores
-from covreg_jax.priors.blocks import Block, Positive
-from covreg_jax.priors.defaults import PriorInputs
 from covreg_jax.priors.joint import Prior
 from covreg_jax.runtime.jobs import Job, concatenated
 from covreg_jax.solvers.latent.evidence import evidence
@@ -23,11 +21,9 @@ from covreg_jax.solvers.latent.propagation import LatentModel
 from covreg_jax.solvers.latent.protocol import JITTER, LatentSystem
 from covreg_jax.solvers.latent.quadrature import ABOVE, BELOW, Observations, Tilted, by_quadrature
 
-LINK_BETA_SDS = 3.0
 _POINTS = 1024  # values of η that stand for its mixture at a site
 _LEAST_TAIL = 1e-9  # that they resolve
 _GOLDEN, _STRETCH = (np.sqrt(5) - 1) / 2, 1.5
-_DISPERSION_SHARE, _LOG_DISPERSION_SD = 0.25, 1.5
 
 
 class LatentFamily(Family):
@@ -40,11 +36,6 @@ class LatentFamily(Family):
         'Near rows that contradict each other can cause that: give nugget="~ 1", or use '
         "cr.cross_validate.",
     )
-
-    @property
-    def approximate(self) -> bool:
-        """Whether normal site terms only approximate its likelihood."""
-        return True
 
     def approximations(self, samples_field: bool) -> tuple[str, ...]:
         jitter = f"The field's covariance has {JITTER:g} of its variance added to the diagonal."
@@ -154,12 +145,6 @@ class LatentFamily(Family):
         value, *conditional = evidence(system, model)
         constant = jnp.where(model.used, self.constant(model.observations), 0.0).sum()
         return value + constant, Conditional(*conditional)
-
-
-def dispersion_block(inputs: PriorInputs, factor: float = 1.0) -> dict[str, Block]:
-    """A dispersion of φ adds about φ/factor to the variance on the link's scale."""
-    typical = np.float64(_DISPERSION_SHARE * factor * inputs.variance)
-    return {"dispersion": Positive(typical, _LOG_DISPERSION_SD, inputs.priors.stated("dispersion"))}
 
 
 def lattice(count: int) -> np.ndarray:

@@ -20,6 +20,11 @@ class Link(NamedTuple):
     high: float = np.inf
     first_variance: float = np.inf  # the most that β adds to the cavities of the first sweep
 
+    @property
+    def beta_sds(self) -> float:
+        """β's prior sd, in sds of the working response. A wide one is absurd through a link."""
+        return 10.0 if self.name == "identity" else 3.0
+
     def threshold(self, response: float) -> float:
         """η at this expected response, and ±inf where every one is above it, or none."""
         with np.errstate(divide="ignore"):

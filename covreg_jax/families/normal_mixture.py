@@ -1,7 +1,7 @@
 """Mixtures of normals, one for each site: the posterior prediction of a linear predictor."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -115,7 +115,7 @@ def by_sites(
         lambda x: x[:, sites].swapaxes(0, 1) if x.ndim > 1 else np.tile(x, (len(sites), 1)),
         Mixture(weights, means, variances),
     )
-    call = Call(_OnSlice(program), _Arguments(arguments), (sliced, taken(by_site, sites)))
+    call = Call(_Program.run, _Program(arguments, program), (sliced, taken(by_site, sites)))
 
     def joined(slices: np.ndarray) -> np.ndarray:
         return np.moveaxis(slices, 0, -2).reshape(*slices.shape[1:-1], sites.size)[..., :count]
@@ -125,16 +125,12 @@ def by_sites(
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Arguments:
-    values: Any
+class _Program:
+    arguments: Any
+    function: Callable = field(metadata={"static": True})
 
-
-@dataclass(frozen=True)
-class _OnSlice:
-    program: Callable
-
-    def __call__(self, arguments: _Arguments, item: tuple) -> Any:
-        return self.program(*item, arguments.values)
+    def run(self, item: tuple) -> Any:
+        return self.function(*item, self.arguments)
 
 
 def mean_distance(mean: Any, sd: Any) -> jax.Array:

@@ -13,9 +13,9 @@ from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.errors import CovregError
 from covreg_jax.families import FAMILIES
-from covreg_jax.families.counts import log_scales
 from covreg_jax.families.family import Moments
-from covreg_jax.families.latent_family import LINK_BETA_SDS, LatentFamily
+from covreg_jax.families.latent_family import LatentFamily
+from covreg_jax.families.linked import log_scales
 from covreg_jax.families.links import IDENTITY, LINKS, Link
 from covreg_jax.priors.blocks import Block, Positive
 from covreg_jax.priors.defaults import PriorInputs, Scales
@@ -79,7 +79,7 @@ class OwnFamily(LatentFamily):
             return log_scales(response.clip(0), sites, np.abs(response).mean() / 10)
         if self.link.name == "logit":
             pulled = (response.clip(0, 1) + np.clip(response.mean(), 0.01, 0.99)) / 2
-            return Scales(self.link.forward(pulled) - sites.offset, 1.0, LINK_BETA_SDS)
+            return Scales(self.link.forward(pulled) - sites.offset, 1.0, self.link.beta_sds)
         return super().scales(response, sites)
 
     def own_blocks(self, inputs: PriorInputs) -> dict[str, Block]:
@@ -131,10 +131,6 @@ def register_family(
     if shape != (2, 3):
         raise CovregError("A family's log density must be elementwise. Leave out any sum.")
     pairs = tuple((key, float(value)) for key, value in typical.items())
-    options: Any = {
-        "function": log_density,
-        "typical": pairs,
-        "sampler": sample,
-        "link": LINKS[link],
-    }
-    FAMILIES[name] = partial(OwnFamily, **options)
+    FAMILIES[name] = partial(
+        OwnFamily, function=log_density, typical=pairs, sampler=sample, link=LINKS[link]
+    )

@@ -13,7 +13,7 @@ import numpy as np
 from covreg_jax.covariances.params import Params
 from covreg_jax.families.family import Family, Moments
 from covreg_jax.families.latent_family import LatentFamily
-from covreg_jax.families.links import Link
+from covreg_jax.families.links import IDENTITY, Link
 from covreg_jax.priors.blocks import Block
 from covreg_jax.priors.defaults import PriorInputs
 from covreg_jax.runtime.jobs import taken
@@ -29,30 +29,25 @@ def stacked(families: Sequence[Family], responses: Sequence[str]) -> Family:
     words = [re.sub(r"\W+", "_", name).strip("_") for name in responses]
     ends = words if len(set(words)) == len(words) else range(1, len(words) + 1)
     members = tuple(replace(f, suffix=f"_{end}") for f, end in zip(families, ends, strict=True))
-    return Stacked(nugget=any(each.nugget for each in members), members=members)
+    link = min((each.link for each in members), key=lambda link: link.first_variance)
+    nugget, concave = any(f.nugget for f in members), all(f.log_concave for f in members)
+    return Stacked(nugget, members=members, log_concave=concave, link=link)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Stacked(LatentFamily):
     """Row i has the family of its extra `response`. Propagation is exact for the normal rows.
 
     Predictions and scores are of one response, so they ask its `member`.
     """
 
-    members: tuple[Family, ...] = ()
-
-    @property
-    def link(self) -> Link:  # type: ignore[override]
-        """The one that needs the most cautious first sweep."""
-        return min((each.link for each in self.members), key=lambda link: link.first_variance)
-
-    @property
-    def log_concave(self) -> bool:  # type: ignore[override]
-        return all(each.log_concave for each in self.members)
+    members: tuple[Family, ...]
+    log_concave: bool
+    link: Link = IDENTITY  # the one that needs the most cautious first sweep
 
     @property
     def approximate(self) -> bool:
-        return any(isinstance(each, LatentFamily) and each.approximate for each in self.members)
+        return any(each.approximate for each in self.members)
 
     @property
     def names(self) -> tuple[str, ...]:

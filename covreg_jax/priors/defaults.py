@@ -32,8 +32,8 @@ class Scales(NamedTuple):
     """What the automatic priors take from a response, on the scale of its link."""
 
     working: np.ndarray  # a stand-in for η less the offset
-    least_variance: float = 0.0  # for responses, such as zeros, that only bound η
-    beta_sds: float = 10.0
+    least_variance: float  # for responses, such as zeros, that only bound η
+    beta_sds: float
     robust: bool = False  # whether outliers are expected, and must not set a scale
 
 

@@ -10,6 +10,7 @@ from scipy.special import expit
 from support.stand_ins import stand_in
 
 import covreg_jax as cr
+from covreg_jax.families.family import Moments
 from covreg_jax.model.overdispersion import overdispersion_doubt
 from covreg_jax.model.training import Training
 
@@ -72,6 +73,7 @@ def covariance(values, frame, row, response):
     at, pairs = frame[XY].to_numpy()[row], np.ix_(response, response)
     errors = np.where(response == 1, frame["sd"].fillna(0).to_numpy()[row] ** 2, 0)
     shared = values["tau2"] * nugget[pairs] * (row[:, None] == row)
+    shared += np.diag(values.get("beta_sd", np.zeros(5)) ** 2)[pairs]
     return field[pairs] * np.exp(-cdist(at, at) / 0.4) + shared + np.diag(errors)
 
 
@@ -160,6 +162,32 @@ def test_predictions_complete_a_sample_and_take_their_own_family(fit):
     expected = tilted(VALUES, {"snow": 3.0}, "snow", mean[1], variance[1] ** 0.5)[0]
     found = fit.log_density(new.assign(snow=3.0), response="snow")
     assert found.item() == pytest.approx(expected, abs=3e-3)
+
+
+def test_a_sample_leaves_with_all_its_responses(fit):
+    prior, frame = fit.training.prior()[1], table()
+    values = VALUES | {"beta": prior.beta_mean, "beta_sd": prior.beta_sd}
+    frame.loc[1, NAMES] = np.nan
+    _, mean, variance = propagated(values, frame, ([1], [1]))
+    found = fit.loo(response="weight", draws=2).loc[1, ["mean", "sd"]]
+    np.testing.assert_allclose(found, [mean[0], variance[0] ** 0.5], atol=3e-3)
+
+
+def test_known_errors_leave_normal_responses_exact():
+    model = cr.Model(["log(weight) ~ 1", "rain ~ 1"], XY, error_sd=["sd", None])
+    of_pair = {"variance_ratio": [2.0], "correlation": [0.3], "nugget_correlation": [0.5]}
+    params = cr.Params.from_dict(of_pair | {"nugget_ratio": [3.0]})
+    params = params.replace(sigma2=1.0, tau2=0.1, psi=np.eye(2))
+    variances = np.diag(model.bind(table()).covariance(params))
+    np.testing.assert_allclose(variances, [*(1.1 + table()["sd"].dropna() ** 2), *[2.3] * 8])
+    assert model.structure.family == cr.Model("z ~ 1", XY).structure.family
+
+
+def test_each_row_has_its_own_working_variance():
+    own = {"dispersion_rain": np.array([0.2]), "dispersion_snow": np.array([0.9])}
+    extras = {"response": np.array([3, 1, 2])}
+    moments = Moments(np.ones(1), np.zeros((1, 3)), np.ones((1, 3)), own, extras)
+    np.testing.assert_allclose(MODEL.structure.family.working_variance(moments), [0.9, 0, 0.2])
 
 
 def test_other_responses_in_new_rows_are_read_as_in_the_fit(fit):

@@ -1,4 +1,4 @@
-"""Amounts and proportions. Each has a `dispersion` φ."""
+"""Counts, amounts and proportions: the responses whose mean follows η through a link."""
 
 from typing import Any
 
@@ -9,15 +9,115 @@ from jax.scipy.special import gammaln
 from scipy import special
 
 from covreg_jax.covariances.sites import Sites
-from covreg_jax.families.counts import log_scales, poisson
-from covreg_jax.families.latent_family import LINK_BETA_SDS, LatentFamily, dispersion_block
+from covreg_jax.families.family import Moments
+from covreg_jax.families.latent_family import LatentFamily
 from covreg_jax.families.links import LOG, LOGIT
+from covreg_jax.numerics.elementwise import softplus
 from covreg_jax.priors.blocks import Block, Bounded, Positive
 from covreg_jax.priors.defaults import PriorInputs, Scales
 from covreg_jax.solvers.latent.quadrature import Observations
 
+_DISPERSION_SHARE, _LOG_DISPERSION_SD = 0.25, 1.5
+_LARGEST_RATE = 1e18  # that NumPy draws a count for
 _TERMS = np.arange(33.0)  # of Tweedie's series, which reach 8 sds to each side of the largest
 _NEGLIGIBLE = 1e-7
+
+
+class Binomial(LatentFamily):
+    """k successes in n trials, each with the probability 1/(1 + exp(−η))."""
+
+    link = LOGIT
+    support = "successes"
+    if_overdispersed = 'nugget="~ 1"'
+    log_concave = True
+
+    def log_density(self, observations: Observations, eta: jax.Array) -> jax.Array:
+        return observations.response * eta - _trials(observations) * softplus(eta)
+
+    def constant(self, observations: Observations) -> Any:
+        k, n = observations.response, _trials(observations)
+        return gammaln(n + 1.0) - gammaln(k + 1) - gammaln(n - k + 1)
+
+    def sample(self, given: Observations, eta: np.ndarray, random: np.random.Generator) -> Any:
+        return random.binomial(np.int64(_trials(given)), special.expit(eta)).astype(float)
+
+    def cdf(self, observations: Observations, eta: np.ndarray) -> np.ndarray:
+        k, n = np.floor(observations.response), _trials(observations)
+        return np.where(
+            k >= n, 1.0, _from_zero(k, special.betainc(n - k, k + 1, special.expit(-eta)))
+        )
+
+    def inverse_information(self, given: Observations, eta: np.ndarray) -> Any:
+        return (2 + 2 * np.cosh(eta)) / _trials(given)
+
+    def exceedance(self, moments: Moments, threshold: float, *, observation: bool) -> np.ndarray:
+        """Always that of the probability, since a map has no number of trials."""
+        return super().exceedance(moments, threshold, observation=False)
+
+    def scales(self, response: np.ndarray, sites: Sites) -> Scales:
+        """Each row's logit, with one more trial at the overall rate."""
+        n = (sites.extras or {}).get("trials", np.ones(len(response)))
+        overall = (response.sum() + 0.5) / (n.sum() + 1)
+        working = special.logit((response + overall) / (n + 1)) - sites.offset
+        return Scales(working, np.mean((response == 0) | (response == n)), LOGIT.beta_sds)
+
+
+class Poisson(LatentFamily):
+    """A count with the mean μ = exp(η)."""
+
+    link = LOG
+    support = "counts"
+    if_overdispersed = 'family="negative_binomial", or nugget="~ 1"'
+    log_concave = True
+
+    def log_density(self, observations: Observations, eta: jax.Array) -> jax.Array:
+        return observations.response * eta - jnp.exp(eta)
+
+    def constant(self, observations: Observations) -> Any:
+        return -gammaln(observations.response + 1)
+
+    def sample(self, given: Observations, eta: np.ndarray, random: np.random.Generator) -> Any:
+        return _poisson(np.exp(eta), random)
+
+    def cdf(self, observations: Observations, eta: np.ndarray) -> np.ndarray:
+        k = np.floor(observations.response)
+        return _from_zero(k, special.gammaincc(k + 1, np.exp(eta)))
+
+    def inverse_information(self, given: Observations, eta: np.ndarray) -> Any:
+        return np.exp(-eta)
+
+    def scales(self, response: np.ndarray, sites: Sites) -> Scales:
+        return log_scales(response, sites, 0.5)
+
+
+class NegativeBinomial(Poisson):
+    """A count with the mean μ = exp(η), and the variance μ + φμ² for the `dispersion` φ."""
+
+    if_overdispersed = ""
+    shape_names = ("dispersion",)
+
+    def log_density(self, observations: Observations, eta: jax.Array) -> jax.Array:
+        k, phi = observations.response, observations.own["dispersion"]
+        odds = eta + jnp.log(phi)
+        return k * odds - (k + 1 / phi) * softplus(odds)
+
+    def constant(self, observations: Observations) -> Any:
+        k, size = observations.response, 1 / observations.own["dispersion"]
+        return gammaln(k + size) - gammaln(size) - gammaln(k + 1)
+
+    def sample(self, given: Observations, eta: np.ndarray, random: np.random.Generator) -> Any:
+        phi = given.own["dispersion"]
+        return _poisson(random.gamma(1 / phi, phi * np.exp(eta)), random)
+
+    def cdf(self, observations: Observations, eta: np.ndarray) -> np.ndarray:
+        k, phi = np.floor(observations.response), observations.own["dispersion"]
+        return _from_zero(k, special.betainc(1 / phi, k + 1, special.expit(-eta - np.log(phi))))
+
+    def inverse_information(self, given: Observations, eta: np.ndarray) -> Any:
+        return np.exp(-eta) + given.own["dispersion"]
+
+    def own_blocks(self, inputs: PriorInputs) -> dict[str, Block]:
+        return _dispersion(inputs)
 
 
 class Gamma(LatentFamily):
@@ -48,11 +148,8 @@ class Gamma(LatentFamily):
     def inverse_information(self, given: Observations, eta: np.ndarray) -> Any:
         return given.own["dispersion"]
 
-    def scales(self, response: np.ndarray, sites: Sites) -> Scales:
-        return Scales(np.log(response) - sites.offset, 0.0, LINK_BETA_SDS)
-
     def own_blocks(self, inputs: PriorInputs) -> dict[str, Block]:
-        return dispersion_block(inputs)
+        return _dispersion(inputs)
 
 
 class Beta(LatentFamily):
@@ -80,11 +177,8 @@ class Beta(LatentFamily):
         a, b = _shapes(given, eta.clip(-300, 300), special.expit)
         return ((a + b) / (a * b)) ** 2 / (special.polygamma(1, a) + special.polygamma(1, b))
 
-    def scales(self, response: np.ndarray, sites: Sites) -> Scales:
-        return Scales(special.logit(response) - sites.offset, 0.0, LINK_BETA_SDS)
-
     def own_blocks(self, inputs: PriorInputs) -> dict[str, Block]:
-        return dispersion_block(inputs, float(np.mean(inputs.response * (1 - inputs.response))))
+        return _dispersion(inputs, float(np.mean(inputs.response * (1 - inputs.response))))
 
 
 class Tweedie(LatentFamily):
@@ -120,7 +214,7 @@ class Tweedie(LatentFamily):
 
     def sample(self, given: Observations, eta: np.ndarray, random: np.random.Generator) -> Any:
         rate, shape, scale = _compound(given, eta, np.exp)
-        return random.gamma(shape * poisson(rate, random), scale)
+        return random.gamma(shape * _poisson(rate, random), scale)
 
     def cdf(self, observations: Observations, eta: np.ndarray) -> np.ndarray:
         rate, shape, scale = np.broadcast_arrays(*_compound(observations, eta, np.exp))
@@ -147,6 +241,32 @@ class Tweedie(LatentFamily):
         spread = np.hypot(1.5, log_mean / 4)
         dispersion = Positive(np.exp(log_mean / 2), spread, inputs.priors.stated("dispersion"))
         return {"dispersion": dispersion, "power": Bounded(1.01, 1.99, 1.5, 1.0)}
+
+
+def _dispersion(inputs: PriorInputs, factor: float = 1.0) -> dict[str, Block]:
+    """A dispersion of φ adds about φ/factor to the variance on the link's scale."""
+    typical = np.float64(_DISPERSION_SHARE * factor * inputs.variance)
+    return {"dispersion": Positive(typical, _LOG_DISPERSION_SD, inputs.priors.stated("dispersion"))}
+
+
+def _trials(observations: Observations) -> Any:
+    return observations.extras.get("trials", 1.0)
+
+
+def _poisson(rate: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    return random.poisson(np.minimum(rate, _LARGEST_RATE)).astype(float)
+
+
+def log_scales(response: np.ndarray, sites: Sites, small: float) -> Scales:
+    """Each row's log, once it has gained `small`, or half of what it expects if that is less."""
+    exposure = np.exp(sites.offset - np.max(sites.offset) + np.zeros(len(response)))
+    expected = exposure * (response.sum() or 1.0) / exposure.sum()
+    working = np.log(response + np.minimum(small, expected / 2).clip(1e-300)) - sites.offset
+    return Scales(working, np.mean(response == 0), LOG.beta_sds)
+
+
+def _from_zero(k: np.ndarray, cdf: np.ndarray) -> np.ndarray:
+    return np.where(k < 0, 0.0, cdf)
 
 
 def _shapes(observations: Observations, eta: Any, sigmoid: Any) -> tuple[Any, Any]:
