@@ -79,6 +79,7 @@ class Family(Part):
 
     link = IDENTITY
     latent = False  # whether the field is integrated out by expectation propagation
+    cost = 1  # of a likelihood, in normal ones
     support = "real"  # which `design.checks.support` holds the responses to
     log_concave = False  # in η, so that no site precision is negative
     additive = False  # whether it is η plus an error, which may be censored
@@ -227,7 +228,7 @@ class Family(Part):
     def log_densities(self, moments: Moments, values: np.ndarray) -> Job[np.ndarray]:
         """At each site: the log density or mass of its value, or of lying beyond that limit."""
         given = moments.observations(values)
-        by_draw = yield from by_sites(_LogDensities(self), *moments[:3], given[:2], given.own)
+        by_draw = yield from by_sites(_LogDensities(self), moments, given[:2], given.own)
         with np.errstate(all="ignore"):
             return logsumexp(by_draw, axis=0, b=moments.weights.reshape(len(by_draw), -1))
 

@@ -62,7 +62,7 @@ class Gaussian(Family):
         return eta
 
     def scores(self, moments: Moments, values: np.ndarray) -> Job[tuple[Scores, Scores]]:
-        return by_sites(Mixture.scores, *moments[:3], values)
+        return by_sites(Mixture.scores, moments, values)
 
     def residuals(self, moments: Moments, values: np.ndarray) -> dict[str, np.ndarray]:
         return {"pit": moments._replace(means=-moments.means).above(-values)}

@@ -30,6 +30,7 @@ class LatentFamily(Family):
     """A subclass gives `log_density`, and for new observations `sample` and `cdf`."""
 
     latent = pointwise = True
+    cost = 20  # since propagation factors many times
     most_left_out = 20  # since each set takes its own propagation
     failure = (
         "expectation propagation did not settle",

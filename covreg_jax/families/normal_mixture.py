@@ -104,16 +104,15 @@ def point_scores(
     return scores, {"mspe": -2 * error * shifts, "mae": -xp.sign(error) * shifts}
 
 
-def by_sites(
-    program: Callable, weights: Any, means: Any, variances: Any, by_site: Any, arguments: Any = None
-) -> Job[Any]:
+def by_sites(program: Callable, moments: tuple, by_site: Any, arguments: Any = None) -> Job[Any]:
     """`program(mixture, by_site, arguments)` in slices of one size. Its last axis is by site."""
-    count = means.shape[1]
+    mixture = Mixture(*moments[:3])
+    count = mixture.means.shape[1]
     size = min(bucket(count), _SLICE_SITES)
     sites = np.arange(-(-count // size) * size).clip(max=count - 1).reshape(-1, size)
     sliced = jax.tree.map(
         lambda x: x[:, sites].swapaxes(0, 1) if x.ndim > 1 else np.tile(x, (len(sites), 1)),
-        Mixture(weights, means, variances),
+        mixture,
     )
     call = Call(_Program.run, _Program(arguments, program), (sliced, taken(by_site, sites)))
 

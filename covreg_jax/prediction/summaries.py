@@ -9,4 +9,4 @@ from covreg_jax.runtime.jobs import Job
 
 
 def by_rows(program: Callable, family: Family, moments: Moments, arguments: Any) -> Job[Any]:
-    return by_sites(program, *moments[:3], None, arguments)
+    return by_sites(program, moments, None, arguments)
