@@ -66,10 +66,11 @@ def flags_mean_detected(frame: pd.DataFrame, columns: Columns) -> bool:
             "round, or confirm them by writing < for a non-detect and = for a measured value."
         )
     if is_reversed := looks_reversed or (says_detected and is_higher):
+        below = no & ~(np.isnan(values) & (labels == ""))  # of several responses, one may be blank
         warn(
             f"Column {column.name!r} is read as 1 or true where the response was detected, so the "
-            f"other {count_text(no.sum(), 'row')} count as below a limit. Write = for a measured "
-            "value and < for a non-detect to confirm or change that."
+            f"other {count_text(below.sum(), 'row')} count as below a limit. Write = for a "
+            "measured value and < for a non-detect to confirm or change that."
         )
     return bool(is_reversed)
 
@@ -91,9 +92,12 @@ def with_flags(
     return frame
 
 
-def as_signs(flags: pd.Series) -> pd.Categorical:
-    """Flags that mean the same whatever their column is called."""
-    return pd.Categorical.from_codes(flags.to_numpy(int), _SIGNS)
+def with_signs(rows: pd.DataFrame, columns: Columns, detected: bool) -> pd.DataFrame:
+    """Flags that were turned round become signs, which are not turned again when they are read."""
+    if not detected:
+        return rows
+    codes = rows[columns.flags].fillna(-1).to_numpy(int)
+    return rows.assign(**{str(columns.flags): pd.Categorical.from_codes(codes, _SIGNS)})
 
 
 def _labels(column: pd.Series, columns: Columns) -> pd.Series:

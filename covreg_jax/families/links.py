@@ -20,6 +20,11 @@ class Link(NamedTuple):
     high: float = np.inf
     first_variance: float = np.inf  # the most that β adds to the cavities of the first sweep
 
+    @property
+    def beta_sds(self) -> float:
+        """β's prior sd, in sds of the working response. A wide one is absurd through a link."""
+        return 10.0 if self.name == "identity" else 3.0
+
     def threshold(self, response: float) -> float:
         """η at this expected response, and ±inf where every one is above it, or none."""
         with np.errstate(divide="ignore"):
@@ -29,10 +34,10 @@ class Link(NamedTuple):
 def expected_by_quadrature(
     function: Callable[[np.ndarray], np.ndarray], mean: np.ndarray, variance: np.ndarray
 ) -> np.ndarray:
-    sd, total = np.sqrt(variance), np.zeros(np.shape(mean))
-    for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
-        total += weight * function(mean + node * sd)
-    return total
+    sd, weights = np.sqrt(variance), _WEIGHTS / _WEIGHTS.sum()
+    return np.asarray(
+        sum(w * function(mean + x * sd) for x, w in zip(_NODES, weights, strict=True))
+    )
 
 
 IDENTITY = Link("identity", np.positive, np.positive, lambda mean, _: mean)
