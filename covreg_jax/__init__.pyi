@@ -23,12 +23,12 @@ from covreg_jax.errors import CovregError as CovregError
 from covreg_jax.errors import CovregWarning as CovregWarning
 from covreg_jax.estimator import Regressor as Regressor
 from covreg_jax.families.own import register_family as register_family
-from covreg_jax.inference.adaptive.sampler import Adaptive as Adaptive
-from covreg_jax.inference.corrected.sampler import Corrected as Corrected
+from covreg_jax.inference.adaptive import Adaptive as Adaptive
+from covreg_jax.inference.corrected import Corrected as Corrected
+from covreg_jax.inference.exact import Exact as Exact
 from covreg_jax.inference.gibbs.sampler import Gibbs as Gibbs
-from covreg_jax.inference.mcmc.exact import Exact as Exact
-from covreg_jax.inference.mcmc.nuts import NUTS as NUTS
-from covreg_jax.inference.optimize.map import MAP as MAP
+from covreg_jax.inference.modes import MAP as MAP
+from covreg_jax.inference.nuts import NUTS as NUTS
 from covreg_jax.io.raster_covariates import add_covariates as add_covariates
 from covreg_jax.io.raster_covariates import raster_grid as raster_grid
 from covreg_jax.io.read import read_table as read_table
@@ -52,3 +52,4 @@ from covreg_jax.validation.experiment import run_experiment as run_experiment
 from covreg_jax.validation.wins import win_counts as win_counts
 
 __version__: str
+from covreg_jax.validation.scores import scores as scores

@@ -9,7 +9,7 @@ from textwrap import dedent
 from typing import Any
 
 import covreg_jax as cr
-from covreg_jax.inference.gibbs.functional import GibbsKernel
+from covreg_jax.inference.gibbs.sampler import GibbsKernel
 from covreg_jax.model.bound import BoundModel
 from covreg_jax.model.target import ModelTarget
 

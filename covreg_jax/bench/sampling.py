@@ -14,8 +14,8 @@ from covreg_jax.bench.children import in_child
 from covreg_jax.bench.figures import Figure
 from covreg_jax.bench.settings import Settings
 from covreg_jax.covariances.params import Params
+from covreg_jax.inference.convergence import ess, r_hat
 from covreg_jax.inference.identifiability import align
-from covreg_jax.inference.mcmc.convergence import ess, r_hat
 from covreg_jax.model.parameter_names import as_params
 from covreg_jax.runtime.machine import cores
 

@@ -16,7 +16,7 @@ from covreg_jax.bench.figures import Figure, ratio
 from covreg_jax.bench.settings import Settings
 from covreg_jax.design.splits import Holdout
 from covreg_jax.errors import CovregError
-from covreg_jax.inference.adaptive.sampler import Adaptive
+from covreg_jax.inference.adaptive import Adaptive
 from covreg_jax.runtime.environment import peak_memory_mb
 from covreg_jax.runtime.machine import cores
 from covreg_jax.validation.cross_validation import cross_validate

@@ -1,7 +1,7 @@
 """Rough time and memory of a fit, from its plan."""
 
-from covreg_jax.inference.plan import Plan
-from covreg_jax.model.expected_time import expected_seconds
+from covreg_jax.inference.problem import Plan
+from covreg_jax.model.policy import expected_seconds
 from covreg_jax.model.training import Training
 
 _DOUBT = 3  # the factor to either side of an estimate of time

@@ -64,10 +64,11 @@ class ModelFlags:
         Text,
         _model(
             "NAME",
-            "gaussian, student_t, binomial, poisson, negative_binomial, gamma, beta or tweedie.",
+            "gaussian, student_t, binomial, poisson, negative_binomial, gamma, beta or tweedie. "
+            "By response: 'binomial; gaussian'.",
         ),
     ] = None
-    trials: Annotated[Text, _model("COLUMN", "The binomial's numbers of trials.")] = None
+    trials: Annotated[Text, _model("COLUMN", "The binomial's trials. By response: 'n;'.")] = None
     censored: Annotated[
         Text, _model("COLUMN", "1 below a limit and 2 above; or true, to read '<0.5'.")
     ] = None

@@ -95,9 +95,12 @@ def _overridden(options: dict[str, Any], flags: ModelFlags) -> dict[str, Any]:
         changes["coords"] = items([flags.coords])
     if flags.smoothness is not None:
         changes["smoothness"] = typed(flags.smoothness)
-    if flags.censored is not None:
-        truths = {"true": True, "false": False}
-        changes["censored"] = truths.get(flags.censored.lower(), flags.censored)
+    for key in ("family", "trials", "censored", "error_sd", "nugget"):
+        if (text := getattr(flags, key)) is not None:
+            truths = {"true": True, "false": False} if key == "censored" else {}
+            entries = [each.strip() for each in re.split(r";(?=(?:[^`]*`[^`]*`)*[^`]*$)", text)]
+            values = [truths.get(each.lower(), each) for each in entries]
+            changes[key] = values if len(values) > 1 else values[0]
     if flags.missing_codes is not None:
         changes["missing_codes"] = [typed(code) for code in items(flags.missing_codes)]
     select = given({"method": flags.select_method, "stationary_floor": flags.stationary_floor})

@@ -14,8 +14,7 @@ import numpy as np
 from covreg_jax.covariances.component import Axes, Labels
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
-from covreg_jax.priors.blocks import Block
-from covreg_jax.priors.correlation_blocks import Correlations
+from covreg_jax.priors.blocks import Block, Correlations
 from covreg_jax.priors.defaults import PriorInputs
 
 

@@ -13,10 +13,9 @@ from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.priors import scales
 from covreg_jax.priors.blocks import Block, Positive
-from covreg_jax.priors.coefficients import LOG_SLOPE_SD, coefficient_prior
 from covreg_jax.priors.defaults import PriorInputs
 from covreg_jax.priors.joint import Ties
-from covreg_jax.priors.kernel import kernel_blocks
+from covreg_jax.priors.kernel import LOG_SLOPE_SD, coefficient_prior, kernel_blocks
 
 LOG_VARIANCE_SD = 1.5
 _SMOOTHNESS_SD, _SMOOTHNESS_SLOPE_SD = 0.7, 0.25

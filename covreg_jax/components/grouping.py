@@ -12,8 +12,7 @@ from covreg_jax.covariances.component import Axes, Labels
 from covreg_jax.covariances.levels import LevelTerms, LowRank
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
-from covreg_jax.priors.blocks import Block, Positive, Shrinking
-from covreg_jax.priors.correlation_blocks import Correlations, CovarianceMatrix
+from covreg_jax.priors.blocks import Block, Correlations, CovarianceMatrix, Positive, Shrinking
 from covreg_jax.priors.defaults import PriorInputs
 from covreg_jax.priors.standardisation import Standardiser
 from covreg_jax.util import part_names

@@ -18,9 +18,8 @@ from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.priors.blocks import Block, Shrinking
 from covreg_jax.priors.defaults import PriorInputs
-from covreg_jax.priors.joint import Ties
+from covreg_jax.priors.joint import RangeOrder, Ties
 from covreg_jax.priors.kernel import log_range
-from covreg_jax.priors.range_order import RangeOrder
 from covreg_jax.priors.specification import Priors
 from covreg_jax.util.part_names import MAIN, suffix
 

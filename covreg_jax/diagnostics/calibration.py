@@ -122,7 +122,7 @@ def totals(fit: Fitted, loo: pd.DataFrame) -> Totals | None:
     None where rows are censored. A left side whose mean has no way back stays as it is.
     """
     training = training_of(fit)
-    if training.model.censored:
+    if training.model.distribution.censored:
         return None
     observed, predicted = loo["observed"].to_numpy(), loo["mean"].to_numpy()
     if scale := own_scale(fit):
@@ -136,4 +136,5 @@ def own_scale(fit: Fitted) -> ResponseScale | None:
     """The exponential of Student's t has no mean."""
     training = training_of(fit)
     scale = response_scale(training)
-    return None if scale and training.model.family == "student_t" and not scale.straight else scale
+    heavy = (kind := training.model.columns.kind) and kind.family == "student_t"
+    return None if scale and heavy and not scale.straight else scale

@@ -11,7 +11,7 @@ from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.diagnostics.accessors import least_squares_residuals
-from covreg_jax.inference.optimize.map import MAP
+from covreg_jax.inference.modes import MAP
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.local_parameters import blocks, over_draws
 

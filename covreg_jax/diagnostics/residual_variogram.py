@@ -17,6 +17,7 @@ from covreg_jax.errors import CovregError
 from covreg_jax.model import methods
 from covreg_jax.model.fit import Fit
 from covreg_jax.runtime.machine import float64
+from covreg_jax.solvers.latent.quadrature import ABOVE, BELOW, Observations
 from covreg_jax.solvers.linalg.padding import bucket, padded
 from covreg_jax.util.lonlat import great_circle
 
@@ -38,6 +39,8 @@ class _Pairs(NamedTuple):
 def residual_variogram(fit: Any, by: Any = None, *, bins: int = 8, seed: int = 0) -> pd.DataFrame:
     """Half the mean squared difference of the residuals from the mean's formula, by distance.
 
+    Under a link the residuals are of each response on the link's scale, such as log(z + ½).
+
     Args:
         fit: A `Fit`, or a `Selection` for its best candidate.
         by: How to split the rows into levels: by region, by a covariate or by a Series.
@@ -56,11 +59,6 @@ def residual_variogram(fit: Any, by: Any = None, *, bins: int = 8, seed: int = 0
     if isinstance(bins, bool) or not isinstance(bins, Integral) or not 1 <= bins <= 100:
         raise CovregError(f"bins is a whole number from 1 to 100, not {bins!r}.")
     best, random, tables = single(fit), methods.generator(seed), []
-    if best.model.structure.family.latent:
-        raise CovregError(
-            "A residual variogram is for a normal response with no censoring or boxcox(). Map the "
-            "quantile residuals instead, with cr.plot.errors."
-        )
     sites = best.sites
     occasion = occasions(sites)
     for name, levels in splits(fit.training, by).items():
@@ -128,25 +126,47 @@ def _variogram(
     def semivariance(columns: np.ndarray) -> np.ndarray:
         return averaging @ (columns[first] - columns[second]) ** 2 / 2
 
+    family, real = fit.training.model.distribution, sites.take(np.arange(count))
+    response, censoring = fit.training.response[pairs.rows], (real.extras or {}).get("censoring", 0)
+    floor, ceiling = (_limits(response, censoring == side, side) for side in (BELOW, ABOVE))
+
+    def working(values: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return family.scales(values.clip(floor, ceiling), real).working + real.offset
+
+    means = (draws.beta @ real.designs["mean"].T + real.offset).T
     expected, simulated = [], []
-    for k in range(_DRAWS):
+    for k, mean in enumerate(means.T[:, :, None]):
         with float64():
             matrix = np.asarray(_covariance(fit.training.model.structure, draws.select(k), sites))
         matrix, own = matrix[:count, :count], np.diag(matrix)
-        expected.append(averaging @ ((own[first] + own[second]) / 2 - matrix[first, second]))
-        simulated.append(semivariance(_root(matrix) @ random.normal(size=(count, _REPEATS))))
-    means = (draws.beta @ sites.designs["mean"].T + sites.offset).T[:count]
+        normal = _root(matrix) @ random.normal(size=(count, _REPEATS))
+        given = Observations(None, real.extras or {}, family.own(draws.select(k)))
+        values = family.drawn(given, (mean + normal).T, random)
+        simulated.append(semivariance(np.transpose([working(each) for each in values]) - mean))
+        # Exact for η. What a family adds to that is simulated.
+        added = (simulated[-1] - semivariance(normal)).mean(axis=1)
+        expected.append(
+            added + averaging @ ((own[first] + own[second]) / 2 - matrix[first, second])
+        )
     lower, upper = np.quantile(np.hstack(simulated), [0.025, 0.975], axis=1)
     return pd.DataFrame(
         {
             "distance": averaging @ pairs.distance,
             "pairs": counts[used],
-            "observed": semivariance(fit.training.response[pairs.rows, None] - means).mean(axis=1),
+            "observed": semivariance(working(response)[:, None] - means).mean(axis=1),
             "expected": np.mean(expected, axis=0),
             "lower": lower,
             "upper": upper,
         }
     )
+
+
+def _limits(response: np.ndarray, censored: Any, side: int) -> np.ndarray:
+    """Each row's limit on one side: of those that occur, the nearest that its value allows."""
+    sign = 1 if side == BELOW else -1
+    limits = np.append(-np.inf, np.sort(sign * response[censored & np.isfinite(response)]))
+    return sign * limits[np.searchsorted(limits, sign * response, side="right") - 1]
 
 
 def _root(matrix: np.ndarray) -> np.ndarray:

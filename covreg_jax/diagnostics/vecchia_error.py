@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.errors import CovregError, warn
-from covreg_jax.inference.optimize.map import MAP
+from covreg_jax.inference.modes import MAP
 from covreg_jax.model import parameter_names
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.fitting import FitOptions, fitting

@@ -16,16 +16,14 @@ from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.families.links import IDENTITY, expected_by_quadrature
 from covreg_jax.families.normal_mixture import Mixture, Scores, by_sites
-from covreg_jax.priors.blocks import Block, Positive
-from covreg_jax.priors.coefficients import LOG_SLOPE_SD, coefficient_prior
-from covreg_jax.priors.correlation_blocks import Correlations
+from covreg_jax.priors.blocks import Block, Correlations, Positive
 from covreg_jax.priors.defaults import PriorInputs, Scales
 from covreg_jax.priors.joint import Prior
+from covreg_jax.priors.kernel import LOG_SLOPE_SD, coefficient_prior
 from covreg_jax.runtime.jobs import Job, taken
 from covreg_jax.solvers.latent.quadrature import Observations, Tilted
 from covreg_jax.util.part_names import NUGGET, loading
 
-PredictiveDistribution = Mixture
 _NUGGET_SHARE, _LOG_NUGGET_SD = 0.1, 2.0
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.inference.evaluation import Point, params_at
-from covreg_jax.inference.optimize.modes import (
+from covreg_jax.inference.modes import (
     DECISIVE,
     distinct,
     learn_geometry,
@@ -24,9 +24,16 @@ from covreg_jax.inference.optimize.modes import (
     subsampled,
     with_information_sample,
 )
-from covreg_jax.inference.plan import CHECKING, NEIGHBORS, PILOT, SUBSAMPLES, named
-from covreg_jax.inference.posterior import Posterior
-from covreg_jax.inference.problem import Draws, Problem
+from covreg_jax.inference.problem import (
+    CHECKING,
+    NEIGHBORS,
+    PILOT,
+    SUBSAMPLES,
+    Draws,
+    Posterior,
+    Problem,
+    named,
+)
 from covreg_jax.runtime.jobs import Job, Step
 from covreg_jax.solvers.dense.solver import Dense
 from covreg_jax.solvers.vecchia.geometry import VecchiaGeometry

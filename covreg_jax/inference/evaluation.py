@@ -8,8 +8,7 @@ import numpy as np
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.families.family import Conditional
-from covreg_jax.inference.posterior import Posterior
-from covreg_jax.inference.problem import Problem
+from covreg_jax.inference.problem import Posterior, Problem
 from covreg_jax.priors.joint import Prior
 from covreg_jax.runtime.jobs import Call, Job, calling, taken
 

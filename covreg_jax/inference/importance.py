@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaln, logsumexp, softmax
 
-from covreg_jax.inference.optimize.optimisers import Laplace
+from covreg_jax.inference.optimisers import Laplace
 
 MOST_COMPONENTS = 14  # as a rule
 _IN_CACHE = 256  # points

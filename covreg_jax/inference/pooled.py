@@ -31,12 +31,10 @@ from covreg_jax.families.family import Conditional
 from covreg_jax.families.gaussian import mean_columns
 from covreg_jax.inference.evaluation import betas
 from covreg_jax.inference.importance import MOST_COMPONENTS, Adaptation, resampled
-from covreg_jax.inference.optimize.modes import scatter_of_starts
-from covreg_jax.inference.optimize.optimisers import Laplace, approximate, maximise
+from covreg_jax.inference.modes import scatter_of_starts
+from covreg_jax.inference.optimisers import Laplace, approximate, maximise
 from covreg_jax.inference.pareto import smoothed
-from covreg_jax.inference.plan import SAMPLING
-from covreg_jax.inference.posterior import Posterior
-from covreg_jax.inference.problem import Draws, Problem
+from covreg_jax.inference.problem import SAMPLING, Draws, Posterior, Problem
 from covreg_jax.inference.reparameterisation import along_ridge
 from covreg_jax.priors.joint import Prior
 from covreg_jax.priors.standardisation import Scaling, Standardiser

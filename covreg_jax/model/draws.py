@@ -10,7 +10,7 @@ import pandas as pd
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
-from covreg_jax.inference.plan import Plan
+from covreg_jax.inference.problem import Plan
 from covreg_jax.model.parts import Part
 from covreg_jax.model.training import Training
 from covreg_jax.prediction.conditioning import Conditioning
@@ -63,8 +63,9 @@ class PosteriorDraws:
         return max(usual, min(2 * usual, _FOR_SURFACES))
 
     def own(self, count: int) -> dict[str, np.ndarray]:
-        """The family's parameters in those draws."""
-        return self.training.model.structure.family.own(self.thinned(count))
+        """The families' parameters in those draws: the focus's also under their plain names."""
+        model, params = self.training.model, self.thinned(count)
+        return model.structure.family.own(params) | model.distribution.own(params)
 
     def scaled_sites(
         self, frame: pd.DataFrame, *, nugget: bool = False, part: Part | None = None

@@ -82,7 +82,7 @@ def describe(tie: Recalibration) -> str:
 def _log_rate(training: Training) -> float:
     """The natural log of the response for each unit of the surface, or 0 if that is no log."""
     family: Any = training.model.distribution
-    if family.latent:
+    if family.linked or family.approximate:
         return float(family.link.name == "log")
     return LOG_RATES.get(training.encoder.transform or "", 0.0)
 

@@ -13,8 +13,8 @@ import xarray as xr
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import CovregError
+from covreg_jax.inference import convergence
 from covreg_jax.inference.identifiability import Symmetry, rotation_toward
-from covreg_jax.inference.mcmc import convergence
 from covreg_jax.inference.problem import Draws, Problem
 from covreg_jax.model import derived, methods, parameter_names
 from covreg_jax.model.draws import PosteriorDraws

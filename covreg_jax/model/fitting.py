@@ -10,12 +10,10 @@ import numpy as np
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import warn
 from covreg_jax.inference.approximation import checked_against_dense, run_pilot
-from covreg_jax.inference.plan import as_one_task
-from covreg_jax.inference.problem import Draws, Problem, StoppingRule
+from covreg_jax.inference.problem import Draws, Problem, StoppingRule, as_one_task
 from covreg_jax.model import methods
-from covreg_jax.model.expected_time import seconds_by_stage
 from covreg_jax.model.fit import Fit
-from covreg_jax.model.policy import rounded_sizes
+from covreg_jax.model.policy import rounded_sizes, seconds_by_stage
 from covreg_jax.model.smoothness import with_smoothness
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.jobs import Job, Progress

@@ -7,13 +7,13 @@ from typing import Any, cast
 import numpy as np
 
 from covreg_jax.errors import CovregError
-from covreg_jax.inference.adaptive.sampler import Adaptive
-from covreg_jax.inference.corrected.sampler import Corrected
+from covreg_jax.inference.adaptive import Adaptive
+from covreg_jax.inference.corrected import Corrected
+from covreg_jax.inference.custom import Custom, External, Kernel
+from covreg_jax.inference.exact import Exact
 from covreg_jax.inference.gibbs.sampler import Gibbs
-from covreg_jax.inference.mcmc.custom import Custom, External, Kernel
-from covreg_jax.inference.mcmc.exact import Exact
-from covreg_jax.inference.mcmc.nuts import NUTS
-from covreg_jax.inference.optimize.map import MAP
+from covreg_jax.inference.modes import MAP
+from covreg_jax.inference.nuts import NUTS
 from covreg_jax.inference.problem import Sampler
 from covreg_jax.solvers.dense.solver import Dense
 from covreg_jax.solvers.protocol import Solver

@@ -17,7 +17,6 @@ from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.model.parts import Part, find_part
 from covreg_jax.model.summary import Summary
 from covreg_jax.model.training import Training
-from covreg_jax.prediction import observations
 from covreg_jax.runtime.jobs import Job, concatenated, reporting, together
 from covreg_jax.runtime.scheduler import run
 from covreg_jax.solvers.linalg.padding import bucket, padded
@@ -142,7 +141,7 @@ class Mixing:
         for rows, stage in _blocks(len(frame), draws):
             mixing = self.observed_job(frame.iloc[rows], draws)
             mixture, complete = yield from reporting(mixing, *stage)
-            job = observations.log_densities(family, mixture, values[rows])
+            job = family.log_densities(mixture, values[rows])
             densities = yield from reporting(job, *stage)
             measured = (mixture.extras or {}).get("censoring", 0) == 0
             found[rows] = np.where(

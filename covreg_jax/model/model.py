@@ -39,6 +39,8 @@ class Model(Specification):
     Args:
         formula: The response and its mean m, as in "log(rain) ~ elevation". A term such as
             (1 | station) adds random effects. A list has a formula for each of several responses.
+            `family`, `trials`, `censored`, `error_sd` and `nugget` may then be lists too, with None
+            for a response that has none.
         coords: One to three columns.
         variance: The formula for w, in the log variance.
         kernel: The formula for x, which sets the range and direction.

@@ -8,16 +8,25 @@ import numpy as np
 
 from covreg_jax.covariances.correlations import CORRELATIONS
 from covreg_jax.covariances.structure import CovarianceStructure
-from covreg_jax.inference.adaptive.sampler import Adaptive
-from covreg_jax.inference.corrected.sampler import Corrected
-from covreg_jax.inference.optimize.map import MAP
-from covreg_jax.inference.plan import GRADIENT_COST, Plan
-from covreg_jax.inference.problem import Need, Sampler
+from covreg_jax.inference.adaptive import Adaptive
+from covreg_jax.inference.corrected import Corrected
+from covreg_jax.inference.modes import MAP
+from covreg_jax.inference.problem import (
+    CHECKING,
+    GRADIENT_COST,
+    MODE,
+    NEIGHBORS,
+    PILOT,
+    SUBSAMPLES,
+    Need,
+    Plan,
+    Sampler,
+)
 from covreg_jax.model.methods import SamplerLike, SolverLike, as_sampler, as_solver
 from covreg_jax.model.refusals import check_sampler
 from covreg_jax.model.specification import Specification
 from covreg_jax.priors.joint import Prior
-from covreg_jax.runtime.machine import backend, is_batched
+from covreg_jax.runtime.machine import backend, cores, is_batched
 from covreg_jax.solvers.dense.solver import MAX_DENSE_ROWS, Dense
 from covreg_jax.solvers.protocol import Solver
 from covreg_jax.solvers.vecchia.solver import Vecchia
@@ -44,6 +53,10 @@ _EXACT_PREDICTION_DRAWS = ((1000, 200), (2000, 50), (2500, 16), (np.inf, 8))  # 
 _OVERSAMPLING = ((1500, 4.0), (np.inf, 2.5))  # by the most rows: with few, the tails are longer
 _HUGE = 50_000  # so many rows leave little doubt about the parameters
 _ROWS_AT_ONCE = 2_000_000
+
+_COMPILING_SECONDS = 5
+_GRADIENTS_TO_MODE, _SCORINGS_TO_MODE, _LAST_SCORINGS = 40, 12, 4
+_PREPARING_SECONDS = 2e-5  # for each row of large data, on one core
 
 
 class Budget(NamedTuple):
@@ -230,3 +243,29 @@ def _pads_wastefully(sizes: np.ndarray) -> bool:
 
 def _by_size(table: tuple[tuple[float, Value], ...], size: int) -> Value:
     return next(value for most, value in table if size <= most)
+
+
+def expected_seconds(plan: Plan, sizes: np.ndarray, parameters: int) -> float:
+    return sum(seconds_by_stage(plan, sizes, parameters).values())
+
+
+def seconds_by_stage(plan: Plan, sizes: np.ndarray, parameters: int) -> dict[str, float]:
+    """On the clock, for the stages that the plan has, in their order."""
+    seconds, rows, search = plan.likelihood_seconds, int(sizes.sum()), plan.surrogate or plan
+    scoring = parameters + 1
+    each = _SCORINGS_TO_MODE * scoring if search.scoring else _GRADIENTS_TO_MODE * GRADIENT_COST
+    searching = min(parameters, plan.most_starts) * each * search.likelihood_seconds
+    searching += _COMPILING_SECONDS * cores()
+    stages = {MODE: searching}
+    if plan.pilot_rows:
+        last = GRADIENT_COST if plan.information_rows else scoring
+        stages = {
+            PILOT: searching,
+            NEIGHBORS: _PREPARING_SECONDS * rows * cores(),
+            SUBSAMPLES: _LAST_SCORINGS * seconds * scoring * sum(plan.subsamples) / rows,
+            MODE: _LAST_SCORINGS * seconds * last,
+        }
+    for stage, more in plan.sampler.seconds(plan, parameters).items():
+        stages[stage] = stages.get(stage, 0.0) + more
+    stages[CHECKING] = plan.exact_checks * Dense().seconds(sizes)
+    return {stage: total / cores() for stage, total in stages.items() if total}

@@ -11,7 +11,7 @@ import pandas as pd
 
 from covreg_jax.design.grids import system_of
 from covreg_jax.errors import CovregError, note, with_notes
-from covreg_jax.inference.optimize.map import MAP
+from covreg_jax.inference.modes import MAP
 from covreg_jax.io.coordinates import coordinates
 from covreg_jax.io.shapes import Shapes
 from covreg_jax.model import methods
@@ -25,7 +25,6 @@ from covreg_jax.model.policy import choose_solver
 from covreg_jax.model.secondary import with_secondary
 from covreg_jax.model.suggested_sites import suggest
 from covreg_jax.model.summary import Summary
-from covreg_jax.prediction import observations
 from covreg_jax.prediction.recalibration import Recalibration
 from covreg_jax.prediction.regions import Regions
 from covreg_jax.runtime.jobs import Progress
@@ -215,13 +214,13 @@ class Predictive(Mixing, Public):
             raise CovregError("A part has no noise. Leave out nugget and observation.")
         for fit in fits:
             frame = fit.new_rows(frame)
-        family: Any = self.training.model.distribution
         surfaces = self.given(frame, names)._surfaces(
             frame, draws, nugget or observation, random, progress, names, part
         )
         values = surfaces.means
-        if family.latent and (observation or (nugget and not family.linked)):
-            values = observations.drawn(family, surfaces.observations(), values, random)
+        if nugget or observation:
+            family, given = self.training.model.structure.family, surfaces.observations()
+            values = family.drawn(given, values, random, observation=observation)
         columns = pd.RangeIndex(len(values), name="draw")
         if isinstance(response, list | tuple):
             columns = pd.MultiIndex.from_product([pd.Index(names, name="response"), columns])

@@ -8,7 +8,7 @@ import pandas as pd
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import CovregError
-from covreg_jax.inference.mcmc.chains import key_from
+from covreg_jax.inference.chains import key_from
 from covreg_jax.io.read import as_frame
 from covreg_jax.model import methods
 from covreg_jax.model.bound import checked_params, shapes_of

@@ -14,10 +14,9 @@ import numpy as np
 
 from covreg_jax.covariances.correlations import ANY_HALF_INTEGER, HALF_INTEGERS
 from covreg_jax.covariances.params import Params
-from covreg_jax.inference.optimize.map import MAP
-from covreg_jax.inference.optimize.optimisers import approximate, maximise
-from covreg_jax.inference.posterior import Posterior
-from covreg_jax.inference.problem import Problem
+from covreg_jax.inference.modes import MAP
+from covreg_jax.inference.optimisers import approximate, maximise
+from covreg_jax.inference.problem import Posterior, Problem
 from covreg_jax.model.policy import budget_of, choose_solver, rounded_sizes
 from covreg_jax.model.training import Training
 from covreg_jax.priors.joint import Prior

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 from threadpoolctl import threadpool_limits
 
-from covreg_jax.errors import CovregError, warn
-from covreg_jax.model.back_transform import left_thresholds, response_scale
+from covreg_jax.errors import CovregError, note, warn
+from covreg_jax.families.family import Moments
+from covreg_jax.model.back_transform import left_thresholds, linked_thresholds, response_scale
 from covreg_jax.model.local_parameters import local_means
 from covreg_jax.prediction.site_selection import Loss, SiteSelection, ThresholdDoubt, Variance
 from covreg_jax.priors.scales import some_rows
@@ -39,15 +41,24 @@ def suggest(
         )
     tables = [rows] if over is None else [rows, _usable(fit, over, most, "cells of the map")]
     both = pd.concat([_predictors(fit, table) for table in tables], ignore_index=True)
-    mean, covariance = run(_posterior(fit, both), progress)
+    mixture, covariance = run(_posterior(fit, both), progress)
     own, cells = slice(len(rows)), slice(len(both) - len(tables[-1]), None)
     variance = covariance.diagonal()[cells]
     loss: Loss = Variance(variance)
-    if threshold is not None:
+    family, mean = fit.training.model.distribution, mixture.average(mixture.means)
+    if threshold is not None and family.linked:
+        (limit,), _ = linked_thresholds(fit.training, [threshold])
+        chance = family.exceedance(mixture.at(cells), limit, observation=False)
+        loss = ThresholdDoubt(variance, ndtri(chance.clip(1e-300, 1 - 1e-16)))
+    elif threshold is not None:
         (limit,) = left_thresholds(fit.training, response_scale(fit.training), [threshold])
         loss = ThresholdDoubt(variance, (mean[cells] - limit) / np.sqrt(variance))
     nugget = sum(weight * local_means(each, rows)["nugget"] for weight, each in fit.components)
     noise = np.asarray(nugget) + fit.training.new_sites(rows).error_variance
+    at = mixture.at(own)
+    noise += family.working_variance(at._replace(variances=at.variances + noise))
+    if family.approximate:
+        note("A new observation counts as the normal one that is expected to tell as much.")
     search = SiteSelection(covariance[own, own], covariance[own, cells], noise, variance, loss)
     if threshold is not None and not search.losses([])[0] > 1e-12:
         raise CovregError(
@@ -71,12 +82,15 @@ def _usable(fit: Any, table: Any, most: int, what: str) -> pd.DataFrame:
 
 def _predictors(fit: Any, frame: pd.DataFrame) -> pd.DataFrame:
     columns = fit.training.model.columns
-    names = [*columns.predictors, *(name for name in columns.grouping if has_column(frame, name))]
+    names = [
+        *columns.predictors,
+        *(n for n in (*columns.grouping, columns.trials) if n and has_column(frame, n)),
+    ]
     return pd.DataFrame({name: find_column(frame, name).array for name in names})
 
 
-def _posterior(fit: Any, frame: pd.DataFrame) -> Job[tuple[np.ndarray, np.ndarray]]:
-    """The surface's mean and covariance, with the variances that `predict` gives.
+def _posterior(fit: Any, frame: pd.DataFrame) -> Job[tuple[Moments, np.ndarray]]:
+    """The surface's moments and covariance, with the variances that `predict` gives.
 
     By the law of total covariance it is that of the draws' means, plus the mean of the draws'
     own. For the second, the correlations are those under typical parameters.
@@ -93,7 +107,7 @@ def _posterior(fit: Any, frame: pd.DataFrame) -> Job[tuple[np.ndarray, np.ndarra
     matrix *= np.outer(scale, scale)
     mean = mixture.weights @ mixture.means
     deviations = np.sqrt(mixture.weights)[:, None] * (mixture.means - mean)
-    return mean, matrix + deviations.T @ deviations
+    return mixture, matrix + deviations.T @ deviations
 
 
 def _with_results(rows: pd.DataFrame, losses: np.ndarray) -> pd.DataFrame:

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from covreg_jax.errors import CovregError, warn
-from covreg_jax.families.family import Moments, PredictiveDistribution
+from covreg_jax.families.family import Moments
 from covreg_jax.families.gaussian import Gaussian
+from covreg_jax.families.normal_mixture import Mixture, by_sites
 from covreg_jax.model.back_transform import left_thresholds, linked_thresholds, response_scale
 from covreg_jax.model.parts import Part
 from covreg_jax.model.training import Training
-from covreg_jax.prediction import observations
-from covreg_jax.prediction.summaries import by_rows
 from covreg_jax.runtime.jobs import Job
 from covreg_jax.util.names import count_text
 
@@ -88,7 +87,7 @@ class Summary:
         family, scale, order = self._family, self._scale, [2, 0, 1]
         noisy = family.with_errors(mixture) if self.nugget else mixture
         arguments = (self._probabilities, self._limits)
-        moments, quantiles, chances = yield from by_rows(_summary, family, noisy, arguments)
+        moments, quantiles, chances = yield from by_sites(_summary, noisy, None, arguments)
         back = []
         if averages is not None:
             values, shares = averages[..., 1:], self._probabilities[order]
@@ -107,7 +106,7 @@ class Summary:
         whole: Any = []
         if slopes is not None:
             shifted = mixture._replace(means=mixture.means + slopes[:, None])
-            whole = (yield from by_rows(_summary, family, shifted, arguments))[:2]
+            whole = (yield from by_sites(_summary, shifted, None, arguments))[:2]
         return np.vstack([moments, quantiles[:2], *back, chances, *whole])
 
     def _under_link(self, mixture: Moments, noisy: Moments, quantiles: np.ndarray) -> list:
@@ -115,7 +114,7 @@ class Summary:
         middle = family.response_quantiles(noisy, self._probabilities, quantiles)[[2, 0, 1]]
         found = np.vstack([mixture.average(family.expected(mixture)), middle])
         if self._observation:
-            found = np.vstack([found, observations.summaries(family, mixture, self._level)])
+            found = np.vstack([found, family.summaries(mixture, self._level)])
         if scale is not None:
             found = scale.of(found)
             if self._observation:  # its sd has no origin
@@ -128,7 +127,7 @@ class Summary:
         return [found, *(1 - above(np.nextafter(x, -np.inf)) for x in self._thresholds)]
 
 
-def _summary(mixture: PredictiveDistribution, _: None, arguments: tuple) -> tuple[jax.Array, ...]:
+def _summary(mixture: Mixture, _: None, arguments: tuple) -> tuple[jax.Array, ...]:
     quantiles = jax.lax.map(mixture.quantile, arguments[0])
     chances = jax.lax.map(mixture.exceedance, arguments[1])
     return jnp.stack([mixture.mean(), mixture.sd()]), quantiles, chances

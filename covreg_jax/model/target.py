@@ -8,7 +8,7 @@ import numpy as np
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import CovregError
-from covreg_jax.inference.mcmc.custom import External, Target, Theta, with_beta
+from covreg_jax.inference.custom import External, Target, Theta, with_beta
 from covreg_jax.inference.problem import Draws, Problem, Sampler
 from covreg_jax.model import methods
 from covreg_jax.model.bound import checked_params, in_float64, shapes_of

@@ -9,9 +9,7 @@ import numpy as np
 from covreg_jax.design.encoder import Encoder, LeftOut
 from covreg_jax.design.formula.parser import INTERCEPT
 from covreg_jax.errors import collected_warnings, warn
-from covreg_jax.inference.plan import Plan
-from covreg_jax.inference.posterior import Posterior
-from covreg_jax.inference.problem import Problem
+from covreg_jax.inference.problem import Plan, Posterior, Problem
 from covreg_jax.io.read import as_frame
 from covreg_jax.model.data import Data
 from covreg_jax.model.methods import SamplerLike, SolverLike

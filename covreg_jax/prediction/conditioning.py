@@ -18,7 +18,7 @@ from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.errors import note, warn
-from covreg_jax.inference.mcmc.chains import key_from, raw_key
+from covreg_jax.inference.chains import key_from, raw_key
 from covreg_jax.priors.joint import Prior
 from covreg_jax.runtime.jobs import Call, Job, Step, calling, reporting, stacked, taken
 from covreg_jax.solvers.dense.solver import Dense

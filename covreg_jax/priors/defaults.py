@@ -7,9 +7,8 @@ import numpy as np
 
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
-from covreg_jax.priors.distributions import Distribution
 from covreg_jax.priors.joint import Prior, Ties
-from covreg_jax.priors.specification import Priors
+from covreg_jax.priors.specification import Distribution, Priors
 from covreg_jax.priors.standardisation import Scaling, Standardiser
 from covreg_jax.runtime.jobs import taken
 

@@ -1,4 +1,4 @@
-"""The automatic priors for the kernel's Ψ and Γ.
+"""The automatic priors for the coefficients of a formula, and for the kernel's Ψ and Γ.
 
 They depend on whether the coordinates share a unit, as on a map, or not, as with depth. A long thin
 survey may be either, and only the response can tell. Both readings turn with the map.
@@ -14,11 +14,13 @@ from scipy.special import logsumexp
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.priors import blocks as prior_blocks
 from covreg_jax.priors import scales
-from covreg_jax.priors.blocks import Block
-from covreg_jax.priors.coefficients import coefficient_prior
+from covreg_jax.priors.blocks import Block, Coefficients
 from covreg_jax.priors.defaults import PriorInputs
 from covreg_jax.priors.scales import dimension_of, range_scale, some_rows, time_scale
-from covreg_jax.priors.specification import Priors
+from covreg_jax.priors.specification import Distribution, Priors
+
+LOG_SLOPE_SD = 0.5  # of the log variance or log nugget, over one sd of a covariate
+_COLUMNS_AT_FULL_SCALE = 4  # more columns than this share the same prior variance
 
 _ELONGATED = 5.0  # a smaller ratio of axes is well within the prior for the anisotropy
 _LOG_BAYES_FACTOR = 2.0
@@ -26,6 +28,37 @@ _MOST_ROWS, _MOST_SEARCHED = 240, 50_000
 _KEPT_SHARE, _FLAT = 0.9, 1e-10
 _RANGES_IN_SDS = np.array([-1.5, -0.9, -0.3, 0.3, 0.9, 1.5])
 _NUGGET_RATIOS = np.logspace(-3, 1, 9)
+
+
+def coefficient_prior(
+    inputs: PriorInputs,
+    role: str,
+    stated: Distribution | None,
+    sd: float | np.ndarray,
+    intercept: tuple[np.ndarray | np.float64, np.ndarray | np.float64] | None = None,
+) -> Coefficients:
+    """`intercept` is its prior mean and sd, or None where another parameter stands for it."""
+    design, terms = inputs.sites.designs[role], inputs.terms[role]
+    sizes = np.sqrt(np.mean(design**2, axis=0))
+    count = sum(len(term.columns) for term in terms if not term.spatial)
+    shares = np.full(design.shape[1], min(1.0, np.sqrt(_COLUMNS_AT_FULL_SCALE / max(count, 1))))
+    shrunken = []
+    for term in terms:
+        columns = list(term.columns)
+        if term.spatial:
+            shares[columns] = term.shrink or 1.0  # its columns' variances sum to one
+        elif stated is not None:
+            shares[columns] = 1 / sizes[columns]
+        else:
+            shares[columns] *= term.shrink or 1.0
+        if term.spatial or (term.shrink and stated is None):
+            shrunken.append(tuple(column - (intercept is None) for column in columns))
+    scale = np.multiply.outer(sd, shares)
+    centre = np.zeros_like(scale)
+    if intercept is None:
+        return Coefficients(centre[..., 1:], scale[..., 1:], tuple(shrunken), stated)
+    centre[..., 0], scale[..., 0] = intercept
+    return Coefficients(centre, scale, tuple(shrunken), stated)
 
 
 def kernel_blocks(inputs: PriorInputs) -> dict[str, Block]:

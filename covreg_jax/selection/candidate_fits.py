@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from covreg_jax.covariances.correlations import ANY_HALF_INTEGER, HALF_INTEGERS
-from covreg_jax.inference.optimize.map import MAP
-from covreg_jax.inference.posterior import Posterior
-from covreg_jax.inference.problem import Problem
+from covreg_jax.inference.modes import MAP
+from covreg_jax.inference.problem import Posterior, Problem
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.jobs import Job
 from covreg_jax.selection.candidates import Candidate, Space

@@ -12,7 +12,7 @@ from covreg_jax.covariances.params import Params
 from covreg_jax.inference import evaluation
 from covreg_jax.inference.evaluation import Density, Point
 from covreg_jax.inference.importance import TMixture
-from covreg_jax.inference.optimize.optimisers import Laplace, differences, maximise
+from covreg_jax.inference.optimisers import Laplace, differences, maximise
 from covreg_jax.inference.problem import Problem
 from covreg_jax.runtime.jobs import Job, concatenated, taken
 

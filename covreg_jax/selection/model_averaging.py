@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.inference.evaluation import params_at
-from covreg_jax.inference.optimize.map import MAP
+from covreg_jax.inference.modes import MAP
 from covreg_jax.model import methods
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.fitting import FitOptions

@@ -10,8 +10,8 @@ import numpy as np
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.priors.blocks import Coefficients
-from covreg_jax.priors.distributions import Distribution
 from covreg_jax.priors.joint import Prior
+from covreg_jax.priors.specification import Distribution
 from covreg_jax.priors.standardisation import Scaling
 
 

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from covreg_jax.inference.optimize.optimisers import laplace_draws, maximise
+from covreg_jax.inference.optimisers import laplace_draws, maximise
 from covreg_jax.inference.problem import Draws, Problem
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.fitting import FitOptions, fitting

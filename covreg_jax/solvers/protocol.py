@@ -86,7 +86,9 @@ class HeldOut(Protocol):
 class Kriging(Protocol):
     """Divides new sites into parts. Each comes with its row numbers, and none needs another."""
 
-    most_draws_for_blocks: int | None  # if leaving out a block takes a pass over all rows
+    @property
+    def most_draws_for_blocks(self) -> int | None:
+        """If leaving out a block takes a pass over all rows."""
 
     def conditioner(self, draw_field: bool = False) -> Conditioner | None:
         """None if predictions need no state. With `draw_field`, a latent field is drawn by MCMC."""

@@ -67,7 +67,7 @@ def _named(fits: Any) -> dict[str, Predictive]:
                 f"{name!r} and {first!r} were fitted to different rows, so their scores do not "
                 "compare. Fit them to the same rows, in the same order."
             )
-        if training.model.censored != reference.model.censored or not np.allclose(
+        if training.model.columns.flags != reference.model.columns.flags or not np.allclose(
             training.response, reference.response, rtol=1e-9, atol=0
         ):
             raise CovregError(

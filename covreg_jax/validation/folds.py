@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from covreg_jax.errors import CovregError
-from covreg_jax.inference.mcmc.convergence import ess
-from covreg_jax.inference.plan import Plan
+from covreg_jax.inference.convergence import ess
+from covreg_jax.inference.problem import Plan
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.predictive import Predictive
 from covreg_jax.model.training import Training

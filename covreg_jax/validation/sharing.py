@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from covreg_jax.errors import CovregError
-from covreg_jax.inference.adaptive.sampler import Adaptive
+from covreg_jax.inference.adaptive import Adaptive
 from covreg_jax.inference.pooled import pooled_draws
 from covreg_jax.inference.problem import Draws, Problem
 from covreg_jax.model import methods

@@ -62,7 +62,7 @@ def test_terms_with_a_bar_are_read_as_in_lme4(right, terms, groups):
         ("z ~ 1", {"separable": True}, "Name the column of times"),
         (["z ~ 1", "log(z) ~ 1"], {}, "also in another formula"),
         (["z ~ q", "q ~ 1"], {}, "also in another formula"),
-        (["z ~ 1", "g ~ 1"], {"family": "poisson"}, "must all be normal"),
+        (["z ~ 1", "g ~ 1"], {"family": ["poisson"]}, "an entry for each formula"),
         (["z ~ 1", "q ~ 1"], {"response": "w"}, "no response 'w'. Choose from 'z', 'q'"),
         ([], {}, "a formula for each response"),
     ],

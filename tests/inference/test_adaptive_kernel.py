@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from covreg_jax.inference.adaptive import sampler as kernel
+from covreg_jax.inference import adaptive as kernel
 from covreg_jax.inference.importance import TMixture
 
 WALKERS = 40_000

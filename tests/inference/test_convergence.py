@@ -5,8 +5,7 @@ import pytest
 from arviz_stats.base import array_stats
 from scipy.signal import lfilter
 
-from covreg_jax.inference import pareto
-from covreg_jax.inference.mcmc import convergence
+from covreg_jax.inference import convergence, pareto
 
 AXES = {"chain_axis": 0, "draw_axis": 1}
 

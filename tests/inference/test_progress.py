@@ -1,6 +1,6 @@
 import numpy as np
 
-from covreg_jax.inference.plan import CHECKING, MODE, SAMPLING, as_one_task
+from covreg_jax.inference.problem import CHECKING, MODE, SAMPLING, as_one_task
 from covreg_jax.runtime.jobs import Step
 
 

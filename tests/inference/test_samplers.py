@@ -9,7 +9,7 @@ from scipy.special import softmax
 from support.colorado_reference import COORDS, STATIONS, stored
 
 import covreg_jax as cr
-from covreg_jax.inference.optimize.modes import find_modes
+from covreg_jax.inference.modes import find_modes
 from covreg_jax.inference.reparameterisation import along_ridge
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.scheduler import run

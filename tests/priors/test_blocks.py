@@ -6,8 +6,8 @@ import pytest
 from scipy import linalg, stats
 
 from covreg_jax.priors import blocks as blocks
-from covreg_jax.priors.distributions import parse_distribution
 from covreg_jax.priors.joint import Prior
+from covreg_jax.priors.specification import parse_distribution
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 

@@ -9,7 +9,6 @@ from scipy.special import logsumexp, ndtr
 import covreg_jax as cr
 from covreg_jax.design.splits import block_labels
 from covreg_jax.families.normal_mixture import Mixture
-from covreg_jax.prediction.scoring_rules import site_scores
 from covreg_jax.runtime import threads
 from covreg_jax.runtime.scheduler import run
 
@@ -105,7 +104,7 @@ def test_site_scores_match_their_definitions():
     weights, means, sds = np.array([0.2, 0.5, 0.3]), np.array([-4.0, 0, 9]), np.array([0.01, 1, 2])
     values = np.array([0.4, -4.3, 15.0])
     mixture = Mixture(weights, np.tile(means[:, None], 3), np.tile(sds[:, None] ** 2, 3))
-    found, _ = site_scores(mixture, values)
+    found, _ = mixture.scores(values)
 
     def cdf(x):
         return weights @ ndtr((x - means) / sds)

@@ -75,8 +75,10 @@ def _show_model(model: Any, frame: pd.DataFrame, options: dict[str, Any]) -> Non
             ("response", f"{each.encoder.response_name}, in {count_text(len(each.frame), 'row')}")
             for each in training.by_response
         ]
-    if widest.structure.family.latent:
-        rows[1:1] = [("family", " ".join([f"{widest.family}.", *training.notes]))]
+    kinds = [each.kind for each in widest.columns_by_response]
+    if any(kinds):
+        families = ", ".join(kind.family if kind else "gaussian" for kind in kinds)
+        rows.insert(len(kinds), ("family", " ".join([f"{families}.", *training.notes])))
     for reason, labels in training.left_out:
         count = count_text(len(labels), "row")
         rows.append(("left out", f"{count} where {reason}: {rows_text(labels)}"))

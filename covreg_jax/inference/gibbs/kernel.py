@@ -23,8 +23,8 @@ import numpy as np
 
 from covreg_jax.covariances import matrices, site_terms
 from covreg_jax.covariances.params import Params
-from covreg_jax.inference.mcmc.chains import iterate
-from covreg_jax.inference.posterior import Posterior
+from covreg_jax.inference.chains import iterate
+from covreg_jax.inference.problem import Posterior
 from covreg_jax.numerics import small_matrices
 from covreg_jax.priors.blocks import Block, Positive, PsiBlock, SpectralPsi
 from covreg_jax.priors.joint import Prior

@@ -1,37 +1,142 @@
-"""`cr.Gibbs`: the paper's Sampler 4, with its warm-up and its choice of steps."""
+"""`cr.Gibbs`: the paper's Sampler 4, as a sampler and as pure functions for one's own `scan`."""
 
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Protocol, runtime_checkable
+from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import CovregError
-from covreg_jax.inference.gibbs.functional import GibbsKernel
+from covreg_jax.inference.chains import MCMC, Chains
+from covreg_jax.inference.custom import Target
+from covreg_jax.inference.gibbs import kernel
 from covreg_jax.inference.gibbs.kernel import (
     CHUNK,
     VARIANCE_MOVES,
     CustomStep,
+    Info,
     Record,
     Tuning,
+    adapted,
     block_index,
     init,
     run_chunk,
 )
-from covreg_jax.inference.mcmc.chains import MCMC, Chains
-from covreg_jax.inference.mcmc.custom import Target
-from covreg_jax.inference.optimize.modes import find_modes, starting_point
+from covreg_jax.inference.modes import find_modes, starting_point
 from covreg_jax.inference.problem import Draws, Need, Problem, Sampler
 from covreg_jax.priors.blocks import Coefficients
 from covreg_jax.runtime.jobs import Call, Job, stacked
 from covreg_jax.runtime.scheduler import run
+from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.util.counts import check_counts
+from covreg_jax.util.public import Public
 
 _PSI_PROPOSALS = ("random_walk", "inverse_wishart")
 _FIRST_STEP = 0.3
 _WIDTH_IF_BATCHED = 4  # later proposals are seldom reached when three in ten are accepted
 _WALKED = "tau2 and sigma2 were updated by Metropolis steps with the process integrated out"
+
+
+class GibbsState(NamedTuple):
+    """One chain's state.
+
+    Attributes:
+        position: θ, as the target takes it.
+        beta: β, for the standardised covariates.
+        step_sizes: Block-diagonal by move. A random walk's step is this times standard normals.
+        walk_variances: Whether steps 3 to 5 could not be taken, so that random walks stand in.
+        adapted: The number of iterations of warm-up so far.
+    """
+
+    position: Any
+    beta: Any
+    step_sizes: Any
+    walk_variances: Any
+    adapted: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class GibbsKernel(Public):
+    """Every method is pure. `inference/gibbs/kernel.py` lists the steps of an iteration."""
+
+    target: Target
+    tuning: Tuning
+
+    _public: ClassVar[tuple[str, ...]] = ("init", "warmup", "step", "params")
+
+    def init(self, key: PRNGKeyArray) -> GibbsState:
+        """Start a chain.
+
+        Args:
+            key: Different keys give dispersed starts.
+
+        Returns:
+            A state whose step sizes are not yet adapted.
+        """
+        beta, steps = self.target.posterior.prior.beta_mean, self.tuning.root
+        rest = (jnp.asarray(beta), jnp.asarray(steps), jnp.array(False), jnp.zeros((), int))
+        return GibbsState(self.target.init(key), *rest)
+
+    @jax.jit
+    def step(self, key: PRNGKeyArray, state: GibbsState) -> tuple[GibbsState, Info]:
+        """One iteration, with the step sizes fixed.
+
+        Args:
+            key: A new one for each iteration.
+            state: From `init`, `warmup` or `step`.
+
+        Returns:
+            The next state, and an `Info` with each move's probability of acceptance.
+        """
+        tuning = replace(self.tuning, root=state.step_sizes)
+        inner = kernel.State(state.position, state.beta, state.walk_variances)
+        (theta, beta, walk), info = kernel.step(self.target.posterior, tuning, inner, key)
+        return state._replace(position=theta, beta=beta, walk_variances=walk), info
+
+    @jax.jit
+    def warmup(self, key: PRNGKeyArray, state: GibbsState, iterations: int) -> GibbsState:
+        """Iterate while adapting the step sizes, toward three acceptances in ten.
+
+        Args:
+            key: For all the iterations.
+            state: From `init`, or from an earlier warm-up.
+            iterations: Their number.
+
+        Returns:
+            The last state, with the average step sizes of the second half.
+        """
+        prior = self.target.posterior.prior
+
+        def advance(index: jax.Array, carry: tuple) -> tuple:
+            state, info = self.step(jax.random.fold_in(key, index), carry[0])
+            steps = adapted(prior, state.step_sizes, info.normal, info.acceptance, state.adapted)
+            weight = 1 / jnp.maximum(index - iterations // 2 + 1, 1)
+            average = carry[1] + weight * (steps @ steps.T - carry[1])
+            return state._replace(step_sizes=steps, adapted=state.adapted + 1), average
+
+        first = (state, state.step_sizes @ state.step_sizes.T)
+        state, average = jax.lax.fori_loop(0, iterations, advance, first)
+        return state._replace(step_sizes=jnp.tril(cholesky.factor(average)))
+
+    def params(self, state: GibbsState) -> Params:
+        """The chain's parameters.
+
+        Args:
+            state: Of one chain at one iteration.
+
+        Returns:
+            A `Params` for the covariates as given.
+        """
+        params = self.target.posterior.prior.params(state.position).replace(beta=state.beta)
+        return self.target.scaling.report(params)
+
+    def __repr__(self) -> str:
+        custom = "".join(f", with your step for {name}" for name, _ in self.tuning.custom)
+        return f"<Sampler 4 for {', '.join(self.target.slices)} and beta{custom}>"
 
 
 @runtime_checkable

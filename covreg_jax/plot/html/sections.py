@@ -8,7 +8,7 @@ import pandas as pd
 from covreg_jax.components.custom import describe, name_of
 from covreg_jax.diagnostics import accessors, calibration
 from covreg_jax.errors import CovregError
-from covreg_jax.inference.mcmc.convergence import ENOUGH_ESS, LARGEST_R_HAT
+from covreg_jax.inference.convergence import ENOUGH_ESS, LARGEST_R_HAT
 from covreg_jax.model import methods
 from covreg_jax.model.back_transform import LOG_RATES
 from covreg_jax.model.training import Training

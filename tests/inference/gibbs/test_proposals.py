@@ -5,8 +5,8 @@ from scipy import stats
 
 from covreg_jax.inference.gibbs import kernel
 from covreg_jax.priors import blocks
-from covreg_jax.priors.distributions import Distribution
 from covreg_jax.priors.joint import Prior
+from covreg_jax.priors.specification import Distribution
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 

@@ -9,8 +9,8 @@ from scipy.spatial.distance import cdist
 
 import covreg_jax as cr
 from covreg_jax.inference import evaluation
-from covreg_jax.inference.optimize.modes import with_information_sample
-from covreg_jax.inference.optimize.optimisers import approximate, fisher_scoring, scored
+from covreg_jax.inference.modes import with_information_sample
+from covreg_jax.inference.optimisers import approximate, fisher_scoring, scored
 from covreg_jax.model.training import Training
 from covreg_jax.prediction.conditioning import Conditioning
 from covreg_jax.runtime.jobs import taken

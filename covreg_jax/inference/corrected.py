@@ -17,10 +17,10 @@ from scipy.special import softmax
 from covreg_jax.covariances.params import Params
 from covreg_jax.inference import evaluation
 from covreg_jax.inference.approximation import with_error
+from covreg_jax.inference.chains import collect, effective_draws
 from covreg_jax.inference.evaluation import Density, densities, density, params_call
 from covreg_jax.inference.importance import Adaptation, resampled
-from covreg_jax.inference.mcmc.chains import collect, effective_draws
-from covreg_jax.inference.optimize.modes import (
+from covreg_jax.inference.modes import (
     SURROGATE_MARGIN,
     distinct,
     find_modes,
@@ -28,9 +28,8 @@ from covreg_jax.inference.optimize.modes import (
     ranked,
     surrogate_of,
 )
-from covreg_jax.inference.optimize.optimisers import Laplace, approximate, laplace_draws, maximise
-from covreg_jax.inference.plan import CHECKING, SAMPLING, Plan
-from covreg_jax.inference.problem import Draws, Problem, Sampler
+from covreg_jax.inference.optimisers import Laplace, approximate, laplace_draws, maximise
+from covreg_jax.inference.problem import CHECKING, SAMPLING, Draws, Plan, Problem, Sampler
 from covreg_jax.inference.reparameterisation import along_ridge
 from covreg_jax.runtime.jobs import Job, concatenated, taken, together, with_steps
 from covreg_jax.solvers.vecchia.solver import Vecchia

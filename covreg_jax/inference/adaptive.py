@@ -17,12 +17,12 @@ from scipy.special import expit
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.inference import evaluation
+from covreg_jax.inference.chains import MCMC, collect, effective_draws
 from covreg_jax.inference.evaluation import Density
 from covreg_jax.inference.importance import Adaptation, Components, log_sum
-from covreg_jax.inference.mcmc.chains import MCMC, collect, effective_draws
-from covreg_jax.inference.mcmc.nuts import NUTS
-from covreg_jax.inference.optimize.modes import FINE, find_modes
-from covreg_jax.inference.optimize.optimisers import Laplace
+from covreg_jax.inference.modes import FINE, find_modes
+from covreg_jax.inference.nuts import NUTS
+from covreg_jax.inference.optimisers import Laplace
 from covreg_jax.inference.problem import Draws, Problem
 from covreg_jax.inference.reparameterisation import along_ridge
 from covreg_jax.runtime.jobs import Job, stacked, taken

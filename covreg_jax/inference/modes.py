@@ -1,4 +1,4 @@
-"""The search for the posterior's modes.
+"""The search for the posterior's modes, and `cr.MAP`, which draws around the highest.
 
 A quadratic kernel often has one for each way that Γ can point. A prior on eigenvalues and a bounded
 angle has one for each order of the eigenvalues. Where covariates are in both the variance and the
@@ -8,27 +8,29 @@ Under an approximate solver the search also teaches that solver how to prepare t
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
 
 from covreg_jax.errors import CovregError
-from covreg_jax.inference.evaluation import Point, densities, params_at
-from covreg_jax.inference.optimize.optimisers import (
+from covreg_jax.inference.evaluation import Point, densities, params_at, params_call
+from covreg_jax.inference.optimisers import (
     MOST_EVALUATIONS,
     Laplace,
     Optimum,
     approximate,
     fisher_scoring,
+    laplace_draws,
     maximise,
 )
-from covreg_jax.inference.problem import Problem
+from covreg_jax.inference.problem import GRADIENT_COST, MODE, Draws, Plan, Problem, Sampler
 from covreg_jax.priors.blocks import SpectralPsi
 from covreg_jax.runtime.jobs import Call, Job, together
 from covreg_jax.runtime.private_jax import core_mesh
 from covreg_jax.solvers.protocol import Geometry
 from covreg_jax.solvers.vecchia.system import VecchiaSystem
+from covreg_jax.util.counts import check_counts
 
 _NARROW, _FOR_SLOPES, _FOR_EIGENVALUES = 0.3, 0.8, 1.5  # sds of the starts, in θ
 _STARTS_PER_ELEMENT = 4  # that is scattered widely
@@ -47,6 +49,8 @@ ROUGH, FINE = 0.05, 1e-5  # tolerances in log density
 _FINEST_SCORING = 1e-3  # differences limit its precision
 
 _MOST_ROUNDS = 3
+
+_LAST_GRADIENTS = 15
 
 
 def find_modes(
@@ -260,3 +264,49 @@ def with_information_sample(problem: Problem, random: np.random.Generator) -> Pr
 def subsampled(problem: Problem, rows: int, random: np.random.Generator) -> Problem:
     system = cast(VecchiaSystem, problem.posterior.system)  # or one that scores as it does
     return problem.with_system(system.subsample(rows, random))
+
+
+@dataclass(frozen=True, kw_only=True)
+class MAP(Sampler):
+    """The posterior's mode by BFGS, and draws from Laplace's approximation there.
+
+    The mode is that of the unconstrained parameters, such as log variances, with β integrated out.
+
+    Args:
+        draws: From the normal approximation.
+        starts: Of the optimiser. By default there are more where several modes are likely.
+
+    Example:
+        >>> cr.MAP(starts=20)
+        MAP(draws=1000, starts=20)
+    """
+
+    draws: int = 1000
+    starts: int | None = None
+
+    def __post_init__(self) -> None:
+        check_counts(self, draws=1, starts=1)
+
+    @property
+    def laplace_draws(self) -> int:
+        return self.draws
+
+    def seconds(self, plan: Plan, parameters: int) -> dict[str, float]:
+        gradients = 0 if plan.pilot_rows else _LAST_GRADIENTS + parameters
+        return {MODE: gradients * GRADIENT_COST * plan.likelihood_seconds}
+
+    def sample(self, problem: Problem, random: np.random.Generator) -> Job[Draws]:
+        prior = problem.posterior.prior
+        soon = (params_call(prior, np.zeros((1, prior.size))),)
+        best, *others = yield from find_modes(
+            problem, random, starts=self.starts, tolerance=FINE, soon=soon
+        )
+        draws = yield from laplace_draws(problem, best, self.draws, random)
+        if not others:
+            return draws
+        note = (
+            f"The draws describe only the highest of {len(others) + 1} modes. The next is "
+            f"{best.point.value - others[0].point.value:.1f} lower in log density, and "
+            "cr.Adaptive samples them all."
+        )
+        return draws._replace(notes=(*draws.notes, note))

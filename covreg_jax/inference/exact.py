@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from covreg_jax.covariances.params import Params
+from covreg_jax.inference.chains import MCMC, Chains, key_from
 from covreg_jax.inference.evaluation import params_at
-from covreg_jax.inference.mcmc.chains import MCMC, Chains, key_from
-from covreg_jax.inference.optimize.modes import find_modes
-from covreg_jax.inference.optimize.optimisers import Laplace
-from covreg_jax.inference.posterior import Posterior
-from covreg_jax.inference.problem import Draws, Need, Problem
+from covreg_jax.inference.modes import find_modes
+from covreg_jax.inference.optimisers import Laplace
+from covreg_jax.inference.problem import Draws, Need, Posterior, Problem
 from covreg_jax.runtime.jobs import Call, Job, stacked
 from covreg_jax.solvers.latent.dense import DenseLatent
 from covreg_jax.solvers.latent.exact import Reference

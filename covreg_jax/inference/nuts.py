@@ -9,12 +9,10 @@ import numpy as np
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import CovregError
-from covreg_jax.inference.mcmc.chains import MCMC, Chains, iterate
-from covreg_jax.inference.optimize.modes import find_modes
-from covreg_jax.inference.optimize.optimisers import Laplace
-from covreg_jax.inference.plan import GRADIENT_COST
-from covreg_jax.inference.posterior import Posterior
-from covreg_jax.inference.problem import Draws, Problem
+from covreg_jax.inference.chains import MCMC, Chains, iterate
+from covreg_jax.inference.modes import find_modes
+from covreg_jax.inference.optimisers import Laplace
+from covreg_jax.inference.problem import GRADIENT_COST, Draws, Posterior, Problem
 from covreg_jax.runtime.jobs import Call, Job, concatenated, stacked
 
 CHUNK = 32

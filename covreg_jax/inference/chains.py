@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from covreg_jax.covariances.params import Params
-from covreg_jax.inference.mcmc import convergence
-from covreg_jax.inference.plan import SAMPLING, WARM_UP, Plan
-from covreg_jax.inference.problem import Draws, Problem, Sampler
+from covreg_jax.inference import convergence
+from covreg_jax.inference.problem import SAMPLING, WARM_UP, Draws, Plan, Problem, Sampler
 from covreg_jax.runtime.jobs import Call, Job, calling, concatenated, stacked, taken
 from covreg_jax.util.counts import check_counts
 

@@ -12,8 +12,7 @@ import numpy as np
 
 from covreg_jax.inference import evaluation
 from covreg_jax.inference.evaluation import Point
-from covreg_jax.inference.posterior import Posterior
-from covreg_jax.inference.problem import Draws, Problem
+from covreg_jax.inference.problem import Draws, Posterior, Problem
 from covreg_jax.runtime.jobs import Call, Job, Step, stacked, taken, together
 
 MOST_EVALUATIONS = 600

@@ -11,10 +11,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import CovregError
+from covreg_jax.inference.chains import MCMC, Chains, iterate, key_from, raw_key
 from covreg_jax.inference.evaluation import betas, densities, params_at
-from covreg_jax.inference.mcmc.chains import MCMC, Chains, iterate, key_from, raw_key
-from covreg_jax.inference.posterior import Posterior
-from covreg_jax.inference.problem import Draws, Problem, Sampler
+from covreg_jax.inference.problem import Draws, Posterior, Problem, Sampler
 from covreg_jax.priors.standardisation import Scaling
 from covreg_jax.runtime.jobs import Call, Job, calling, stacked, taken
 

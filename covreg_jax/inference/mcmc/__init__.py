@@ -1,1 +1,0 @@
-"""What all Markov chains share, and NUTS."""

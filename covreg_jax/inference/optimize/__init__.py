@@ -1,1 +1,0 @@
-"""Finding the posterior's modes, and Laplace's approximation there."""
