@@ -11,6 +11,7 @@ import pandas as pd
 
 from covreg_jax.errors import CovregError
 from covreg_jax.io.read import as_frame
+from covreg_jax.model.methods import SamplerLike, SolverLike
 from covreg_jax.model.model import Model
 from covreg_jax.util.names import has_column, name_key
 
@@ -65,8 +66,8 @@ class Regressor(RegressorMixin, BaseEstimator, _ModelOptions):
     formula: str | None = None
     coords: Sequence[str] | None = None
     _: dataclasses.KW_ONLY
-    sampler: Any = None
-    solver: Any = None
+    sampler: SamplerLike = None
+    solver: SolverLike = None
     seed: int = 0
 
     _public = ("fit", "predict")

@@ -14,10 +14,8 @@ from covreg_jax.components.custom import describe
 from covreg_jax.covariances.component import Component
 from covreg_jax.design.encoder import Encoder, LeftOut
 from covreg_jax.design.encoder_state import decode_state, encode_state
-from covreg_jax.design.formula.design_matrix import lay_out
-from covreg_jax.design.formula.parser import parse_formula
 from covreg_jax.errors import CovregError
-from covreg_jax.model import methods, own_components, parameter_names
+from covreg_jax.model import methods, parameter_names
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.model import Model
 from covreg_jax.model.saving import component_values, encoder_key
@@ -27,6 +25,7 @@ from covreg_jax.selection.result import Selection
 from covreg_jax.storage.netcdf import read_groups
 from covreg_jax.storage.tables import as_table
 from covreg_jax.util.names import values_text
+from covreg_jax.util.part_names import MAIN, loading
 
 _TOLERANCE = 1e-7  # of a component's covariances, between machines and versions of JAX
 
@@ -63,9 +62,7 @@ def training_from(
     record = json.loads(tree.attrs["fit"])
     model = _model(record, components)
     stored = [tree.attrs[encoder_key(k)] for k in range(len(model.responses))]
-    if model.components and "components" not in record["model"]:
-        stored = [_with_loadings(text, model) for text in stored]
-    encoders = tuple(map(Encoder.from_json, stored))
+    encoders = tuple(Encoder.from_json(_without_main_loading(text)) for text in stored)
     if tuple(each.columns for each in encoders) != model.columns_by_response:
         raise ValueError("its formulas are not those that were fitted")
     frame = as_table(tree["constant_data"].to_dataset())
@@ -145,20 +142,16 @@ def _model(record: dict[str, Any], components: Sequence[Component]) -> Model:
     return Model.from_dict(options | {"components": [by_text[text] for text in wanted]})
 
 
-def _with_loadings(text: str, model: Model) -> str:
-    """An earlier release's encoder, with the constant designs by which parts are singled out."""
-    state, constant = decode_state(text), lay_out(parse_formula("~ 1", response=False), {})
-    roles = [r for r, f in own_components.formulas(model).items() if f == "~ 1"]
-    return encode_state(
-        replace(
-            state,
-            columns=replace(
-                state.columns, formulas=state.columns.formulas | dict.fromkeys(roles, "~ 1")
-            ),
-            layouts=state.layouts | dict.fromkeys(roles, constant),
-            design_means=state.design_means | dict.fromkeys(roles, (1.0,)),
-        )
-    )
+def _without_main_loading(text: str) -> str:
+    """Format 1 may hold the main field's constant multiplier as a formula."""
+
+    def less(by_role: dict) -> dict:
+        return {role: each for role, each in by_role.items() if role != loading(MAIN)}
+
+    state = decode_state(text)
+    columns = replace(state.columns, formulas=less(state.columns.formulas))
+    learned = {name: less(getattr(state, name)) for name in ("layouts", "design_means")}
+    return encode_state(replace(state, columns=columns, **learned))
 
 
 def _check_parameters(stored: list[str], wanted: list[str]) -> None:

@@ -262,11 +262,16 @@ class CustomComponent(component.Component):
         return factor * self._shaped("between", value, factor.shape)
 
     def one_sided_change(
-        self, structure: Any, left: _Terms, right: _Terms, offset: list[jax.Array], change: _Terms
+        self,
+        structure: CovarianceStructure,
+        left: _Terms,
+        right: _Terms,
+        offset: list[jax.Array],
+        tangent: _Terms,
     ) -> jax.Array:
         if is_pairwise(self.given):  # its last terms are data, in which it may have no derivative
-            change = change._replace(custom=change.custom[0])
-        return super().one_sided_change(structure, left, right, offset, change)
+            tangent = tangent._replace(custom=tangent.custom[0])
+        return super().one_sided_change(structure, left, right, offset, tangent)
 
     @property
     def _sharing(self) -> Coregionalisation:

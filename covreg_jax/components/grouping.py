@@ -1,7 +1,7 @@
 """Random intercepts and slopes: (1 + x | group) in the mean's formula."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,14 @@ from covreg_jax.covariances.component import Axes, Labels
 from covreg_jax.covariances.levels import LevelTerms, LowRank
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
+from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.priors.blocks import Block, Correlations, CovarianceMatrix, Positive, Shrinking
 from covreg_jax.priors.defaults import PriorInputs
 from covreg_jax.priors.standardisation import Standardiser
 from covreg_jax.util import part_names
+
+if TYPE_CHECKING:
+    from covreg_jax.model.specification import Specification
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class Grouping(LowRank):
     spatial: ClassVar[bool] = False
 
     @classmethod
-    def of(cls, model: Any) -> list["Grouping"]:
+    def of(cls, model: "Specification") -> list["Grouping"]:
         return [cls(name, correlated) for name, correlated in model.groupings.items()]
 
     @property
@@ -43,13 +47,17 @@ class Grouping(LowRank):
         value = jnp.asarray(params.as_dict()[self.parameter])
         return jnp.linalg.cholesky(value) if value.ndim == 2 else jnp.diag(jnp.sqrt(value.ravel()))
 
-    def site_terms(self, structure: Any, params: Params, sites: Sites) -> LevelTerms:
+    def site_terms(
+        self, structure: CovarianceStructure, params: Params, sites: Sites
+    ) -> LevelTerms:
         return LevelTerms.of(sites, self.labels(sites), (self.design(sites) @ self.root(params)).T)
 
-    def variance(self, structure: Any, params: Params, sites: Sites) -> jax.Array:
+    def variance(self, structure: CovarianceStructure, params: Params, sites: Sites) -> jax.Array:
         return ((self.design(sites) @ self.root(params)) ** 2).sum(axis=-1)
 
-    def between(self, structure: Any, left: Any, right: Any, offset: list[jax.Array]) -> jax.Array:
+    def between(
+        self, structure: CovarianceStructure, left: Any, right: Any, offset: list[jax.Array]
+    ) -> jax.Array:
         return left.against(right)
 
     def labels(self, sites: Sites) -> Any:
@@ -62,7 +70,7 @@ class Grouping(LowRank):
     def neighborhood(self, sites: Sites) -> Sites:
         return sites._replace(group=self.labels(sites))
 
-    def parameters(self, structure: Any, labels: Labels) -> dict[str, Axes]:
+    def parameters(self, structure: CovarianceStructure, labels: Labels) -> dict[str, Axes]:
         terms = labels.columns[part_names.loading(self.name)]
         axes = [f"term_{self.name}", f"other_term_{self.name}"][: self._dimensions(len(terms))]
         return {self.parameter: dict.fromkeys(axes, terms)}

@@ -1,7 +1,7 @@
 """The correlated nuggets of several responses that were measured on one sample."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,9 @@ from covreg_jax.priors.defaults import PriorInputs
 from covreg_jax.priors.joint import Ties
 from covreg_jax.util.part_names import NUGGET, level, loading
 
+if TYPE_CHECKING:
+    from covreg_jax.model.specification import Specification
+
 _SHARING = Coregionalisation("nugget_ratio", "nugget_correlation", "tau2")
 
 
@@ -33,7 +36,7 @@ class SharedNugget(Component):
     name: str = NUGGET
 
     @classmethod
-    def of(cls, model: Any) -> list["SharedNugget"]:
+    def of(cls, model: "Specification") -> list["SharedNugget"]:
         return [cls(model.with_nugget)] if len(model.with_nugget) > 1 else []
 
     def site_terms(

@@ -1,12 +1,17 @@
 """What a term of the covariance offers. `components/` has those that a model can hold."""
 
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
+
+if TYPE_CHECKING:
+    from covreg_jax.covariances.structure import CovarianceStructure
+    from covreg_jax.priors.defaults import PriorInputs
+    from covreg_jax.priors.specification import Priors
 
 Axes = dict[str, list[str]]  # the labels along each axis of a parameter
 
@@ -39,29 +44,25 @@ class Part:
     It is hashable and holds no arrays. `structure` is the model's `CovarianceStructure`.
     """
 
-    def regressions(self, structure: Any) -> tuple[Regression, ...]:
+    def regressions(self, structure: "CovarianceStructure") -> tuple[Regression, ...]:
         """Those of its parameters that are coefficients of a formula."""
         return ()
 
-    def parameters(self, structure: Any, labels: Labels) -> dict[str, Axes]:
+    def parameters(self, structure: "CovarianceStructure", labels: Labels) -> dict[str, Axes]:
         """Each parameter that it has in this model."""
         raise NotImplementedError
 
-    def prior_blocks(self, inputs: Any) -> dict[str, Any]:
+    def prior_blocks(self, inputs: "PriorInputs") -> dict[str, Any]:
         """A prior for each of them, from a `priors.defaults.PriorInputs`."""
         raise NotImplementedError
 
-    def ties(self, inputs: Any, blocks: dict[str, Any]) -> Any:
+    def ties(self, inputs: "PriorInputs", blocks: dict[str, Any]) -> Any:
         """A `priors.joint.Ties`, if some of its parameters depend on other blocks."""
         return None
 
-    def stated(self, priors: Any, parameter: str) -> Any:
+    def stated(self, priors: "Priors", parameter: str) -> Any:
         """The prior that the user gave for one of its parameters, if any."""
         return priors.stated(parameter)
-
-    def approximations(self, samples_field: bool) -> tuple[str, ...]:
-        """A note for each that a fit makes of it, given whether the sampler draws the field."""
-        return ()
 
 
 class Component(Part):
@@ -73,15 +74,17 @@ class Component(Part):
 
     spatial: ClassVar[bool] = True  # whether it makes a surface, unlike a grouping
 
-    def site_terms(self, structure: Any, params: Params, sites: Sites) -> Any:
+    def site_terms(self, structure: "CovarianceStructure", params: Params, sites: Sites) -> Any:
         """A pytree of scalars and of arrays by site. Sites that are masked covary with none."""
         raise NotImplementedError
 
-    def variance(self, structure: Any, params: Params, sites: Sites) -> jax.Array:
+    def variance(self, structure: "CovarianceStructure", params: Params, sites: Sites) -> jax.Array:
         """C(s, s)."""
         raise NotImplementedError
 
-    def between(self, structure: Any, left: Any, right: Any, offset: list[jax.Array]) -> jax.Array:
+    def between(
+        self, structure: "CovarianceStructure", left: Any, right: Any, offset: list[jax.Array]
+    ) -> jax.Array:
         """C(s, s'), from the terms of both sites."""
         raise NotImplementedError
 
@@ -98,9 +101,14 @@ class Component(Part):
         return None
 
     def one_sided_change(
-        self, structure: Any, left: Any, right: Any, offset: list[jax.Array], change: Any
+        self,
+        structure: "CovarianceStructure",
+        left: Any,
+        right: Any,
+        offset: list[jax.Array],
+        tangent: Any,
     ) -> Any:
-        """The change in C(s, s') when the terms of s alone change, linear in `change`.
+        """The change in C(s, s') when the terms of s alone change, linear in `tangent`.
 
         `between` is averaged over both orders of the pair, so that a term which the sites share
         counts once, whichever side it is read from. It is elementwise, so one tangent serves all.
@@ -114,5 +122,5 @@ class Component(Part):
             there = self.between(structure, right, here, back)
             return (self.between(structure, here, right, offset) + there) / 2
 
-        steps = enumerate(jax.tree.leaves(change))
+        steps = enumerate(jax.tree.leaves(tangent))
         return sum(jax.jvp(partial(moved, k), (0.0,), (1.0,))[1] * step for k, step in steps)

@@ -64,13 +64,13 @@ def cross(
 
 
 def one_sided_change(
-    structure: CovarianceStructure, left: SiteTerms, right: SiteTerms, change: SiteTerms
+    structure: CovarianceStructure, left: SiteTerms, right: SiteTerms, tangent: SiteTerms
 ) -> Float[Array, "n m"]:
     """The change in Σ_c C_c(left, right) when `left` alone changes, elementwise.
 
     As C is symmetric, the full derivative of a matrix is this plus its transpose.
     """
-    terms = (left.by_component, right.by_component, change.by_component)
+    terms = (left.by_component, right.by_component, tangent.by_component)
     parts, offset = zip(structure.components, *terms, strict=True), _offset(left, right)
     return reduce(add, (c.one_sided_change(structure, a, b, offset, da) for c, a, b, da in parts))
 

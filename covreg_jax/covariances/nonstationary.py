@@ -39,7 +39,7 @@ def one_sided_change(
     left: FieldTerms,
     right: FieldTerms,
     offset: list[Pairs],
-    change: FieldTerms,
+    tangent: FieldTerms,
 ) -> Pairs:
     """The change in C(s, s') when the terms of s alone change. With dS = dΣ(s)/2 and p = S⁻¹h:
 
@@ -61,21 +61,21 @@ def one_sided_change(
     by_square = jnp.where(pair.r == 0, 0.0, weight * by_r * reciprocal(2 * pair.r))
     value, inverse_det = weight * value, pair.inverse_det
 
-    total = by_amplitude * change.amplitude
-    for here, there, step in zip(left.scaled, right.scaled, change.scaled, strict=True):
+    total = by_amplitude * tangent.amplitude
+    for here, there, step in zip(left.scaled, right.scaled, tangent.scaled, strict=True):
         total += 2 * by_square * (here - there) * step
     if left.half:
         adjugate = _adjugate(left, right)[0]
         solved = [inverse_det * x for x in small_matrices.times(adjugate, offset)]
         for (i, j), entry, step in zip(
-            small_matrices.places(len(offset)), adjugate, change.half, strict=True
+            small_matrices.places(len(offset)), adjugate, tangent.half, strict=True
         ):
             by_entry = value * entry * inverse_det / 2 + by_square * solved[i] * solved[j]
             total -= (1 if i == j else 2) * by_entry * step
     if (nu := left.smoothness) is not None:
         by_nu = jax.jvp(lambda nu: with_right(pair.r, nu), (nu,), (jnp.ones_like(nu),))[1]
         share = 1.0 if nu.ndim else 0.5  # one smoothness belongs to both sides
-        total += share * weight * by_nu * change.smoothness
+        total += share * weight * by_nu * tangent.smoothness
     return total
 
 

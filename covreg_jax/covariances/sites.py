@@ -39,8 +39,8 @@ class Sites(NamedTuple):
 
     def as_columns(self, *, without: Collection[str] = ()) -> np.ndarray:
         """All that tells one site from another, but for the designs and labels with these names."""
-        named = self.designs | (self.labels or {})
-        named = [x for name, x in named.items() if name not in (*without, "sample")]
+        both = self.designs | (self.labels or {})
+        named = [x for name, x in both.items() if name not in (*without, "sample")]
         keys = (self.position, self.time, self.group, self.period, *named)
         return np.column_stack([key for key in keys if key is not None])
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 
@@ -12,13 +12,16 @@ from covreg_jax.covariances.kernel_forms import KERNEL_FORMS, KernelForm
 from covreg_jax.covariances.levels import LowRank
 from covreg_jax.util.part_names import MAIN
 
+if TYPE_CHECKING:
+    from covreg_jax.families.family import Family
+
 
 @dataclass(frozen=True)
 class CovarianceStructure:
     """Hashable, so it can be a static argument. The sites and parameters say the rest."""
 
     components: tuple[Component, ...]  # any main field first; the last six choices are its own
-    family: Any  # of the response, which gives the noise on the diagonal
+    family: "Family"  # of the response, which gives the noise on the diagonal
     correlation: Correlation = CORRELATIONS["matern"]
     smoothness: float | None = 0.5  # used unless the parameters have a delta
     form: KernelForm = KERNEL_FORMS["quadratic"]

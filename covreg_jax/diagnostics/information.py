@@ -29,10 +29,10 @@ def uninformed(fit: Fit, frame: pd.DataFrame) -> np.ndarray:
     most of it, and any data remove it everywhere.
     """
     known, sites = fit.conditioning, fit.scaled_sites(frame)
-    _, (left,) = run(known.moments(stacked([known.typical]), sites, nugget=False), None)
+    _, (left,) = run(known.moments(stacked([known.plug_in]), sites, nugget=False), None)
     sample = fit.sites.take(np.resize(some_rows(len(fit.sites.mask), _SAMPLE), _SAMPLE))
     with float64():
-        parts = [_unshared(known.structure, known.typical, sample, part) for part in blocks(sites)]
+        parts = [_unshared(known.structure, known.plug_in, sample, part) for part in blocks(sites)]
         before = np.concatenate(parts)[: len(frame)]
     return sites.mask & (left > (1 - _LEAST_EXPLAINED) * before)
 

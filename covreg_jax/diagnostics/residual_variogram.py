@@ -141,7 +141,7 @@ def _variogram(
             matrix = np.asarray(_covariance(fit.training.model.structure, draws.select(k), sites))
         matrix, own = matrix[:count, :count], np.diag(matrix)
         normal = _root(matrix) @ random.normal(size=(count, _REPEATS))
-        given = Observations(None, real.extras or {}, family.own(draws.select(k)))
+        given = Observations(None, real.extras or {}, family.family_params(draws.select(k)))
         values = family.drawn(given, (mean + normal).T, random)
         simulated.append(semivariance(np.transpose([working(each) for each in values]) - mean))
         # Exact for η. What a family adds to that is simulated.

@@ -102,7 +102,7 @@ class StudentT(LatentGaussian):
     shape_names = ("scale", "df")
 
     def tilted(self, observations: Observations, mean: Any, variance: Any, start: Any) -> Tilted:
-        scale, k = observations.own["scale"], observations.own["df"] / 2
+        scale, k = observations.family_params["scale"], observations.family_params["df"] / 2
         distance = (self._on_eta(observations, jnp) - mean) / scale
         low = -14 / (k + 0.5) - jnp.sqrt(20 / k) - jnp.log1p(distance**2 / (2 * k))
         high = jnp.log1p(16 / k + jnp.sqrt(32 / k))
@@ -114,11 +114,17 @@ class StudentT(LatentGaussian):
         return mixed(with_noise(parts, mean, variance, noise))
 
     def sample(self, given: Observations, eta: np.ndarray, random: np.random.Generator) -> Any:
-        errors = given.own["scale"] * random.standard_t(given.own["df"], eta.shape)
+        errors = given.family_params["scale"] * random.standard_t(
+            given.family_params["df"], eta.shape
+        )
         return super().sample(given, eta + errors, random)
 
     def inverse_information(self, given: Observations, eta: np.ndarray) -> Any:
-        return given.own["scale"] ** 2 * (given.own["df"] + 3) / (given.own["df"] + 1)
+        return (
+            given.family_params["scale"] ** 2
+            * (given.family_params["df"] + 3)
+            / (given.family_params["df"] + 1)
+        )
 
     def with_errors(self, moments: Moments) -> Moments:
         """Each draw is repeated with strata of λ, and has the mean of 1/λ within each."""
@@ -126,7 +132,7 @@ class StudentT(LatentGaussian):
         repeats = max(-(-_STRATA // count), 4)
         draws = np.repeat(np.arange(count), repeats)
         strata = np.tile(np.arange(repeats), count) * count + draws
-        own = moments.observations(draws=draws).own
+        own = moments.observations(draws=draws).family_params
         k = own["df"] / 2
         edges = np.stack([strata, strata + 1]) / len(draws)
         ends = special.gammainc(k - 1, special.gammaincinv(k, edges))
@@ -146,7 +152,7 @@ class StudentT(LatentGaussian):
 
 def _forward(observations: Observations, xp: Any) -> tuple[Any, Any]:
     """η, and log dη/dz."""
-    centre, power = observations.extras["log_centre"], observations.own["boxcox"]
+    centre, power = observations.extras["log_centre"], observations.family_params["boxcox"]
     ratio = xp.log(observations.response) - centre
     near = xp.abs(power) < 1e-6
     curved = xp.expm1(power * ratio) / xp.where(near, 1.0, power)
@@ -156,7 +162,7 @@ def _forward(observations: Observations, xp: Any) -> tuple[Any, Any]:
 
 def _backward(given: Observations, eta: np.ndarray) -> np.ndarray:
     """z. An η beyond the transform's range gives 0, or for a negative power the ceiling."""
-    centre, power = given.extras["log_centre"], given.own["boxcox"]
+    centre, power = given.extras["log_centre"], given.family_params["boxcox"]
     power = np.where(power == 0, 1e-300, power)
     with np.errstate(all="ignore"):
         z = np.exp(centre + np.log1p(np.maximum(power * (eta - centre), -1)) / power)
@@ -165,8 +171,8 @@ def _backward(given: Observations, eta: np.ndarray) -> np.ndarray:
 
 def _quantile(moments: Moments, probability: float, of_eta: np.ndarray) -> np.ndarray:
     """Each draw has a power of its own, so Newton's method corrects the mean power's answer."""
-    power = {"boxcox": moments.weights @ moments.observations().own["boxcox"][:, 0]}
-    z = _backward(moments.observations()._replace(own=power), of_eta)
+    power = {"boxcox": moments.weights @ moments.observations().family_params["boxcox"][:, 0]}
+    z = _backward(moments.observations()._replace(family_params=power), of_eta)
     sds = np.sqrt(np.maximum(moments.variances, 1e-300))
     for _ in range(_NEWTON_STEPS):
         with np.errstate(all="ignore"):

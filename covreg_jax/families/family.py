@@ -43,7 +43,7 @@ class Moments(NamedTuple):
     weights: Any  # of the draws, which may differ by site
     means: np.ndarray
     variances: np.ndarray
-    own: dict[str, np.ndarray] | None = None  # the family's parameters, by draw
+    family_params: dict[str, np.ndarray] | None = None  # the family's parameters, by draw
     extras: dict[str, np.ndarray] | None = None  # by site
 
     def average(self, values: np.ndarray) -> np.ndarray:
@@ -55,12 +55,14 @@ class Moments(NamedTuple):
         return self.average(ndtr((self.means - limit) / np.sqrt(self.variances.clip(1e-300))))
 
     def observations(self, response: Any = None, draws: Any = np.s_[:, None]) -> Observations:
-        return Observations(response, self.extras or {}, taken(self.own or {}, draws))
+        return Observations(response, self.extras or {}, taken(self.family_params or {}, draws))
 
     def at(self, sites: Any) -> "Moments":
         weights = self.weights if self.weights.ndim == 1 else self.weights[:, sites]
         extras = taken(self.extras or {}, sites)
-        return Moments(weights, self.means[:, sites], self.variances[:, sites], self.own, extras)
+        return Moments(
+            weights, self.means[:, sites], self.variances[:, sites], self.family_params, extras
+        )
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,7 @@ class Family(Part):
 
     # Parameters and priors
 
-    def own(self, params: Params) -> dict[str, Any]:
+    def family_params(self, params: Params) -> dict[str, Any]:
         """The values of its `names`."""
         return {name: params.as_dict()[name + self.suffix] for name in self.names}
 
@@ -226,7 +228,7 @@ class Family(Part):
     def log_densities(self, moments: Moments, values: np.ndarray) -> Job[np.ndarray]:
         """At each site: the log density or mass of its value, or of lying beyond that limit."""
         given = moments.observations(values)
-        by_draw = yield from by_sites(_LogDensities(self), moments, given[:2], given.own)
+        by_draw = yield from by_sites(_LogDensities(self), moments, given[:2], given.family_params)
         with np.errstate(all="ignore"):
             return logsumexp(by_draw, axis=0, b=moments.weights.reshape(len(by_draw), -1))
 
@@ -251,7 +253,7 @@ class Family(Part):
         mean = moments.average(moments.means)
         v = moments.average(moments.variances + (moments.means - mean) ** 2).clip(1e-300)
         given = moments.observations()
-        given = given._replace(own=jax.tree.map(moments.average, given.own))
+        given = given._replace(family_params=jax.tree.map(moments.average, given.family_params))
 
         def left_and_gained(eta: np.ndarray) -> np.ndarray:
             w = self.inverse_information(given, eta)

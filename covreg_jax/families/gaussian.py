@@ -19,6 +19,7 @@ from covreg_jax.runtime.jobs import Job
 from covreg_jax.solvers.latent.quadrature import Observations, Tilted, observed_exactly
 from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.solvers.protocol import System
+from covreg_jax.solvers.vecchia.system import VecchiaSystem
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Gaussian(Family):
         )
 
     def information(
-        self, system: Any, params: Params, prior: Prior, beta: Float[Array, " k"]
+        self, system: VecchiaSystem, params: Params, prior: Prior, beta: Float[Array, " k"]
     ) -> tuple[Float[Array, " p+1"], Conditional, Float[Array, "p p"]]:
         """`log_marginal` of p + 1 close `params`, and the information in their differences."""
         coefficients = jnp.append((prior.beta_mean - beta) / prior.beta_sd, 1.0)

@@ -97,24 +97,24 @@ class NegativeBinomial(Poisson):
     shape_names = ("dispersion",)
 
     def log_density(self, observations: Observations, eta: jax.Array) -> jax.Array:
-        k, phi = observations.response, observations.own["dispersion"]
+        k, phi = observations.response, observations.family_params["dispersion"]
         odds = eta + jnp.log(phi)
         return k * odds - (k + 1 / phi) * softplus(odds)
 
     def constant(self, observations: Observations) -> Any:
-        k, size = observations.response, 1 / observations.own["dispersion"]
+        k, size = observations.response, 1 / observations.family_params["dispersion"]
         return gammaln(k + size) - gammaln(size) - gammaln(k + 1)
 
     def sample(self, given: Observations, eta: np.ndarray, random: np.random.Generator) -> Any:
-        phi = given.own["dispersion"]
+        phi = given.family_params["dispersion"]
         return _poisson(random.gamma(1 / phi, phi * np.exp(eta)), random)
 
     def cdf(self, observations: Observations, eta: np.ndarray) -> np.ndarray:
-        k, phi = np.floor(observations.response), observations.own["dispersion"]
+        k, phi = np.floor(observations.response), observations.family_params["dispersion"]
         return _from_zero(k, special.betainc(1 / phi, k + 1, special.expit(-eta - np.log(phi))))
 
     def inverse_information(self, given: Observations, eta: np.ndarray) -> Any:
-        return np.exp(-eta) + given.own["dispersion"]
+        return np.exp(-eta) + given.family_params["dispersion"]
 
     def own_blocks(self, inputs: PriorInputs) -> dict[str, Block]:
         return _dispersion(inputs)
@@ -129,24 +129,27 @@ class Gamma(LatentFamily):
     shape_names = ("dispersion",)
 
     def log_density(self, observations: Observations, eta: jax.Array) -> jax.Array:
-        return -(eta + observations.response * jnp.exp(-eta)) / observations.own["dispersion"]
+        return (
+            -(eta + observations.response * jnp.exp(-eta))
+            / observations.family_params["dispersion"]
+        )
 
     def constant(self, observations: Observations) -> Any:
-        shape = 1 / observations.own["dispersion"]
+        shape = 1 / observations.family_params["dispersion"]
         return (
             shape * jnp.log(shape) + (shape - 1) * jnp.log(observations.response) - gammaln(shape)
         )
 
     def sample(self, given: Observations, eta: np.ndarray, random: np.random.Generator) -> Any:
-        phi = given.own["dispersion"]
+        phi = given.family_params["dispersion"]
         return random.gamma(1 / phi, phi * np.exp(eta))
 
     def cdf(self, observations: Observations, eta: np.ndarray) -> np.ndarray:
-        shape = 1 / observations.own["dispersion"]
+        shape = 1 / observations.family_params["dispersion"]
         return special.gammainc(shape, shape * observations.response.clip(0) * np.exp(-eta))
 
     def inverse_information(self, given: Observations, eta: np.ndarray) -> Any:
-        return given.own["dispersion"]
+        return given.family_params["dispersion"]
 
     def own_blocks(self, inputs: PriorInputs) -> dict[str, Block]:
         return _dispersion(inputs)
@@ -164,7 +167,7 @@ class Beta(LatentFamily):
         return (a - 1) * jnp.log(z) + (b - 1) * jnp.log1p(-z) - gammaln(a) - gammaln(b)
 
     def constant(self, observations: Observations) -> Any:
-        return gammaln(1 / observations.own["dispersion"])
+        return gammaln(1 / observations.family_params["dispersion"])
 
     def sample(self, given: Observations, eta: np.ndarray, random: np.random.Generator) -> Any:
         return random.beta(*_shapes(given, eta, special.expit)).clip(1e-300, 1 - 2**-53)
@@ -202,7 +205,7 @@ class Tweedie(LatentFamily):
 
         Where many terms count, they vary so slowly that every few stand for the rest.
         """
-        positive, p = observations.response > 0, observations.own["power"]
+        positive, p = observations.response > 0, observations.family_params["power"]
         log_z = jnp.log(jnp.where(positive, observations.response, 1.0))
         peak, shape, scale = _compound(observations, log_z, jnp.exp)
         log_x = jnp.log(peak) + shape * (log_z - jnp.log(scale))
@@ -230,7 +233,7 @@ class Tweedie(LatentFamily):
         return np.where(observations.response < 0, 0.0, total.clip(0, 1))
 
     def inverse_information(self, given: Observations, eta: np.ndarray) -> Any:
-        return given.own["dispersion"] * np.exp((given.own["power"] - 2) * eta)
+        return given.family_params["dispersion"] * np.exp((given.family_params["power"] - 2) * eta)
 
     def scales(self, response: np.ndarray, sites: Sites) -> Scales:
         return log_scales(response, sites, response.mean() / 10)
@@ -270,12 +273,12 @@ def _from_zero(k: np.ndarray, cdf: np.ndarray) -> np.ndarray:
 
 
 def _shapes(observations: Observations, eta: Any, sigmoid: Any) -> tuple[Any, Any]:
-    phi = observations.own["dispersion"]
+    phi = observations.family_params["dispersion"]
     return sigmoid(eta) / phi, sigmoid(-eta) / phi
 
 
 def _compound(observations: Observations, eta: Any, exp: Any) -> tuple[Any, Any, Any]:
     """The mean number of amounts, and their shape and scale."""
-    phi, p = observations.own["dispersion"], observations.own["power"]
+    phi, p = observations.family_params["dispersion"], observations.family_params["power"]
     rate = exp((2 - p) * eta) / (phi * (2 - p))
     return rate, (2 - p) / (p - 1), phi * (p - 1) * exp((p - 1) * eta)

@@ -45,13 +45,17 @@ class OwnFamily(LatentFamily):
 
     def log_density(self, observations: Observations, eta: jax.Array) -> jax.Array:
         z, eta = jnp.broadcast_arrays(observations.response, eta)
-        return self.function(z, eta, **{name: observations.own[name] for name in self.names})
+        return self.function(
+            z, eta, **{name: observations.family_params[name] for name in self.names}
+        )
 
     def sample(self, given: Observations, eta: np.ndarray, random: np.random.Generator) -> Any:
         """NaN with no sampler, so that all that needs new observations is missing."""
         if self.sampler is None:
             return np.full(eta.shape, np.nan)
-        return np.asarray(self.sampler(random, eta, **{n: given.own[n] for n in self.names}), float)
+        return np.asarray(
+            self.sampler(random, eta, **{n: given.family_params[n] for n in self.names}), float
+        )
 
     def cdf(self, observations: Observations, eta: np.ndarray) -> np.ndarray:
         values = self.sample(observations, eta, np.random.default_rng(0))

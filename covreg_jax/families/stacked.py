@@ -80,21 +80,24 @@ class Stacked(LatentFamily):
         *,
         observation: bool = True,
     ) -> np.ndarray:
-        values, params = np.empty(eta.shape), Params.from_dict(given.own)
+        values, params = np.empty(eta.shape), Params.from_dict(given.family_params)
         for k, each in enumerate(self.members):
             if (rows := given.extras["response"] == k).any():
-                part = Observations(None, taken(given.extras, rows), each.own(params))
+                part = Observations(None, taken(given.extras, rows), each.family_params(params))
                 values[..., rows] = each.drawn(
                     part, eta[..., rows], random, observation=observation
                 )
         return values
 
     def working_variance(self, moments: Moments) -> np.ndarray:
-        values, params = np.empty(moments.means.shape[1]), Params.from_dict(moments.own or {})
+        values, params = (
+            np.empty(moments.means.shape[1]),
+            Params.from_dict(moments.family_params or {}),
+        )
         for k, each in enumerate(self.members):
             if (rows := moments.observations().extras["response"] == k).any():
                 values[rows] = each.working_variance(
-                    moments.at(rows)._replace(own=each.own(params))
+                    moments.at(rows)._replace(family_params=each.family_params(params))
                 )
         return values
 
@@ -106,7 +109,10 @@ class Stacked(LatentFamily):
         Rows of other kinds are first replaced by one of its own: a value outside its support
         would make the gradient NaN, even though it is not used.
         """
-        response, params = observations.extras["response"], Params.from_dict(observations.own)
+        response, params = (
+            observations.extras["response"],
+            Params.from_dict(observations.family_params),
+        )
         kinds: dict[Family, list[int]] = {}
         for k, each in enumerate(self.members):
             kinds.setdefault(replace(each, suffix=""), []).append(k)
@@ -115,7 +121,7 @@ class Stacked(LatentFamily):
             mine = jnp.isin(response, np.array(numbers, float))
             z, extras, *rest = jax.tree.map(partial(_kept, mine), (*observations[:2], *by_row))
             rows = [extras["response"] == k for k in numbers]
-            values = [self.members[k].own(params) for k in numbers]
+            values = [self.members[k].family_params(params) for k in numbers]
             own = {name: _chosen(rows, [each[name] for each in values]) for name in family.names}
             new = method(family)(Observations(z, extras, own), *rest)
             found = new if found is None else jax.tree.map(partial(jnp.where, mine), new, found)

@@ -71,10 +71,10 @@ class Adaptive(MCMC):
             return (yield from self._by_gradients(problem, laplace, random))
         prior = problem.posterior.prior
         blank = np.zeros((1, prior.size))
-        soon = (problem.call(evaluation.density, blank), evaluation.params_call(prior, blank))
+        precompile = (problem.call(evaluation.density, blank), evaluation.params_call(prior, blank))
         thorough = problem.stopping is None
         search = replace(problem, by_differences=problem.plan.by_differences)
-        modes = yield from find_modes(search, random, thorough=thorough, soon=soon)
+        modes = yield from find_modes(search, random, thorough=thorough, precompile=precompile)
         each = -(-problem.plan.walkers // self.chains)
         walkers = _Walkers(problem, modes, self.chains, min(each, self.draws or each), random)
         wanted = _DRAWS_PER_EFFECTIVE * effective_draws(problem)

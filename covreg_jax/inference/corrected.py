@@ -100,12 +100,12 @@ class Corrected(Sampler):
         exact = along_ridge(problem, share=1.0) if symmetry.has_sign_flip else problem
         prior = exact.posterior.prior
         blank = np.zeros((1, prior.size))
-        soon = (exact.call(density, blank), params_call(prior, blank))
+        precompile = (exact.call(density, blank), params_call(prior, blank))
         modes: list[Laplace] = []
         for neighbors in (self.neighbors, 2 * self.neighbors, 4 * self.neighbors):
             surrogate = replace(plan.surrogate, solver=Vecchia(neighbors), most_modes=_MOST_MODES)
             job = surrogate_of(replace(exact, plan=replace(plan, surrogate=surrogate)), random)
-            quick = yield from with_steps(job, lambda step: step._replace(soon=soon))
+            quick = yield from with_steps(job, lambda step: step._replace(precompile=precompile))
             exact = replace(exact, start=quick.start)
             modes = yield from _modes(quick, modes, random)
             order = yield from ranked(exact, [mode.point for mode in modes])

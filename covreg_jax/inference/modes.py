@@ -62,7 +62,7 @@ def find_modes(
     thorough: bool = False,
     tolerance: float = _NEAR,
     margin: float = _NEGLIGIBLE,
-    soon: tuple[Call, ...] = (),
+    precompile: tuple[Call, ...] = (),
 ) -> Job[list[Laplace]]:
     """Distinct modes, the highest first. `thorough` takes more starts, where the plan has them."""
     plan, points, spent = problem.plan, list[Point](), 0
@@ -70,14 +70,14 @@ def find_modes(
         most = plan.most_starts if thorough else _FEW_STARTS
         count = starts or min(_STARTS_PER_ELEMENT * int((scatter > _NARROW).sum()), most)
         scatter = np.tile(scatter, (count, 1))
-        points, spent = yield from _search(problem, random, scatter, tolerance, margin, soon)
+        points, spent = yield from _search(problem, random, scatter, tolerance, margin, precompile)
     if not points:
         if plan.pilot_rows and problem.start is not None:  # the pilot has searched
             problem, tolerance = with_information_sample(problem, random), plan.tolerance
             thetas = [problem.start]
         else:
             thetas = starting_points(problem, random, starts or plan.starts)
-        ends = yield from optimise(problem, thetas, None, tolerance, soon=soon)
+        ends = yield from optimise(problem, thetas, None, tolerance, precompile=precompile)
         points, spent = [highest(ends)], sum(end.evaluations for end in ends)
     if not np.isfinite(points[0].value):
         raise CovregError(
@@ -99,13 +99,15 @@ def _search(
     scatter: np.ndarray,
     tolerance: float,
     margin: float,
-    soon: tuple[Call, ...],
+    precompile: tuple[Call, ...],
 ) -> Job[tuple[list[Point], int]]:
     """From starts with these sds, under any quicker likelihood; with the evaluations spent."""
     sign_flip, surrogate = problem.symmetry.sign_flip, (yield from surrogate_of(problem, random))
     thetas = random.normal(size=scatter.shape) * scatter
     thetas[0] = thetas[0] if surrogate.start is None else starting_point(surrogate, random, 0)
-    ends = yield from optimise(surrogate, thetas, None, _NEAR, most=_MOST_SEARCHING, soon=soon)
+    ends = yield from optimise(
+        surrogate, thetas, None, _NEAR, most=_MOST_SEARCHING, precompile=precompile
+    )
     points = distinct(ends, sign_flip, margin if surrogate is problem else SURROGATE_MARGIN)
     if surrogate is not problem:
         points = [points[k] for k, _ in (yield from ranked(problem, points))]
@@ -180,7 +182,7 @@ def optimise(
     tolerance: float,
     *,
     most: int = MOST_EVALUATIONS,
-    soon: tuple[Call, ...] = (),
+    precompile: tuple[Call, ...] = (),
     floor: float = -np.inf,
 ) -> Job[list[Optimum]]:
     """From each θ or `Point`: by scoring where the plan allows it, and otherwise by BFGS."""
@@ -189,7 +191,7 @@ def optimise(
             [fisher_scoring(problem, start, tolerance, most, floor) for start in starts]
         )
     thetas = [start.theta if isinstance(start, Point) else start for start in starts]
-    return maximise(problem, thetas, root, tolerance, most=most, soon=soon)
+    return maximise(problem, thetas, root, tolerance, most=most, precompile=precompile)
 
 
 def highest(ends: list[Optimum]) -> Point:
@@ -297,9 +299,9 @@ class MAP(Sampler):
 
     def sample(self, problem: Problem, random: np.random.Generator) -> Job[Draws]:
         prior = problem.posterior.prior
-        soon = (params_call(prior, np.zeros((1, prior.size))),)
+        precompile = (params_call(prior, np.zeros((1, prior.size))),)
         best, *others = yield from find_modes(
-            problem, random, starts=self.starts, tolerance=FINE, soon=soon
+            problem, random, starts=self.starts, tolerance=FINE, precompile=precompile
         )
         draws = yield from laplace_draws(problem, best, self.draws, random)
         if not others:

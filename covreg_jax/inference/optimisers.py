@@ -47,7 +47,7 @@ def maximise(
     tolerance: float,
     *,
     most: int = MOST_EVALUATIONS,
-    soon: tuple[Call, ...] = (),
+    precompile: tuple[Call, ...] = (),
 ) -> Job[list[Optimum]]:
     """From each start, for `most` evaluations or until less than `tolerance` is left to gain.
 
@@ -57,7 +57,9 @@ def maximise(
     if not len(thetas):
         return []
     thetas, stage = np.array(thetas, float), "Finding the mode"
-    first = yield from evaluation.points(problem, thetas, stage, 0, _USUAL_EVALUATIONS, soon=soon)
+    first = yield from evaluation.points(
+        problem, thetas, stage, 0, _USUAL_EVALUATIONS, precompile=precompile
+    )
     searches = _Searches(first, root, tolerance)
     for done in range(1, most):
         if not len(going := np.flatnonzero(~searches.stopped)):

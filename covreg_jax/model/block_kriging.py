@@ -45,7 +45,7 @@ class Quadrature(NamedTuple):
             radius = side / 2 if axes == 1 else side / np.sqrt(np.pi)  # of the same area
             tree = KDTree(np.unique(known.sites.position, axis=0))
             counts = tree.query_ball_point(sites.position[rows], radius, return_length=True)
-            kernels = local_draws(known.structure, stacked([known.typical]), sites)["kernel"]
+            kernels = local_draws(known.structure, stacked([known.plug_in]), sites)["kernel"]
             enclosed = int(np.ceil(np.quantile(counts, 0.9)))
             shortest = np.quantile(ellipse_axes(kernels[0, rows])["range_minor"], 0.1)
         wanted = _POINTS_PER_SPACING * max(enclosed ** (1 / axes), side / shortest)
@@ -86,8 +86,10 @@ class Quadrature(NamedTuple):
                 variances = np.repeat(found.noise[:, :, None], 1 + samples, axis=2)
                 variances[:, :, 0] += found.variances
                 point = np.arange(len(points.mask)).reshape(-1, 1, count).repeat(1 + samples, 1)
-                flat = (x.reshape(draws, -1) for x in (means, variances))
-                moments = Moments(None, *flat, fit.own(draws), taken(points.extras, point.ravel()))
+                flat = means.reshape(draws, -1), variances.reshape(draws, -1)
+                moments = Moments(
+                    None, *flat, fit.family_params(draws), taken(points.extras, point.ravel())
+                )
                 expected = in_own_units(fit.training, moments)
                 parts[-1].append(expected.reshape(means.shape) @ self.weights)
         return tuple(concatenated(parts, axis=1))

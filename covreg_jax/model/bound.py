@@ -183,7 +183,7 @@ def _predict(
     state, found = conditioner and conditioner.differentiable(params), []
     for rows, process in parts:
         if moved is not None:
-            position, east = taken(moved, jnp.resize(rows, len(process.new.mask)))
+            position, east = taken(moved, jnp.resize(rows, process.new.mask.shape))
             process = replace(process, new=process.new._replace(position=position, east=east))
         mean, variance = (x.ravel() for x in process.moments(params, state))
         noise = process.structure.family.noise(params, process.new)

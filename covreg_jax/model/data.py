@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from covreg_jax.components.custom import name_of
 from covreg_jax.covariances.sites import Sites, on_globe
 from covreg_jax.design.checks.row_checks import has_response, rows_of
 from covreg_jax.design.encoder import Encoder
@@ -19,7 +20,7 @@ from covreg_jax.model.responses import find_response
 from covreg_jax.model.specification import Specification
 from covreg_jax.runtime.jobs import concatenated
 from covreg_jax.util.codes import row_codes
-from covreg_jax.util.part_names import NUGGET, level, loading
+from covreg_jax.util.part_names import MAIN, NUGGET, level, loading
 
 
 class Observed(NamedTuple):
@@ -125,7 +126,9 @@ class Data:
         labels = {level(name): table.levels.get(name, none) for name in model.groupings}
         if model.spans_replicates:
             labels["replicate"], group = group, 0 * group
-        rest = (table.period, table.error_variance, table.complete, table.designs)
+        ones = [MAIN, *map(name_of, model.components)]  # by which a part is singled out
+        designs = table.designs | {loading(name): np.ones((len(frame), 1)) for name in ones}
+        rest = (table.period, table.error_variance, table.complete, designs)
         sites = Sites(position, east, time, group, *rest, extras or None, labels or None)
         if not self.is_several:
             return sites

@@ -17,7 +17,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from covreg_jax.covariances import matrices, site_terms
+from covreg_jax.components.field import NonstationaryField
+from covreg_jax.covariances import matrices
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
@@ -208,7 +209,7 @@ def _evaluated(
         position=places.position, east=places.east, error_variance=np.zeros(count * _PAIRS)
     )
     moved = places.position + np.tile(spacing.offsets, (count, 1))
-    pairs = _Pairs(sites, here, moved, fit.training.model.structure, _fields(fit))
+    pairs = _Pairs(sites, here, moved, fit.training.model.structure)
     return run(calling(Call(_at_draw, pairs, draws), "Summarising"))
 
 
@@ -219,7 +220,6 @@ class _Pairs:
     here: Sites  # each of those sites, at the first end of each pair
     moved: np.ndarray  # the positions of the other ends
     structure: CovarianceStructure = field(metadata={"static": True})
-    fields: tuple[str, ...] = field(metadata={"static": True})
 
 
 def _at_draw(pairs: _Pairs, params: Params) -> dict[str, Any]:
@@ -231,10 +231,9 @@ def _at_draw(pairs: _Pairs, params: Params) -> dict[str, Any]:
     matrix = process_covariance(
         replace(structure, components=structure.components[:1]), params, sites
     )
-    main, named = partial(site_terms.kernel, structure), structure.by_name
-    kernels = [main if name == MAIN else named[name].kernel for name in pairs.fields]  # type: ignore[attr-defined]
+    fields = [each for each in structure.components if isinstance(each, NonstationaryField)]
     return {
-        "kernels": [kernel(params, sites) for kernel in kernels],
+        "kernels": [each.kernel(structure, params, sites) for each in fields],
         "difference": jnp.sqrt(squares.reshape(-1, _PAIRS).mean(axis=1).clip(0)),
         "mean_correlation": matrix.mean() / jnp.diagonal(matrix).mean(),
     }

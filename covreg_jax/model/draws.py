@@ -10,7 +10,7 @@ import pandas as pd
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
-from covreg_jax.inference.problem import Plan
+from covreg_jax.inference.problem import Plan, Sampler
 from covreg_jax.model.parts import Part
 from covreg_jax.model.training import Training
 from covreg_jax.prediction.conditioning import Conditioning
@@ -26,7 +26,7 @@ class PosteriorDraws:
     scaling: Scaling
     scaled: Params  # by chain and draw, for the standardised covariates; predictions use these
     scaled_mode: Params | None
-    sampler: Any
+    sampler: Sampler
     solver: Solver
     seed: Any
     statistics: dict[str, float]
@@ -62,10 +62,12 @@ class PosteriorDraws:
         usual = self.plan.prediction_draws
         return max(usual, min(2 * usual, _FOR_SURFACES))
 
-    def own(self, count: int) -> dict[str, np.ndarray]:
+    def family_params(self, count: int) -> dict[str, np.ndarray]:
         """The families' parameters in those draws: the focus's also under their plain names."""
         model, params = self.training.model, self.thinned(count)
-        return model.structure.family.own(params) | model.distribution.own(params)
+        return model.structure.family.family_params(params) | model.distribution.family_params(
+            params
+        )
 
     def scaled_sites(
         self, frame: pd.DataFrame, *, nugget: bool = False, part: Part | None = None
@@ -82,16 +84,16 @@ class PosteriorDraws:
 
     @cached_property
     def conditioning(self) -> Conditioning:
-        training, typical = self.training, self.scaled_mode
-        if typical is None:
-            typical = jax.tree.map(lambda draws: draws.mean(axis=(0, 1)), self.scaled)
+        training, plug_in = self.training, self.scaled_mode
+        if plug_in is None:
+            plug_in = jax.tree.map(lambda draws: draws.mean(axis=(0, 1)), self.scaled)
         return Conditioning(
             training.model.structure,
             self.scaling.apply(training.observed.sites),
             training.observed.response,
             self.solver,
-            typical,
+            plug_in,
             self.plan.joint_rows,
             self.group_sizes,
-            getattr(self.sampler, "samples_field", False),
+            self.sampler.samples_field,
         )

@@ -1,6 +1,5 @@
 """What each cell is expected to hold in the response's units, for joint draws of the surface."""
 
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,7 +37,7 @@ def expected_response(
 
 def in_own_units(training: Training, moments: Moments) -> np.ndarray:
     """The expected response by draw and site, for a model with a link or a transform."""
-    family: Any = training.model.distribution
+    family = training.model.distribution
     scale = response_scale(training)
     if family.linked or scale is None:
         return scale.of(family.expected(moments)) if scale else family.expected(moments)
@@ -81,7 +80,7 @@ def describe(tie: Recalibration) -> str:
 
 def _log_rate(training: Training) -> float:
     """The natural log of the response for each unit of the surface, or 0 if that is no log."""
-    family: Any = training.model.distribution
+    family = training.model.distribution
     if family.linked or family.approximate:
         return float(family.link.name == "log")
     return LOG_RATES.get(training.encoder.transform or "", 0.0)

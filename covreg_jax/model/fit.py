@@ -19,7 +19,7 @@ from covreg_jax.inference.problem import Draws, Problem
 from covreg_jax.model import derived, methods, parameter_names
 from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.model.local_parameters import local_table, require_main_field
-from covreg_jax.model.overdispersion import overdispersion_doubt
+from covreg_jax.model.overdispersion import overdispersion_warning
 from covreg_jax.model.predictive import Predictive, check_level
 from covreg_jax.model.saving import groups_of
 from covreg_jax.model.training import Training
@@ -74,9 +74,8 @@ class Fit(PosteriorDraws, Predictive):
         notes: Sequence[str] = (),
     ) -> "Fit":
         mode, scaled, plan = draws.mode, draws.params, problem.plan
-        samples_field = getattr(plan.sampler, "samples_field", False)
         notes = (*notes, *plan.solver.notes(problem.structure, problem.sites))
-        notes = (*notes, *problem.structure.family.approximations(samples_field))
+        notes = (*notes, *problem.structure.family.approximations(plan.sampler.samples_field))
         if mode is None:
             scaled = problem.symmetry.aligned(scaled)
         else:  # aligned together with the draws
@@ -258,9 +257,9 @@ class Fit(PosteriorDraws, Predictive):
     def range_doubt(self) -> str | None:
         return self._ranges.note(self)
 
-    def judge_result(self) -> None:
+    def check_result(self) -> None:
         """Note a range that is undetermined or data with no noise, and warn of overdispersion."""
-        self.doubts += tuple(filter(None, [overdispersion_doubt(self)]))
+        self.doubts += tuple(filter(None, [overdispersion_warning(self)]))
         found = filter(None, [self.range_doubt, derived.nugget_note(self)])
         at = len(self.training.notes + self.plan.notes)
         self.notes = (*self.notes[:at], *found, *self.notes[at:])
@@ -290,7 +289,7 @@ class Fit(PosteriorDraws, Predictive):
             table["ess"], table["r_hat"] = convergence.ess(chains), convergence.r_hat(chains)
         return table
 
-    def judge_convergence(self, symmetry: Symmetry, *, doubt: bool = True) -> None:
+    def check_convergence(self, symmetry: Symmetry, *, doubt: bool = True) -> None:
         """Record the worst diagnostics, and name the parameters that have not converged."""
         if self.scaled_mode is not None:
             return

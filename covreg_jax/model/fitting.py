@@ -32,7 +32,7 @@ class Outcome(Protocol):
     @property
     def doubts(self) -> tuple[str, ...]: ...
 
-    def judge_result(self) -> None: ...
+    def check_result(self) -> None: ...
 
 
 Fitted = TypeVar("Fitted", bound=Outcome)
@@ -81,7 +81,7 @@ def fitting(training: Training, options: FitOptions) -> Job[Fit]:
     job = _sample(problem, random, checked=options.group_sizes is None)
     problem, approximations, draws = yield from as_one_task(job, stages)
     fit = Fit.of(training, problem, draws, seed=options.seed, notes=(*notes, *approximations))
-    fit.judge_convergence(problem.symmetry, doubt=needed is None)
+    fit.check_convergence(problem.symmetry, doubt=needed is None)
     return fit
 
 
@@ -112,7 +112,7 @@ def run_fit(
         training = replace(training, prior_version=journal.prior_version)
     fit = run(job(training, options), progress, journal, usage)
     fit.statistics |= usage.statistics()
-    fit.judge_result()
+    fit.check_result()
     if progress:
         progress("Fitted", 1, 1)
     warn_of(fit)

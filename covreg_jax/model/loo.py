@@ -124,7 +124,7 @@ def _leaving(
     cause, remedy = model.structure.family.failure
     if any(each.mean() < 0.5 for each in defined):
         raise CovregError(f"For most draws {cause}, so rows cannot be left out. {remedy}")
-    of_family = concatenated(map(taken, map(model.distribution.own, thinned), defined))
+    of_family = concatenated(map(taken, map(model.distribution.family_params, thinned), defined))
     parts, lost = list(map(taken, parts, defined)), sum((~each).sum() for each in defined)
     joint = block is None or first.conditioning.joint_densities
     reweight = joint and min(counts) >= _FEWEST_TO_REWEIGHT

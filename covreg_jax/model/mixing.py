@@ -15,7 +15,7 @@ from covreg_jax.model.back_transform import log_jacobian
 from covreg_jax.model.block_kriging import Quadrature
 from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.model.parts import Part, find_part
-from covreg_jax.model.summary import Summary
+from covreg_jax.model.predicted_columns import PredictedColumns
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.jobs import Job, concatenated, reporting, together
 from covreg_jax.runtime.scheduler import run
@@ -58,7 +58,8 @@ class Mixing:
                 for (_, fit, count), new in zip(shares, sites, strict=True)
             ]
         )
-        return _mixture(shares, *concatenated(moments), sites[0]), self._complete(frame, sites)
+        means, variances = concatenated(moments)
+        return _mixture(shares, means, variances, sites[0]), self._complete(frame, sites)
 
     def observed_job(self, frame: pd.DataFrame, draws: int) -> Job[tuple[Moments, np.ndarray]]:
         """The same for rows that have a response, with how it was observed."""
@@ -95,7 +96,7 @@ class Mixing:
         return self.training.new_sites(frame).mask
 
     def _predicting(
-        self, frame: pd.DataFrame, wanted: Summary, draws: int, blocks: Quadrature | None
+        self, frame: pd.DataFrame, wanted: PredictedColumns, draws: int, blocks: Quadrature | None
     ) -> Job[dict[str, np.ndarray]]:
         table, failed = np.full((len(wanted.names), len(frame)), np.nan), 0
         for rows, stage in _blocks(len(frame), draws):
@@ -113,7 +114,7 @@ class Mixing:
         return found
 
     def _columns(
-        self, frame: pd.DataFrame, wanted: Summary, draws: int, blocks: Quadrature | None
+        self, frame: pd.DataFrame, wanted: PredictedColumns, draws: int, blocks: Quadrature | None
     ) -> Job[tuple[np.ndarray, np.ndarray]]:
         shares, slopes, averages = self.shares(draws), self._slopes(wanted, draws), []
         if blocks is None:
@@ -128,7 +129,7 @@ class Mixing:
             mixture, complete = _mixture(shares, means, variances, sites), sites.mask
         return (yield from wanted.of(mixture, slopes, *averages)), complete
 
-    def _slopes(self, wanted: Summary, draws: int) -> np.ndarray | None:
+    def _slopes(self, wanted: PredictedColumns, draws: int) -> np.ndarray | None:
         """By draw, the constant to which a varying coefficient adds."""
         if wanted.part is None or wanted.part.coefficient is None:
             return None
@@ -159,7 +160,7 @@ class Mixing:
     ) -> Job[Moments]:
         """Each draw's surface, as a mean with no variance."""
         values = np.full((count, len(sites.mask)), np.nan)
-        own = {name: np.ones(count) for name in self.components[0][1].own(1)}
+        own = {name: np.ones(count) for name in self.components[0][1].family_params(1)}
         rows = np.flatnonzero(sites.mask)
         owner = random.choice(len(self.components), count, p=[w for w, _ in self.components])
         for k, (_, fit) in enumerate(self.components):
@@ -170,7 +171,7 @@ class Mixing:
                     fit.thinned(distinct), new, nugget, random, len(draws)
                 )
                 values[np.ix_(draws, rows)] = yield from job
-                for name, drawn in fit.own(distinct).items():
+                for name, drawn in fit.family_params(distinct).items():
                     own[name][draws] = np.resize(drawn, len(draws))
         return Moments(None, values, np.zeros((1, len(sites.mask))), own, sites.extras)
 
@@ -211,5 +212,5 @@ def _mixture(
     shares: list[tuple[float, PosteriorDraws, int]], means: Any, variances: Any, sites: Sites
 ) -> Moments:
     weights = np.concatenate([np.full(count, weight / count) for weight, _, count in shares])
-    own = concatenated(fit.own(count) for _, fit, count in shares)
+    own = concatenated(fit.family_params(count) for _, fit, count in shares)
     return Moments(weights, means, variances, own, sites.extras)

@@ -177,7 +177,7 @@ class Model(Specification):
             if isinstance(result, Exception):
                 raise result
             result.statistics |= usages[number].statistics()
-            result.judge_result()
+            result.check_result()
             fits[number] = result
         if doubted := sorted(number for number, fit in fits.items() if fit.doubts):
             first = f"Of table {doubted[0]}: {fits[doubted[0]].doubts[0]}"

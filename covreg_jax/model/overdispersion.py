@@ -16,7 +16,7 @@ _NEWTON_STEPS = 30
 _LEAST_VARIANCE = 0.5  # of a site's usual row, for the statistic to be near χ²
 
 
-def overdispersion_doubt(fit: PosteriorDraws) -> str | None:
+def overdispersion_warning(fit: PosteriorDraws) -> str | None:
     doubts = (_doubt(fit, each) for each in fit.training.by_response)
     return " ".join(filter(None, doubts)) or None
 

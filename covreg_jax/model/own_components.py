@@ -2,24 +2,26 @@
 
 import dataclasses
 from copy import copy
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from covreg_jax.components import custom
 from covreg_jax.components.field import NonstationaryField
 from covreg_jax.components.grouping import Grouping
 from covreg_jax.components.shared_nugget import SharedNugget
-from covreg_jax.components.summed_field import SummedField
 from covreg_jax.covariances.component import Component
 from covreg_jax.errors import CovregError
 from covreg_jax.model.fields import Field
 from covreg_jax.priors.specification import Priors
-from covreg_jax.util.part_names import MAIN, NUGGET, loading
+from covreg_jax.util.part_names import MAIN, NUGGET
+
+if TYPE_CHECKING:
+    from covreg_jax.model.specification import Specification
 
 _MAIN_OPTIONS = {*Field().covariance_options, "separable", "period"} - {"priors"}
 _MAIN_PRIORS = ("sigma2", "psi", "alpha", "gamma", "delta", "time_range", "anisotropy")
 
 
-def settle(model: Any) -> None:
+def settle(model: "Specification") -> None:
     """Check both options, of a `Specification` that is being made."""
     if not isinstance(model.components, list | tuple):
         raise CovregError(f"components is a list, as in [Bump()], not {model.components!r}.")
@@ -39,13 +41,8 @@ def settle(model: Any) -> None:
         _check_alone(model)
 
 
-def all_of(model: Any) -> tuple[Component, ...]:
+def all_of(model: "Specification") -> tuple[Component, ...]:
     """The main field, if there is one, comes first."""
-    fields: list[Any] = SummedField.of(model)
-    if not model.main_field:
-        fields = [_apart(each) for each in fields[1:]]
-    elif not fields:
-        fields = [SummedField(MAIN, False, False) if model.components else NonstationaryField()]
     customs = [
         custom.CustomComponent(
             custom.name_of(each),
@@ -55,17 +52,16 @@ def all_of(model: Any) -> tuple[Component, ...]:
         )
         for each in model.components
     ]
-    return (*fields, *Grouping.of(model), *SharedNugget.of(model), *customs)
+    return (*_fields(model), *Grouping.of(model), *SharedNugget.of(model), *customs)
 
 
-def formulas(model: Any) -> dict[str, str]:
-    """By role: the covariates that components read, and the 1 by which a part is singled out."""
-    found = {loading(MAIN): "~ 1"} if model.components else {}
-    for each in model.components:
-        found[loading(custom.name_of(each))] = "~ 1"
-        for term in getattr(each, "covariates", ()):
-            found[custom.covariate_role(each, term)] = f"~ 0 + {term}"
-    return found
+def formulas(model: "Specification") -> dict[str, str]:
+    """By role, the covariates that components read."""
+    return {
+        custom.covariate_role(each, term): f"~ 0 + {term}"
+        for each in model.components
+        for term in getattr(each, "covariates", ())
+    }
 
 
 def as_text(options: dict[str, Any]) -> dict[str, Any]:
@@ -75,10 +71,28 @@ def as_text(options: dict[str, Any]) -> dict[str, Any]:
     return options | {"components": list(map(custom.describe, options["components"]))}
 
 
-def _apart(field: SummedField) -> SummedField:
-    """Without the order of ranges that would tie it to the main field."""
-    beside = field.beside and field.beside.name != MAIN
-    return field if beside else dataclasses.replace(field, beside=None)
+def _fields(model: "Specification") -> list[NonstationaryField]:
+    """Like fields are ordered by their ranges, so that they cannot change places."""
+    several = len(model.responses) > 1
+    found = [NonstationaryField(MAIN, several, model.separable)] if model.main_field else []
+    ends: dict[tuple, NonstationaryField] = {(None, True, True): found[0]} if found else {}
+    for name, given in (model.fields or {}).items():
+        timed, replicated = given.time or not model.time, given.replicate or not model.replicate
+        kind, alone = (given.by, timed, replicated), model.field_alone(name)
+        each = NonstationaryField(
+            name,
+            several,
+            model.separable if given.separable is None else given.separable,
+            timed,
+            replicated,
+            dataclasses.replace(alone.structure, components=()),
+            ends.get((*kind, given.longer), ends.get(kind)),
+            given.longer,
+            alone.full_priors,
+        )
+        ends[(*kind, given.longer) if kind in ends else kind] = each
+        found.append(each)
+    return found
 
 
 def _check(given: Any) -> None:
@@ -106,7 +120,7 @@ def _check(given: Any) -> None:
         raise CovregError(f'The covariates of {text} are a tuple, as in ("depth",), not {terms!r}.')
 
 
-def _check_alone(model: Any) -> None:
+def _check_alone(model: "Specification") -> None:
     if not model.components:
         raise CovregError("main_field=False needs components=[...] to stand in the field's place.")
     defaults = {each.name: each.default for each in dataclasses.fields(model)}

@@ -24,9 +24,9 @@ class Part(NamedTuple):
         for name, design in sites.designs.items():
             if name == "mean" or name.startswith(loading("")):
                 designs[name] = np.zeros_like(design)
-        if role in designs and self.column is None:
+        if self.column is None:
             designs[role] = sites.designs[role]
-        elif role in designs:
+        else:
             designs[role][:, self.column] = 1.0
         extras = sites.extras and {n: x * (n != "offset") for n, x in sites.extras.items()}
         return sites._replace(designs=designs, extras=extras)

@@ -22,9 +22,9 @@ from covreg_jax.model.loo import leave_out
 from covreg_jax.model.mixing import Mixing
 from covreg_jax.model.parts import find_part, parts_of
 from covreg_jax.model.policy import choose_solver
+from covreg_jax.model.predicted_columns import PredictedColumns
 from covreg_jax.model.secondary import with_secondary
 from covreg_jax.model.suggested_sites import suggest
-from covreg_jax.model.summary import Summary
 from covreg_jax.prediction.recalibration import Recalibration
 from covreg_jax.prediction.regions import Regions
 from covreg_jax.runtime.jobs import Progress
@@ -167,7 +167,7 @@ class Predictive(Mixing, Public):
         fit = fit.given(frame)
         blocks = None if block is None else Quadrature.of(fit.components[0][1], frame, block)
         nugget = nugget and blocks is None
-        wanted = Summary(fit.training, nugget, level, thresholds, observation, alone)
+        wanted = PredictedColumns(fit.training, nugget, level, thresholds, observation, alone)
         job = fit._predicting(frame, wanted, fit.draws_to_mix(draws), blocks)
         result = pd.DataFrame(run(job, progress), frame.index, copy=False)
         result.attrs = dict(frame.attrs) if block is None else frame.attrs | {"block": block}

@@ -37,4 +37,6 @@ def check_selection(model: Specification) -> None:
 
 
 def _is_one_field(model: Specification) -> bool:
-    return model.main_field and not model.is_sum
+    return model.main_field and not (
+        model.fields or model.groupings or model.separable or len(model.formulas) > 1
+    )

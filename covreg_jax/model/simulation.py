@@ -12,6 +12,7 @@ from covreg_jax.inference.chains import key_from
 from covreg_jax.io.read import as_frame
 from covreg_jax.model import methods
 from covreg_jax.model.bound import checked_params, shapes_of
+from covreg_jax.model.methods import SolverLike
 from covreg_jax.model.parameter_names import dimensions, is_symmetric
 from covreg_jax.model.policy import DENSE_ROWS
 from covreg_jax.model.specification import Specification
@@ -31,7 +32,12 @@ _SCALED_BY_RESPONSE = ("tau2", "dispersion", "scale")  # if their priors are aut
 
 
 def simulate(
-    model: Specification, data: Any, params: Params | None, seed: int, nugget: bool, solver: Any
+    model: Specification,
+    data: Any,
+    params: Params | None,
+    seed: int,
+    nugget: bool,
+    solver: SolverLike,
 ) -> pd.Series | pd.DataFrame:
     frame, random = as_frame(data, model.coords), methods.generator(seed)
     model = model.for_params(params)
@@ -61,7 +67,7 @@ def simulate(
         )
     if nugget:
         family = model.structure.family
-        given = Observations(None, sites.extras or {}, family.own(params))
+        given = Observations(None, sites.extras or {}, family.family_params(params))
         values = family.drawn(given, values, random)
     names = [encoder.response_name for encoder in training.encoders]
     values = np.where(sites.mask, values, np.nan).reshape(len(names), -1)

@@ -27,7 +27,7 @@ from covreg_jax.model.fields import Field
 from covreg_jax.model.responses import PLAIN, Response, as_option
 from covreg_jax.priors.specification import Priors, is_positive
 from covreg_jax.util.config import from_keywords
-from covreg_jax.util.part_names import MAIN, loading, suffix
+from covreg_jax.util.part_names import loading, suffix
 from covreg_jax.util.public import Public
 
 # `to_dict` leaves these out at their defaults, since a checkpoint must match what it gives.
@@ -204,11 +204,6 @@ class Specification(Public):
         shared += [self.replicate not in group.columns for group in self._groups]
         return bool(self.replicate) and any(shared)
 
-    @property
-    def is_sum(self) -> bool:
-        """Whether the covariance is more than one field in its plain form."""
-        return bool(self.fields or self.groupings or self.separable or len(self.formulas) > 1)
-
     def for_params(self, params: Params | None) -> Self:
         """With the smoothness that a `Params` states, if this model states none."""
         given = getattr(params, "smoothness", None)
@@ -238,8 +233,6 @@ class Specification(Public):
         )
         if isinstance(self.smoothness, str):
             formulas["smoothness"] = self.smoothness
-        if self.is_sum:
-            formulas[loading(MAIN)] = PLAIN
         for name, field in (self.fields or {}).items():
             alone = self.field_alone(name).columns.formulas
             formulas |= {r + suffix(name): alone[r] for r in alone if r not in ("mean", "nugget")}

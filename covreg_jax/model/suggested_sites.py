@@ -1,7 +1,7 @@
 """Where to sample next: a fit's posterior covariance, handed to the search for sites."""
 
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,13 +19,16 @@ from covreg_jax.runtime.scheduler import run
 from covreg_jax.util.counts import check_count
 from covreg_jax.util.names import find_column, has_column
 
+if TYPE_CHECKING:
+    from covreg_jax.model.predictive import Predictive
+
 _MOST_ROWS = 4096  # in the covariance matrix
 _MOST_SITES = 200
 _RESULTS = ("gain", "remaining")
 
 
 def suggest(
-    fit: Any, candidates: Any, n: int, threshold: Any, over: Any, progress: Progress | None
+    fit: "Predictive", candidates: Any, n: int, threshold: Any, over: Any, progress: Progress | None
 ) -> pd.DataFrame:
     if threshold is not None and not (
         isinstance(threshold, Real) and np.isfinite(float(threshold))
@@ -70,7 +73,7 @@ def suggest(
     return _with_results(rows.iloc[chosen], search.losses(chosen))
 
 
-def _usable(fit: Any, table: Any, most: int, what: str) -> pd.DataFrame:
+def _usable(fit: "Predictive", table: Any, most: int, what: str) -> pd.DataFrame:
     frame = fit.new_rows(table)
     frame = frame[fit.training.new_sites(frame).mask]
     if frame.empty:
@@ -80,7 +83,7 @@ def _usable(fit: Any, table: Any, most: int, what: str) -> pd.DataFrame:
     return frame.iloc[np.sort(some_rows(len(frame), most))]
 
 
-def _predictors(fit: Any, frame: pd.DataFrame) -> pd.DataFrame:
+def _predictors(fit: "Predictive", frame: pd.DataFrame) -> pd.DataFrame:
     columns = fit.training.model.columns
     names = [
         *columns.predictors,
@@ -89,7 +92,7 @@ def _predictors(fit: Any, frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({name: find_column(frame, name).array for name in names})
 
 
-def _posterior(fit: Any, frame: pd.DataFrame) -> Job[tuple[Moments, np.ndarray]]:
+def _posterior(fit: "Predictive", frame: pd.DataFrame) -> Job[tuple[Moments, np.ndarray]]:
     """The surface's moments and covariance, with the variances that `predict` gives.
 
     By the law of total covariance it is that of the draws' means, plus the mean of the draws'

@@ -86,8 +86,8 @@ class ModelTarget(Target, Public):
         problem = self.problem
         params = run(with_beta(problem, thetas, methods.generator(seed)))
         fit = Fit.of(self.training, problem, Draws(params, {}), seed=seed, notes=problem.plan.notes)
-        fit.judge_convergence(problem.symmetry)
-        fit.judge_result()
+        fit.check_convergence(problem.symmetry)
+        fit.check_result()
         warn_of(fit)
         return fit
 
@@ -108,8 +108,8 @@ def fit_from_draws(training: Training, params: Params, solver: SolverLike) -> Fi
     fit = Fit.of(training, problem, draws, seed=0, notes=problem.plan.notes)
     if problem.symmetry.unsigned:  # so that Γ keeps the sign that it was given
         fit = fit.aligned(given.select((0, 0)))
-    fit.judge_convergence(problem.symmetry, doubt=False)  # they need not be Markov chains
-    fit.judge_result()
+    fit.check_convergence(problem.symmetry, doubt=False)  # they need not be Markov chains
+    fit.check_result()
     warn_of(fit)
     return fit
 

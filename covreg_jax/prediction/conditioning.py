@@ -60,7 +60,7 @@ class Conditioning:
     sites: Sites
     response: np.ndarray
     solver: Solver | None
-    typical: Params
+    plug_in: Params
     joint_rows: int  # the most new sites whose joint distribution is exact
     group_sizes: np.ndarray | None = None
     draws_field: bool = False  # whether a latent field is drawn by MCMC
@@ -107,7 +107,7 @@ class Conditioning:
         if self.draws_field:  # one draw of which leaves no doubt
             known = replace(self, draws_field=False)
         parts = known._kriging.joint(new)
-        for rows, values in (yield from known._map(_covariance, parts, stacked([self.typical]))):
+        for rows, values in (yield from known._map(_covariance, parts, stacked([self.plug_in]))):
             matrix[np.ix_(rows, rows)] = values[0, : len(rows), : len(rows)]
         return matrix
 
@@ -126,8 +126,8 @@ class Conditioning:
         chosen, turns = np.arange(few) * distinct // few, np.arange(count)
         moments, each = np.empty((3, few, len(rows))), 1 << (-(-count // few) - 1).bit_length()
         if few < distinct:
-            job = (jointly if self.draws_field else self)._moments(params, new)
-            marginal = yield from reporting(job, STAGE, 0, 2)
+            known = jointly if self.draws_field else self
+            marginal = yield from reporting(known._moments(params, new), STAGE, 0, 2)
 
         def keys() -> tuple:
             return (stacked([raw_key(random) for _ in chosen]),)
@@ -161,7 +161,8 @@ class Conditioning:
                 results = np.array((yield from self.moments(params, new, True)))
                 break
             results[:, :, rows[part]] = moments.swapaxes(0, 1)[..., : len(part)]
-        return *results, sum((density for density, _ in found), np.zeros(params.batch_size))
+        densities = sum((density for density, _ in found), np.zeros(params.batch_size))
+        return results[0], results[1], densities
 
     @property
     def most_draws_for_blocks(self) -> int | None:
@@ -177,7 +178,7 @@ class Conditioning:
 
     @cached_property
     def _kriging(self) -> Kriging:
-        observed = (self.structure, self.sites, self.response, self.typical, self.group_sizes)
+        observed = (self.structure, self.sites, self.response, self.plug_in, self.group_sizes)
         return (self.solver or Dense()).kriging(*observed)
 
     @cached_property

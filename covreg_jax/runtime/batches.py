@@ -31,7 +31,7 @@ _SLOTS = 32  # data sets that can share a batch
 _COHORT = 32
 
 # A device's part of a launch: some lanes of each of some requests.
-Hand = list[tuple[Request, np.ndarray]]
+Assignment = list[tuple[Request, np.ndarray]]
 Rows = list[jax.Array]  # one data set, packed
 
 
@@ -131,7 +131,7 @@ class Batches:
         history.padded += padding(width)
         return shape
 
-    def _launch(self, program: Program, shape: Shape, hands: list[Hand]) -> Launch:
+    def _launch(self, program: Program, shape: Shape, hands: list[Assignment]) -> Launch:
         count, capacity = len(self._devices), shape.width * shape.batches
         places = (self._next + np.arange(len(hands))) % count
         self._next += sum(_lanes(hand) == _lanes(hands[0]) for hand in hands)
@@ -212,9 +212,9 @@ def in_batches(program: Program, shape: Shape, mesh: Mesh) -> tuple[Callable, tu
     )
 
 
-def _dealt(by_data: list[list[Request]], count: int) -> list[Hand]:
+def _dealt(by_data: list[list[Request]], count: int) -> list[Assignment]:
     """The lanes in turn, as cards are dealt."""
-    hands: list[Hand] = [[] for _ in range(count)]
+    hands: list[Assignment] = [[] for _ in range(count)]
     dealt = 0
     for request in (request for requests in by_data for request in requests):
         for first in range(min(count, request.lanes)):
@@ -223,9 +223,9 @@ def _dealt(by_data: list[list[Request]], count: int) -> list[Hand]:
     return hands
 
 
-def _cut(hand: Hand, capacity: int) -> list[Hand]:
+def _cut(hand: Assignment, capacity: int) -> list[Assignment]:
     """The same lanes, in hands that fit a launch."""
-    hands: list[Hand] = []
+    hands: list[Assignment] = []
     free = 0
     for request, lanes in hand:
         while len(lanes):
@@ -237,5 +237,5 @@ def _cut(hand: Hand, capacity: int) -> list[Hand]:
     return hands
 
 
-def _lanes(hand: Hand) -> int:
+def _lanes(hand: Assignment) -> int:
     return sum(len(lanes) for _, lanes in hand)

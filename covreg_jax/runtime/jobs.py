@@ -50,7 +50,7 @@ class Step(NamedTuple):
     stage: str
     done: float = 0
     total: float = 1
-    soon: tuple[Call, ...] = ()  # like calls to come, which an idle core may compile now
+    precompile: tuple[Call, ...] = ()  # like calls to come, which an idle core may compile now
     recorded: bool = True  # false where the results are large and quick to compute again
 
 

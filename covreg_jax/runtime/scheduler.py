@@ -138,7 +138,7 @@ class _Scheduler:
                 with float64():
                     failed = isinstance(reply, Exception)
                     step: Step = active.job.throw(reply) if failed else active.job.send(reply)
-                self._prepare(step.soon)
+                self._prepare(step.precompile)
                 requests = [Request(call, self._residency, active.usage) for call in step.calls]
             except Exception as error:
                 active.requests = []

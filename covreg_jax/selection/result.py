@@ -93,8 +93,8 @@ class Selection(Predictive):
     def range_doubt(self) -> str | None:
         return self.best.range_doubt
 
-    def judge_result(self) -> None:
-        self.best.judge_result()
+    def check_result(self) -> None:
+        self.best.check_result()
         self.notes = (*filter(None, [self.range_doubt]), *self.notes)
 
     def save(self, path: str | Path) -> None:

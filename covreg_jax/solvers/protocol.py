@@ -185,10 +185,10 @@ class Solver(Protocol):
         structure: CovarianceStructure,
         sites: Sites,
         response: np.ndarray,
-        typical: Params | None,
+        plug_in: Params | None,
         group_sizes: np.ndarray | None = None,
     ) -> Kriging:
-        """Prepare to predict from these observations, with parameters near `typical`."""
+        """Prepare to predict from these observations, with parameters near `plug_in`."""
 
 
 def log_likelihood(system: System, params: Params) -> Float[Array, ""]:

@@ -14,6 +14,7 @@ from covreg_jax.errors import CovregError, warn
 from covreg_jax.io.read import as_frame
 from covreg_jax.model import methods
 from covreg_jax.model.fitting import FitOptions
+from covreg_jax.model.methods import SamplerLike, SolverLike
 from covreg_jax.model.predictive import check_hide
 from covreg_jax.model.responses import find_response
 from covreg_jax.model.training import Training
@@ -36,8 +37,8 @@ def cross_validate(
     frame: Any,
     split: Any = None,
     *,
-    sampler: Any = None,
-    solver: Any = None,
+    sampler: SamplerLike = None,
+    solver: SolverLike = None,
     seed: int = 0,
     checkpoint: str | Path | None = None,
     predictions: bool = False,
@@ -192,8 +193,8 @@ def _folds(
     training: Training,
     masks: np.ndarray,
     seed: int,
-    sampler: Any,
-    solver: Any,
+    sampler: SamplerLike,
+    solver: SolverLike,
     hide: str,
 ) -> list[Fold]:
     """Folds of one shape, whatever their sizes, so that they share their compiled programs."""

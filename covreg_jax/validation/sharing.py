@@ -87,7 +87,7 @@ def _scored(
     def score(number: int, draws: Draws) -> Job[tuple[int, Any]]:
         fold, problem = folds[number], problems[number]
         fit = Fit.of(trainings[number], problem, draws, seed=fold.options["seed"])
-        fit.judge_convergence(problem.symmetry, doubt=False)
+        fit.check_convergence(problem.symmetry, doubt=False)
         fit.statistics["min_ess"] = min(fit.statistics[n] for n in ("min_ess", "importance_ess"))
         with suppress(CovregError):
             # These draws are nearly independent, so more points would not lower the errors.

@@ -11,7 +11,7 @@ from support.stand_ins import stand_in
 
 import covreg_jax as cr
 from covreg_jax.families.family import Moments
-from covreg_jax.model.overdispersion import overdispersion_doubt
+from covreg_jax.model.overdispersion import overdispersion_warning
 from covreg_jax.model.training import Training
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -256,7 +256,9 @@ def test_each_count_is_checked_for_overdispersion():
     random = np.random.default_rng(0)
     rows = pd.DataFrame(np.tile(random.random((15, 2)), (4, 1)), columns=XY)
     rows = rows.assign(a=random.poisson(20, 60), b=random.poisson(random.gamma(2, 10, 60)))
-    doubt = overdispersion_doubt(stand_in(cr.Model(["a ~ 1", "b ~ 1"], XY, family="poisson"), rows))
+    doubt = overdispersion_warning(
+        stand_in(cr.Model(["a ~ 1", "b ~ 1"], XY, family="poisson"), rows)
+    )
     assert "of b are overdispersed" in doubt and "of a" not in doubt
 
 

@@ -11,7 +11,7 @@ import covreg_jax as cr
 from covreg_jax.diagnostics.accessors import response_label
 from covreg_jax.families.family import Moments
 from covreg_jax.model.back_transform import left_thresholds, log_jacobian, response_scale
-from covreg_jax.model.summary import Summary
+from covreg_jax.model.predicted_columns import PredictedColumns
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.scheduler import run
 
@@ -128,7 +128,7 @@ def test_under_a_link_per_cent_stay_per_cent():
 
     def predicted(left, threshold):
         training = Training.learn(cr.Model(f"{left} ~ 1", ["x", "y"], family="beta"), frame)
-        wanted = Summary(training, True, 0.9, [threshold], True)
+        wanted = PredictedColumns(training, True, 0.9, [threshold], True)
         return training, pd.DataFrame(run(wanted.of(moments)).T, columns=wanted.names)
 
     (training, own), (_, turned) = predicted("I(z / 100)", 30), predicted("I(1 - rest / 100)", 70)

@@ -8,7 +8,7 @@ from scipy import stats
 from support.stand_ins import stand_in
 
 import covreg_jax as cr
-from covreg_jax.model.overdispersion import overdispersion_doubt
+from covreg_jax.model.overdispersion import overdispersion_warning
 from covreg_jax.model.training import Training
 from covreg_jax.solvers.latent.propagation import LatentModel, propagate
 
@@ -51,10 +51,10 @@ def test_overdispersed_visits_are_named(family, excess):
             {"trials": "n"},
         )
     model = cr.Model("z ~ 1", ["x", "y"], family=family, **options)
-    doubt = overdispersion_doubt(stand_in(model, rows))
+    doubt = overdispersion_warning(stand_in(model, rows))
     assert ("overdispersed" in doubt and "nugget" in doubt) if excess else doubt is None
-    assert overdispersion_doubt(stand_in(model.replace(nugget="~ 1"), rows)) is None
-    assert overdispersion_doubt(stand_in(model, rows[:45])) is None  # five visits too many
+    assert overdispersion_warning(stand_in(model.replace(nugget="~ 1"), rows)) is None
+    assert overdispersion_warning(stand_in(model, rows[:45])) is None  # five visits too many
 
 
 @pytest.mark.parametrize(("slope", "outlier"), [(0.5, 5000.0), (1000.0, 300.0), (0.5, -1e12)])

@@ -78,7 +78,7 @@ class Dense:
         structure: CovarianceStructure,
         sites: Sites,
         response: np.ndarray,
-        typical: Params | None,
+        plug_in: Params | None,
         group_sizes: np.ndarray | None = None,
     ) -> DenseKriging:
         if not (structure.family.latent and sites.mask.any()):

@@ -32,7 +32,7 @@ class LatentField:
         system, model = self.system, LatentModel.of(self.system, params)
         found = _settled(system, model)
         if not self.drawn:
-            return system.state(found.pseudo.precision, found.solved, key), found.converged
+            return system.state(found.site.precision, found.solved, key), found.converged
         reference, keys = Reference.of(system, model, found), jax.random.split(key, _SLICES)
         family, u = system.structure.family, jnp.zeros_like(model.mean)
         start = (u, reference.log_weight(family, u))
@@ -52,7 +52,7 @@ class LatentField:
 @jax.custom_jvp
 def _state(system: LatentSystem, params: Params) -> State:
     found = _settled(system, LatentModel.of(system, params), _FINE)
-    state = system.state(found.pseudo.precision, found.solved, jax.random.key(0))
+    state = system.state(found.site.precision, found.solved, jax.random.key(0))
     return jax.tree.map(lambda x: jnp.where(found.converged, x, jnp.nan), state)
 
 

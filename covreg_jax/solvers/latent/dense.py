@@ -57,16 +57,16 @@ class DenseLatent:
         added = jnp.where(jnp.eye(size, dtype=bool), self._grouped(precision)[:, None], 0.0)
         covariance, gained = self._inverses(inverse + added)
         solution = (covariance @ self._grouped(columns)).reshape(columns.shape)
-        pull = columns - precision[:, None] * solution  # Ω⁻¹S, without Ω's rounding
+        natural = columns - precision[:, None] * solution  # Ω⁻¹S, without Ω's rounding
         variance = jnp.diagonal(covariance, axis1=1, axis2=2).ravel()
-        gram, still = solution.T @ pull, jnp.zeros_like(solution)
+        gram, still = solution.T @ natural, jnp.zeros_like(solution)
         log_det, by_row = jnp.sum(log_det + gained), (variance[self.node], solution[self.node])
-        return Solved(log_det, *by_row, (gram + gram.T) / 2, still, (covariance, pull))
+        return Solved(log_det, *by_row, (gram + gram.T) / 2, still, (covariance, natural))
 
-    def slopes(self, field: ByGroup, precision: jax.Array, work: Any, mix: jax.Array) -> ByGroup:
+    def gradient(self, field: ByGroup, precision: jax.Array, work: Any, mix: jax.Array) -> ByGroup:
         """(Ω + W⁻¹)⁻¹ − Ω⁻¹CC'Ω⁻¹."""
-        pull, precision = self._grouped(work[1] @ mix), self._grouped(self._by_node(precision))
-        return jax.vmap(explained)(work[0], precision) - pull @ pull.swapaxes(1, 2)
+        natural, precision = self._grouped(work[1] @ mix), self._grouped(self._by_node(precision))
+        return jax.vmap(explained)(work[0], precision) - natural @ natural.swapaxes(1, 2)
 
     def state(self, precision: jax.Array, solved: Solved, key: jax.Array) -> jax.Array:
         return jnp.column_stack([self._by_node(precision), solved.work[1]])

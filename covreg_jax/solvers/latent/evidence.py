@@ -20,25 +20,27 @@ def evidence(system: LatentSystem, model: LatentModel) -> tuple[Float[Array, ""]
 
 
 @evidence.defjvp
-def _change(primals: tuple, changes: tuple) -> tuple[tuple, tuple]:
+def _evidence_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """Pseudo-observations and cavities may be held fixed (Seeger, 2005). β's posterior is too."""
-    (system, model), (_, change) = primals, changes
+    (system, model), (_, tangent) = primals, tangents
     found = propagate(system, model, system.tolerance)
-    precision, shift = found.pseudo
+    precision, shift = found.site
 
     def of_rows(noise: jax.Array, own: dict) -> jax.Array:
-        varied = model._replace(noise=noise, observations=model.observations._replace(own=own))
+        varied = model._replace(
+            noise=noise, observations=model.observations._replace(family_params=own)
+        )
         tilted = varied.tilted(system.structure.family, *found.cavity, found.marginal.mean)
         return jnp.where(model.used, tilted.log_total, 0.0).sum()
 
-    of_field = system.slopes(model.field, precision, found.solved.work, found.mix)
-    slopes = (
+    of_field = system.gradient(model.field, precision, found.solved.work, found.mix)
+    gradient = (
         jax.tree.map(lambda slope: -slope / 2, of_field),
         shift - precision * (found.marginal.mean - model.mean),
-        jax.grad(of_rows, (0, 1))(model.noise, model.observations.own),
+        jax.grad(of_rows, (0, 1))(model.noise, model.observations.family_params),
     )
-    steps = (change.field, change.mean, (change.noise, change.observations.own))
-    total = sum(jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), slopes, steps)))
+    steps = (tangent.field, tangent.mean, (tangent.noise, tangent.observations.family_params))
+    total = sum(jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), gradient, steps)))
     return _results(found), (total, jnp.zeros_like(found.chol), jnp.zeros_like(found.shift))
 
 

@@ -4,7 +4,7 @@ With f = μ + Au, the density of u is N(u; 0, I) · exp(w(u)), where w is the lo
 over the pseudo-observations. It hardly varies if the approximation is good, so chains mix quickly.
 """
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,9 @@ from jaxtyping import Array, Float
 
 from covreg_jax.solvers.latent.dense import DenseLatent
 from covreg_jax.solvers.latent.propagation import Approximation, LatentModel
+
+if TYPE_CHECKING:
+    from covreg_jax.families.family import Family
 
 Standard = Float[Array, " coefficients+n"]
 _NO_VARIANCE = 1e-10  # as a share of the posterior's, with which a point stands in for a normal
@@ -35,7 +38,7 @@ class Reference(NamedTuple):
 
     @classmethod
     def of(cls, system: DenseLatent, model: LatentModel, found: Approximation) -> "Reference":
-        size, (precision, shift) = len(found.shift), found.pseudo
+        size, (precision, shift) = len(found.shift), found.site
         return cls(
             model._replace(field=None),
             *found.marginal,
@@ -57,7 +60,7 @@ class Reference(NamedTuple):
         field = self.root_of_field @ of_field.reshape(len(self.root_of_field), -1, 1)
         return self.response_to_b @ (self.root_of_b @ of_b) + field.ravel()
 
-    def log_weight(self, family: Any, u: Standard) -> jax.Array:
+    def log_weight(self, family: "Family", u: Standard) -> jax.Array:
         """w(u), with the constant that makes its exponential's mean the true evidence."""
         away, model = self.deviation(u), self.model
         f = self.mean + away
@@ -66,7 +69,7 @@ class Reference(NamedTuple):
         return self.level + jnp.where(model.used, by_row, 0.0).sum()
 
     def sliced(
-        self, family: Any, u: Standard, weight: jax.Array, key: jax.Array
+        self, family: "Family", u: Standard, weight: jax.Array, key: jax.Array
     ) -> tuple[Standard, jax.Array]:
         """A step of elliptical slice sampling (Murray, Adams and MacKay, 2010), and the new w."""
         first, second, third = jax.random.split(key, 3)

@@ -7,7 +7,7 @@ variance of the cavity times the true likelihood.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,15 @@ from jaxtyping import Array, Bool, Float
 
 from covreg_jax.covariances import matrices
 from covreg_jax.covariances.params import Params
+from covreg_jax.priors.joint import Prior
 from covreg_jax.solvers.latent.acceleration import History
 from covreg_jax.solvers.latent.protocol import LatentSystem, Solved
 from covreg_jax.solvers.latent.quadrature import Observations, Tilted, with_noise
 from covreg_jax.solvers.linalg import cholesky
+from covreg_jax.solvers.protocol import BetaPrior
+
+if TYPE_CHECKING:
+    from covreg_jax.families.family import Family
 
 ByRow = Float[Array, " n"]
 
@@ -42,7 +47,9 @@ class LatentModel(NamedTuple):
     used: Bool[Array, " n"]
 
     @classmethod
-    def of(cls, system: LatentSystem, params: Params, prior: Any = None) -> "LatentModel":
+    def of(
+        cls, system: LatentSystem, params: Params, prior: BetaPrior | Prior | None = None
+    ) -> "LatentModel":
         """With β integrated out under the `prior`, or with none as it is in `params`."""
         structure, sites = system.structure, system.sites
         design, family = sites.designs["mean"], structure.family
@@ -53,11 +60,11 @@ class LatentModel(NamedTuple):
             design[:, :0] if prior is None else design * prior.beta_sd,
             matrices.variance(structure, params, sites),
             family.noise(params, sites),
-            Observations(system.response, sites.extras or {}, family.own(params)),
+            Observations(system.response, sites.extras or {}, family.family_params(params)),
             sites.mask,
         )
 
-    def tilted(self, family: Any, mean: ByRow, variance: ByRow, start: ByRow) -> Tilted:
+    def tilted(self, family: "Family", mean: ByRow, variance: ByRow, start: ByRow) -> Tilted:
         found = family.tilted(self.observations, mean, variance + self.noise, start)
         return with_noise(found, mean, variance, self.noise)
 
@@ -67,7 +74,7 @@ class Normal(NamedTuple):
     variance: Any
 
 
-class Pseudo(NamedTuple):
+class SiteParameters(NamedTuple):
     precision: Any  # τ
     shift: Any  # ν − τm, which pulls on f − m
 
@@ -75,7 +82,7 @@ class Pseudo(NamedTuple):
 class Approximation(NamedTuple):
     """The normal posterior under some pseudo-observations."""
 
-    pseudo: Pseudo
+    site: SiteParameters
     solved: Solved
     chol: Float[Array, "p p"]  # b has the precision LL', and the mean L'⁻¹ shift
     shift: Float[Array, " p"]
@@ -85,7 +92,7 @@ class Approximation(NamedTuple):
     log_densities: ByRow  # of each row given the others, less the family's constant
     by_row: ByRow  # the terms of the log evidence's sum
     log_evidence: Float[Array, ""]
-    wanted: Pseudo  # the pseudo-observations that would match the moments
+    wanted: SiteParameters  # the pseudo-observations that would match the moments
     change: Float[Array, ""]  # that these would make, in posterior sds
 
     @property
@@ -105,15 +112,15 @@ def propagate(
     prepared, work = system.begin(model.field, model.design.shape[1] + 1)
 
     @jax.jit
-    def under(pseudo: Pseudo, work: Any, least: Any) -> Approximation:
-        return _approximation(system, model, prepared, pseudo, work, _WIDEST_CAVITY * spread, least)
+    def under(site: SiteParameters, work: Any, least: Any) -> Approximation:
+        return _approximation(system, model, prepared, site, work, _WIDEST_CAVITY * spread, least)
 
     def sweep(least: Any, state: tuple) -> tuple:
         last, damping, sweeps, history = state
-        point = jnp.stack(last.pseudo)
+        point = jnp.stack(last.site)
         residual = jnp.stack(last.wanted) - point
         ahead = history.step(point, residual, damping, partial(_in_sds, model, last.marginal))
-        new = under(Pseudo(*ahead), last.solved.work, least)
+        new = under(SiteParameters(*ahead), last.solved.work, least)
         proper = jnp.isfinite(new.change + new.log_evidence)
         history = history.added(point, residual).kept_if(
             proper & (new.change < _NEARLY_LINEAR) & (sweeps > 0)
@@ -157,7 +164,7 @@ def _approximation(
     system: LatentSystem,
     model: LatentModel,
     prepared: Any,
-    pseudo: Pseudo,
+    site: SiteParameters,
     work: Any,
     widest: ByRow,
     least: Any,
@@ -170,7 +177,7 @@ def _approximation(
 
     where E is b'b + Y'Ω⁻¹Y at the mean. In this form an error in a solve counts only as its square.
     """
-    (precision, shift), design, size = pseudo, model.design, model.design.shape[1]
+    (precision, shift), design, size = site, model.design, model.design.shape[1]
     columns = jnp.column_stack([precision[:, None] * design, shift])
     solved = system.solve(prepared, precision, columns, work)
     rest, field = design - solved.solution[:, :size], solved.solution[:, size]
@@ -178,8 +185,8 @@ def _approximation(
         jnp.eye(size) + rest.T @ (precision[:, None] * rest) + solved.gram[:size, :size]
     )
     root = cholesky.whiten(chol, jnp.eye(size), transpose=True)
-    pull = root.T @ (rest.T @ (shift - precision * field) + solved.gram[:size, size])
-    b = root @ pull
+    natural = root.T @ (rest.T @ (shift - precision * field) + solved.gram[:size, size])
+    b = root @ natural
     mix = jnp.block([[root, -b[:, None]], [jnp.zeros((1, size)), jnp.ones((1, 1))]])
     moved, variance = field + rest @ b, solved.variance + ((rest @ root) ** 2).sum(axis=1)
     energy = b @ b + mix[:, -1] @ solved.gram @ mix[:, -1]
@@ -197,16 +204,18 @@ def _approximation(
 
     wanted = _matching(model, cavity, tilted, least)
     unsolved = jnp.where(model.used, jnp.abs(solved.step @ mix).max(axis=1) / jnp.sqrt(variance), 0)
-    unmatched = _in_sds(model, marginal, jnp.stack(wanted) - jnp.stack(pseudo))
+    unmatched = _in_sds(model, marginal, jnp.stack(wanted) - jnp.stack(site))
     change = jnp.maximum(unsolved.max(), jnp.abs(unmatched).max())
     found = (marginal, cavity, tilted.log_total, by_row, log_evidence, wanted, change)
-    return Approximation(pseudo, solved, chol, pull, mix, *found)
+    return Approximation(site, solved, chol, natural, mix, *found)
 
 
-def _matching(model: LatentModel, cavity: Normal, tilted: Tilted, least: Any = -jnp.inf) -> Pseudo:
+def _matching(
+    model: LatentModel, cavity: Normal, tilted: Tilted, least: Any = -jnp.inf
+) -> SiteParameters:
     precision = jnp.maximum(1 / tilted.variance - 1 / cavity.variance, least)
     shift = (tilted.mean - cavity.mean) / cavity.variance + precision * (tilted.mean - model.mean)
-    return Pseudo(*(jnp.where(model.used, x, 0.0) for x in (precision, shift)))
+    return SiteParameters(*(jnp.where(model.used, x, 0.0) for x in (precision, shift)))
 
 
 def _in_sds(model: LatentModel, marginal: Normal, change: Float[Array, "2 n"]) -> jax.Array:

@@ -58,7 +58,7 @@ class LatentSystem(Protocol):
         self, prepared: Any, precision: Float[Array, " n"], columns: Float[Array, "n k"], work: Any
     ) -> Solved: ...
 
-    def slopes(
+    def gradient(
         self, field: Any, precision: Float[Array, " n"], work: Any, mix: Float[Array, "k k"]
     ) -> Any:
         """The gradient in `field` of log |I + ΩW| + tr(C'Ω⁻¹C), with C = S · mix held fixed."""

@@ -24,7 +24,7 @@ class Observations(NamedTuple):
 
     response: Any
     extras: dict[str, Any]  # by row
-    own: dict[str, Any]  # the family's parameters
+    family_params: dict[str, Any]  # the family's parameters
 
 
 class Tilted(NamedTuple):

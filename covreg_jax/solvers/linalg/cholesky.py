@@ -156,14 +156,14 @@ def gram(
 
 
 @gram.defjvp
-def _gram_change(
-    structure: CovarianceStructure, primals: tuple, changes: tuple
+def _gram_jvp(
+    structure: CovarianceStructure, primals: tuple, tangents: tuple
 ) -> tuple[tuple, tuple]:
     """d log|K| = tr(K⁻¹ dK) and d(B'K⁻¹B) = −A' dK A + ..., with A = K⁻¹B.
 
     The rule is linear in dK, so it gives forward mode, reverse mode and higher orders.
     """
-    (local, columns), (dlocal, dcolumns) = primals, changes
+    (local, columns), (dlocal, dcolumns) = primals, tangents
     chol = factor(matrices.observed(structure, local))
     precision = inverse(chol)
     white = whiten(chol, columns)

@@ -22,7 +22,7 @@ _STRIP, _STRIPS_AT_ONCE = 1024, 32  # rows; strips are packed side by side
 
 class BlockShape(NamedTuple):
     width: int  # members of a block
-    own: int  # the most of them that are its own
+    targets: int  # the most of them that are its own
     blocks: int  # the most that any rows of this number can need
 
     @classmethod
@@ -30,9 +30,9 @@ class BlockShape(NamedTuple):
         """`wide` doubles the width, which about halves the divergence from the exact density."""
         times = 2 if wide else 1
         width = padded_size(min(times * _NEIGHBORHOODS * (neighbors + 1), _WIDEST, rows))
-        own = padded_size(times * width // 4)
-        fewest = min(width // (neighbors + 1), own)
-        return cls(width, own, rows // fewest + -(-rows // _STRIP))
+        targets = padded_size(times * width // 4)
+        fewest = min(width // (neighbors + 1), targets)
+        return cls(width, targets, rows // fewest + -(-rows // _STRIP))
 
 
 def pack(
@@ -54,18 +54,18 @@ def pack(
     def strips(starts: np.ndarray) -> list[tuple]:
         stops, found = np.minimum(starts + _STRIP, len(sequence)), []
         while len(starts):
-            places = starts[:, None] + np.arange(packing.own)
+            places = starts[:, None] + np.arange(packing.targets)
             rows = sequence[np.minimum(places, stops[:, None] - 1)]
-            members, own = _fullest(rows, stops - starts, earlier, packing.width)
-            found.append((starts, members, own))
-            starts = starts + (own >= 0).sum(axis=1)
+            members, targets = _fullest(rows, stops - starts, earlier, packing.width)
+            found.append((starts, members, targets))
+            starts = starts + (targets >= 0).sum(axis=1)
             starts, stops = starts[starts < stops], stops[starts < stops]
         return found
 
     starts = np.arange(0, len(sequence), _STRIP)
     found = on_cores(strips, np.split(starts, range(_STRIPS_AT_ONCE, len(starts), _STRIPS_AT_ONCE)))
-    starts, members, own = map(np.concatenate, zip(*chain(*found), strict=True))
-    return members[np.argsort(starts)], own[np.argsort(starts)], orders[-1]
+    starts, members, targets = map(np.concatenate, zip(*chain(*found), strict=True))
+    return members[np.argsort(starts)], targets[np.argsort(starts)], orders[-1]
 
 
 def _fullest(
@@ -84,5 +84,5 @@ def _fullest(
     kept = needed_by < taken[line]
     members = np.full((lines, width), -1, np.int32)
     members[np.arange(width) < np.bincount(line[kept], minlength=lines)[:, None]] = member[kept]
-    own = (members[:, None, :] == rows[..., None]).argmax(axis=2).astype(np.int32)
-    return members, np.where(np.arange(most) < taken[:, None], own, -1)
+    targets = (members[:, None, :] == rows[..., None]).argmax(axis=2).astype(np.int32)
+    return members, np.where(np.arange(most) < taken[:, None], targets, -1)

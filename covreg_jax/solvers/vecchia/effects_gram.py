@@ -32,8 +32,8 @@ def grams(
 ) -> tuple[jax.Array, ...]:
     """log |K|, B'K⁻¹B, Z'K⁻¹B and Z'K⁻¹Z, where Z has `size` columns."""
 
-    def terms(members: jax.Array, own: jax.Array, weight: jax.Array) -> tuple:
-        near, picker = materialise(gather(local, members)), picker_of(own, members)
+    def terms(members: jax.Array, targets: jax.Array, weight: jax.Array) -> tuple:
+        near, picker = materialise(gather(local, members)), picker_of(targets, members)
         chol, flag = block_factor(structure, near, same_group(group, members))
         across = cholesky.whiten(chol, picker.T, transpose=True)
         white = across.T @ gather(columns, members)
@@ -62,31 +62,35 @@ def _forward(size: int, structure: CovarianceStructure, *arguments: Any) -> tupl
     return grams(size, structure, *arguments), arguments
 
 
-def _backward(_: int, structure: CovarianceStructure, saved: tuple, slopes: tuple) -> tuple:
+def _backward(_: int, structure: CovarianceStructure, saved: tuple, cotangents: tuple) -> tuple:
     """As for `likelihood.gram`, whose B · slope · B' is here a sum of four such products."""
     (local, columns, entries, group, blocks), (by_log_det, by_gram, by_sides, by_square) = (
         saved,
-        slopes,
+        cotangents,
     )
     by_gram, by_square = by_gram + by_gram.T, materialise((by_square + by_square.T).ravel())
 
-    def terms(members: jax.Array, own: jax.Array, weight: jax.Array) -> tuple:
+    def terms(members: jax.Array, targets: jax.Array, weight: jax.Array) -> tuple:
         near, linked = materialise(gather(local, members)), same_group(group, members)
-        (chol, flag), picker = block_factor(structure, near, linked), picker_of(own, members)
+        (chol, flag), picker = block_factor(structure, near, linked), picker_of(targets, members)
         across = cholesky.whiten(chol, picker.T, transpose=True)
         sides, (place, value) = gather((columns, entries), members)
         of_levels = (value[..., None] * gather(by_sides, place)).sum(axis=1)
-        pull = sides @ by_gram + of_levels + flag
+        by_sides_of_block = sides @ by_gram + of_levels + flag
         pairs = len(by_sides) * place[:, None, :, None] + place[None, :, None, :]
         products = value[:, None, :, None] * gather(by_square, pairs) * value[None, :, None, :]
-        whole = materialise(products.sum(axis=(2, 3))) + pull @ sides.T + sides @ of_levels.T
-        share = (jnp.arange(len(members)) <= own[:, None]) - picker / 2
+        whole = (
+            materialise(products.sum(axis=(2, 3)))
+            + by_sides_of_block @ sides.T
+            + sides @ of_levels.T
+        )
+        share = (jnp.arange(len(members)) <= targets[:, None]) - picker / 2
         mixed = weight * (by_log_det * picker - share * cholesky.whiten(chol, whole @ across).T)
         by_matrix = across @ cholesky.whiten(chol, mixed.T, transpose=True).T
         by_near = likelihood.pulled_back(structure, near, by_matrix, linked)
-        return by_near, weight * across @ (across.T @ pull)
+        return by_near, weight * across @ (across.T @ by_sides_of_block)
 
-    return *likelihood.gathered_slopes(terms, local, columns, blocks), None, None, None
+    return *likelihood.gathered_gradients(terms, local, columns, blocks), None, None, None
 
 
 grams.defvjp(_forward, _backward)

@@ -35,9 +35,9 @@ def information(
     subsample does not grow with the rows.
     """
 
-    def terms(members: jax.Array, own: jax.Array, weight: jax.Array) -> tuple:
+    def terms(members: jax.Array, targets: jax.Array, weight: jax.Array) -> tuple:
         here, sides = gather((sites, columns), members)
-        places, weights = jnp.maximum(own, 0), jnp.where(own >= 0, weight, 0.0)
+        places, weights = jnp.maximum(targets, 0), jnp.where(targets >= 0, weight, 0.0)
 
         def conditionals(params: Params) -> tuple[jax.Array, jax.Array]:
             near = site_terms_at(structure, params, here)

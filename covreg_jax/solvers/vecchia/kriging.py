@@ -25,7 +25,7 @@ from covreg_jax.solvers.vecchia.metric import Metric
 from covreg_jax.solvers.vecchia.neighbors import THINNING, previous_neighbors
 from covreg_jax.solvers.vecchia.ordering import maxmin_order, order_by_place
 from covreg_jax.solvers.vecchia.process import Known, Layer, VecchiaProcess
-from covreg_jax.solvers.vecchia.views import Surroundings, View, Viewer, neighbors_in
+from covreg_jax.solvers.vecchia.views import NeighborMetrics, SummedNeighbors, View, neighbors_in
 from covreg_jax.util.part_names import level, loading
 
 _FEW_OBSERVATIONS = 32_768  # space for so many costs less than a second shape to compile
@@ -53,14 +53,14 @@ class _Source:
         order = maxmin_order(*seen[0], share=1 / THINNING) if seen else rows
         self._known, self._seen = taken(known, rows[order]), [view.at(order) for view in seen]
         self._blank = taken(known, [0])
-        self.most, self._surroundings = most, dict[int, Surroundings]()
+        self.most, self._surroundings = most, dict[int, SummedNeighbors]()
 
     def neighbors(self, views: list[View], width: int) -> np.ndarray:
         width = int(min(width, self.most, self._room)) if self._seen else 1
         chosen = np.full((len(views[0].points), width), -1, np.int32)
         if self._seen:
             if width not in self._surroundings:
-                self._surroundings[width] = Surroundings(self._seen, width)
+                self._surroundings[width] = SummedNeighbors(self._seen, width)
             found = self._surroundings[width].query(views)
             chosen[:, : found.shape[1]] = found
         return chosen
@@ -98,7 +98,7 @@ class VecchiaKriging:
     structure: CovarianceStructure
     sites: Sites
     response: np.ndarray
-    typical: Params | None
+    plug_in: Params | None
     group_sizes: np.ndarray | None
     prepare: Callable[..., Any]  # a system, from sites, responses and group sizes
     surroundings: int  # the observations behind a prediction
@@ -106,7 +106,9 @@ class VecchiaKriging:
 
     @property
     def most_draws_for_blocks(self) -> int | None:
-        return MOST_DRAWS_FOR_BLOCKS if self._latent else self._effects and _DRAWS_FOR_BLOCKS
+        if not self._columns:
+            return None
+        return MOST_DRAWS_FOR_BLOCKS if self._latent else _DRAWS_FOR_BLOCKS
 
     def conditioner(self, draw_field: bool = False) -> Conditioner | None:
         if not self._columns:
@@ -161,7 +163,7 @@ class VecchiaKriging:
     def leave_out(self, block: np.ndarray | None, prior: BetaPrior) -> LeaveOut:
         if self._latent:
             return LatentLoo.of(self._system, block, prior)
-        sites, views = self.sites, self._viewer(self.sites)
+        sites, views = self.sites, self._metrics(self.sites)
         rows = NeighborLoo.of(self._rest, sites, self.response, views, block, self.neighbors)
         if self._effects is None:
             return rows
@@ -208,13 +210,13 @@ class VecchiaKriging:
 
     @cached_property
     def _metric(self) -> Metric:
-        if self.typical is None:
+        if self.plug_in is None:
             return Metric.plain(self.sites)
-        return Metric.fitted(self.structure, self.typical, self.sites)
+        return Metric.fitted(self.structure, self.plug_in, self.sites)
 
     @cached_property
-    def _viewer(self) -> Viewer:
-        return Viewer(self._rest, self._metric, self.sites)
+    def _metrics(self) -> NeighborMetrics:
+        return NeighborMetrics(self._rest, self._metric, self.sites)
 
     @cached_property
     def _sources(self) -> list[_Source]:
@@ -232,9 +234,9 @@ class VecchiaKriging:
                 known = known._replace(
                     entries=effects.entries._replace(value=-effects.entries.value)
                 )
-            known = _merged(known, getattr(self.typical, "tau2", None) or 1.0)
+            known = _merged(known, getattr(self.plug_in, "tau2", None) or 1.0)
         room = int(sites.mask.sum() if self.group_sizes is None else self.group_sizes.sum())
-        found = [_Source(self._rest, known, self._viewer, room, JITTER)]
+        found = [_Source(self._rest, known, self._metrics, room, JITTER)]
         for levels, start in apart:
             ones = np.ones((size := len(levels.sites.mask), 1))
             entries = Entries(place[start : start + size, None], ones) if self._columns else None

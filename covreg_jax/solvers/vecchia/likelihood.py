@@ -27,10 +27,10 @@ class Blocks(NamedTuple):
     """What `blocking.pack` gives, and which of those to visit."""
 
     members: Any  # (block, width) rows
-    own: Any  # (block, own) places among the members, or −1
+    targets: Any  # (block, own) places among the members, or −1
     visits: Any  # (turn, batch) blocks
     weights: Any  # (turn, batch): 1, but 0 for padding and more in a subsample
-    turns: Any  # how many are in use
+    iterations: Any  # how many are in use
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -39,11 +39,11 @@ def gram(
 ) -> tuple[jax.Array, jax.Array]:
     """log |K| and B'K⁻¹B under the approximation. `group` is None where there is only one."""
 
-    def terms(members: jax.Array, own: jax.Array, weight: jax.Array) -> tuple:
+    def terms(members: jax.Array, targets: jax.Array, weight: jax.Array) -> tuple:
         chol, flag = block_factor(
             structure, materialise(gather(local, members)), same_group(group, members)
         )
-        shares = weight * picker_of(own, members).sum(axis=0)
+        shares = weight * picker_of(targets, members).sum(axis=0)
         white = cholesky.whiten(chol, gather(columns, members))
         log_det = 2 * shares @ jnp.log(jnp.diagonal(chol))
         return log_det + flag, (shares[:, None] * white).T @ white + flag
@@ -55,34 +55,36 @@ def _forward(structure: CovarianceStructure, *arguments: Any) -> tuple[tuple, tu
     return gram(structure, *arguments), arguments
 
 
-def _backward(structure: CovarianceStructure, saved: tuple, slopes: tuple) -> tuple:
+def _backward(structure: CovarianceStructure, saved: tuple, cotangents: tuple) -> tuple:
     """With a_j the rows of L⁻¹ and W = L⁻¹B: d log L_jj² = a_j' dK a_j, and
 
     dW_j = a_j' dB − Σ_i φ a_j' dK a_i W_i, where φ is 1 for i < j, ½ for i = j, and otherwise 0.
     Factoring again keeps memory linear in the rows.
     """
-    (local, columns, group, blocks), (by_log_det, by_gram) = saved, slopes
+    (local, columns, group, blocks), (by_log_det, by_gram) = saved, cotangents
     by_gram = by_gram + by_gram.T
 
-    def terms(members: jax.Array, own: jax.Array, weight: jax.Array) -> tuple:
+    def terms(members: jax.Array, targets: jax.Array, weight: jax.Array) -> tuple:
         near, linked = materialise(gather(local, members)), same_group(group, members)
         chol, flag = block_factor(structure, near, linked)
-        white, picker = cholesky.whiten(chol, gather(columns, members)), picker_of(own, members)
+        white, picker = cholesky.whiten(chol, gather(columns, members)), picker_of(targets, members)
         by_white = weight * picker.sum(axis=0)[:, None] * (white @ by_gram) + flag
-        share = (jnp.arange(len(members)) <= own[:, None]) - picker / 2
-        mixed = weight * by_log_det * picker - share * (by_white[jnp.maximum(own, 0)] @ white.T)
+        share = (jnp.arange(len(members)) <= targets[:, None]) - picker / 2
+        mixed = weight * by_log_det * picker - share * (by_white[jnp.maximum(targets, 0)] @ white.T)
         sides = jnp.concatenate(materialise([picker, mixed, by_white.T]))
         solved = cholesky.whiten(chol, sides.T, transpose=True).T
-        rows, pulled, by_columns = jnp.split(solved, [len(own), 2 * len(own)])
+        rows, pulled, by_columns = jnp.split(solved, [len(targets), 2 * len(targets)])
         return pulled_back(structure, near, materialise(rows.T) @ pulled, linked), by_columns.T
 
-    return *gathered_slopes(terms, local, columns, blocks), None, None
+    return *gathered_gradients(terms, local, columns, blocks), None, None
 
 
 gram.defvjp(_forward, _backward)
 
 
-def gathered_slopes(terms: Callable, local: SiteTerms, columns: jax.Array, blocks: Blocks) -> tuple:
+def gathered_gradients(
+    terms: Callable, local: SiteTerms, columns: jax.Array, blocks: Blocks
+) -> tuple:
     """The gradients in `local` and `columns`, from those in each block's members."""
 
     def add(totals: tuple, members: jax.Array, found: tuple) -> tuple:
@@ -99,23 +101,25 @@ def gathered_slopes(terms: Callable, local: SiteTerms, columns: jax.Array, block
 
 
 def visit(terms: Callable, add: Callable, blocks: Blocks, totals: tuple) -> tuple:
-    def turn(number: jax.Array, totals: tuple) -> tuple:
-        members, own = gather((blocks.members, blocks.own), blocks.visits[number])
+    def iteration(number: jax.Array, totals: tuple) -> tuple:
+        members, targets = gather((blocks.members, blocks.targets), blocks.visits[number])
         weights = blocks.weights[number]
         if len(weights) > 1:
-            return add(totals, members, jax.vmap(terms)(members, own, weights))
-        found = terms(members[0], own[0], weights[0])  # a CPU's loops are best with no batch axis
+            return add(totals, members, jax.vmap(terms)(members, targets, weights))
+        found = terms(
+            members[0], targets[0], weights[0]
+        )  # a CPU's loops are best with no batch axis
         return add(totals, members, jax.tree.map(lambda x: x[None], found))
 
-    return lax.fori_loop(0, blocks.turns, turn, totals)
+    return lax.fori_loop(0, blocks.iterations, iteration, totals)
 
 
 def summed(totals: tuple, _: jax.Array, found: tuple) -> tuple:
     return tuple(total + part.sum(axis=0) for total, part in zip(totals, found, strict=True))
 
 
-def picker_of(own: jax.Array, members: jax.Array) -> jax.Array:
-    return jnp.where(own[:, None] == jnp.arange(len(members)), 1.0, 0.0)
+def picker_of(targets: jax.Array, members: jax.Array) -> jax.Array:
+    return jnp.where(targets[:, None] == jnp.arange(len(members)), 1.0, 0.0)
 
 
 def same_group(group: Any, members: jax.Array) -> jax.Array | None:
@@ -153,9 +157,11 @@ def pulled_back(
     change = partial(
         matrices.one_sided_change, _with_correlation_unfused(structure), near, partners
     )
-    (slopes,) = jax.vjp(change, blank)[1](by_pairs)
+    (cotangents,) = jax.vjp(change, blank)[1](by_pairs)
     ones = lax.optimization_barrier(jnp.ones(len(by_pairs)))
-    summed = jax.tree.map(lambda slope: ones @ slope, materialise(slopes._replace(noise=None)))
+    summed = jax.tree.map(
+        lambda cotangent: ones @ cotangent, materialise(cotangents._replace(noise=None))
+    )
     return summed._replace(noise=jnp.diagonal(by_pairs) / 2)
 
 

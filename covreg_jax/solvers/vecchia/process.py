@@ -8,7 +8,8 @@ Those values are observed, or are linear in a vector whose `Posterior` is the st
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import jax
@@ -141,7 +142,7 @@ class VecchiaProcess:
 
     def moments(self, params: Params, state: Posterior | None) -> tuple[jax.Array, jax.Array]:
         found = [each.regressions(params, self.new, state and state.table) for each in self.layers]
-        covariance, kriged = (sum(each[k] for each in found) for k in range(2))
+        covariance, kriged = (reduce(add, (each[k] for each in found)) for k in range(2))
         root = kriged[..., 1:]
         if state and state.variance is not None:
             root *= _calibration(root, state, jnp.stack([each.main for each in found]))[..., None]

@@ -19,7 +19,7 @@ from covreg_jax.solvers.vecchia.metric import Metric
 from covreg_jax.solvers.vecchia.neighbors import previous_neighbors
 from covreg_jax.solvers.vecchia.ordering import maxmin_order
 from covreg_jax.solvers.vecchia.system import Layout, VecchiaSystem
-from covreg_jax.solvers.vecchia.views import Viewer, neighbors_in
+from covreg_jax.solvers.vecchia.views import NeighborMetrics, neighbors_in
 from covreg_jax.util.counts import check_counts
 
 MAX_NEIGHBORS, MAX_LATENT_NEIGHBORS = 500, 120
@@ -91,7 +91,7 @@ class Vecchia:
         used = sites.take(rows)
         geometry = geometry or self.geometry(used)
         effects = Effects.of(structure, sites)
-        views = Viewer(rest_of(structure, effects), geometry.metric, used)(used)
+        views = NeighborMetrics(rest_of(structure, effects), geometry.metric, used)(used)
         axes, points = geometry.kernel_axes, views[0].points
         if structure.family.latent:
             count, room = _limited(count, count, MAX_LATENT_NEIGHBORS), int(sizes.sum())
@@ -102,9 +102,9 @@ class Vecchia:
         order = maxmin_order(spread, used.group)
         points, group = points[order], used.group[order]
         earlier = neighbors_in([view.at(order) for view in views], count, previous_neighbors)
-        members, own, by_place = pack(points, group, earlier, layout.shape)
+        members, targets, by_place = pack(points, group, earlier, layout.shape)
         layout = layout.with_room_for(len(members))
-        ranks = np.take_along_axis(members, own, axis=1).mean(axis=1, where=own >= 0)
+        ranks = np.take_along_axis(members, targets, axis=1).mean(axis=1, where=targets >= 0)
 
         # Rows that lie close together are stored close together, for the cache.
         place = np.full(len(rows) + 1, layout.rows - 1, np.int32)  # member −1 is padding
@@ -112,7 +112,7 @@ class Vecchia:
         stored = np.pad(rows[order[by_place]], (0, layout.rows - len(rows)), constant_values=-1)
         copied = np.where(stored < 0, rows[0], stored)
         kept = sites.take(copied)._replace(mask=stored >= 0)
-        arranged = (kept, response[copied], place[members], own, ranks)
+        arranged = (kept, response[copied], place[members], targets, ranks)
         effects = effects and replace(effects, entries=taken(effects.entries, copied))
         return replace(VecchiaSystem.of(structure, layout, *arranged), effects=effects)
 
@@ -121,18 +121,18 @@ class Vecchia:
         structure: CovarianceStructure,
         sites: Sites,
         response: np.ndarray,
-        typical: Params | None,
+        plug_in: Params | None,
         group_sizes: np.ndarray | None = None,
     ) -> VecchiaKriging:
         def prepare(sites: Sites, response: np.ndarray, sizes: np.ndarray | None = None) -> Any:
             geometry = self.geometry(sites)
-            if typical is not None:
-                geometry, _ = geometry.refitted(structure, typical, sites, last=True)
+            if plug_in is not None:
+                geometry, _ = geometry.refitted(structure, plug_in, sites, last=True)
             return self.prepare(structure, sites, response, sizes, geometry)
 
         observed = len(response) if group_sizes is None else int(group_sizes.max())
         width = _limited(self.surroundings or 2 * self.neighbors, observed, 2 * MAX_NEIGHBORS)
-        known = (structure, sites, response, typical, group_sizes)
+        known = (structure, sites, response, plug_in, group_sizes)
         return VecchiaKriging(*known, prepare, width, min(self.neighbors, MAX_NEIGHBORS))
 
     def _neighbors(self, sizes: np.ndarray) -> int:

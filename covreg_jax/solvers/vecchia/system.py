@@ -55,7 +55,7 @@ class Layout:
             elif not is_batched():
                 shards = min(cores(), _MOST_LOOPS)
         if is_batched():
-            blocks = rows // shape.own
+            blocks = rows // shape.targets
             filled = min(blocks, max(_SAMPLE_BLOCKS, blocks // _LEAST_TURNS))
             batch = batch_size(shape.width, filled // shards)
         return cls(rows + 1, len(sizes) > 1, shape, batch, shards, mesh)
@@ -70,15 +70,15 @@ class Layout:
     def visiting(self, weights: np.ndarray) -> dict[str, Any]:
         """The fields of `Blocks` by which the shards visit those blocks that have a weight."""
         chosen = np.flatnonzero(weights).astype(np.int32)
-        turns = -(-self.shape.blocks // (self.batch * self.shards))
+        iterations = -(-self.shape.blocks // (self.batch * self.shards))
 
-        def dealt(values: np.ndarray) -> np.ndarray:
-            by_shard = in_blocks(values, turns * self.batch, self.shards, 0).T
-            return by_shard.reshape(self.shards, turns, self.batch)
+        def assigned(values: np.ndarray) -> np.ndarray:
+            by_shard = in_blocks(values, iterations * self.batch, self.shards, 0).T
+            return by_shard.reshape(self.shards, iterations, self.batch)
 
-        weights = dealt(weights[chosen])
+        weights = assigned(weights[chosen])
         used = -(-np.count_nonzero(weights, axis=(1, 2)) // self.batch)
-        return {"visits": dealt(chosen), "weights": weights, "turns": used}
+        return {"visits": assigned(chosen), "weights": weights, "iterations": used}
 
 
 @jax.tree_util.register_dataclass
@@ -101,17 +101,17 @@ class VecchiaSystem:
         sites: Sites,
         response: np.ndarray,
         members: np.ndarray,
-        own: np.ndarray,
+        targets: np.ndarray,
         ranks: np.ndarray,
     ) -> "VecchiaSystem":
         """From the stored rows, and each block's members, own places and rank."""
         spare = (0, layout.shape.blocks - len(members))
         blocks = Blocks(
             np.pad(members, (spare, (0, 0)), constant_values=layout.rows - 1),
-            np.pad(own, (spare, (0, 0)), constant_values=-1),
+            np.pad(targets, (spare, (0, 0)), constant_values=-1),
             **layout.visiting(np.ones(len(members))),
         )
-        counts, ranks = np.pad((own >= 0).sum(axis=1), spare), np.pad(ranks, spare)
+        counts, ranks = np.pad((targets >= 0).sum(axis=1), spare), np.pad(ranks, spare)
         return cls(sites, response, blocks, counts, ranks, structure, layout)
 
     @property
@@ -119,7 +119,7 @@ class VecchiaSystem:
         if self.layout.shards == 1:
             return None
         real = np.count_nonzero(self.blocks.weights, axis=(1, 2))
-        padded = int(self.blocks.turns.sum()) * self.layout.batch - int(real.sum())
+        padded = int(self.blocks.iterations.sum()) * self.layout.batch - int(real.sum())
         return Shards(self.layout.mesh, real, padded)
 
     def on(self, mesh: Mesh | None) -> "VecchiaSystem":
@@ -174,7 +174,7 @@ class VecchiaSystem:
 
         def shard(shared: tuple, blocks: Blocks, number: Any) -> tuple:
             visits = {
-                name: getattr(blocks, name)[number] for name in ("visits", "weights", "turns")
+                name: getattr(blocks, name)[number] for name in ("visits", "weights", "iterations")
             }
             return summed(*shared, blocks._replace(**visits))
 

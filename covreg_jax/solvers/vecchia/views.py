@@ -27,7 +27,7 @@ class View(NamedTuple):
         return View(self.points[rows], self.group[rows])
 
 
-class Viewer:
+class NeighborMetrics:
     """Gives the views of any sites, the plain one first, in units that the `fitted` ones set."""
 
     def __init__(self, structure: CovarianceStructure, metric: Metric, fitted: Sites) -> None:
@@ -77,7 +77,7 @@ def neighbors_in(
     return _merged([search(v.points, n, v.group) for v, n in zip(views, counts, strict=False)])
 
 
-class Surroundings:
+class SummedNeighbors:
     """`PredictionNeighbors` in each view."""
 
     def __init__(self, views: list[View], width: int) -> None:

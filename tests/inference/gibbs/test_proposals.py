@@ -10,7 +10,7 @@ from covreg_jax.priors.specification import Distribution
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
-LAW = Distribution("half_cauchy", (1.0,))
+DISTRIBUTION = Distribution("half_cauchy", (1.0,))
 VARIANCE = blocks.Positive(1.0, 1.0, None)
 
 
@@ -42,10 +42,10 @@ def test_moves_come_in_the_papers_order():
 @pytest.mark.parametrize(
     ("block", "wishart"),
     [
-        (blocks.SpectralPsi(np.array([0.5, 3.0]), LAW), True),
+        (blocks.SpectralPsi(np.array([0.5, 3.0]), DISTRIBUTION), True),
         (blocks.LogNormalPsi(np.array([2.0])), True),
         (blocks.LogNormalPsi(np.array([0.5, 3.0]), 0.3), False),
-        (blocks.CorrelationPsi(np.array([0.5, 3.0, 1.0]), LAW), False),
+        (blocks.CorrelationPsi(np.array([0.5, 3.0, 1.0]), DISTRIBUTION), False),
     ],
 )
 def test_hastings_ratios_by_period_match_scipy_and_differences(block, wishart):

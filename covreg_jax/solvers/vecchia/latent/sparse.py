@@ -35,7 +35,7 @@ class Passes(NamedTuple):
     run: int
     prior: Conditionals
 
-    def eliminate(self, table: Table, residual: Columns, pull: Columns) -> tuple[Table, Columns]:
+    def eliminate(self, table: Table, residual: Columns, natural: Columns) -> tuple[Table, Columns]:
         """From the last node to the first: M, and r − (I − B)'pull under the same elimination."""
         graph, (size, width) = self.graph, self.graph.members.shape
         left, right = np.tril_indices(width - 1)
@@ -46,7 +46,7 @@ class Passes(NamedTuple):
             start, live = graph.starts[number], jnp.arange(self.run) < graph.counts[number]
             own = lax.dynamic_slice_in_dim(flat, start * width, self.run * width)
             prior, members, pairs, r, p = self._at(
-                start, self.prior, graph.members, graph.pairs, rest, pull
+                start, self.prior, graph.members, graph.pairs, rest, natural
             )
             own, r, p = materialise(
                 [jnp.where(live[:, None], x, 0.0) for x in (own.reshape(-1, width), r, p)]
@@ -58,23 +58,23 @@ class Passes(NamedTuple):
             flat, parents = scatter(flat, pairs, update, pairs < len(flat) - 1), members[:, :-1]
             return flat, scatter(rest, parents, sent, parents < size - 1)
 
-        flat, rest = lax.fori_loop(0, graph.steps, step, (table.ravel(), residual - pull))
+        flat, rest = lax.fori_loop(0, graph.steps, step, (table.ravel(), residual - natural))
         return flat.reshape(size, width).at[-1].set(0.0), rest
 
-    def substitute(self, table: Table, shocks: Columns) -> tuple[Table, Columns, Columns]:
+    def substitute(self, table: Table, sides: Columns) -> tuple[Table, Columns, Columns]:
         """From the first node to the last: Σ on the pattern, x = c'x_parents + shock, (I − B)x."""
         graph, (size, width) = self.graph, self.graph.members.shape
         posterior = materialise(_posterior(self.prior, table))
 
         def step(number: jax.Array, carried: tuple) -> tuple:
             start, (flat, values, innovations) = graph.starts[number], carried
-            (c, variance), b, members, pairs, shock = self._at(
-                start, posterior, self.prior.weights, graph.members, graph.pairs, shocks
+            (c, variance), b, members, pairs, side = self._at(
+                start, posterior, self.prior.weights, graph.members, graph.pairs, sides
             )
             beside = materialise(_times_parents(flat, pairs, c))
             own = jnp.column_stack([beside, variance + (beside * c).sum(axis=1)])
             parents = materialise(gather(values, members[:, :-1]))
-            x = materialise(shock + (c[:, :, None] * parents).sum(axis=1))
+            x = materialise(side + (c[:, :, None] * parents).sum(axis=1))
             own, innovation = materialise((own, x - (b[:, :, None] * parents).sum(axis=1)))
             # What is written beyond the run's end is written again by the next.
             return (
@@ -83,31 +83,31 @@ class Passes(NamedTuple):
                 lax.dynamic_update_slice_in_dim(innovations, innovation, start, 0),
             )
 
-        blank = (jnp.zeros(size * width), jnp.zeros_like(shocks), jnp.zeros_like(shocks))
+        blank = (jnp.zeros(size * width), jnp.zeros_like(sides), jnp.zeros_like(sides))
         flat, values, innovations = lax.fori_loop(0, graph.steps, step, blank)
         return flat.reshape(size, width), values, innovations
 
-    def growth(self, table: Table) -> Float[Array, " nodes"]:
+    def pivots(self, table: Table) -> Float[Array, " nodes"]:
         """s: a node's prior variance given its parents, over its posterior one."""
         return 1 + self.prior.variance * table[:, -1]
 
-    def log_det_slopes(self, table: Table, covariance: Table) -> Conditionals:
+    def log_det_gradient(self, table: Table, covariance: Table) -> Conditionals:
         """With g = (μb + m)/s: 2Σ_parents g in b, and μ/s − g'Σ_parents g in d."""
         _, g = _messages(self.prior, table)
         spread = lax.map(
             lambda run: _times_parents(covariance.ravel(), *run),
             tuple(x.reshape(-1, self.run, x.shape[1]) for x in (self.graph.pairs, g)),
         ).reshape(g.shape)
-        return Conditionals(2 * spread, table[:, -1] / self.growth(table) - (g * spread).sum(1))
+        return Conditionals(2 * spread, table[:, -1] / self.pivots(table) - (g * spread).sum(1))
 
     def _at(self, start: jax.Array, *arrays: Any) -> Any:
         return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, self.run), arrays)
 
 
 def _posterior(prior: Conditionals, table: jax.Array) -> Conditionals:
-    growth = 1 + prior.variance * table[:, -1]
+    pivots = 1 + prior.variance * table[:, -1]
     weights = prior.weights - prior.variance[:, None] * table[:, :-1] / 2
-    return Conditionals(weights / growth[:, None], prior.variance / growth)
+    return Conditionals(weights / pivots[:, None], prior.variance / pivots)
 
 
 def _messages(prior: Conditionals, table: jax.Array) -> tuple[jax.Array, jax.Array]:

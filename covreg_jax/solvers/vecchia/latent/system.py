@@ -9,6 +9,8 @@ observes a'x, the sum of its effects and of the rest. So A'WA stands for W, and 
 
 import math
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import mul
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -123,9 +125,9 @@ class VecchiaLatent:
         layers.append(
             (rest_of(structure, effects), sites, views, np.isin(range(len(label)), first))
         )
-        numbers, parents, nearby, arranged = [], [], [], []
+        numbers, parents, nearby, arranged, start = [], [], [], [], 0
         for alone, own, seen, wanted in layers:
-            real, start = np.flatnonzero(wanted), sum(map(len, parents))
+            real = np.flatnonzero(wanted)
             real = real[maxmin_order(*seen[0].at(real))]
             earlier = neighbors_in([x.at(real) for x in seen], neighbors, previous_neighbors)
             numbers.append(np.full(len(wanted), -1))
@@ -134,6 +136,7 @@ class VecchiaLatent:
             nearby.append(np.argsort(order_by_place(*seen[0].at(real))))
             room = rows if own is sites else len(wanted)
             arranged.append((alone, own.take(real), earlier, numbers[-1][real], room))
+            start += len(real)
         of_effects, pattern = np.hstack([np.arange(0), *numbers[:-1]]), np.vstack(parents)
         design = Entries(numbers[-1][first[label], None], np.ones((len(label), 1)))
         if effects:
@@ -185,21 +188,21 @@ class VecchiaLatent:
         """
         passes, variance = self._passes(prepared), prepared.variance[:, None]
         residual = columns - precision[:, None] * work.solution.observed
-        pull, shape = work.solution.innovations / variance, work.table.shape
+        natural, shape = work.solution.innovations / variance, work.table.shape
         table = self.coupling.transposed(precision[:, None], math.prod(shape)).reshape(shape)
-        table, rest = passes.eliminate(table, self.design.transposed(residual, shape[0]), pull)
-        growth = passes.growth(table)
-        shocks = rest.at[-1].set(0.0) * variance / growth[:, None]
-        covariance, values, innovations = passes.substitute(table, shocks)
+        table, rest = passes.eliminate(table, self.design.transposed(residual, shape[0]), natural)
+        pivots = passes.pivots(table)
+        sides = rest.at[-1].set(0.0) * variance / pivots[:, None]
+        covariance, values, innovations = passes.substitute(table, sides)
         step = _best_step(
             Vectors(self.design.times(values), innovations, values),
             work.step,
             Vectors(precision[:, None], 1 / variance),
-            Vectors(residual, -pull),
+            Vectors(residual, -natural),
         )
         solution = jax.tree.map(jnp.add, work.solution, step)
         return Solved(
-            jnp.log(growth).sum(),
+            jnp.log(pivots).sum(),
             jnp.where(self.sites.mask, self.coupling.times(covariance.reshape(-1, 1))[:, 0], 1.0),
             solution.observed,
             solution.innovations.T @ (solution.innovations / variance),
@@ -207,22 +210,22 @@ class VecchiaLatent:
             Work(prepared, solution, step, table, covariance),
         )
 
-    def slopes(
+    def gradient(
         self, field: Conditionals, precision: jax.Array, work: Work, mix: jax.Array
     ) -> Conditionals:
         """The trace is Σ |C_i − b_i'C_parents|²/d_i."""
-        of_log_det = self._passes(field).log_det_slopes(work.table, work.covariance)
-        pull = work.solution.innovations @ mix / field.variance[:, None]
+        of_log_det = self._passes(field).log_det_gradient(work.table, work.covariance)
+        natural = work.solution.innovations @ mix / field.variance[:, None]
         parents = gather(work.solution.values @ mix, self.graph.members[:, :-1])
         return Conditionals(
-            of_log_det.weights - 2 * (parents * pull[:, None]).sum(axis=2),
-            of_log_det.variance - (pull**2).sum(axis=1),
+            of_log_det.weights - 2 * (parents * natural[:, None]).sum(axis=2),
+            of_log_det.variance - (natural**2).sum(axis=1),
         )
 
     def state(self, precision: jax.Array, solved: Solved, key: jax.Array) -> Posterior:
         """Each node's innovation goes to one column with a random sign, which loses no variance."""
         work, passes = solved.work, self._passes(solved.work.prior)
-        sds = jnp.sqrt(work.prior.variance / passes.growth(work.table))
+        sds = jnp.sqrt(work.prior.variance / passes.pivots(work.table))
         signed = sds * jax.random.rademacher(key, sds.shape)
         innovations = signed[:, None] * jax.nn.one_hot(jnp.arange(len(sds)) % SKETCH, SKETCH)
         root = passes.substitute(work.table, innovations.at[-1].set(0.0))[1]
@@ -267,8 +270,8 @@ def _best_step(new: Vectors, last: Vectors, weights: Vectors, residual: Vectors)
     """
 
     def product(*factors: Vectors) -> jax.Array:
-        terms = (math.prod(each[k] for each in factors) for k in range(2))
-        return sum(jnp.ones(len(term)) @ term for term in terms)
+        observed, innovations = (reduce(mul, (each[k] for each in factors)) for k in range(2))
+        return jnp.ones(len(observed)) @ observed + jnp.ones(len(innovations)) @ innovations
 
     def ratio(above: jax.Array, below: jax.Array) -> jax.Array:
         return jnp.where(below > 0, above / below, 0.0)

@@ -20,7 +20,7 @@ from covreg_jax.util.names import count_text
 _WIDE = 0.95
 
 
-class Summary:
+class PredictedColumns:
     """What `predict` was asked for."""
 
     def __init__(
