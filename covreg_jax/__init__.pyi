@@ -5,8 +5,8 @@ from covreg_jax import plot as plot
 from covreg_jax.components.custom import Component as Component
 from covreg_jax.components.custom import Parameter as Parameter
 from covreg_jax.covariances.correlations import register_correlation as register_correlation
-from covreg_jax.covariances.from_arrays import covariance as covariance
 from covreg_jax.covariances.kernel_forms import register_kernel_form as register_kernel_form
+from covreg_jax.covariances.nonstationary import covariance as covariance
 from covreg_jax.covariances.params import Params as Params
 from covreg_jax.design.grids import grid as grid
 from covreg_jax.design.splits import Blocks as Blocks
@@ -34,10 +34,10 @@ from covreg_jax.io.raster_covariates import raster_grid as raster_grid
 from covreg_jax.io.read import read_table as read_table
 from covreg_jax.io.write import write_table as write_table
 from covreg_jax.loading import load as load
-from covreg_jax.model.fields import Field as Field
 from covreg_jax.model.fit import Fit as Fit
 from covreg_jax.model.methods import register_solver as register_solver
 from covreg_jax.model.model import Model as Model
+from covreg_jax.model.terms import Field as Field
 from covreg_jax.priors.specification import Priors as Priors
 from covreg_jax.runtime.compilation import tuned_jit as tuned_jit
 from covreg_jax.runtime.setup import setup as setup
@@ -46,10 +46,10 @@ from covreg_jax.selection.select import Select as Select
 from covreg_jax.solvers.dense.solver import Dense as Dense
 from covreg_jax.solvers.vecchia.solver import Vecchia as Vecchia
 from covreg_jax.validation.comparison import compare as compare
+from covreg_jax.validation.comparison import win_counts as win_counts
 from covreg_jax.validation.cross_validation import cross_validate as cross_validate
 from covreg_jax.validation.cross_validation import paired_differences as paired_differences
 from covreg_jax.validation.experiment import run_experiment as run_experiment
-from covreg_jax.validation.wins import win_counts as win_counts
 
 __version__: str
-from covreg_jax.validation.scores import scores as scores
+from covreg_jax.validation.folds import scores as scores

@@ -15,15 +15,14 @@ from covreg_jax.covariances.component import Component
 from covreg_jax.design.encoder import Encoder, LeftOut
 from covreg_jax.design.encoder_state import decode_state, encode_state
 from covreg_jax.errors import CovregError
-from covreg_jax.model import methods, parameter_names
+from covreg_jax.model import methods, saving
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.model import Model
 from covreg_jax.model.saving import component_values, encoder_key
 from covreg_jax.model.training import Training
 from covreg_jax.priors.standardisation import Scaling, Standardiser
 from covreg_jax.selection.result import Selection
-from covreg_jax.storage.netcdf import read_groups
-from covreg_jax.storage.tables import as_table
+from covreg_jax.storage.netcdf import as_table, read_groups
 from covreg_jax.util.names import values_text
 from covreg_jax.util.part_names import MAIN, loading
 
@@ -81,11 +80,11 @@ def fit_from(tree: xr.DataTree, components: Sequence[Component]) -> Fit:
         for role in (each.role for each in training.model.structure.regressions)
         if role in training.encoder.designs
     }
-    scaled, mode = parameter_names.as_params(tree["scaled_posterior"].to_dataset()), None
-    _check_parameters(list(scaled.as_dict()), list(parameter_names.dimensions(training)))
-    parameter_names.as_dataset(training, scaled)  # which fails unless the draws are this model's
+    scaled, mode = saving.as_params(tree["scaled_posterior"].to_dataset()), None
+    _check_parameters(list(scaled.as_dict()), list(saving.dimensions(training)))
+    saving.as_dataset(training, scaled)  # which fails unless the draws are this model's
     if "scaled_mode" in tree.children:
-        mode = parameter_names.as_params(tree["scaled_mode"].to_dataset()).select((0, 0))
+        mode = saving.as_params(tree["scaled_mode"].to_dataset()).select((0, 0))
     fit = Fit(
         training,
         Scaling(scaling, training.model.structure.regressions),

@@ -14,8 +14,7 @@ import pandas as pd
 import covreg_jax as cr
 from covreg_jax.diagnostics.accessors import is_stationary
 from covreg_jax.model.training import Training
-from covreg_jax.util.file_names import file_names
-from covreg_jax.util.names import find_column, has_column, values_text
+from covreg_jax.util.names import file_names, find_column, has_column, values_text
 from covreg_jax.validation import stand_ins
 
 

@@ -17,8 +17,8 @@ from covreg_jax.bench.settings import Settings
 from covreg_jax.errors import CovregError
 from covreg_jax.runtime import scheduler
 from covreg_jax.runtime.environment import environment
+from covreg_jax.runtime.launches import Usage
 from covreg_jax.runtime.machine import cores
-from covreg_jax.runtime.usage import Usage
 from covreg_jax.util.atomic import replacing
 
 _MINUTES = 7.5

@@ -8,9 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from covreg_jax.bench import likelihoods, sampling, tasks
-from covreg_jax.bench.chart import draw
 from covreg_jax.bench.children import CAN_PIN, in_child
-from covreg_jax.bench.figures import Figure, Section
+from covreg_jax.bench.figures import Figure, Section, draw
 from covreg_jax.bench.gpu_check import device_work
 from covreg_jax.bench.settings import Settings
 from covreg_jax.errors import CovregError

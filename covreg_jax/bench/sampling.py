@@ -16,7 +16,7 @@ from covreg_jax.bench.settings import Settings
 from covreg_jax.covariances.params import Params
 from covreg_jax.inference.convergence import ess, r_hat
 from covreg_jax.inference.identifiability import align
-from covreg_jax.model.parameter_names import as_params
+from covreg_jax.model.saving import as_params
 from covreg_jax.runtime.machine import cores
 
 

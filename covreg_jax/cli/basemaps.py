@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import covreg_jax as cr
-from covreg_jax.cli.config import Config
-from covreg_jax.cli.flag_parsing import given, listed, pairs
+from covreg_jax.cli.config import Config, given, listed, pairs
 from covreg_jax.cli.flags import MapFlags
 from covreg_jax.cli.inputs import files_of
 

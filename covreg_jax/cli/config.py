@@ -1,6 +1,8 @@
 """The TOML file: its keys are the Python keywords."""
 
 import dataclasses
+import tomllib
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,6 +19,41 @@ MODEL_KEYS = (
     "select",
 )
 Method = str | dict[str, Any] | None  # a name, or a table with the `name` and its options
+
+
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def items(texts: Iterable[str]) -> list[str]:
+    return [item.strip() for text in texts for item in text.split(",")]
+
+
+def listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def pairs(texts: Iterable[str] | None, flag: str) -> dict[str, str]:
+    found = {}
+    for text in texts or ():
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not (name and value):
+            raise CovregError(f"{flag} takes a name, '=' and a value, not {text!r}.")
+        if name in found:
+            raise CovregError(f"{flag} gives {name!r} twice. Keep one.")
+        found[name] = value
+    return found
+
+
+def typed(text: str) -> Any:
+    """A number, truth value, list or table if TOML reads it as one, and otherwise the text."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        try:
+            return float(text)  # TOML has no ".5"
+        except ValueError:
+            return text
 
 
 @dataclass

@@ -9,8 +9,7 @@ from typing import Any
 import pandas as pd
 
 from covreg_jax.cli import terminal
-from covreg_jax.cli.config import Config
-from covreg_jax.cli.flag_parsing import given, listed, pairs, typed
+from covreg_jax.cli.config import Config, given, listed, pairs, typed
 from covreg_jax.cli.flags import NewRowFlags, ReadingFlags
 from covreg_jax.design.extract import like_training, text_columns
 from covreg_jax.design.grids import Area, grid

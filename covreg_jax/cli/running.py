@@ -4,10 +4,15 @@ import dataclasses
 import functools
 import inspect
 import os
+import signal
 import sys
+import threading
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import typer
@@ -15,12 +20,61 @@ import typer
 import covreg_jax as cr
 from covreg_jax.cli import terminal
 from covreg_jax.cli.flags import ClusterFlags, ProcessFlags
-from covreg_jax.cli.interrupts import answering_ctrl_c
 from covreg_jax.cli.wording import for_command
 from covreg_jax.errors import CovregError, CovregWarning
+from covreg_jax.io.source import local_file
+from covreg_jax.runtime.machine import float64
 
 MISTAKE, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
 _RESERVED_BYTES, _RESERVED_PER_CORE = 3.2e9, 0.2e9
+
+
+@contextmanager
+def answering_ctrl_c() -> Iterator[None]:
+    in_main = threading.current_thread() is threading.main_thread()
+    if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield  # a background job ignores the signal, and should go on doing so
+        return
+    earlier_hook, sys.unraisablehook = sys.unraisablehook, _repeat_if_lost
+    signal.signal(signal.SIGINT, _stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        sys.unraisablehook = earlier_hook
+
+
+def _stop(*_: object) -> None:
+    # Results are renamed into place, so even the second, abrupt stop damages none.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    os.write(2, b"\nStopping when this step ends. Press Ctrl-C again to stop at once.\n")
+    raise KeyboardInterrupt
+
+
+def _repeat_if_lost(lost: Any) -> None:
+    """Python drops an interrupt that lands in a garbage collector's callback, and JAX has one."""
+    if lost.exc_type is KeyboardInterrupt:
+        signal.signal(signal.SIGINT, _stop)
+        threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
+    else:
+        sys.__unraisablehook__(lost)
+
+
+def run_plugin(path: Path) -> None:
+    file = local_file(path)
+    module = ModuleType(f"covreg_plugin_{file.stem}")
+    module.__file__ = str(file)
+    sys.modules[module.__name__] = module  # where a dataclass looks for its module
+    try:
+        with float64():
+            exec(compile(file.read_bytes(), file, "exec"), vars(module))
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == str(file)]
+        place = f" in line {lines[-1]}" if lines else ""
+        raise CovregError(
+            f"The plugin {path} failed{place}: {type(error).__name__}: {error}"
+        ) from None
 
 
 def with_flag_groups(function: Callable) -> Callable:
@@ -67,7 +121,7 @@ def _prepare(flags: ProcessFlags) -> None:
         **joining,
     )
     if flags.plugin:
-        from covreg_jax.cli.plugins import run_plugin
+        from covreg_jax.cli.running import run_plugin
 
         for path in flags.plugin:
             run_plugin(path)

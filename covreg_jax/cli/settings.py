@@ -6,8 +6,7 @@ from typing import Any
 
 import covreg_jax as cr
 from covreg_jax.cli import terminal
-from covreg_jax.cli.config import MODEL_KEYS, Config, Method
-from covreg_jax.cli.flag_parsing import given, items, pairs, typed
+from covreg_jax.cli.config import MODEL_KEYS, Config, Method, given, items, pairs, typed
 from covreg_jax.cli.flags import MethodFlags, ModelFlags, SplitFlags
 from covreg_jax.design.splits import SPLITS
 from covreg_jax.errors import CovregError

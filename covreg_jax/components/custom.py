@@ -15,8 +15,7 @@ from jaxtyping import Array, Float
 
 from covreg_jax.components.coregionalisation import Coregionalisation
 from covreg_jax.covariances import component
-from covreg_jax.covariances.component import Axes, Labels, Regression
-from covreg_jax.covariances.levels import product
+from covreg_jax.covariances.component import Axes, Labels, Regression, product
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure

@@ -10,8 +10,7 @@ from jaxtyping import Array, Float
 
 from covreg_jax.components.coregionalisation import Coregionalisation
 from covreg_jax.covariances import nonstationary, site_terms
-from covreg_jax.covariances.component import Axes, Labels, Regression
-from covreg_jax.covariances.levels import LowRank, product
+from covreg_jax.covariances.component import Axes, Labels, LowRank, Regression, product
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.site_terms import FieldTerms
 from covreg_jax.covariances.sites import Sites

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from covreg_jax.components.field import LOG_VARIANCE_SD
-from covreg_jax.covariances.component import Axes, Labels
-from covreg_jax.covariances.levels import LevelTerms, LowRank
+from covreg_jax.covariances.component import Axes, Labels, LevelTerms, LowRank
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure

@@ -26,7 +26,7 @@ from numpy.polynomial import chebyshev
 from scipy import special
 
 from covreg_jax.errors import CovregError
-from covreg_jax.numerics.fusion import unfused
+from covreg_jax.numerics.elementwise import unfused
 
 SMOOTHNESS_RANGE = (0.04, 25.0)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
-from covreg_jax.numerics.fusion import materialise
+from covreg_jax.numerics.elementwise import materialise
 
 AS_COLUMN, AS_ROW = (..., slice(None), None), (..., None, slice(None))
 

@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING
 
 import jax
 
-from covreg_jax.covariances.component import Component, Part, Regression
+from covreg_jax.covariances.component import Component, LowRank, Part, Regression
 from covreg_jax.covariances.correlations import CORRELATIONS, Correlation
 from covreg_jax.covariances.kernel_forms import KERNEL_FORMS, KernelForm
-from covreg_jax.covariances.levels import LowRank
 from covreg_jax.util.part_names import MAIN
 
 if TYPE_CHECKING:

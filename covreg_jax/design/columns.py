@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from covreg_jax.design.formula.factors import Factor
-from covreg_jax.design.formula.groups import Group
-from covreg_jax.design.formula.parser import Formula, parse_formula
+from covreg_jax.design.formula.parser import Formula, Group, parse_formula
 from covreg_jax.errors import CovregError
 from covreg_jax.util.part_names import loading
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from covreg_jax.design import censoring, extract, response_text
 from covreg_jax.design.checks import geography, row_checks, support
-from covreg_jax.design.checks.extrapolation import warn_of_extrapolation
+from covreg_jax.design.checks.geography import warn_of_extrapolation
 from covreg_jax.design.checks.row_checks import LeftOut
 from covreg_jax.design.columns import Columns
 from covreg_jax.design.encoder_fit import learn_states, prepare_rows

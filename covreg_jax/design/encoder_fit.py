@@ -7,8 +7,8 @@ import pandas as pd
 
 from covreg_jax.design import censoring, extract, response_text
 from covreg_jax.design.checks import geography, row_checks, suitability
-from covreg_jax.design.checks.collinearity import check_rank
 from covreg_jax.design.checks.copies import leave_out_copies
+from covreg_jax.design.checks.row_checks import check_rank
 from covreg_jax.design.columns import Columns
 from covreg_jax.design.encoder_state import FORMAT, State
 from covreg_jax.design.formula import design_matrix

@@ -13,8 +13,7 @@ from scipy.spatial import KDTree
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.io.coordinates import coordinates
 from covreg_jax.io.crs import WGS84, as_wkt, east_north, is_geographic, system_name
-from covreg_jax.io.raster.grid import axes_of
-from covreg_jax.io.raster.infer_grid import MAX_LATTICE_CELLS
+from covreg_jax.io.raster.grid import MAX_LATTICE_CELLS, axes_of
 from covreg_jax.io.raster_covariates import add_covariates
 from covreg_jax.io.read import as_frame
 from covreg_jax.io.shapes import Shapes

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from covreg_jax.design.formula.groups import Group
+from covreg_jax.design.formula.parser import Group
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.io import coercion
 from covreg_jax.util.codes import row_codes

@@ -8,7 +8,7 @@ import pandas as pd
 
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.inference.modes import MAP
-from covreg_jax.model import parameter_names
+from covreg_jax.model import saving
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.fitting import FitOptions, fitting
 from covreg_jax.runtime.jobs import Progress
@@ -87,5 +87,5 @@ def _refitted(fit: Fit, solver: Vecchia, progress: Progress | None) -> Fit:
 
 def _mode(fit: Fit) -> dict[str, float]:
     assert fit.mode is not None
-    dataset = parameter_names.as_dataset(fit.training, fit.mode.select((None, None)))
-    return {name: float(values[0, 0]) for name, values in parameter_names.scalars(dataset)}
+    dataset = saving.as_dataset(fit.training, fit.mode.select((None, None)))
+    return {name: float(values[0, 0]) for name, values in saving.scalars(dataset)}

@@ -14,9 +14,8 @@ import numpy as np
 from scipy import special
 
 from covreg_jax.covariances.sites import Sites
-from covreg_jax.families.family import Moments
+from covreg_jax.families.family import Moments, expected_by_quadrature
 from covreg_jax.families.latent_family import LatentFamily
-from covreg_jax.families.links import expected_by_quadrature
 from covreg_jax.priors.blocks import Block, Bounded, Positive
 from covreg_jax.priors.defaults import PriorInputs, Scales
 from covreg_jax.solvers.latent.quadrature import (

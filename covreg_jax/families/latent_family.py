@@ -16,8 +16,7 @@ from covreg_jax.families.family import Conditional, Family, Moments
 from covreg_jax.families.normal_mixture import TAIL, Scores, point_scores
 from covreg_jax.priors.joint import Prior
 from covreg_jax.runtime.jobs import Job, concatenated
-from covreg_jax.solvers.latent.evidence import evidence
-from covreg_jax.solvers.latent.propagation import LatentModel
+from covreg_jax.solvers.latent.propagation import LatentModel, evidence
 from covreg_jax.solvers.latent.protocol import JITTER, LatentSystem
 from covreg_jax.solvers.latent.quadrature import ABOVE, BELOW, Observations, Tilted, by_quadrature
 

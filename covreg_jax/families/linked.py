@@ -9,9 +9,8 @@ from jax.scipy.special import gammaln
 from scipy import special
 
 from covreg_jax.covariances.sites import Sites
-from covreg_jax.families.family import Moments
+from covreg_jax.families.family import LOG, LOGIT, Moments
 from covreg_jax.families.latent_family import LatentFamily
-from covreg_jax.families.links import LOG, LOGIT
 from covreg_jax.numerics.elementwise import softplus
 from covreg_jax.priors.blocks import Block, Bounded, Positive
 from covreg_jax.priors.defaults import PriorInputs, Scales

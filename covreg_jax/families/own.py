@@ -13,10 +13,9 @@ from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.errors import CovregError
 from covreg_jax.families import FAMILIES
-from covreg_jax.families.family import Moments
+from covreg_jax.families.family import IDENTITY, LINKS, Link, Moments
 from covreg_jax.families.latent_family import LatentFamily
 from covreg_jax.families.linked import log_scales
-from covreg_jax.families.links import IDENTITY, LINKS, Link
 from covreg_jax.priors.blocks import Block, Positive
 from covreg_jax.priors.defaults import PriorInputs, Scales
 from covreg_jax.priors.specification import is_positive

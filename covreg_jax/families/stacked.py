@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from covreg_jax.covariances.params import Params
-from covreg_jax.families.family import Family, Moments
+from covreg_jax.families.family import IDENTITY, Family, Link, Moments
 from covreg_jax.families.latent_family import LatentFamily
-from covreg_jax.families.links import IDENTITY, Link
 from covreg_jax.priors.blocks import Block
 from covreg_jax.priors.defaults import PriorInputs
 from covreg_jax.runtime.jobs import taken

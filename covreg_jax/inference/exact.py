@@ -14,8 +14,8 @@ from covreg_jax.inference.modes import find_modes
 from covreg_jax.inference.optimisers import Laplace
 from covreg_jax.inference.problem import Draws, Need, Posterior, Problem
 from covreg_jax.runtime.jobs import Call, Job, stacked
+from covreg_jax.solvers.latent.conditioning import Reference
 from covreg_jax.solvers.latent.dense import DenseLatent
-from covreg_jax.solvers.latent.exact import Reference
 from covreg_jax.solvers.latent.propagation import LatentModel, propagate
 
 _CHUNK, _THINNING, _WARMUP = 25, 2, 200

@@ -39,7 +39,7 @@ from covreg_jax.inference.reparameterisation import along_ridge
 from covreg_jax.priors.joint import Prior
 from covreg_jax.priors.standardisation import Scaling, Standardiser
 from covreg_jax.runtime.jobs import Call, Job, Step, calling, stacked, together
-from covreg_jax.solvers.dense.holdouts import DenseHoldouts
+from covreg_jax.solvers.dense.loo import DenseHoldouts
 
 _SCATTER = 0.3  # in θ, of the points at which the maps are fitted
 

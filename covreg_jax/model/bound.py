@@ -14,7 +14,7 @@ from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites, on_globe
 from covreg_jax.design.extract import like_training
 from covreg_jax.errors import CovregError
-from covreg_jax.model.parameter_names import dimensions
+from covreg_jax.model.saving import dimensions
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.jobs import taken
 from covreg_jax.runtime.machine import require_float64

@@ -4,8 +4,14 @@ Within a region that is small beside the range, data fix only σ²/range^2ν (Zh
 how much two nearby observations differ:
 
     E(z − z')² = 2 (C(s, s) + τ²(s) − C(s, s + h)),  for |h| the typical spacing of the sites.
+
+Whether repeated visits to a site differ more than Poisson or binomial counts can.
+
+No field can take that up, since it has one value at a site. Each site gets its own level beside
+the fitted mean, and Pearson's statistic is compared with its degrees of freedom.
 """
 
+import re
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import combinations
@@ -15,6 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from scipy import special
 from scipy.spatial import KDTree
 
 from covreg_jax.components.field import NonstationaryField
@@ -22,20 +29,59 @@ from covreg_jax.covariances import matrices
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
-from covreg_jax.model.draws import PosteriorDraws
+from covreg_jax.io.crs import is_geographic
+from covreg_jax.model.data import Data
+from covreg_jax.model.draws import PosteriorDraws, parts_of
 from covreg_jax.model.local_parameters import ellipse_axes, over_draws
-from covreg_jax.model.parts import parts_of
-from covreg_jax.model.units import distance_unit, time_unit
+from covreg_jax.model.training import Training
 from covreg_jax.priors.defaults import NUGGET_FLOOR
 from covreg_jax.priors.scales import some_rows
 from covreg_jax.runtime.jobs import Call, calling
 from covreg_jax.runtime.scheduler import run
+from covreg_jax.solvers.latent.quadrature import Observations
+from covreg_jax.util.names import named_as_degrees
 from covreg_jax.util.part_names import MAIN, NUGGET, suffix
+
+_SHORT_UNITS = {"metre": "m", "meter": "m", "kilometre": "km", "foot": "ft"}
 
 _DRAWS, _SITES, _PAIRS, _MOST_SEARCHED = 200, 64, 8, 1000
 _SHARE_DRAWS, _SHARE_SITES, _PAIRED = 400, 2048, 192
 _HIGH_CORRELATION = 0.55  # on average over all pairs of rows: a range of nearly their extent
 _NEAR_FLOOR = 10
+
+_FEWEST, _LARGE, _LEVEL = 10, 2.0, 1e-4  # degrees of freedom; their ratio; its tail probability
+_NEWTON_STEPS = 30
+_LEAST_VARIANCE = 0.5  # of a site's usual row, for the statistic to be near χ²
+
+
+def time_unit(training: Training) -> str:
+    name = training.model.time
+    return "days" if training.frame[name].dtype.kind == "M" else f"units of {name}"
+
+
+def in_degrees(training: Training) -> bool:
+    """Whether the first two coordinates are longitude and latitude, even if fitted as planar."""
+    names = training.model.coords
+    if len(names) < 2 or training.model.lonlat:
+        return training.model.lonlat
+    named = named_as_degrees(*names[:2]) or is_geographic(training.frame.attrs.get("crs"))
+    return named and bool((training.frame[list(names[:2])].abs().max() <= [540, 90]).all())
+
+
+def distance_unit(training: Training) -> str:
+    names = training.model.coords
+    if training.model.lonlat:
+        return "km"
+    if in_degrees(training) and len(names) == 2:
+        return "degrees"
+    return projected_unit(training) or f"units of {', '.join(names)}"
+
+
+def projected_unit(training: Training) -> str | None:
+    crs = training.frame.attrs.get("crs") or ""
+    # In either version of WKT the last unit is that of the axes.
+    units = re.findall(r'UNIT\["([^"]+)"', crs) if crs.startswith("PROJ") else []
+    return _SHORT_UNITS.get(units[-1].lower(), units[-1]) if units else None
 
 
 class Spacing(NamedTuple):
@@ -237,3 +283,36 @@ def _at_draw(pairs: _Pairs, params: Params) -> dict[str, Any]:
         "difference": jnp.sqrt(squares.reshape(-1, _PAIRS).mean(axis=1).clip(0)),
         "mean_correlation": matrix.mean() / jnp.diagonal(matrix).mean(),
     }
+
+
+def overdispersion_warning(fit: PosteriorDraws) -> str | None:
+    doubts = (_doubt(fit, each) for each in fit.training.by_response)
+    return " ".join(filter(None, doubts)) or None
+
+
+def _doubt(fit: PosteriorDraws, data: Data) -> str | None:
+    family, columns, z = data.model.distribution, data.model.columns, data.response
+    if not (columns.kind and family.if_overdispersed) or family.nugget or columns.error_sd:
+        return None
+    sites = fit.scaling.apply(data.sites)
+    labels = {name: x for name, x in (sites.labels or {}).items() if name != "sample"}
+    first, site = sites._replace(labels=labels).distinct_values()
+    visits, given = np.bincount(site), Observations(z, sites.extras or {}, {})
+    if len(z) - len(first) < _FEWEST:
+        return None
+    eta = sites.designs["mean"] @ fit.scaled.beta.mean(axis=(0, 1)) + sites.offset
+    for _ in range(_NEWTON_STEPS):
+        with np.errstate(divide="ignore", over="ignore"):
+            mean = given.extras.get("trials", 1.0) * family.link.inverse(eta)
+            variance = (1 / family.inverse_information(given, eta)).clip(1e-12)  # a canonical link
+        eta = eta + (np.bincount(site, z - mean) / np.bincount(site, variance)).clip(-1, 1)[site]
+    used = np.bincount(site, variance) / visits > _LEAST_VARIANCE
+    statistic, df = ((z - mean) ** 2 / variance)[used[site]].sum(), (visits[used] - 1).sum()
+    if df < _FEWEST or statistic < _LARGE * df or special.chdtrc(df, statistic) > _LEVEL:
+        return None
+    which = f" of {columns.response.name}" * data.is_several
+    return (
+        f"The counts{which} are overdispersed: visits to one site vary {statistic / df:,.1f} times "
+        f"as much as the {columns.kind.family} family allows, so intervals are too narrow. Use "
+        f"{family.if_overdispersed}."
+    )

@@ -1,6 +1,5 @@
 """What each cell is expected to hold in the response's units, for joint draws of the surface."""
 
-
 import numpy as np
 import pandas as pd
 

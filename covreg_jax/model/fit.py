@@ -16,10 +16,10 @@ from covreg_jax.errors import CovregError
 from covreg_jax.inference import convergence
 from covreg_jax.inference.identifiability import Symmetry, rotation_toward
 from covreg_jax.inference.problem import Draws, Problem
-from covreg_jax.model import derived, methods, parameter_names
+from covreg_jax.model import derived, methods, saving
+from covreg_jax.model.derived import overdispersion_warning
 from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.model.local_parameters import local_table, require_main_field
-from covreg_jax.model.overdispersion import overdispersion_warning
 from covreg_jax.model.predictive import Predictive, check_level
 from covreg_jax.model.saving import groups_of
 from covreg_jax.model.training import Training
@@ -110,7 +110,7 @@ class Fit(PosteriorDraws, Predictive):
     @cached_property
     def posterior(self) -> xr.Dataset:
         """Draws by chain, for the covariates as given, with the sign of Γ aligned."""
-        return parameter_names.as_dataset(self.training, self.scaling.report(self.scaled))
+        return saving.as_dataset(self.training, self.scaling.report(self.scaled))
 
     @property
     def mode(self) -> Params | None:
@@ -137,7 +137,7 @@ class Fit(PosteriorDraws, Predictive):
                 f"There is no chain {chain} and draw {draw}: the fit has {chains} chains of "
                 f"{draws:,} draws, counted from 0."
             )
-        return self._with_choice(parameter_names.as_params(self.posterior).select((chain, draw)))
+        return self._with_choice(saving.as_params(self.posterior).select((chain, draw)))
 
     def aligned(self, truth: Params) -> "Fit":
         """The same posterior, with the sign of Γ that is nearest to a known one.
@@ -278,14 +278,12 @@ class Fit(PosteriorDraws, Predictive):
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        table = _moments(dict(parameter_names.scalars(self.posterior)))
+        table = _moments(dict(saving.scalars(self.posterior)))
         table["ess"] = table["r_hat"] = np.nan
         if self.scaled_mode is None:
             with float64():
-                rankable = parameter_names.as_dataset(
-                    self.training, self.scaling.rankable(self.scaled)
-                )
-            chains = np.stack([values for _, values in parameter_names.scalars(rankable)], axis=2)
+                rankable = saving.as_dataset(self.training, self.scaling.rankable(self.scaled))
+            chains = np.stack([values for _, values in saving.scalars(rankable)], axis=2)
             table["ess"], table["r_hat"] = convergence.ess(chains), convergence.r_hat(chains)
         return table
 

@@ -22,8 +22,8 @@ from covreg_jax.model.target import ModelTarget, fit_from_draws
 from covreg_jax.model.training import Training
 from covreg_jax.priors.defaults import PRIOR_VERSION
 from covreg_jax.runtime.jobs import Job, Progress
+from covreg_jax.runtime.launches import Usage
 from covreg_jax.runtime.scheduler import run_all
-from covreg_jax.runtime.usage import Usage
 from covreg_jax.storage.checkpoint import Checkpoint, digest_of_frame
 
 _NAME_A_SOLVER = "Give solver=cr.Vecchia() to accept that, or cr.Dense() for exact values."

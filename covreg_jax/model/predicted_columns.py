@@ -12,7 +12,7 @@ from covreg_jax.families.family import Moments
 from covreg_jax.families.gaussian import Gaussian
 from covreg_jax.families.normal_mixture import Mixture, by_sites
 from covreg_jax.model.back_transform import left_thresholds, linked_thresholds, response_scale
-from covreg_jax.model.parts import Part
+from covreg_jax.model.draws import Part
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.jobs import Job
 from covreg_jax.util.names import count_text

@@ -16,11 +16,10 @@ from covreg_jax.io.coordinates import coordinates
 from covreg_jax.io.shapes import Shapes
 from covreg_jax.model import methods
 from covreg_jax.model.back_transform import sums_own_units
-from covreg_jax.model.block_kriging import Quadrature
+from covreg_jax.model.draws import find_part, parts_of
 from covreg_jax.model.expected_response import expected_response, tie_of
 from covreg_jax.model.loo import leave_out
-from covreg_jax.model.mixing import Mixing
-from covreg_jax.model.parts import find_part, parts_of
+from covreg_jax.model.mixing import Mixing, Quadrature
 from covreg_jax.model.policy import choose_solver
 from covreg_jax.model.predicted_columns import PredictedColumns
 from covreg_jax.model.secondary import with_secondary

@@ -13,8 +13,8 @@ from covreg_jax.io.read import as_frame
 from covreg_jax.model import methods
 from covreg_jax.model.bound import checked_params, shapes_of
 from covreg_jax.model.methods import SolverLike
-from covreg_jax.model.parameter_names import dimensions, is_symmetric
 from covreg_jax.model.policy import DENSE_ROWS
+from covreg_jax.model.saving import dimensions, is_symmetric
 from covreg_jax.model.specification import Specification
 from covreg_jax.model.training import Training
 from covreg_jax.prediction.conditioning import Conditioning

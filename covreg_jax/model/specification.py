@@ -17,14 +17,13 @@ from covreg_jax.covariances.kernel_forms import KERNEL_FORMS, KernelForm
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.design.columns import Columns
-from covreg_jax.design.formula.groups import Group
-from covreg_jax.design.formula.parser import parse_formula
+from covreg_jax.design.formula.parser import Group, parse_formula
 from covreg_jax.errors import CovregError
 from covreg_jax.families.family import Family
 from covreg_jax.families.stacked import stacked
-from covreg_jax.model import own_components, responses, sums
-from covreg_jax.model.fields import Field
+from covreg_jax.model import responses, terms
 from covreg_jax.model.responses import PLAIN, Response, as_option
+from covreg_jax.model.terms import Field
 from covreg_jax.priors.specification import Priors, is_positive
 from covreg_jax.util.config import from_keywords
 from covreg_jax.util.part_names import loading, suffix
@@ -69,15 +68,15 @@ class Specification(Public):
 
     def __post_init__(self) -> None:
         self._settle_sum()
-        own_components.settle(self)
+        terms.settle(self)
         for name in ("coords", "missing_codes", "lonlat", "drop_incomplete"):
             object.__setattr__(self, name, getattr(self.columns, name))
         if isinstance(self.priors, dict):
             object.__setattr__(self, "priors", from_keywords(Priors, self.priors, "the priors"))
         for name in responses.OPTIONS:
             object.__setattr__(self, name, as_option([getattr(r, name) for r in self._responses]))
-        sums.check_axes(self.fields or {}, self.columns, separable=self.separable)
-        sums.check_responses(self.columns_by_response)
+        responses.check_axes(self.fields or {}, self.columns, separable=self.separable)
+        responses.check_responses(self.columns_by_response)
         self._check_shrink(self.full_priors.shrink)
         self._check_signs(self.structure.form)
         self._check_anisotropy(self.structure.form)
@@ -126,7 +125,7 @@ class Specification(Public):
             >>> model.to_dict()["coords"]
             ['x', 'y']
         """
-        options = own_components.as_text(self._options())
+        options = terms.as_text(self._options())
         for name in _OPTIONAL:
             if options[name] == getattr(Specification, name):
                 del options[name]
@@ -237,7 +236,7 @@ class Specification(Public):
             alone = self.field_alone(name).columns.formulas
             formulas |= {r + suffix(name): alone[r] for r in alone if r not in ("mean", "nugget")}
             formulas[loading(name)] = field.loading
-        formulas |= own_components.formulas(self)
+        formulas |= terms.formulas(self)
         shared = ("coords", "lonlat", "time", "replicate", "period", "drop_incomplete")
         given = {name: getattr(self, name) for name in (*shared, "missing_codes")}
 
@@ -260,7 +259,7 @@ class Specification(Public):
     @cached_property
     def structure(self) -> CovarianceStructure:
         structure = CovarianceStructure(
-            own_components.all_of(self),
+            terms.all_of(self),
             stacked([each.distribution for each in self._responses], self.responses),
             CORRELATIONS[self.correlation],
             self._fixed_smoothness(),
@@ -299,9 +298,9 @@ class Specification(Public):
             raise CovregError(f"separable must be True or False, not {self.separable!r}.")
         object.__setattr__(self, "separable", bool(self.separable))
         object.__setattr__(self, "formula", responses.as_formulas(self.formula))
-        object.__setattr__(self, "fields", sums.as_fields(self.fields))
+        object.__setattr__(self, "fields", responses.as_fields(self.fields))
         object.__setattr__(self, "response", self.responses[self.focus] if self.focus else None)
-        sums.check_names(self.fields or {}, self._groups)
+        responses.check_names(self.fields or {}, self._groups)
 
     def _stationary_options(self) -> dict[str, Any]:
         return {

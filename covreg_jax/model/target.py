@@ -15,8 +15,8 @@ from covreg_jax.model.bound import checked_params, in_float64, shapes_of
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.fitting import warn_of
 from covreg_jax.model.methods import SolverLike
-from covreg_jax.model.parameter_names import dimensions, is_symmetric
 from covreg_jax.model.refusals import check_sampler
+from covreg_jax.model.saving import dimensions, is_symmetric
 from covreg_jax.model.training import Training
 from covreg_jax.priors.blocks import Block, Bounded, Coefficients
 from covreg_jax.runtime.machine import float64, require_float64

@@ -1,6 +1,8 @@
-"""Elementwise functions for the inner loop over pairs of sites."""
+"""Elementwise functions for the inner loop over pairs of sites, and where XLA should end a loop."""
 
 import math
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,8 @@ from jax import lax
 _TAYLOR = [math.log(2) ** power / math.factorial(power) for power in range(13)]  # of 2^x
 _ARTANH = [2 / (2 * power + 1) for power in range(16)]
 _LARGEST = 700.0
+
+Tree = TypeVar("Tree")
 
 
 @jax.custom_jvp
@@ -63,3 +67,27 @@ distance.defjvps(lambda dsquare, value, square: dsquare * reciprocal(2 * value))
 def reciprocal(x: jax.Array) -> jax.Array:
     """1/x, and 0 at 0."""
     return jnp.where(x == 0, 0.0, 1 / jnp.where(x == 0, 1.0, x))
+
+
+def unfused(function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """`function(*arguments)`, with its arguments and results held in memory.
+
+    Fused into a loop over pairs, work that belongs to sites is repeated for every pair, and one
+    strided load stops the whole loop from vectorising. On a CPU, XLA fuses across an optimisation
+    barrier but not across a branch, so we make a branch whose other arm is never taken.
+    """
+    traced = jax.jit(lambda *arguments: function(*arguments))
+
+    def never(*arguments: Any) -> Tree:
+        return jax.tree.map(jnp.zeros_like, traced.eval_shape(*arguments))
+
+    return lax.platform_dependent(
+        *arguments,
+        cpu=lambda *arguments: lax.cond(lax.optimization_barrier(True), traced, never, *arguments),
+        default=lambda *arguments: lax.optimization_barrier(traced(*arguments)),
+    )
+
+
+def materialise(tree: Tree) -> Tree:
+    """The same arrays, computed once and held in memory."""
+    return unfused(lambda tree: tree, tree)

@@ -3,7 +3,7 @@
 from covreg_jax.plot.comparison import scores
 from covreg_jax.plot.composition import shares
 from covreg_jax.plot.covariate_effects import effects
-from covreg_jax.plot.diagnostics import calibration, errors, leave_one_out, variograms
+from covreg_jax.plot.diagnostics import calibration, errors, leave_one_out, traces, variograms
 from covreg_jax.plot.exploration import data_map, empirical_variograms
 from covreg_jax.plot.html.report import report
 from covreg_jax.plot.maps.basemap import Basemap
@@ -12,12 +12,10 @@ from covreg_jax.plot.maps.data import covariates, data, overview, residuals
 from covreg_jax.plot.maps.ellipses import cone, ellipses
 from covreg_jax.plot.maps.local_parameters import nugget, ranges, smoothness, variance
 from covreg_jax.plot.maps.parts import parts
-from covreg_jax.plot.maps.predictions import exceedance, mean, uncertainty
-from covreg_jax.plot.maps.suggestions import suggested_sites
+from covreg_jax.plot.maps.predictions import exceedance, mean, suggested_sites, uncertainty
 from covreg_jax.plot.priors import prior, prior_simulations
 from covreg_jax.plot.registry import FIGURES, suitable
-from covreg_jax.plot.saving import FORMATS, save
-from covreg_jax.plot.trace_plots import traces
+from covreg_jax.plot.style import FORMATS, save
 
 __all__ = [
     "FIGURES",

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from covreg_jax.errors import CovregError
 from covreg_jax.plot import style
 from covreg_jax.util.names import values_text
-from covreg_jax.validation.wins import win_counts
+from covreg_jax.validation.comparison import win_counts
 
 _LABELS = {
     "mspe": "Mean squared error\n(lower is better)",

@@ -12,8 +12,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from covreg_jax.diagnostics.accessors import Fitted, is_category, single
 from covreg_jax.diagnostics.covariate_effects import effect_curves, has_units
 from covreg_jax.errors import CovregError
+from covreg_jax.model.derived import distance_unit, in_degrees
 from covreg_jax.model.fit import Fit
-from covreg_jax.model.units import distance_unit, in_degrees
 from covreg_jax.plot import style
 
 _MOST_PANELS, _MOST_IN_RUG, _MOST_LABELS = 24, 300, 12

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from covreg_jax.diagnostics.exploration import Exploration
 from covreg_jax.diagnostics.variogram import unfitted
-from covreg_jax.model.units import distance_unit, in_degrees
+from covreg_jax.model.derived import distance_unit, in_degrees
 from covreg_jax.plot import style
 from covreg_jax.plot.maps.basemap import Basemap
 from covreg_jax.plot.maps.data import overview_of

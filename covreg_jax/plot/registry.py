@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from covreg_jax.diagnostics.accessors import COVARIANCE_ROLES, Fitted, single, training_of, varies
 from covreg_jax.diagnostics.covariate_effects import changing_columns
-from covreg_jax.plot import composition, covariate_effects, diagnostics, priors, trace_plots
+from covreg_jax.plot import composition, covariate_effects, diagnostics, priors
 from covreg_jax.plot.maps import correlations, data, ellipses, local_parameters, parts
 from covreg_jax.plot.maps.basemap import Basemap
 from covreg_jax.plot.maps.predictions import exceedance, mean, thresholds_in, uncertainty
@@ -67,7 +67,7 @@ FIGURES: dict[str, Callable[..., Figure]] = {
     "effects": Drawing(covariate_effects.effects, _OF_FIT),
     "shares": Drawing(composition.shares, _OF_FIT),
     "parts": Drawing(parts.parts, _OF_GRID),
-    "traces": Drawing(trace_plots.traces, _OF_FIT),
+    "traces": Drawing(diagnostics.traces, _OF_FIT),
     "leave_one_out": Drawing(diagnostics.leave_one_out, _OF_FIT),
     "errors": Drawing(diagnostics.errors, _OF_SITES),
     "calibration": Drawing(diagnostics.calibration, _OF_FIT),

@@ -3,24 +3,44 @@
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from covreg_jax.diagnostics.accessors import Fitted, single
-from covreg_jax.plot.fonts import cover_characters
+from covreg_jax.errors import CovregError
+from covreg_jax.util.atomic import replacing
+
+# How the names begin of fonts for mathematics and other scripts, on Linux, macOS and Windows.
+_FALLBACKS = (
+    *("STIXGeneral", "Noto Sans CJK", "Noto Sans Devanagari", "Noto Sans Thai", "Droid Sans"),
+    *("WenQuanYi", "Arial Unicode", "PingFang", "Hiragino Sans"),
+    *("Microsoft YaHei", "Yu Gothic", "Malgun Gothic", "Nirmala UI", "Leelawadee"),
+)
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#F0E442", "#000000")
 BLUE, RED = COLOURS[:2]
 INK, GREY = "#222222", "#666666"
 _LETTERS_AN_INCH = 17
+
+
+def cover_characters(figure: Figure) -> None:
+    """matplotlib takes each glyph from the first family that has it, and warns if none does."""
+    regular = {font.name for font in fontManager.ttflist if font.weight == 400}
+    fallbacks = sorted(name for name in regular if name.startswith(_FALLBACKS))
+    for text in figure.findobj(Text):
+        if isinstance(text, Text) and not text.get_text().isascii():
+            text.set_fontfamily([*text.get_fontfamily(), *fallbacks])
 
 
 def colour(number: int) -> str:
@@ -130,3 +150,32 @@ def shown_note(most: int, count: int, things: str) -> str:
 def selection_note(fit: Fitted) -> str:
     """A footnote for a figure of parameters, if the fit is a selection."""
     return "" if single(fit) is fit else "This shows the selection's best candidate alone."
+
+
+# Without their dates, the same figure gives the same file.
+_METADATA: dict[str, dict[str, Any]] = {
+    "png": {},
+    "pdf": {"CreationDate": None},
+    "svg": {"Date": None},
+}
+FORMATS = tuple(_METADATA)
+
+
+def save(figure: Figure, path: str | Path, *, dpi: float = 200) -> None:
+    """Write a PNG, PDF or SVG file, by the path's ending. A failure leaves an earlier one whole.
+
+    Args:
+        figure: A matplotlib `Figure`.
+        path: The file.
+        dpi: Dots to the inch, for a PNG and for images within the others.
+
+    Example:
+        >>> cr.plot.save(cr.plot.data(fit), "data.pdf")
+    """
+    kind = Path(path).suffix.lower().removeprefix(".")
+    if kind not in FORMATS:
+        raise CovregError(f"Cannot write a figure to {path}: end the name in .png, .pdf or .svg.")
+    # Journals refuse Type 3 fonts, and savefig has no argument for the kind.
+    settings: Any = {"pdf.fonttype": 42, "svg.hashsalt": "covreg"}
+    with replacing(path) as temporary, matplotlib.rc_context(settings):
+        figure.savefig(temporary, format=kind, dpi=dpi, metadata=_METADATA[kind])

@@ -10,7 +10,7 @@ from scipy import sparse
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.io.coordinates import coordinates
 from covreg_jax.io.crs import is_angular
-from covreg_jax.io.raster.cell_areas import Cells
+from covreg_jax.io.raster.rasterize import Cells
 from covreg_jax.io.shapes import Shapes
 from covreg_jax.util.names import count_text, find_column, has_column, rows_text, values_text
 

@@ -17,8 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from covreg_jax.runtime.launches import Launch, Request
 from covreg_jax.runtime.machine import batch_bytes
-from covreg_jax.runtime.packed import LARGE
-from covreg_jax.runtime.programs import Program, first_of
+from covreg_jax.runtime.programs import LARGE, Program, first_of
 from covreg_jax.runtime.residency import Residency
 
 WIDTHS = (1, 4, 16, 64, 256, 1024)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from covreg_jax.runtime.packed import Packing
+from covreg_jax.runtime.programs import Packing
 
 
 class Residency:

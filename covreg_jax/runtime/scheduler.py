@@ -20,11 +20,10 @@ from covreg_jax.errors import CovregError
 from covreg_jax.runtime import distributed
 from covreg_jax.runtime.batches import Batches
 from covreg_jax.runtime.jobs import Call, Job, Progress, Result, Step
-from covreg_jax.runtime.launches import Launch, Request, sharded_executable, sharded_launches
+from covreg_jax.runtime.launches import Launch, Request, Usage, sharded_executable, sharded_launches
 from covreg_jax.runtime.machine import cores, float64, is_batched, one_blas_thread
 from covreg_jax.runtime.residency import Residency
 from covreg_jax.runtime.threads import Threads
-from covreg_jax.runtime.usage import Usage
 
 _LIFELINE_SECONDS = 2.0
 # XLA, cuSolver and cuBLAS each have their own words, and the error's class varies too.

@@ -9,21 +9,58 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.errors import CovregError
-from covreg_jax.model.fitting import FitOptions, run_fit
+from covreg_jax.model.fit import Fit
+from covreg_jax.model.fitting import FitOptions, fitting, run_fit
 from covreg_jax.model.methods import SamplerLike, SolverLike
 from covreg_jax.model.model import Model
 from covreg_jax.model.refusals import check_selection
 from covreg_jax.model.training import Training
 from covreg_jax.priors.defaults import PRIOR_VERSION
 from covreg_jax.runtime.jobs import Job, Progress
-from covreg_jax.selection.candidates import Space
-from covreg_jax.selection.interval_rule import drop_by_intervals
+from covreg_jax.selection import verdicts
+from covreg_jax.selection.candidates import Candidate, Space, Term
 from covreg_jax.selection.model_averaging import average
 from covreg_jax.selection.result import Selection
 from covreg_jax.util.public import Public
 
+_LEVEL = 0.95
+
 _METHODS = ("evidence", "intervals")
 _FLOOR = 0.3  # insures against a wrong choice; beyond this the average score suffers
+
+
+def drop_by_intervals(space: Space, training: Training, options: FitOptions) -> Job[Selection]:
+    model = space.model
+    fit = full = yield from fitting(training, options)
+    terms = verdicts.term_table(space, [_support(full, term) for term in space.terms], _LEVEL)
+    smoothness = full.training.model.structure.smoothness
+    whole = Candidate(tuple(range(len(terms))), model.kernel_form, smoothness)
+    (kept,) = space.with_terms(whole, np.flatnonzero(terms["selected"]).tolist())[:1]
+    weights = {kept: 1.0}
+    if kept.terms != whole.terms:
+        rank = model.rank if space.labels(kept, "kernel") else 1
+        fit = yield from fitting(training.for_model(space.model_of(kept, rank)), options)
+        weights[whole] = 0.0
+    rows = [space.describe(c) | {"terms": len(c.terms), "weight": w} for c, w in weights.items()]
+    return Selection(
+        training,
+        "intervals",
+        [(1.0, fit)],
+        pd.DataFrame(rows),
+        terms,
+        *verdicts.by_intervals(terms),
+        {"candidates": len(rows)},
+        tuple(f"In the fit of every term: {doubt}" for doubt in full.doubts if fit is not full),
+    )
+
+
+def _support(fit: Fit, term: Term) -> float:
+    """The level of the widest central interval that leaves out zero, among its coefficients."""
+    name = next(each.slopes for each in fit.scaling.regressions if each.role == term.role)
+    design = fit.training.encoder.designs[term.role]
+    columns = [c for c, t in zip(design.columns, design.terms, strict=True) if t == term.label]
+    draws = fit.posterior[name].sel({f"{term.role}_term": columns})
+    return float(abs(2 * (draws > 0).mean(["chain", "draw"]) - 1).max())
 
 
 @dataclass(frozen=True)

@@ -2,28 +2,66 @@
 
 It holds the settings, the results of each step of unfinished jobs, and the results of finished
 folds. Every file appears whole or not at all, so a kill at any moment loses one step at most.
+
+The steps of a checkpoint of format 1, in which the optimiser and every sampler ran compiled.
+
+`cr.Gibbs` still asks for the same chunks, so those are replayed. The optimiser's steps give the
+best point that it had reached.
 """
 
 import hashlib
 import json
 import shutil
+import zipfile
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.priors.defaults import PRIOR_VERSION
 from covreg_jax.runtime.launches import Request
-from covreg_jax.storage import format1
 from covreg_jax.util.atomic import replacing
+
+UNREADABLE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
+_OPTIMISER_LEAVES = 18  # θ and its log density come first, and whether it has converged last
 
 FORMAT = 3
 _CODED_FORMAT = 3  # from which the settings hold the design
 _MANIFEST = "checkpoint.json"
+
+
+def recall(path: Path, requests: list[Request]) -> list[np.ndarray] | None:
+    """Each lane was a call of its own, with an array "CALL_LEAF" for each leaf of its result."""
+    if len(requests) != 1 or not path.exists():
+        return None
+    (request,), digest = requests, hashlib.sha256()
+    lanes, result = range(request.lanes), request.program.result
+    for lane in lanes:
+        for leaf in jax.tree.leaves(request.call.items):
+            digest.update(np.ascontiguousarray(leaf[lane]).tobytes())
+    with suppress(*UNREADABLE), np.load(path) as stored:
+        if str(stored["request"]) == digest.hexdigest():
+            leaves = range(len(result.leaves))
+            return [np.stack([result.pack([stored[f"{k}_{j}"] for j in leaves]) for k in lanes])]
+    return None
+
+
+def best_point(folder: Path) -> np.ndarray | None:
+    best, highest = None, -np.inf
+    for path in sorted(folder.glob("[0-9]*.npz")):
+        with suppress(*UNREADABLE), np.load(path) as stored:
+            for call in range((len(stored) - 1) // _OPTIMISER_LEAVES):
+                if stored[f"{call}_{_OPTIMISER_LEAVES - 1}"].dtype != bool:
+                    break
+                thetas, values = stored[f"{call}_0"], stored[f"{call}_1"]
+                if thetas.ndim == 2 and values.shape == thetas.shape[:1] and values.max() > highest:
+                    best, highest = thetas[values.argmax()], values.max()
+    return best
 
 
 def digest_of_frame(frame: pd.DataFrame) -> str:
@@ -72,7 +110,7 @@ class Checkpoint:
 
     def earlier_start(self, job: int) -> np.ndarray | None:
         """The best point that a job had reached, if a release of format 1 began it."""
-        start = format1.best_point(self._folder / f"steps-{job}")
+        start = best_point(self._folder / f"steps-{job}")
         if start is not None:
             self._warn_once(
                 f"A step in the checkpoint {self._folder} is of an earlier release, which "
@@ -83,14 +121,14 @@ class Checkpoint:
     def recall(self, job: int, number: int, requests: list[Request]) -> list[np.ndarray] | None:
         path = self._calls(job) / f"{number}.npz"
         if not path.exists():
-            return format1.recall(self._folder / f"steps-{job}" / path.name, requests)
+            return recall(self._folder / f"steps-{job}" / path.name, requests)
         if self.format < _CODED_FORMAT and job not in self._confirmed:
             return None  # until `record` has compared this step with today's
         return self._stored(path, requests)
 
     def _stored(self, path: Path, requests: list[Request]) -> list[np.ndarray] | None:
         ends = np.cumsum([request.results.size for request in requests])
-        with suppress(*format1.UNREADABLE), np.load(path) as stored:
+        with suppress(*UNREADABLE), np.load(path) as stored:
             if str(stored["request"]) == _digest_of(requests):
                 parts = np.split(stored["results"], ends[:-1])
                 return [x.reshape(r.results.shape) for x, r in zip(parts, requests, strict=True)]

@@ -27,8 +27,9 @@ from covreg_jax.validation.folds import (
     MONTE_CARLO_ERRORS,
     SCORES,
     Fold,
+    hidden_values,
+    restricted,
 )
-from covreg_jax.validation.hiding import hidden_values, restricted
 from covreg_jax.validation.sweep import run_folds
 
 

@@ -1,5 +1,6 @@
 """One fold of a sweep: a fit to its training rows alone, and the scores of its predictions."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -7,15 +8,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from covreg_jax.errors import CovregError
+from covreg_jax.design.checks.row_checks import has_response
+from covreg_jax.errors import CovregError, with_notes
 from covreg_jax.inference.convergence import ess
 from covreg_jax.inference.problem import Plan
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.predictive import Predictive
+from covreg_jax.model.responses import own_columns
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.jobs import Job
+from covreg_jax.runtime.scheduler import run
 from covreg_jax.util.names import rows_text
-from covreg_jax.validation.hiding import table_without
 
 SCORES = ("mspe", "mae", "crps_per_draw", "crps", "log_score", "coverage", "interval")
 ALL_SCORES = (*SCORES, "log_density")  # the last where some family is not the normal
@@ -23,6 +26,35 @@ MONTE_CARLO_ERRORS = tuple(f"{name}_mcse" for name in SCORES[:5])
 ACCURACY = 0.01  # the Monte Carlo error that is wanted, as a share of the score
 _DECISIVE = ("mspe", "crps", "crps_per_draw")
 _NEARLY_INDEPENDENT = 0.5  # effective draws for each that is mixed; longer chains then gain little
+
+
+def restricted(training: Training, kept: np.ndarray) -> Training:
+    """With only these rows of its frame. Other responses keep all of theirs."""
+    return dataclasses.replace(training, table=table_without(training, ~kept, "response"))
+
+
+def hidden_values(training: Training, held_out: np.ndarray, hide: str) -> np.ndarray:
+    """Which of the observed values leave, where `held_out` marks rows of the frame."""
+    if not training.is_several:
+        return held_out
+    sites = training.observed.sites
+    hidden = np.zeros(len(sites.mask), bool)
+    hidden[sites.label("response") == training.model.focus] = held_out
+    return (
+        np.isin(sites.label("sample"), sites.label("sample")[hidden]) if hide == "site" else hidden
+    )
+
+
+def table_without(training: Training, held_out: np.ndarray, hide: str) -> pd.DataFrame:
+    table, responses = training.table, training.model.columns_by_response
+    leaving = np.zeros(len(table), bool)
+    leaving[training.observed.row[hidden_values(training, held_out, hide)]] = True
+    if hide == "site" or not training.is_several:
+        return table[~leaving]
+    others = [each for each in responses if each is not training.model.columns]
+    name = own_columns(training.model.columns, others)[0]
+    table = table.assign(**{name: table[name].mask(leaving)})
+    return table[np.any([has_response(table, each) for each in responses], axis=0)]
 
 
 class Fold(NamedTuple):
@@ -119,3 +151,36 @@ def _monte_carlo_error(fit: Predictive, draws: int, influence: np.ndarray) -> tu
         variance += weight**2 * own.var() / size if count > 1 else np.nan
         effective += size
     return float(np.sqrt(variance)), effective
+
+
+@with_notes
+def scores(fit: Predictive, frame: Any, *, response: str | None = None) -> pd.Series:
+    """Score a fit's predictions of new observations. docs/validation.md defines the scores.
+
+    Args:
+        fit: A `Fit` or a `Selection`.
+        frame: A table of test rows, each with its response.
+        response: Of several, the one to score. By default the model's own. The others' values in
+            the test rows are not used.
+
+    Returns:
+        The scores of `cr.cross_validate` by name, with the mean `log_density` of a row, and then
+        their Monte Carlo errors.
+
+    Example:
+        >>> cr.scores(fit, frame.head(5)).index[:4].tolist()
+        ['mspe', 'mae', 'crps_per_draw', 'crps']
+    """
+    if not isinstance(fit, Predictive):
+        raise CovregError(
+            f"scores takes a fit and then a table, not a {type(fit).__name__}. To score a model, "
+            "fit it first, or use cr.cross_validate."
+        )
+    fit = fit.about(response)
+    rows = fit.new_rows(frame)
+    if not len(rows):
+        raise CovregError("The table has no rows to score. Give at least one.")
+    found = run(score_rows(fit, rows, len(rows), pointwise=True)).scores
+    return pd.Series(found, name=fit.training.encoder.response_name)[
+        [name for name in (*ALL_SCORES, *MONTE_CARLO_ERRORS) if name in found]
+    ]

@@ -7,6 +7,8 @@ import json
 import math
 import os
 import re
+import tomllib
+from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,12 +17,107 @@ import msgspec
 
 from covreg_jax.errors import CovregError
 from covreg_jax.util.config import check_keywords, read_toml
-from covreg_jax.util.file_names import with_digest
-from covreg_jax.validation import assignments
-from covreg_jax.validation.assignments import Key, assign, dotted
+from covreg_jax.util.names import with_digest
+
+Key = tuple[str, ...]
+
+_ASSIGNMENT = re.compile(r"""((?:"[^"]*"|'[^']*'|[^="'])+)=(.*)""", re.DOTALL)
+# What was meant as a table, a list, quoted text, a number or a truth value is not taken for text.
+_NOT_TEXT = re.compile(r"""[\[{"'].*|True|False|None|[-+]?\.?\d[\d.]*(e[-+]?\d+)?|""", re.DOTALL)
 
 MOST_RUNS = 10_000
 _DATA, _SEED = ("data",), ("seed",)
+
+
+def parse(text: str) -> tuple[Key, Any]:
+    """A value that is no TOML is text, whose quotes the shell has taken."""
+    key, value = _split(text)
+    return key, _value(value, text)
+
+
+def parse_list(text: str) -> tuple[Key, list[Any]]:
+    """The list's brackets may be left out."""
+    key, values = _split(text)
+    for written in (values, f"[{values}]"):
+        if isinstance(found := _toml(written), list):
+            return key, found
+    if re.search(r"""[\[({"']""", values):
+        raise CovregError(f'In {text!r}, write the values as a TOML list, such as ["a", "b"].')
+    return key, [_value(word.strip(), text) for word in values.split(",")]
+
+
+def leaves(table: dict[str, Any]) -> Iterator[tuple[Key, Any]]:
+    """Each value of nested tables, with its whole key. A dotted key may also be in quotes."""
+    for name, value in table.items():
+        yield from _leaves(_key(name), value)
+
+
+def assign(table: dict[str, Any], key: Key, value: Any) -> None:
+    """Tables that are absent are made. In a list, a part of the key is a place, from 0."""
+    parent: Any = table
+    for depth, part in enumerate(key):
+        place: Any = part
+        if isinstance(parent, list) and part.isdecimal() and int(part) < len(parent):
+            place = int(part)
+        elif not isinstance(parent, dict):
+            kind = f"{parent!r}, which has no keys"
+            if isinstance(parent, list):
+                kind = f"a list of {len(parent)}, whose places count from 0"
+            above = dotted(key[:depth])
+            raise CovregError(
+                f"Cannot set {dotted(key)}: {above} is {kind}. Set {above} as a whole."
+            )
+        if depth == len(key) - 1:
+            parent[place] = copy.deepcopy(value)
+        else:
+            parent = parent.setdefault(place, {}) if isinstance(parent, dict) else parent[place]
+
+
+def dotted(key: Key) -> str:
+    return ".".join(part if re.fullmatch(r"[\w-]+", part) else f'"{part}"' for part in key)
+
+
+def _leaves(key: Key, value: Any) -> Iterator[tuple[Key, Any]]:
+    if isinstance(value, dict) and value:
+        for name, inner in value.items():
+            yield from _leaves((*key, name), inner)
+    else:
+        yield key, value
+
+
+def _split(text: str) -> tuple[Key, str]:
+    if not (found := _ASSIGNMENT.fullmatch(text)):
+        raise CovregError(f"{text!r} is no setting. Write KEY=VALUE, as in sampler.draws=500.")
+    return _key(found[1]), found[2].strip()
+
+
+def _key(text: str) -> Key:
+    if (table := _toml(f"{{{text} = 0}}")) is None:
+        raise CovregError(
+            f'{text!r} is no TOML key. Put an unusual part in quotes, as in models."my model".rank.'
+        )
+    return next(_leaves((), table))[0]
+
+
+def _value(text: str, whole: str) -> Any:
+    if (value := _toml(text)) is not None:
+        return value
+    if _NOT_TEXT.fullmatch(text):
+        raise CovregError(
+            f'In {whole!r}, {text!r} is no TOML value. Write it like 0.5, true, "text", '
+            '["a", "b"] or {name = "map"}, with the whole setting in single quotes for the shell.'
+        )
+    return text
+
+
+def _toml(text: str) -> Any:
+    """The value, or None, which TOML cannot write."""
+    try:
+        # Within a table on one line, a # in text such as `3 #2` cannot begin a comment.
+        found = tomllib.loads(f"all = {{value = {text}}}")
+    except (tomllib.TOMLDecodeError, RecursionError):
+        return None
+    return found["all"]["value"] if len(found) == len(found["all"]) == 1 else None
 
 
 class Run(NamedTuple):
@@ -62,7 +159,7 @@ def plan_runs(settings: type, options: argparse.Namespace) -> Runs:
     if stand_in:
         if table.pop("data", None) is not None and not options.out:
             folder /= "stand-in"
-        replaced = [pair for pair in assignments.leaves(frame.stand_in) if pair[0] != ("about",)]
+        replaced = [pair for pair in leaves(frame.stand_in) if pair[0] != ("about",)]
         for (name, *_), _ in replaced:
             if not isinstance(table.get(name), dict | list):
                 table.pop(name, None)  # a table may take the place of a plain value
@@ -96,8 +193,8 @@ def as_text(value: Any) -> str:
 def _changes_and_lists(
     options: argparse.Namespace, vary: dict[str, Any]
 ) -> tuple[list[tuple[Key, Any]], dict[Key, list[Any]]]:
-    changes = [assignments.parse(text) for text in options.set]
-    asked = [assignments.parse_list(text) for text in options.vary]
+    changes = [parse(text) for text in options.set]
+    asked = [parse_list(text) for text in options.vary]
     if len(seeds := _seeds(",".join(options.seed)) if options.seed else []) == 1:
         changes.append((_SEED, seeds[0]))
     elif seeds:
@@ -108,7 +205,7 @@ def _changes_and_lists(
         raise CovregError(f"{dotted(twice[0])} is varied and given again. Give it once.")
     lists = {
         key: values
-        for key, values in assignments.leaves(vary)
+        for key, values in leaves(vary)
         if not any(key[: len(other)] == other for other in fixed)
     } | dict(asked)
     for key, values in lists.items():

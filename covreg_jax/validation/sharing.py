@@ -14,14 +14,13 @@ from covreg_jax.inference.pooled import pooled_draws
 from covreg_jax.inference.problem import Draws, Problem
 from covreg_jax.model import methods
 from covreg_jax.model.fit import Fit
+from covreg_jax.model.fitting import with_smoothness
 from covreg_jax.model.model import Model
-from covreg_jax.model.smoothness import with_smoothness
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.jobs import Job, together
-from covreg_jax.runtime.packed import Packing
+from covreg_jax.runtime.programs import Packing
 from covreg_jax.solvers.dense.solver import Dense
-from covreg_jax.validation.folds import Fold, score_fit
-from covreg_jax.validation.hiding import hidden_values, table_without
+from covreg_jax.validation.folds import Fold, hidden_values, score_fit, table_without
 
 _FEWEST, _MOST = 3, 32  # folds in a group
 

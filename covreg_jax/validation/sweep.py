@@ -6,8 +6,8 @@ from typing import Any
 from covreg_jax.errors import CovregError, collected_warnings, warn
 from covreg_jax.runtime import distributed
 from covreg_jax.runtime.jobs import Progress, Step, with_steps
+from covreg_jax.runtime.launches import Usage
 from covreg_jax.runtime.scheduler import run_all
-from covreg_jax.runtime.usage import Usage
 from covreg_jax.storage.checkpoint import Checkpoint
 from covreg_jax.validation.folds import Fold, score_fold
 from covreg_jax.validation.sharing import score_together, sharing_groups

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import covreg_jax as cr
-from covreg_jax.util.file_names import file_names
+from covreg_jax.util.names import file_names
 
 
 @dataclass

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import covreg_jax as cr
-from covreg_jax.model.parameter_names import scalars
+from covreg_jax.model.saving import scalars
 from covreg_jax.validation.stand_ins import read_data
 
 

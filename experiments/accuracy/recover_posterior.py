@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import covreg_jax as cr
 from covreg_jax.inference.convergence import ess
-from covreg_jax.model.parameter_names import scalars
+from covreg_jax.model.saving import scalars
 from covreg_jax.runtime.environment import has_peer
 from covreg_jax.validation.stand_ins import read_data
 

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 import covreg_jax as cr
-from covreg_jax.util.file_names import file_names
+from covreg_jax.util.names import file_names
 from covreg_jax.validation.stand_ins import read_data
 
 

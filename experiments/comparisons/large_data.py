@@ -11,7 +11,7 @@ from scipy.stats import norm
 
 import covreg_jax as cr
 from covreg_jax.runtime.environment import has_peer
-from covreg_jax.util.file_names import file_names
+from covreg_jax.util.names import file_names
 from covreg_jax.validation.stand_ins import read_data
 
 

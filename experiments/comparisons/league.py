@@ -14,7 +14,7 @@ from simulated import Truth, simulate
 
 import covreg_jax as cr
 from covreg_jax.runtime.environment import has_peer
-from covreg_jax.util.file_names import file_names
+from covreg_jax.util.names import file_names
 from covreg_jax.validation.stand_ins import read_data
 
 SCORES = ["crps", "mspe", "coverage"]

@@ -13,7 +13,7 @@ from covreg_jax.model.training import Training
 from covreg_jax.priors.blocks import Shrinking
 from covreg_jax.solvers.vecchia.effects import Effects
 from covreg_jax.solvers.vecchia.loo import Leaving
-from covreg_jax.validation.hiding import table_without
+from covreg_jax.validation.folds import table_without
 
 XY = ["x", "y"]
 

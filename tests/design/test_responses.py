@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import covreg_jax as cr
-from covreg_jax.design.checks.counts import far_above
+from covreg_jax.design.checks.suitability import far_above
 from covreg_jax.model.training import Training
 
 XY = ["x", "y"]

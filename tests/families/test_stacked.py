@@ -11,7 +11,7 @@ from support.stand_ins import stand_in
 
 import covreg_jax as cr
 from covreg_jax.families.family import Moments
-from covreg_jax.model.overdispersion import overdispersion_warning
+from covreg_jax.model.derived import overdispersion_warning
 from covreg_jax.model.training import Training
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

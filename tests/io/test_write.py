@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 from covreg_jax.errors import CovregError, CovregWarning
-from covreg_jax.io.raster.infer_grid import infer_lattice
+from covreg_jax.io.raster.grid import infer_lattice
 from covreg_jax.io.read import read_table
 from covreg_jax.io.write import check_output, write_table
 

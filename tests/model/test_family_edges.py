@@ -8,7 +8,7 @@ from scipy import stats
 from support.stand_ins import stand_in
 
 import covreg_jax as cr
-from covreg_jax.model.overdispersion import overdispersion_warning
+from covreg_jax.model.derived import overdispersion_warning
 from covreg_jax.model.training import Training
 from covreg_jax.solvers.latent.propagation import LatentModel, propagate
 

@@ -7,7 +7,7 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import covreg_jax as cr
-from covreg_jax.validation.scores import scores
+from covreg_jax.validation.folds import scores
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 

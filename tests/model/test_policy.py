@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import covreg_jax as cr
-from covreg_jax.model.smoothness import stationary_problem
+from covreg_jax.model.fitting import stationary_problem
 from covreg_jax.model.training import Training
 
 FAMILIES = ["gaussian", "poisson"]

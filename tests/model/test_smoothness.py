@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import covreg_jax as cr
-from covreg_jax.model.smoothness import with_smoothness
+from covreg_jax.model.fitting import with_smoothness
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.scheduler import run
 

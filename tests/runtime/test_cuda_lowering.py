@@ -16,7 +16,7 @@ from covreg_jax.inference.reparameterisation import _from_plain, along_ridge
 from covreg_jax.model.training import Training
 from covreg_jax.runtime import batches, machine, scheduler, threads
 from covreg_jax.runtime.launches import Launch
-from covreg_jax.solvers.vecchia.metric import _kernels
+from covreg_jax.solvers.vecchia.geometry import _kernels
 
 pytestmark = pytest.mark.filterwarnings("ignore::covreg_jax.errors.CovregWarning")
 

@@ -14,8 +14,8 @@ import threadpoolctl
 import covreg_jax as cr
 from covreg_jax.runtime import batches, distributed, machine, threads
 from covreg_jax.runtime.jobs import Call, calling, together
+from covreg_jax.runtime.launches import Usage
 from covreg_jax.runtime.scheduler import run, run_all
-from covreg_jax.runtime.usage import Usage
 from covreg_jax.storage.checkpoint import Checkpoint
 
 

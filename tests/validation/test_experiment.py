@@ -10,7 +10,7 @@ import pytest
 
 import covreg_jax as cr
 from covreg_jax.storage.checkpoint import Checkpoint
-from covreg_jax.util.file_names import file_names
+from covreg_jax.util.names import file_names
 from covreg_jax.validation import experiment
 
 STAND_IN = """

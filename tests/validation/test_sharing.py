@@ -16,7 +16,7 @@ from covreg_jax.inference.reparameterisation import along_ridge
 from covreg_jax.model.training import Training
 from covreg_jax.runtime import distributed
 from covreg_jax.runtime.scheduler import run
-from covreg_jax.solvers.dense.holdouts import DenseHoldouts
+from covreg_jax.solvers.dense.loo import DenseHoldouts
 from covreg_jax.storage.checkpoint import Checkpoint
 from covreg_jax.validation import sweep
 

@@ -5,8 +5,7 @@ from typing import Any
 
 from covreg_jax import bench
 from covreg_jax.cli import outputs, terminal
-from covreg_jax.cli.config import converted
-from covreg_jax.cli.flag_parsing import given, items, typed
+from covreg_jax.cli.config import converted, given, items, typed
 from covreg_jax.util.config import check_keywords, read_toml
 
 

@@ -4,8 +4,7 @@ from pathlib import Path
 
 import covreg_jax as cr
 from covreg_jax.cli import outputs, terminal
-from covreg_jax.cli.config import read_config
-from covreg_jax.cli.flag_parsing import items, typed
+from covreg_jax.cli.config import items, read_config, typed
 from covreg_jax.cli.flags import GridFlags
 from covreg_jax.cli.inputs import Source
 from covreg_jax.cli.saved_fits import load_fit

@@ -6,8 +6,7 @@ from typing import Any
 import covreg_jax as cr
 from covreg_jax.cli import outputs, settings, terminal
 from covreg_jax.cli.basemaps import basemap
-from covreg_jax.cli.config import read_config
-from covreg_jax.cli.flag_parsing import items, listed, typed
+from covreg_jax.cli.config import items, listed, read_config, typed
 from covreg_jax.cli.flags import MapFlags, ModelFlags, NewRowFlags, ReadingFlags, VariogramFlags
 from covreg_jax.cli.inputs import Source, reading_options
 from covreg_jax.diagnostics.exploration import Exploration

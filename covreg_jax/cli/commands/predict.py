@@ -7,8 +7,7 @@ from typing import Any
 import pandas as pd
 
 from covreg_jax.cli import outputs, terminal
-from covreg_jax.cli.config import read_config
-from covreg_jax.cli.flag_parsing import given, items, typed
+from covreg_jax.cli.config import given, items, read_config, typed
 from covreg_jax.cli.flags import NewRowFlags, PredictionFlags
 from covreg_jax.cli.inputs import Source, files_of
 from covreg_jax.cli.saved_fits import load_fit

@@ -7,20 +7,65 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.design.checks import support
-from covreg_jax.design.checks.collinearity import is_constant
 from covreg_jax.design.columns import Columns
 from covreg_jax.design.extract import numbers_of
 from covreg_jax.design.formula import expressions
+from covreg_jax.design.formula.parser import INTERCEPT
 from covreg_jax.design.formula.transforms import require_finite
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.io import coercion
 from covreg_jax.util.names import count_text, rows_text, values_text
+
+_ROUNDING = 1e-14
+_COLLINEAR = 1e-8  # the share of a column's spread that the columns before it leave unexplained
+_BLOCK_ROWS = 16_384
 
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999)
 _USUAL_CODES = np.array([*(-n for n in _NINES), *_NINES[3:], -32768, -32767, 32767, 65535])
 # Among categories nothing stands apart, and 999 may well number a station.
 _CODE_LABELS = [f"{code:g}" for code in _USUAL_CODES if code < 0]
 _FILL_VALUE = 1e20  # and beyond: the fill values of NetCDF and of single-precision rasters
+
+
+def is_constant(values: np.ndarray) -> np.ndarray:
+    """Whether each column varies by no more than rounding."""
+    low, high = values.min(axis=0), values.max(axis=0)
+    return high - low <= _ROUNDING * np.maximum(np.abs(low), np.abs(high))
+
+
+def check_rank(role: str, names: Sequence[str], design: np.ndarray) -> None:
+    centred = INTERCEPT in names
+    names, design = names[centred:], design[:, centred:]
+    if not names:
+        return
+    constant = is_constant(design) if centred else ~design.any(axis=0)
+    if constant.any():
+        column = int(constant.argmax())
+        raise CovregError(
+            f"In the {role} formula, {names[column]!r} is constant: it is {design[0, column]:g} "
+            "in every row that is used. Remove its term from the formula."
+        )
+    triangle = _triangle(design, design.mean(axis=0) if centred else np.zeros(len(names)))
+    dependent = np.abs(np.diag(triangle)) < _COLLINEAR
+    if dependent.any():
+        column = int(dependent.argmax())
+        weights = np.abs(np.linalg.solve(triangle[:column, :column], triangle[:column, column]))
+        others = [names[i] for i in np.flatnonzero(weights > 1e-6 * weights.max()).tolist()]
+        raise CovregError(
+            f"In the {role} formula, {names[column]!r} is collinear with "
+            f"{values_text(others, 10)}, so their effects cannot be told apart. Remove one of "
+            "them. For powers or products of large numbers, use poly() or center()."
+        )
+
+
+def _triangle(design: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """R of the QR factorisation of the centred columns, each scaled to length 1."""
+    reach = np.maximum(design.max(axis=0) - centre, centre - design.min(axis=0))
+    triangle = np.empty((0, design.shape[1]))
+    for start in range(0, len(design), _BLOCK_ROWS):
+        block = (design[start : start + _BLOCK_ROWS] - centre) / reach
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
+    return triangle / np.linalg.norm(triangle, axis=0)
 
 
 class LeftOut(NamedTuple):

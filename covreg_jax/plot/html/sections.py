@@ -11,8 +11,8 @@ from covreg_jax.errors import CovregError
 from covreg_jax.inference.convergence import ENOUGH_ESS, LARGEST_R_HAT
 from covreg_jax.model import methods
 from covreg_jax.model.back_transform import LOG_RATES
+from covreg_jax.model.derived import distance_unit
 from covreg_jax.model.training import Training
-from covreg_jax.model.units import distance_unit
 from covreg_jax.plot.html.subject import Subject
 from covreg_jax.plot.style import number
 from covreg_jax.selection.result import Selection

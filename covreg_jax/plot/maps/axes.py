@@ -11,8 +11,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from covreg_jax.design.grids import system_of
 from covreg_jax.diagnostics.accessors import column_of
 from covreg_jax.io.crs import east_north
+from covreg_jax.model.derived import in_degrees, projected_unit
 from covreg_jax.model.training import Training
-from covreg_jax.model.units import in_degrees, projected_unit
 from covreg_jax.plot.style import brief, number
 from covreg_jax.util.lonlat import shortest_arc, wrap_near
 

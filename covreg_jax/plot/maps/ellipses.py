@@ -13,8 +13,8 @@ from matplotlib.ticker import FuncFormatter
 from covreg_jax.diagnostics.accessors import Fitted, covariates_of, single
 from covreg_jax.diagnostics.ellipses import cone_points, cone_surface, outlines
 from covreg_jax.errors import CovregError
+from covreg_jax.model.derived import distance_unit
 from covreg_jax.model.local_parameters import kernels_of, local_table, require_main_field
-from covreg_jax.model.units import distance_unit
 from covreg_jax.plot import style
 from covreg_jax.plot.maps.axes import Plane
 from covreg_jax.plot.maps.basemap import Basemap

@@ -11,7 +11,7 @@ import pandas as pd
 
 from covreg_jax.diagnostics.accessors import Fitted, column_of, training_of
 from covreg_jax.errors import CovregError
-from covreg_jax.io.raster.infer_grid import Lattice, infer_lattice
+from covreg_jax.io.raster.grid import Lattice, infer_lattice
 from covreg_jax.io.shapes import Shapes
 from covreg_jax.model.training import Training
 from covreg_jax.plot.maps.axes import Plane

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from covreg_jax.diagnostics.accessors import Fitted, single
 from covreg_jax.errors import CovregError
+from covreg_jax.model.derived import distance_unit
 from covreg_jax.model.local_parameters import local_means, local_table, require_main_field
-from covreg_jax.model.units import distance_unit
 from covreg_jax.plot import style
 from covreg_jax.plot.maps.basemap import Basemap
 from covreg_jax.plot.maps.facets import At, Facets, lay_out, sites_to_map

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from covreg_jax.diagnostics.accessors import Fitted, training_of
 from covreg_jax.errors import CovregError
-from covreg_jax.model.parts import Part, find_part, parts_of
+from covreg_jax.model.draws import Part, find_part, parts_of
 from covreg_jax.plot import style
 from covreg_jax.plot.maps.basemap import Basemap
 from covreg_jax.plot.maps.facets import At, Facets, sites_to_map

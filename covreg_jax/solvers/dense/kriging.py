@@ -17,7 +17,7 @@ from covreg_jax.covariances import matrices, site_terms
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
-from covreg_jax.numerics.fusion import materialise
+from covreg_jax.numerics.elementwise import materialise
 from covreg_jax.solvers.dense.loo import ExactLoo
 from covreg_jax.solvers.latent import dense
 from covreg_jax.solvers.latent.conditioning import MOST_DRAWS_FOR_BLOCKS, LatentField, LatentLoo

@@ -14,7 +14,7 @@ from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.solvers.latent.protocol import Solved, field_terms
 from covreg_jax.solvers.linalg import cholesky
-from covreg_jax.solvers.linalg.batches import each
+from covreg_jax.solvers.linalg.padding import each
 
 ByGroup = Float[Array, "groups n n"]
 

@@ -6,6 +6,7 @@ distribution. τ and ν are chosen so that the cavity times the pseudo-observati
 variance of the cavity times the true likelihood.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -17,7 +18,6 @@ from jaxtyping import Array, Bool, Float
 from covreg_jax.covariances import matrices
 from covreg_jax.covariances.params import Params
 from covreg_jax.priors.joint import Prior
-from covreg_jax.solvers.latent.acceleration import History
 from covreg_jax.solvers.latent.protocol import LatentSystem, Solved
 from covreg_jax.solvers.latent.quadrature import Observations, Tilted, with_noise
 from covreg_jax.solvers.linalg import cholesky
@@ -26,6 +26,8 @@ from covreg_jax.solvers.protocol import BetaPrior
 if TYPE_CHECKING:
     from covreg_jax.families.family import Family
 
+_DEPTH, _RIDGE = 3, 1e-10
+
 ByRow = Float[Array, " n"]
 
 _MOST_SWEEPS = 150
@@ -33,6 +35,43 @@ _DAMPING_FALL, _DAMPING_RISE, _LEAST_DAMPING = 0.7, 1.15, 0.2
 _NEARLY_LINEAR = 1.0  # a change, in posterior sds, below which sweeps are extrapolated
 _WIDEST_CAVITY = 100.0  # times the prior variance
 _SETTLED = 0.03  # in posterior sds: a change that still counts as convergence
+
+# In posterior sds. The evidence is stationary at the fixed point, so its error is the square.
+VALUE_TOLERANCE = 1e-3
+
+
+class History(NamedTuple):
+    """The latest points, with their f."""
+
+    points: Float[Array, "depth kinds n"]
+    residuals: Float[Array, "depth kinds n"]
+    count: Any  # of those that are in use, from the first
+
+    @classmethod
+    def empty(cls, shape: tuple[int, ...]) -> "History":
+        return cls(jnp.zeros((_DEPTH, *shape)), jnp.zeros((_DEPTH, *shape)), jnp.zeros((), int))
+
+    def added(self, point: jax.Array, residual: jax.Array) -> "History":
+        points = jnp.concatenate([point[None], self.points[:-1]])
+        return History(
+            points, jnp.concatenate([residual[None], self.residuals[:-1]]), self.count + 1
+        )
+
+    def kept_if(self, condition: jax.Array) -> "History":
+        return self._replace(count=jnp.where(condition, self.count, 0))
+
+    def step(
+        self, point: jax.Array, residual: jax.Array, damping: jax.Array, scaled: Callable
+    ) -> jax.Array:
+        """From the affine combination of the points whose `scaled` f would be the least."""
+        used = jnp.arange(_DEPTH) < self.count
+        gaps = jnp.where(used[:, None], jax.vmap(scaled)(residual - self.residuals), 0.0)
+        gram = gaps @ gaps.T
+        chol = cholesky.factor(gram + jnp.diag(_RIDGE * jnp.diagonal(gram) + 1e-300))
+        half = cholesky.whiten(chol, (gaps @ scaled(residual))[:, None])
+        shares = jax.lax.stop_gradient(cholesky.whiten(chol, half, transpose=True)[:, 0])
+        ahead = point + damping * residual
+        return ahead - jnp.tensordot(shares, ahead - self.points - damping * self.residuals, 1)
 
 
 class LatentModel(NamedTuple):
@@ -223,3 +262,38 @@ def _in_sds(model: LatentModel, marginal: Normal, change: Float[Array, "2 n"]) -
     precision, shift = change
     of_mean = (shift - precision * (marginal.mean - model.mean)) * jnp.sqrt(marginal.variance)
     return jnp.concatenate([precision * marginal.variance, of_mean])
+
+
+@jax.custom_jvp
+def evidence(system: LatentSystem, model: LatentModel) -> tuple[Float[Array, ""], Any, Any]:
+    """The log evidence, or NaN with no fixed point, and the factor and shift of β's posterior."""
+    return _results(propagate(system, model, VALUE_TOLERANCE))
+
+
+@evidence.defjvp
+def _evidence_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """Pseudo-observations and cavities may be held fixed (Seeger, 2005). β's posterior is too."""
+    (system, model), (_, tangent) = primals, tangents
+    found = propagate(system, model, system.tolerance)
+    precision, shift = found.site
+
+    def of_rows(noise: jax.Array, own: dict) -> jax.Array:
+        varied = model._replace(
+            noise=noise, observations=model.observations._replace(family_params=own)
+        )
+        tilted = varied.tilted(system.structure.family, *found.cavity, found.marginal.mean)
+        return jnp.where(model.used, tilted.log_total, 0.0).sum()
+
+    of_field = system.gradient(model.field, precision, found.solved.work, found.mix)
+    gradient = (
+        jax.tree.map(lambda slope: -slope / 2, of_field),
+        shift - precision * (found.marginal.mean - model.mean),
+        jax.grad(of_rows, (0, 1))(model.noise, model.observations.family_params),
+    )
+    steps = (tangent.field, tangent.mean, (tangent.noise, tangent.observations.family_params))
+    total = sum(jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), gradient, steps)))
+    return _results(found), (total, jnp.zeros_like(found.chol), jnp.zeros_like(found.shift))
+
+
+def _results(found: Approximation) -> tuple[jax.Array, jax.Array, jax.Array]:
+    return jnp.where(found.converged, found.log_evidence, jnp.nan), found.chol, found.shift

@@ -9,8 +9,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import log_ndtr
 
-from covreg_jax.numerics.elementwise import exp_neg
-from covreg_jax.numerics.fusion import materialise
+from covreg_jax.numerics.elementwise import exp_neg, materialise
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 _LOG_WEIGHTS = np.log(_WEIGHTS / _WEIGHTS.sum()) + _NODES**2 / 2

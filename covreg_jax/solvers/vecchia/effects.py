@@ -14,16 +14,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from covreg_jax.covariances import matrices
-from covreg_jax.covariances.levels import LowRank
+from covreg_jax.covariances.component import LowRank
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.solvers.latent.protocol import field_terms
 from covreg_jax.solvers.linalg import cholesky
-from covreg_jax.solvers.linalg.batches import scatter
-from covreg_jax.solvers.linalg.padding import padded, rounded
-from covreg_jax.solvers.vecchia.metric import Metric
-from covreg_jax.solvers.vecchia.views import View
+from covreg_jax.solvers.linalg.padding import padded, rounded, scatter
+from covreg_jax.solvers.vecchia.geometry import Metric
+from covreg_jax.solvers.vecchia.neighbors import View
 from covreg_jax.util.part_names import loading
 
 MAX_EFFECTS = 2560  # of a normal response, whose dense matrix is factored in every likelihood

@@ -15,17 +15,30 @@ from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.runtime.jobs import concatenated, taken
 from covreg_jax.solvers.latent.conditioning import MOST_DRAWS_FOR_BLOCKS, LatentField, LatentLoo
 from covreg_jax.solvers.latent.protocol import JITTER
-from covreg_jax.solvers.linalg.batches import batch_size, in_blocks, widened
-from covreg_jax.solvers.linalg.padding import PART_ROWS, bucket, padded, part_size
+from covreg_jax.solvers.linalg.padding import (
+    PART_ROWS,
+    batch_size,
+    bucket,
+    in_blocks,
+    padded,
+    part_size,
+    widened,
+)
 from covreg_jax.solvers.protocol import BetaPrior, Conditioner, HeldOut, LeaveOut, LikelihoodRatio
 from covreg_jax.solvers.vecchia.effects import Effects, Entries, Levels, rest_of
+from covreg_jax.solvers.vecchia.geometry import Metric
 from covreg_jax.solvers.vecchia.latent.system import SKETCH
 from covreg_jax.solvers.vecchia.loo import EffectsLoo, Leaving, NeighborLoo
-from covreg_jax.solvers.vecchia.metric import Metric
-from covreg_jax.solvers.vecchia.neighbors import THINNING, previous_neighbors
+from covreg_jax.solvers.vecchia.neighbors import (
+    THINNING,
+    NeighborMetrics,
+    SummedNeighbors,
+    View,
+    neighbors_in,
+    previous_neighbors,
+)
 from covreg_jax.solvers.vecchia.ordering import maxmin_order, order_by_place
 from covreg_jax.solvers.vecchia.process import Known, Layer, VecchiaProcess
-from covreg_jax.solvers.vecchia.views import NeighborMetrics, SummedNeighbors, View, neighbors_in
 from covreg_jax.util.part_names import level, loading
 
 _FEW_OBSERVATIONS = 32_768  # space for so many costs less than a second shape to compile

@@ -2,6 +2,16 @@
 
 Rows that share most of their neighbours N(i) form a block, with one Cholesky factor (Guinness
 2018). The factor's row for z_i holds its conditional sd and its whitened residual.
+
+Vecchia's likelihood at a few close parameter values, and Fisher's information from them.
+
+Each row is conditionally N(μ_i, σ_i²), so the information is Σ_i (dμ_i dμ_i'/σ_i² + 2 dlog σ_i
+dlog σ_i'). Differences between the close values give those derivatives, for a value's cost each.
+
+Vecchia's Gram matrices of dense columns B and a sparse Z, with a derivative written by hand.
+
+With A the rows of a block's L⁻¹ that are its own, the block adds A'A to K⁻¹. So Z'K⁻¹Z takes one
+addition for each pair of members, however many columns Z has.
 """
 
 import dataclasses
@@ -12,15 +22,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Float
 
 from covreg_jax.covariances import matrices
-from covreg_jax.covariances.matrices import SiteTerms
+from covreg_jax.covariances.matrices import SiteTerms, site_terms_at
+from covreg_jax.covariances.params import Params
+from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
-from covreg_jax.numerics.fusion import materialise, unfused
+from covreg_jax.numerics.elementwise import materialise, unfused
 from covreg_jax.runtime.machine import by_path
 from covreg_jax.solvers.linalg import cholesky
-from covreg_jax.solvers.linalg.batches import gather, scatter
-from covreg_jax.solvers.linalg.lapack import factor_in_place, triangle
+from covreg_jax.solvers.linalg.cholesky import factor_in_place, triangle
+from covreg_jax.solvers.linalg.padding import gather, scatter
+from covreg_jax.solvers.vecchia.effects import Entries
 
 
 class Blocks(NamedTuple):
@@ -175,3 +189,118 @@ def _with_correlation_unfused(structure: CovarianceStructure) -> CovarianceStruc
     return dataclasses.replace(
         structure, correlation=dataclasses.replace(structure.correlation, function=once)
     )
+
+
+def information(
+    structure: CovarianceStructure,
+    params: Params,
+    sites: Sites,
+    columns: Float[Array, "n k"],
+    coefficients: Float[Array, " k"],
+    group: Any,
+    blocks: Blocks,
+) -> tuple[Float[Array, " p+1"], Float[Array, "p+1 k k"], Float[Array, "p p"]]:
+    """log |K| and B'K⁻¹B for each of p + 1 `params`, and the information in their p differences.
+
+    B · `coefficients` is the residual. Only the blocks' own sites are touched, so the cost of a
+    subsample does not grow with the rows.
+    """
+
+    def terms(members: jax.Array, targets: jax.Array, weight: jax.Array) -> tuple:
+        here, sides = gather((sites, columns), members)
+        places, weights = jnp.maximum(targets, 0), jnp.where(targets >= 0, weight, 0.0)
+
+        def conditionals(params: Params) -> tuple[jax.Array, jax.Array]:
+            near = site_terms_at(structure, params, here)
+            chol, flag = block_factor(structure, near, same_group(group, members))
+            return jnp.log(chol[places, places]) + flag, cholesky.whiten(chol, sides)[places]
+
+        log_sds, white = lax.map(conditionals, params)
+        residuals, by_log_sd = white @ coefficients, log_sds[1:] - log_sds[0]
+        by_mean = residuals[1:] - residuals[0] + residuals[0] * by_log_sd
+        found = (by_mean * weights) @ by_mean.T + 2 * (by_log_sd * weights) @ by_log_sd.T
+        return 2 * log_sds @ weights, (white.mT * weights) @ white, found
+
+    count, width = len(jax.tree.leaves(params)[0]), columns.shape[1]
+    shapes = ((count,), (count, width, width), (count - 1, count - 1))
+    return visit(terms, summed, blocks, tuple(map(jnp.zeros, shapes)))
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0, 1))
+def grams(
+    size: int,
+    structure: CovarianceStructure,
+    local: SiteTerms,
+    columns: jax.Array,
+    entries: Entries,
+    group: Any,
+    blocks: Blocks,
+) -> tuple[jax.Array, ...]:
+    """log |K|, B'K⁻¹B, Z'K⁻¹B and Z'K⁻¹Z, where Z has `size` columns."""
+
+    def terms(members: jax.Array, targets: jax.Array, weight: jax.Array) -> tuple:
+        near, picker = materialise(gather(local, members)), picker_of(targets, members)
+        chol, flag = block_factor(structure, near, same_group(group, members))
+        across = cholesky.whiten(chol, picker.T, transpose=True)
+        white = across.T @ gather(columns, members)
+        log_det = 2 * picker.sum(axis=0) @ jnp.log(jnp.diagonal(chol))
+        found = (log_det + flag, white.T @ white + flag, across @ white, across @ across.T)
+        return tuple(weight * each for each in found)
+
+    def add(totals: tuple, members: jax.Array, found: tuple) -> tuple:
+        (place, value), (solved, precision) = gather(entries, members), found[2:]
+        sides, square = totals[2:]
+        for j in range(place.shape[-1]):
+            sides = scatter(sides, place[..., j], value[..., j, None] * solved, value[..., j] != 0)
+            for k in range(place.shape[-1]):
+                pairs = size * place[:, :, None, j] + place[:, None, :, k]
+                products = value[:, :, None, j] * precision * value[:, None, :, k]
+                square = scatter(square, pairs, products, products != 0)
+        return *summed(totals[:2], members, found[:2]), sides, square
+
+    width = columns.shape[1]
+    blank = map(jnp.zeros, ((), (width, width), (size, width), (size * size,)))
+    *rest, square = visit(terms, add, blocks, tuple(blank))
+    return *rest, square.reshape(size, size)
+
+
+def _grams_forward(
+    size: int, structure: CovarianceStructure, *arguments: Any
+) -> tuple[tuple, tuple]:
+    return grams(size, structure, *arguments), arguments
+
+
+def _grams_backward(
+    _: int, structure: CovarianceStructure, saved: tuple, cotangents: tuple
+) -> tuple:
+    """As for `gram`, whose B · slope · B' is here a sum of four such products."""
+    (local, columns, entries, group, blocks), (by_log_det, by_gram, by_sides, by_square) = (
+        saved,
+        cotangents,
+    )
+    by_gram, by_square = by_gram + by_gram.T, materialise((by_square + by_square.T).ravel())
+
+    def terms(members: jax.Array, targets: jax.Array, weight: jax.Array) -> tuple:
+        near, linked = materialise(gather(local, members)), same_group(group, members)
+        (chol, flag), picker = block_factor(structure, near, linked), picker_of(targets, members)
+        across = cholesky.whiten(chol, picker.T, transpose=True)
+        sides, (place, value) = gather((columns, entries), members)
+        of_levels = (value[..., None] * gather(by_sides, place)).sum(axis=1)
+        by_sides_of_block = sides @ by_gram + of_levels + flag
+        pairs = len(by_sides) * place[:, None, :, None] + place[None, :, None, :]
+        products = value[:, None, :, None] * gather(by_square, pairs) * value[None, :, None, :]
+        whole = (
+            materialise(products.sum(axis=(2, 3)))
+            + by_sides_of_block @ sides.T
+            + sides @ of_levels.T
+        )
+        share = (jnp.arange(len(members)) <= targets[:, None]) - picker / 2
+        mixed = weight * (by_log_det * picker - share * cholesky.whiten(chol, whole @ across).T)
+        by_matrix = across @ cholesky.whiten(chol, mixed.T, transpose=True).T
+        by_near = pulled_back(structure, near, by_matrix, linked)
+        return by_near, weight * across @ (across.T @ by_sides_of_block)
+
+    return *gathered_gradients(terms, local, columns, blocks), None, None, None
+
+
+grams.defvjp(_grams_forward, _grams_backward)

@@ -13,15 +13,13 @@ from covreg_jax.covariances import matrices, site_terms
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
-from covreg_jax.numerics.fusion import materialise
+from covreg_jax.numerics.elementwise import materialise
 from covreg_jax.solvers.linalg import cholesky
-from covreg_jax.solvers.linalg.batches import each, gather
-from covreg_jax.solvers.linalg.padding import padded
+from covreg_jax.solvers.linalg.padding import each, gather, padded
 from covreg_jax.solvers.protocol import LooPredictive
 from covreg_jax.solvers.vecchia.effects import Entries
-from covreg_jax.solvers.vecchia.neighbors import other_neighbors
+from covreg_jax.solvers.vecchia.neighbors import View, neighbors_in, other_neighbors
 from covreg_jax.solvers.vecchia.system import VecchiaSystem
-from covreg_jax.solvers.vecchia.views import View, neighbors_in
 
 _LOG_TWO_PI = np.log(2 * np.pi)
 _ROWS_AT_ONCE = 128

@@ -21,10 +21,10 @@ from covreg_jax.covariances import matrices, site_terms
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
-from covreg_jax.numerics.fusion import materialise
+from covreg_jax.numerics.elementwise import materialise
 from covreg_jax.solvers.latent.protocol import field_terms
 from covreg_jax.solvers.linalg import cholesky
-from covreg_jax.solvers.linalg.batches import gather
+from covreg_jax.solvers.linalg.padding import gather
 from covreg_jax.solvers.vecchia.effects import Entries, Posterior
 
 _RUN_ROWS = 1024

@@ -10,16 +10,13 @@ from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.errors import CovregError
 from covreg_jax.runtime.jobs import taken
-from covreg_jax.solvers.vecchia.blocking import BlockShape, pack
 from covreg_jax.solvers.vecchia.effects import MAX_EFFECTS, Effects, rest_of
-from covreg_jax.solvers.vecchia.geometry import VecchiaGeometry
+from covreg_jax.solvers.vecchia.geometry import Metric, VecchiaGeometry
 from covreg_jax.solvers.vecchia.kriging import VecchiaKriging
 from covreg_jax.solvers.vecchia.latent.system import VecchiaLatent
-from covreg_jax.solvers.vecchia.metric import Metric
-from covreg_jax.solvers.vecchia.neighbors import previous_neighbors
+from covreg_jax.solvers.vecchia.neighbors import NeighborMetrics, neighbors_in, previous_neighbors
 from covreg_jax.solvers.vecchia.ordering import maxmin_order
-from covreg_jax.solvers.vecchia.system import Layout, VecchiaSystem
-from covreg_jax.solvers.vecchia.views import NeighborMetrics, neighbors_in
+from covreg_jax.solvers.vecchia.system import BlockShape, Layout, VecchiaSystem, pack
 from covreg_jax.util.counts import check_counts
 
 MAX_NEIGHBORS, MAX_LATENT_NEIGHBORS = 500, 120

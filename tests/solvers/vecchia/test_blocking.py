@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from covreg_jax.solvers.vecchia.blocking import BlockShape, pack
 from covreg_jax.solvers.vecchia.neighbors import previous_neighbors
+from covreg_jax.solvers.vecchia.system import BlockShape, pack
 
 
 @pytest.mark.parametrize(

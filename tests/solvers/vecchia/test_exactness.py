@@ -83,7 +83,7 @@ def test_few_neighbors_give_the_product_of_their_conditionals(bound):
             return 0.0
         return multivariate_normal(cov=matrix[np.ix_(members, members)]).logpdf(residual[members])
 
-    blocks = zip(system.blocks.members, system.blocks.own, strict=True)
+    blocks = zip(system.blocks.members, system.blocks.targets, strict=True)
     sets = [members[: place + 1] for members, own in blocks for place in own[own >= 0]]
     assert sorted(members[-1] for members in sets) == list(range(ROWS))
     expected = sum(joint(members) - joint(members[:-1]) for members in sets)

@@ -74,9 +74,9 @@ def problem(frame):
 def test_a_subsample_weighs_as_much_as_all_rows(problem):
     sample = problem.posterior.system.subsample(1500, np.random.default_rng(0))
     visits, weights = sample.blocks.visits.ravel(), sample.blocks.weights.ravel()
-    assert 1300 < sample.counts[visits] @ (weights > 0) < 1500 + 64 * sample.layout.shape.own
+    assert 1300 < sample.counts[visits] @ (weights > 0) < 1500 + 64 * sample.layout.shape.targets
     assert sample.counts[visits] @ weights == pytest.approx(12_000, rel=0.03)
-    assert not weights[sample.blocks.turns[0] :].any()
+    assert not weights[sample.blocks.iterations[0] :].any()
 
 
 def test_scoring_ends_at_the_exact_mode_and_its_information_is_near_the_curvature(problem):

@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from covreg_jax.covariances.sites import Sites, on_globe
-from covreg_jax.solvers.vecchia.metric import Metric
+from covreg_jax.solvers.vecchia.geometry import Metric
 from covreg_jax.solvers.vecchia.neighbors import PredictionNeighbors, previous_neighbors
 from covreg_jax.solvers.vecchia.ordering import SLACK, maxmin_order
 

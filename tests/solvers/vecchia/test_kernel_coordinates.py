@@ -6,9 +6,7 @@ import pandas as pd
 import pytest
 
 import covreg_jax as cr
-from covreg_jax.solvers.vecchia.geometry import VecchiaGeometry
-from covreg_jax.solvers.vecchia.kernel_coordinates import kernel_coordinates
-from covreg_jax.solvers.vecchia.metric import Metric
+from covreg_jax.solvers.vecchia.geometry import Metric, VecchiaGeometry, kernel_coordinates
 
 ROWS = 900
 MODEL = cr.Model("z ~ 1", coords=["x", "y"], kernel="~ w", kernel_form="range")

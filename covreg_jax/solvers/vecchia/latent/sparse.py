@@ -11,21 +11,144 @@ What falls outside the pattern is left out. Takahashi's recursion then gives Σ 
 is exactly the derivative of that log determinant, so values and gradients agree.
 """
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from covreg_jax.numerics.fusion import materialise
-from covreg_jax.solvers.linalg.batches import gather, scatter
-from covreg_jax.solvers.vecchia.latent.conditionals import Conditionals
-from covreg_jax.solvers.vecchia.latent.graph import Graph
+from covreg_jax.covariances import matrices
+from covreg_jax.covariances.structure import CovarianceStructure
+from covreg_jax.numerics.elementwise import materialise
+from covreg_jax.runtime.machine import is_batched
+from covreg_jax.solvers.linalg.padding import batch_size, bucket, gather, scatter
+
+_ENTRIES = 2**23
+_GROWTH = 1.1
 
 Table = Float[Array, "nodes width"]
 Columns = Float[Array, "nodes k"]
+
+
+class Conditionals(NamedTuple):
+    weights: Any  # b, by site and parent
+    variance: Any  # d
+
+
+def conditionals(
+    structure: CovarianceStructure, terms: matrices.SiteTerms, members: Int[Array, "n width"]
+) -> Conditionals:
+    """`members` has each site's parents, and last itself.
+
+    With c the last column of the inverse of their covariance, d = 1/c_last and b = −d c_parents.
+    """
+    count, width = members.shape
+    batch = batch_size(width, count & -count)  # which divides the count
+
+    @jax.checkpoint
+    def of_batch(members: jax.Array) -> jax.Array:
+        blocks = materialise(matrices.observed(structure, materialise(gather(terms, members))))
+        inverses = _inverses(lax.stop_gradient(blocks))
+        last = jnp.zeros(members.shape).at[:, -1].set(1.0)
+        return lax.custom_linear_solve(
+            lambda x: _times(blocks, x), last, lambda _, x: _times(inverses, x), symmetric=True
+        )
+
+    columns = lax.map(of_batch, members.reshape(-1, batch, width)).reshape(count, width)
+    return Conditionals(-columns[:, :-1] / columns[:, -1:], 1 / columns[:, -1])
+
+
+def _times(blocks: Float[Array, "batch w w"], vectors: Float[Array, "batch w"]) -> jax.Array:
+    return (blocks * vectors[:, None, :]).sum(axis=2)
+
+
+def _inverses(blocks: Float[Array, "batch w w"]) -> Float[Array, "batch w w"]:
+    """By Goodnight's sweep operator on all at once: LAPACK's calls cost more than such matrices."""
+    places = jnp.arange(blocks.shape[1])[:, None]
+
+    def sweep(k: jax.Array, rest: jax.Array) -> jax.Array:
+        row, here = rest[k], places == k
+        scaled, row = materialise((jnp.where(here, -1.0, row) / row[k], jnp.where(here, -1.0, row)))
+        return jnp.where(here[:, None] | here, 0.0, rest) - row[:, None] * scaled
+
+    return -lax.fori_loop(0, len(places), sweep, blocks.transpose(1, 2, 0)).transpose(2, 0, 1)
+
+
+class Graph(NamedTuple):
+    """Nodes are stored so that no run of them depends on itself. The last node is padding.
+
+    A table has a row for each node, with an entry for each parent and then one for itself.
+    """
+
+    members: Any  # (node, width): its parents, and last itself
+    pairs: Any  # (node, pair): for two of its parents, their place in the flat table
+    starts: Any  # of the runs
+    counts: Any
+    runs: Any  # how many are in use; the others are empty
+
+    @classmethod
+    def of(
+        cls, parents: np.ndarray, nearby: np.ndarray, size: int, run: int
+    ) -> tuple["Graph", np.ndarray]:
+        """From each node's earlier parents, or −1. Also where each of those nodes is stored.
+
+        Within a level they follow `nearby`, a rank by place, for the sake of the cache.
+        """
+        level, count = _levels(parents), len(parents)
+        order = np.lexsort((nearby, level))
+        stored = np.full(count + 1, size - 1, np.int32)
+        stored[order] = np.arange(count)
+        members = np.full((size, parents.shape[1] + 1), size - 1, np.int32)
+        members[:count] = np.column_stack([stored[parents[order]], np.arange(count)])
+        edges = np.r_[0, np.cumsum(np.bincount(level))]
+        starts = np.concatenate([np.arange(low, high, run) for low, high in pairwise(edges)])
+        runs, room = np.int32(len(starts)), _room(len(starts)) if is_batched() else size
+        starts = np.pad(starts, (0, room - len(starts)), constant_values=count).astype(np.int32)
+        counts = np.diff(starts, append=np.int32(count))
+        pairs = shared_entries(members, members[:, :-1], *np.tril_indices(parents.shape[1]))
+        return cls(members, pairs, starts, counts, runs), stored[:-1]
+
+    @property
+    def steps(self) -> Any:
+        """Of a pass. A GPU would wait for the host at each one if their number were data."""
+        return len(self.starts) if is_batched() else self.runs
+
+
+def _room(runs: int) -> int:
+    """At most half as many again, so that like graphs share their programs."""
+    most = bucket(runs)
+    return most if 4 * runs > 3 * most else 3 * most // 4
+
+
+def _levels(parents: np.ndarray) -> np.ndarray:
+    """The longest path to each node. Few of those lie within a short stretch of the order."""
+    level, start = np.append(np.zeros(len(parents), np.int32), -1), 0
+    while start < len(parents):
+        part = slice(start, start := min(int(_GROWTH * start) + 16, len(parents)))
+        while ((deeper := level[parents[part]].max(axis=1) + 1) != level[part]).any():
+            level[part] = deeper
+    return level[:-1]
+
+
+def shared_entries(
+    members: np.ndarray, nodes: np.ndarray, left: np.ndarray, right: np.ndarray
+) -> np.ndarray:
+    """In the flat table, for these pairs of each row's `nodes`.
+
+    Two nodes share an entry if one is the other's parent. The rest go to the padding's.
+    """
+    (size, width), pairs = members.shape, np.empty((len(nodes), len(left)), np.int32)
+    step = max(_ENTRIES // (width * len(left)), 1)
+    for start in range(0, len(nodes), step):
+        ends = nodes[start : start + step, left], nodes[start : start + step, right]
+        later, earlier = np.maximum(*ends), np.minimum(*ends)
+        matches = members[later] == earlier[..., None]
+        place = later * width + matches.argmax(axis=2)
+        pairs[start : start + step] = np.where(matches.any(axis=2), place, size * width - 1)
+    return pairs
 
 
 class Passes(NamedTuple):

@@ -23,16 +23,24 @@ from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.runtime.jobs import concatenated, taken
 from covreg_jax.runtime.machine import is_batched
 from covreg_jax.solvers.latent.protocol import Solved, field_terms
-from covreg_jax.solvers.linalg.batches import gather
-from covreg_jax.solvers.linalg.padding import bucket, padded
+from covreg_jax.solvers.linalg.padding import bucket, gather, padded
 from covreg_jax.solvers.vecchia.effects import Effects, Entries, Posterior, rest_of
-from covreg_jax.solvers.vecchia.latent.conditionals import Conditionals, conditionals
-from covreg_jax.solvers.vecchia.latent.graph import Graph, shared_entries
-from covreg_jax.solvers.vecchia.latent.sparse import Passes
-from covreg_jax.solvers.vecchia.metric import Metric
-from covreg_jax.solvers.vecchia.neighbors import first_distinct, other_neighbors, previous_neighbors
+from covreg_jax.solvers.vecchia.geometry import Metric
+from covreg_jax.solvers.vecchia.latent.sparse import (
+    Conditionals,
+    Graph,
+    Passes,
+    conditionals,
+    shared_entries,
+)
+from covreg_jax.solvers.vecchia.neighbors import (
+    View,
+    first_distinct,
+    neighbors_in,
+    other_neighbors,
+    previous_neighbors,
+)
 from covreg_jax.solvers.vecchia.ordering import maxmin_order, order_by_place
-from covreg_jax.solvers.vecchia.views import View, neighbors_in
 
 SKETCH = 32  # columns of a root of the posterior covariance, from which kriging takes variances
 _RUNS, _RUNS_IF_BATCHED, _LONGEST_RUN_ON_CPU = 1024, 128, 64  # a graph has a few hundred levels
