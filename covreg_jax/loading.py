@@ -149,8 +149,8 @@ def _without_main_loading(text: str) -> str:
 
     state = decode_state(text)
     columns = replace(state.columns, formulas=less(state.columns.formulas))
-    learned = {name: less(getattr(state, name)) for name in ("layouts", "design_means")}
-    return encode_state(replace(state, columns=columns, **learned))
+    layouts, means = less(state.layouts), less(state.design_means)
+    return encode_state(replace(state, columns=columns, layouts=layouts, design_means=means))
 
 
 def _check_parameters(stored: list[str], wanted: list[str]) -> None:

@@ -20,7 +20,9 @@ _LIGHT_AND_DEFAULT = {
     "xla_cpu_parallel_codegen_split_count": (1, 32),
 }
 _LIGHT = " ".join(f"--{name}={light}".lower() for name, (light, _) in _LIGHT_AND_DEFAULT.items())
-_USERS_FLAGS = os.environ.get("XLA_FLAGS", "").removeprefix(_LIGHT)  # a worker inherits ours
+_USERS_FLAGS = (
+    os.environ.get("XLA_FLAGS", "").removeprefix(_LIGHT).strip()
+)  # a worker inherits ours
 os.environ["XLA_FLAGS"] = f"{_LIGHT} {_USERS_FLAGS}"
 # Parts of the ids of tests that must see the code that users get.
 _FULLY_OPTIMISED = ("test_compiler.py", "[README.md]", "[tutorial.md]", "on_the_gpus")

@@ -18,7 +18,10 @@ from scipy.spatial.distance import cdist
 
 import covreg_jax as cr
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = [
+    pytest.mark.usefixtures("quick_compilation"),
+    pytest.mark.filterwarnings("ignore:Column 'year' names a replicate with no training rows"),
+]
 ROWS, NEW, BETA, TRIALS = 16, 6, np.array([0.4, -0.3]), 5
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(120)
 WEIGHTS /= WEIGHTS.sum()

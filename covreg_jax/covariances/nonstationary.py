@@ -164,9 +164,9 @@ def covariance(
         (low, high), fixed, nu = SMOOTHNESS_RANGE, float(smoothness), None
         if not low <= fixed <= high:
             raise CovregError(f"The smoothness must be from {low:g} to {high:g}, not {fixed:g}.")
-        structure = CovarianceStructure((), None, smoothness=fixed)
     else:
-        structure, nu = CovarianceStructure((), None), _checked("smoothness", smoothness, count)
+        fixed, nu = 0.5, _checked("smoothness", smoothness, count)
+    structure = CovarianceStructure((), None, smoothness=fixed)  # type: ignore[arg-type]
     return _matrix(structure, coords, variance, kernels, nu)
 
 

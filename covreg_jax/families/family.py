@@ -259,6 +259,10 @@ class Family(Part):
         with np.errstate(over="ignore"):
             return self.link.expectation(moments.means, moments.variances)
 
+    def exceedance(self, moments: Moments, threshold: float, *, observation: bool) -> np.ndarray:
+        """The chance that a new observation is above the threshold, or else the expected one."""
+        return moments.above(self.link.threshold(threshold))
+
     def with_errors(self, moments: Moments) -> Moments:
         """With any errors on η's own scale that are not normal, as a mixture of normals."""
         return moments

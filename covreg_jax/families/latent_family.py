@@ -69,10 +69,9 @@ class LatentFamily(Family):
             return self.link.inverse(of_eta)
 
     def exceedance(self, moments: Moments, threshold: float, *, observation: bool) -> np.ndarray:
-        """The chance that a new observation is above the threshold, or else the expected one."""
         if observation:
             return 1 - self.mixture_cdf(moments, np.full(moments.means.shape[1], threshold))
-        return moments.above(self.link.threshold(threshold))
+        return super().exceedance(moments, threshold, observation=False)
 
     def mixture_cdf(self, moments: Moments, values: np.ndarray) -> np.ndarray:
         """P(z ≤ value) at each site, from a lattice that is stretched to reach into the tails."""

@@ -4,16 +4,18 @@ BFGS goes from many starts at once. Fisher scoring, in a trust region, is for a 
 pass gives its information too. Both ask the devices only for derivatives.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from covreg_jax.families.gaussian import Gaussian
 from covreg_jax.inference import evaluation
 from covreg_jax.inference.evaluation import Point
 from covreg_jax.inference.problem import Draws, Posterior, Problem
 from covreg_jax.runtime.jobs import Call, Job, Step, stacked, taken, together
+from covreg_jax.solvers.vecchia.system import VecchiaSystem
 
 MOST_EVALUATIONS = 600
 _USUAL_EVALUATIONS = 40
@@ -210,8 +212,9 @@ def scored(problem: Problem, theta: np.ndarray, like: Point | None, done: float 
 def _scores(posterior: Posterior, item: tuple) -> tuple:
     (theta, beta, steps), prior, system = item, posterior.prior, posterior.system
     thetas = theta + jnp.vstack([jnp.zeros_like(theta), steps])
-    values, conditional, information = system.structure.family.information(
-        system, jax.vmap(prior.params)(thetas), prior, beta
+    family = cast("Gaussian", system.structure.family)  # no other is scored
+    values, conditional, information = family.information(
+        cast("VecchiaSystem", system), jax.vmap(prior.params)(thetas), prior, beta
     )
     of_prior = -jax.hessian(prior.log_density)(theta)
     return values + jax.vmap(prior.log_density)(thetas), conditional, information, of_prior

@@ -266,9 +266,9 @@ class Fit(PosteriorDraws, Predictive):
 
     @cached_property
     def _composition(self) -> pd.DataFrame | None:
-        if len(self.model.structure.components) == 1:
-            return None
         found, several = {}, self.training.is_several
+        if len(self.model.structure.components) == 1 and not several:
+            return None
         for response in self.model.responses:
             for name, draws in derived.variance_shares(self.about(response)).items():
                 found[f"share[{response},{name}]" if several else f"share[{name}]"] = draws

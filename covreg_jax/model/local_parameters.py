@@ -46,11 +46,12 @@ def _over_draws(
         return function(structure, params, *arrays)
 
     def add(totals: Any, params: Params) -> tuple[Any, None]:
-        return jax.tree.map(lambda a, b: a + b / draws.batch_size, totals, one(params)), None
+        return jax.tree.map(jnp.add, totals, one(params)), None
 
     if not mean:
         return jax.lax.map(one, draws)
-    return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, one(draws.select(0))), draws)[0]
+    totals, _ = jax.lax.scan(add, jax.tree.map(jnp.zeros_like, one(draws.select(0))), draws)
+    return jax.tree.map(lambda total: total / draws.batch_size, totals)
 
 
 def local_draws(

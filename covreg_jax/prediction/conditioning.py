@@ -143,7 +143,8 @@ class Conditioning:
                 theirs = variances[chosen[k % few]].clip(1e-300)
                 deviation *= np.sqrt(variances[k % distinct] / theirs)
             if nugget:
-                deviation += np.sqrt(noise[k % distinct]) * random.standard_normal(len(rows))
+                with np.errstate(invalid="ignore"):  # a negative nugget is the caller's to name
+                    deviation += np.sqrt(noise[k % distinct]) * random.standard_normal(len(rows))
             values[k, rows] = means[k % distinct] + deviation
         return values
 
@@ -151,16 +152,21 @@ class Conditioning:
         self, params: Params, new: Sites, values: np.ndarray
     ) -> Job[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """`moments` of new observations, and their joint log density for each draw."""
-        rows, jointly = np.flatnonzero(new.mask), self._jointly(new)
-        parts = list(jointly._kriging.held_out(new.take(rows), values[rows])) if len(rows) else []
+        real, count = np.flatnonzero(new.mask), len(values)
+        rows, results = padded(real, count), np.full((2, params.batch_size, count), np.nan)
+        # Padding copies complete rows, so that folds of any size share their programs.
+        filled, values = new.take(np.resize(real, count)), np.resize(values[real], count)
+        held_out = self._jointly(new)._kriging.held_out(filled._replace(mask=rows >= 0), values)
+        parts = list(held_out) if len(real) else []
         calls = [Call(_scored, each, params) for _, each in parts]
         found = yield Step(calls, STAGE, recorded=False)
-        results = np.full((2, params.batch_size, len(new.mask)), np.nan)
         for (part, _), (_, moments) in zip(parts, found, strict=True):
             if moments is None:
-                results = np.array((yield from self.moments(params, new, True)))
+                moments = yield from self.moments(params, filled, True)
+                results[:, :, real] = np.array(moments)[..., : len(real)]
                 break
-            results[:, :, rows[part]] = moments.swapaxes(0, 1)[..., : len(part)]
+            kept = np.flatnonzero(rows[part] >= 0)
+            results[:, :, rows[part[kept]]] = moments.swapaxes(0, 1)[..., kept]
         densities = sum((density for density, _ in found), np.zeros(params.batch_size))
         return results[0], results[1], densities
 

@@ -100,7 +100,8 @@ class Kriging(Protocol):
 
     def joint(self, new: Sites) -> Iterator[tuple[np.ndarray, Process]]: ...
 
-    def held_out(self, new: Sites, values: np.ndarray) -> Iterator[tuple[np.ndarray, HeldOut]]: ...
+    def held_out(self, new: Sites, values: np.ndarray) -> Iterator[tuple[np.ndarray, HeldOut]]:
+        """The new sites may end in padding."""
 
     def leave_out(self, block: np.ndarray | None, prior: "BetaPrior") -> "LeaveOut":
         """Prepare to leave out each row, or each `block` of rows."""
@@ -207,10 +208,11 @@ class LikelihoodRatio:
     def of(
         cls, prepare: Callable, sites: Sites, response: np.ndarray, new: Sites, values: np.ndarray
     ) -> Iterator[tuple[np.ndarray, "LikelihoodRatio"]]:
-        both = concatenated([sites, new])
+        real = np.flatnonzero(new.mask)
+        both = concatenated([sites, new.take(real)])
         extras = (both.extras or {}) | {"new": np.arange(len(both.mask)) >= len(response)}
-        system = prepare(both._replace(extras=extras), np.append(response, values))
-        yield np.arange(len(values)), cls(system)
+        system = prepare(both._replace(extras=extras), np.append(response, values[real]))
+        yield real, cls(system)
 
     def scored(self, params: Params) -> tuple[jax.Array, None]:
         def of_rows(mask: jax.Array) -> jax.Array:

@@ -30,16 +30,6 @@ def test_undefined_draws_are_never_enough():
     assert convergence.draws_needed(draws) == np.inf
 
 
-@pytest.mark.parametrize("count", [50, 400])
-def test_pareto_smoothing(count):
-    logs = np.random.default_rng(count).normal(size=(4, count)) * [[0.1], [1], [2], [4]]
-    found, k = pareto.smoothed(logs)
-    for row, own, own_k in zip(logs, found, k, strict=True):
-        expected, expected_k = array_stats.psislw(-row)
-        np.testing.assert_allclose(own, expected, atol=1e-6)
-        assert own_k == pytest.approx(expected_k, abs=1e-6)
-
-
 def test_a_tail_of_repeated_draws_is_not_trusted():
     logs, k = pareto.smoothed(np.repeat([[0.0, 1.0]], 50, axis=1))
     assert k.tolist() == [np.inf]

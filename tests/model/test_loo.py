@@ -15,7 +15,8 @@ from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.model.loo import _smoothed
 from covreg_jax.solvers.dense.loo import ExactLoo
-from covreg_jax.solvers.vecchia.loo import NeighborLoo, staying_neighbors
+from covreg_jax.solvers.vecchia.loo import NeighborLoo
+from covreg_jax.solvers.vecchia.neighbors import View
 
 ROWS = 40
 MODEL = cr.Model("z ~ w", ["x", "y"], replicate="day")
@@ -78,8 +79,9 @@ def test_closed_form_is_kriging_with_beta_integrated_out(frame, sites, block):
 @pytest.mark.parametrize("block", [None, np.arange(ROWS) % 3], ids=["rows", "blocks"])
 def test_neighbours_are_exact_when_they_are_all_the_rows(frame, sites, block):
     values = frame["z"].to_numpy()
-    neighbors = staying_neighbors(sites.position, sites.group, block, 31)
-    data = NeighborLoo.of(MODEL.structure, sites, values, neighbors)
+    data = NeighborLoo.of(
+        MODEL.structure, sites, values, [View(sites.position, sites.group)], block, 31
+    )
     found = jax.tree.map(np.asarray, jax.jit(NeighborLoo.omit)(data, PARAMS))
     labels, trend = np.arange(ROWS) if block is None else block, sites.designs["mean"] @ PARAMS.beta
     for leaving in np.unique(labels)[:, None] == labels:

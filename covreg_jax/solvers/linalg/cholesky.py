@@ -24,7 +24,7 @@ _STRIP_SIZES = range(128, 800)  # below, compiling costs more than they save; ab
 _SMALL_SIZES = range(64, 128)
 
 _WHOLE_ROWS, _TILE_ROWS = 400, 8
-_ROUNDING = 1e-13  # for each row
+_ROUNDING = 1e-15  # for each row
 _MOST_STRIPS, _STRIP_ROWS = 4, 40
 
 

@@ -189,9 +189,10 @@ class VecchiaKriging:
         return EffectsLoo(rows, system, self._effects.entries, leaving)
 
     def _in_sequence(self, source: _Source, new: Sites) -> tuple[np.ndarray, Sites, Layer]:
-        order = maxmin_order(*(views := source.views(new))[0])
-        views, count = [view.at(order) for view in views], len(order)
-        size = min(bucket(count), -(-count // PART_ROWS) * PART_ROWS)
+        views, count, room = source.views(new), int(new.mask.sum()), len(new.mask)
+        order = maxmin_order(*views[0].at(np.arange(count)))
+        views = [view.at(order) for view in views]
+        size = min(bucket(room), -(-room // PART_ROWS) * PART_ROWS)
         most = int(min(self.neighbors, size - 1, source.most))
         earlier = neighbors_in(views, most, previous_neighbors)[:, ::-1]
         sites, observed = new.take(padded(order, size)), source.neighbors(views, self.surroundings)

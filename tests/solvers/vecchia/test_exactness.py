@@ -140,7 +140,7 @@ def test_predictions_and_their_joint_density_are_exact(bound, split):
     conditioning, params, new, centre, spread = split
     (means,), (variances,) = run(conditioning.moments(params, new, True))
     np.testing.assert_allclose([means[:10], variances[:10]], [centre, np.diag(spread)], atol=1e-10)
-    (density,) = run(conditioning.log_densities(params, new, bound.response[:11]))
+    (density,) = run(conditioning.scored(params, new, bound.response[:11]))[2]
     assert density == pytest.approx(multivariate_normal(centre, spread).logpdf(bound.response[:10]))
 
 
