@@ -122,7 +122,6 @@ class Family(Part):
     log_concave = False  # in η, so that no site precision is negative
     additive = False  # whether it is η plus an error, which may be censored
     pointwise = False  # whether validation reports each row's log density
-    most_left_out = np.inf  # sets of rows that are worth leaving out one after another
     if_overdispersed = ""  # the remedy, where the mean fixes the variance
     shape_names: ClassVar[tuple[str, ...]] = ()
     failure: ClassVar[tuple[str, str]]  # why a draw may have no likelihood, and the remedy
@@ -144,6 +143,10 @@ class Family(Part):
 
     def member(self, response: int) -> "Family":
         """The family of one of the model's responses."""
+        return self
+
+    def as_latent(self) -> "Family":
+        """The same distribution, with its field integrated out by expectation propagation."""
         return self
 
     def approximations(self, samples_field: bool) -> tuple[str, ...]:

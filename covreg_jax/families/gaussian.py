@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from covreg_jax.covariances import site_terms
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
+from covreg_jax.families.additive import LatentGaussian
 from covreg_jax.families.family import Conditional, Family, Moments
 from covreg_jax.families.normal_mixture import Mixture, Scores, by_sites
 from covreg_jax.priors.joint import Prior
@@ -28,6 +29,9 @@ class Gaussian(Family):
 
     additive = log_concave = True
     failure = ("K has no Cholesky factor", "Fit with cr.Adaptive, whose draws all have one.")
+
+    def as_latent(self) -> Family:
+        return LatentGaussian(nugget=True)
 
     def log_likelihood(self, system: System, params: Params) -> Float[Array, ""]:
         """log N(z; Xβ, K) = −½ (log |K| + r'K⁻¹r + n log 2π), with r = z − Xβ."""

@@ -30,7 +30,6 @@ class LatentFamily(Family):
 
     latent = pointwise = True
     cost = 20  # since propagation factors many times
-    most_left_out = 20  # since each set takes its own propagation
     failure = (
         "expectation propagation did not settle",
         'Near rows that contradict each other can cause that: give nugget="~ 1", or use '

@@ -60,12 +60,12 @@ def left_out_moments(training: Training, components: Components, draws: int) -> 
 
 
 def _sets(
-    training: Training, block: np.ndarray | None, hide: str
+    training: Training, block: np.ndarray | None, hide: str, most: float
 ) -> tuple[Any, np.ndarray | None, list[str]]:
     """Of all observed values: those to score, a label for each set that leaves together; notes."""
     if not training.is_several:
         return slice(None), block, []
-    sites, most = training.observed.sites, training.model.structure.family.most_left_out
+    sites = training.observed.sites
     scored, sample = sites.label("response") == training.model.focus, sites.label("sample")
     verb = "leave with it" if hide == "site" else "stay"
     notes = [f"The other responses that were measured with a value {verb}."]
@@ -74,7 +74,7 @@ def _sets(
         return scored, None, notes
     sets = np.arange(scored.sum()) if block is None else block
     if block is None and len(sets) > most:
-        sets = np.random.default_rng(0).permutation(sets) % most
+        sets = np.random.default_rng(0).permutation(sets) % int(most)
         notes.append(f"The samples leave in {most} random sets, and not one by one.")
     labels = np.full(len(scored), -1)  # the rest are one set, which is never scored
     labels[leaving] = pd.Series(sets, sample[scored])[sample[leaving]]
@@ -109,10 +109,11 @@ def _leaving(
     """Also each row's Pareto k, notes, and whether its weights are uneven."""
     fits = [fit for _, fit in components]
     first, model = fits[0], fits[0].training.model
-    scored, block, of_sets = _sets(first.training, block, hide)
+    limits = first.conditioning.block_limits
+    scored, block, of_sets = _sets(first.training, block, hide, limits.sets)
     least = min(draws, _FEWEST_TO_REWEIGHT)
     if block is not None:
-        draws = min(draws, first.conditioning.most_draws_for_blocks or draws)
+        draws = min(draws, limits.draws or draws)
         least = min(least, draws)
     counts = [min(max(2 * round(w * draws / 2), least), fit.size) for w, fit in components]
     thinned = list(map(PosteriorDraws.thinned, fits, counts))

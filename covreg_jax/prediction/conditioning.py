@@ -26,6 +26,7 @@ from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.solvers.linalg.padding import padded
 from covreg_jax.solvers.protocol import (
     BetaPrior,
+    BlockLimits,
     Conditioner,
     HeldOut,
     Kriging,
@@ -37,7 +38,7 @@ from covreg_jax.solvers.protocol import (
 from covreg_jax.solvers.vecchia.solver import Vecchia
 
 STAGE = "Predicting"
-_MANY_SITES = 10_000
+_MANY_SITES, _REPORTED_ROWS = 10_000, 16_384
 _NUMBERS_AT_ONCE = 2**25  # of the states that one step sends
 _MOSTLY = 0.9  # of the draws
 _JOINT_WORK, _FEWEST_JOINT = 5e9, 16  # draws of the parameters, times the cube of the new sites
@@ -125,21 +126,27 @@ class Conditioning:
         few = min(distinct, max(int(_JOINT_WORK / float(len(rows)) ** 3), _FEWEST_JOINT))
         chosen, turns = np.arange(few) * distinct // few, np.arange(count)
         moments, each = np.empty((3, few, len(rows))), 1 << (-(-count // few) - 1).bit_length()
-        if few < distinct:
-            known = jointly if self.draws_field else self
-            marginal = yield from reporting(known._moments(params, new), STAGE, 0, 2)
+        known, pieces = jointly if self.draws_field else self, -(-len(rows) // _REPORTED_ROWS)
+        marginal: list[np.ndarray] = []
+        for piece in np.array_split(np.arange(len(rows)), pieces) if few < distinct else ():
+            job = reporting(
+                known._moments(params, new.take(piece)), STAGE, len(marginal), pieces + 1
+            )
+            marginal.append((yield from job))
 
         def keys() -> tuple:
             return (stacked([raw_key(random) for _ in chosen]),)
 
-        job = jointly._map(_Draws(each), jointly._kriging.joint(new), taken(params, chosen), keys)
-        deviations = np.empty((count, len(rows)))
-        for part, (mean, noise, found) in (yield from reporting(job, STAGE, few < distinct, 2)):
+        drawing = jointly._map(
+            _Draws(each), jointly._kriging.joint(new), taken(params, chosen), keys
+        )
+        deviations, done = np.empty((count, len(rows))), (len(marginal), len(marginal) + 1)
+        for part, (mean, noise, found) in (yield from reporting(drawing, STAGE, *done)):
             moments[0][:, part], moments[2][:, part] = mean[:, : len(part)], noise[:, : len(part)]
             deviations[:, part] = found[turns % few, : len(part), turns // few]
-        means, variances, noise = marginal if few < distinct else moments
+        means, variances, noise = np.concatenate(marginal, axis=2) if marginal else moments
         for k, deviation in enumerate(deviations):
-            if few < distinct:
+            if marginal:
                 theirs = variances[chosen[k % few]].clip(1e-300)
                 deviation *= np.sqrt(variances[k % distinct] / theirs)
             if nugget:
@@ -171,13 +178,13 @@ class Conditioning:
         return results[0], results[1], densities
 
     @property
-    def most_draws_for_blocks(self) -> int | None:
-        return self._kriging.most_draws_for_blocks
+    def block_limits(self) -> BlockLimits:
+        return self._kriging.block_limits
 
     @property
     def joint_densities(self) -> bool:
         """Whether leaving out a block gives its joint density."""
-        return (self.solver or Dense()).exact and self.most_draws_for_blocks is None
+        return (self.solver or Dense()).exact and self.block_limits.draws is None
 
     def leave_out(self, block: np.ndarray | None, prior: Prior) -> LeaveOut:
         return self._kriging.leave_out(block, BetaPrior(prior.beta_mean, prior.beta_sd))

@@ -87,8 +87,7 @@ class Kriging(Protocol):
     """Divides new sites into parts. Each comes with its row numbers, and none needs another."""
 
     @property
-    def most_draws_for_blocks(self) -> int | None:
-        """If leaving out a block takes a pass over all rows."""
+    def block_limits(self) -> "BlockLimits": ...
 
     def conditioner(self, draw_field: bool = False) -> Conditioner | None:
         """None if predictions need no state. With `draw_field`, a latent field is drawn by MCMC."""
@@ -105,6 +104,13 @@ class Kriging(Protocol):
 
     def leave_out(self, block: np.ndarray | None, prior: "BetaPrior") -> "LeaveOut":
         """Prepare to leave out each row, or each `block` of rows."""
+
+
+class BlockLimits(NamedTuple):
+    """What is affordable where leaving out a block takes a pass over all rows for each draw."""
+
+    draws: int | None = None
+    sets: float = np.inf  # of the rows that leave together though no blocks were asked for
 
 
 class BetaPrior(NamedTuple):

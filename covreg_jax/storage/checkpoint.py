@@ -160,7 +160,7 @@ class Checkpoint:
         shutil.rmtree(self._calls(job))
         self._warn_once(
             f"The steps in the checkpoint {self._folder} are of another design, as with another "
-            "baseline for a factor. The work is done again."
+            "baseline for a factor, or of an earlier approximation. The work is done again."
         )
 
     def finished(self, job: int) -> Any:

@@ -11,7 +11,7 @@ import covreg_jax as cr
 from covreg_jax.design.formula.parser import parse_formula
 from covreg_jax.model.training import Training
 from covreg_jax.priors.blocks import Shrinking
-from covreg_jax.solvers.vecchia.effects import Effects
+from covreg_jax.solvers.vecchia import effects
 from covreg_jax.solvers.vecchia.loo import Leaving
 from covreg_jax.validation.folds import table_without
 
@@ -144,10 +144,16 @@ def test_a_holdout_hides_one_response_or_the_whole_site(frame):
     assert kept["q"].notna().all()
 
 
-def test_a_grouping_with_too_many_levels_stays_among_the_neighbours():
-    rows = pd.DataFrame(np.random.default_rng(0).normal(size=(6000, 3)), columns=list("xyz"))
-    model = cr.Model("z ~ (1 | pair) + (1 | g)", XY)
-    sites = Training.learn(model, rows.assign(pair=rows.index // 2, g=rows.index % 20)).sites
-    assert [each.term.name for each in Effects.of(model.structure, sites).terms] == ["g"]
-    (note,) = cr.Vecchia().notes(model.structure, sites)
-    assert note.startswith("pair is beyond the 2,560 effects")
+@pytest.mark.usefixtures("quick_compilation")
+def test_beyond_the_limit_of_effects_a_normal_response_has_the_same_results(monkeypatch):
+    rows = pd.DataFrame(np.random.default_rng(0).normal(size=(24, 3)), columns=list("xyz"))
+    rows, model = rows.assign(g=rows.index % 5), cr.Model("z ~ (1 | g)", XY, smoothness=0.5)
+    values = {"beta": [0.1], "sigma2": 1.0, "tau2": 0.3, "psi": np.eye(2), "sigma2_g": 0.5}
+    params, found = cr.Params.from_dict(values), []
+    for limit in (16, 15):
+        monkeypatch.setattr(effects, "MAX_EFFECTS", limit)
+        fit = model.from_draws(rows[:20], params, solver=cr.Vecchia())
+        assert ("sparse factor" in " ".join(fit.notes)) == (limit == 15)
+        likelihood = model.bind(rows[:20], solver=cr.Vecchia()).log_likelihood(params)
+        found.append(np.append(fit.predict(rows[20:], draws=1), likelihood))
+    np.testing.assert_allclose(*found, atol=1e-3)

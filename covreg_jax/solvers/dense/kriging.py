@@ -20,12 +20,13 @@ from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.numerics.elementwise import materialise
 from covreg_jax.solvers.dense.loo import ExactLoo
 from covreg_jax.solvers.latent import dense
-from covreg_jax.solvers.latent.conditioning import MOST_DRAWS_FOR_BLOCKS, LatentField, LatentLoo
+from covreg_jax.solvers.latent.conditioning import BLOCK_LIMITS, LatentField, LatentLoo
 from covreg_jax.solvers.latent.protocol import field_terms
 from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.solvers.linalg.padding import bucket, padded, padded_size, part_size, rows_by_group
 from covreg_jax.solvers.protocol import (
     BetaPrior,
+    BlockLimits,
     Conditioner,
     HeldOut,
     LeaveOut,
@@ -153,7 +154,7 @@ class _HeldOut:
 
 
 class DenseKriging:
-    most_draws_for_blocks: int | None = None
+    block_limits = BlockLimits()
 
     def __init__(
         self,
@@ -204,7 +205,7 @@ class DenseKriging:
 
 
 class DenseLatentKriging(DenseKriging):
-    most_draws_for_blocks = MOST_DRAWS_FOR_BLOCKS
+    block_limits = BLOCK_LIMITS
 
     def __init__(
         self,

@@ -21,7 +21,7 @@ from covreg_jax.runtime.jobs import taken
 from covreg_jax.solvers.latent.dense import DenseLatent
 from covreg_jax.solvers.latent.propagation import Approximation, LatentModel, propagate
 from covreg_jax.solvers.latent.protocol import LatentSystem
-from covreg_jax.solvers.protocol import BetaPrior, LooPredictive, State
+from covreg_jax.solvers.protocol import BetaPrior, BlockLimits, LooPredictive, State
 
 if TYPE_CHECKING:
     from covreg_jax.families.family import Family
@@ -30,7 +30,7 @@ Standard = Float[Array, " coefficients+n"]
 _NO_VARIANCE = 1e-10  # as a share of the posterior's, with which a point stands in for a normal
 _MOST_SHRINKS = 60
 
-MOST_DRAWS_FOR_BLOCKS = 16  # each of which finds the field anew without each block
+BLOCK_LIMITS = BlockLimits(draws=16, sets=20)  # each draw finds the field anew without each set
 _TOLERANCE, _FINE = 5e-3, 1e-8  # in posterior sds; derivatives converge a little later
 _SLICES = 40  # from the approximation to an exact draw of the field
 _KNOWN = 1e6  # the precision of a drawn value, over that of its posterior

@@ -115,15 +115,10 @@ class Effects:
 
     @classmethod
     def of(cls, structure: CovarianceStructure, sites: Sites) -> "Effects | None":
-        """Of the smallest terms that fit. Any other stays with the rest."""
-        found = [Levels.of(structure, term, sites) for term in structure.low_rank]
-        sizes = [len(levels.sites.mask) for levels, _ in found]
-        most = np.inf if structure.family.latent else MAX_EFFECTS
-        order = np.argsort(sizes, kind="stable")
-        kept = [found[k] for k in order[np.cumsum(np.take(sizes, order)) <= most]]
-        if not kept:
+        if not structure.low_rank:
             return None
-        terms, entries = zip(*kept, strict=True)
+        found = (Levels.of(structure, term, sites) for term in structure.low_rank)
+        terms, entries = zip(*sorted(found, key=lambda x: len(x[0].sites.mask)), strict=True)
         starts = accumulate((len(each.sites.mask) for each in terms), initial=0)
         places = [start + each.place for start, each in zip(starts, entries, strict=False)]
         return cls(terms, Entries(np.hstack(places), np.hstack([each.value for each in entries])))
@@ -143,7 +138,15 @@ class Effects:
         )
 
 
-def rest_of(structure: CovarianceStructure, effects: Effects | None) -> CovarianceStructure:
+def rest_of(structure: CovarianceStructure) -> CovarianceStructure:
     """The other components."""
-    apart = [each.term for each in effects.terms] if effects else []
-    return replace(structure, components=tuple(c for c in structure.components if c not in apart))
+    others = tuple(each for each in structure.components if each not in structure.low_rank)
+    return replace(structure, components=others)
+
+
+def within_limit(structure: CovarianceStructure, sites: Sites) -> CovarianceStructure:
+    """Beyond `MAX_EFFECTS`, a normal response is treated like any other, whose cost is linear."""
+    if structure.family.latent or (effects := Effects.of(structure, sites)) is None:
+        return structure
+    few = effects.edges[-1] <= MAX_EFFECTS
+    return structure if few else replace(structure, family=structure.family.as_latent())

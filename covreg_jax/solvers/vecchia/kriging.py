@@ -13,7 +13,7 @@ from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.runtime.jobs import concatenated, taken
-from covreg_jax.solvers.latent.conditioning import MOST_DRAWS_FOR_BLOCKS, LatentField, LatentLoo
+from covreg_jax.solvers.latent.conditioning import BLOCK_LIMITS, LatentField, LatentLoo
 from covreg_jax.solvers.latent.protocol import JITTER
 from covreg_jax.solvers.linalg.padding import (
     PART_ROWS,
@@ -24,7 +24,14 @@ from covreg_jax.solvers.linalg.padding import (
     part_size,
     widened,
 )
-from covreg_jax.solvers.protocol import BetaPrior, Conditioner, HeldOut, LeaveOut, LikelihoodRatio
+from covreg_jax.solvers.protocol import (
+    BetaPrior,
+    BlockLimits,
+    Conditioner,
+    HeldOut,
+    LeaveOut,
+    LikelihoodRatio,
+)
 from covreg_jax.solvers.vecchia.effects import Effects, Entries, Levels, rest_of
 from covreg_jax.solvers.vecchia.geometry import Metric
 from covreg_jax.solvers.vecchia.latent.system import SKETCH
@@ -118,10 +125,10 @@ class VecchiaKriging:
     neighbors: int  # the earlier new sites behind a joint draw
 
     @property
-    def most_draws_for_blocks(self) -> int | None:
-        if not self._columns:
-            return None
-        return MOST_DRAWS_FOR_BLOCKS if self._latent else _DRAWS_FOR_BLOCKS
+    def block_limits(self) -> BlockLimits:
+        if self._latent:
+            return BLOCK_LIMITS
+        return BlockLimits(_DRAWS_FOR_BLOCKS if self._effects else None)
 
     def conditioner(self, draw_field: bool = False) -> Conditioner | None:
         if not self._columns:
@@ -220,7 +227,7 @@ class VecchiaKriging:
 
     @cached_property
     def _rest(self) -> CovarianceStructure:
-        return rest_of(self.structure, self._effects)
+        return rest_of(self.structure)
 
     @cached_property
     def _metric(self) -> Metric:

@@ -10,7 +10,7 @@ from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.errors import CovregError
 from covreg_jax.runtime.jobs import taken
-from covreg_jax.solvers.vecchia.effects import MAX_EFFECTS, Effects, rest_of
+from covreg_jax.solvers.vecchia.effects import Effects, rest_of, within_limit
 from covreg_jax.solvers.vecchia.geometry import Metric, VecchiaGeometry
 from covreg_jax.solvers.vecchia.kriging import VecchiaKriging
 from covreg_jax.solvers.vecchia.latent.system import VecchiaLatent
@@ -65,10 +65,11 @@ class Vecchia:
         return not (structure.family.latent or structure.low_rank)
 
     def notes(self, structure: CovarianceStructure, sites: Sites) -> list[str]:
+        if not (structure.low_rank and within_limit(structure, sites).family.latent):
+            return []
         return [
-            f"{each.name} is beyond the {MAX_EFFECTS:,} effects that are integrated out "
-            "exactly, and is approximated with the other terms, by neighbours."
-            for each in rest_of(structure, Effects.of(structure, sites)).low_rank
+            f"The effects of {', '.join(each.name for each in structure.low_rank)} are integrated "
+            "out with the field, by a sparse factor whose variances are approximate."
         ]
 
     def geometry(self, sites: Sites) -> VecchiaGeometry:
@@ -87,8 +88,8 @@ class Vecchia:
         rows, count = np.flatnonzero(sites.mask), self._neighbors(sizes)
         used = sites.take(rows)
         geometry = geometry or self.geometry(used)
-        effects = Effects.of(structure, sites)
-        views = NeighborMetrics(rest_of(structure, effects), geometry.metric, used)(used)
+        structure, effects = within_limit(structure, sites), Effects.of(structure, sites)
+        views = NeighborMetrics(rest_of(structure), geometry.metric, used)(used)
         axes, points = geometry.kernel_axes, views[0].points
         if structure.family.latent:
             count, room = _limited(count, count, MAX_LATENT_NEIGHBORS), int(sizes.sum())
@@ -129,7 +130,7 @@ class Vecchia:
 
         observed = len(response) if group_sizes is None else int(group_sizes.max())
         width = _limited(self.surroundings or 2 * self.neighbors, observed, 2 * MAX_NEIGHBORS)
-        known = (structure, sites, response, plug_in, group_sizes)
+        known = (within_limit(structure, sites), sites, response, plug_in, group_sizes)
         return VecchiaKriging(*known, prepare, width, min(self.neighbors, MAX_NEIGHBORS))
 
     def _neighbors(self, sizes: np.ndarray) -> int:

@@ -236,7 +236,7 @@ class VecchiaSystem:
         return log_det, products, chol, cholesky.whiten(chol, scaled(sides)), roots
 
     def _summed(self, function: Callable, params: Params, columns: jax.Array, *more: Any) -> Any:
-        terms = site_terms_at(rest_of(self.structure, self.effects), params, self.sites)
+        terms = site_terms_at(rest_of(self.structure), params, self.sites)
         columns = jnp.where(self.sites.mask[:, None], columns, 0.0)
         return self.over_shards(function, terms, columns, *more)
 
@@ -248,7 +248,7 @@ class VecchiaSystem:
         """The sum of `function(structure, *arguments, group, blocks)` for each shard's blocks."""
         group = jnp.asarray(self.sites.group) if self.layout.grouped else None
         shared = (*arguments, group)
-        summed = jax.jit(partial(function, rest_of(self.structure, self.effects)))
+        summed = jax.jit(partial(function, rest_of(self.structure)))
 
         def shard(shared: tuple, blocks: Blocks, number: Any) -> tuple:
             visits = {

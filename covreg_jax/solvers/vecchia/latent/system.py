@@ -130,9 +130,7 @@ class VecchiaLatent:
         """The shapes have room for `rows`. Nodes are numbered in the order of conditioning."""
         (first, label), terms = sites.distinct_values(), effects.terms if effects else ()
         layers = [(x.alone, x.sites, x.views(metric, x.sites), x.sites.mask) for x in terms]
-        layers.append(
-            (rest_of(structure, effects), sites, views, np.isin(range(len(label)), first))
-        )
+        layers.append((rest_of(structure), sites, views, np.isin(range(len(label)), first)))
         numbers, parents, nearby, arranged, start = [], [], [], [], 0
         for alone, own, seen, wanted in layers:
             real = np.flatnonzero(wanted)
