@@ -115,6 +115,7 @@ class Component(component.Component):
         >>> class Cauchy(cr.Component):
         ...     def priors(self, scales):
         ...         return {"height": cr.Parameter(scales.variance)}
+        ...
         ...     def covariance(self, params, a, b):
         ...         return params["height"] / (1 + a.distance(b) ** 2)
         >>> model.replace(components=[Cauchy()]).components
