@@ -7,12 +7,9 @@ import os
 import signal
 import sys
 import threading
-import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import typer
@@ -22,8 +19,6 @@ from covreg_jax.cli import terminal
 from covreg_jax.cli.flags import ClusterFlags, ProcessFlags
 from covreg_jax.cli.wording import for_command
 from covreg_jax.errors import CovregError, CovregWarning
-from covreg_jax.io.source import local_file
-from covreg_jax.runtime.machine import float64
 
 MISTAKE, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
 _RESERVED_BYTES, _RESERVED_PER_CORE = 3.2e9, 0.2e9
@@ -58,23 +53,6 @@ def _repeat_if_lost(lost: Any) -> None:
         threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
     else:
         sys.__unraisablehook__(lost)
-
-
-def run_plugin(path: Path) -> None:
-    file = local_file(path)
-    module = ModuleType(f"covreg_plugin_{file.stem}")
-    module.__file__ = str(file)
-    sys.modules[module.__name__] = module  # where a dataclass looks for its module
-    try:
-        with float64():
-            exec(compile(file.read_bytes(), file, "exec"), vars(module))
-    except Exception as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [frame.lineno for frame in frames if frame.filename == str(file)]
-        place = f" in line {lines[-1]}" if lines else ""
-        raise CovregError(
-            f"The plugin {path} failed{place}: {type(error).__name__}: {error}"
-        ) from None
 
 
 def with_flag_groups(function: Callable) -> Callable:
@@ -121,7 +99,7 @@ def _prepare(flags: ProcessFlags) -> None:
         **joining,
     )
     if flags.plugin:
-        from covreg_jax.cli.running import run_plugin
+        from covreg_jax.cli.plugins import run_plugin
 
         for path in flags.plugin:
             run_plugin(path)

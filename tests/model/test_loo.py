@@ -50,7 +50,7 @@ def frame():
 
 @pytest.fixture(scope="module")
 def sites(frame):
-    designs = dict.fromkeys(("variance", "kernel", "nugget"), np.ones((ROWS, 1)))
+    designs = dict.fromkeys(("variance", "kernel", "nugget", "loading_main"), np.ones((ROWS, 1)))
     designs["mean"] = np.column_stack([np.ones(ROWS), frame["w"]])
     rest = (frame["day"].to_numpy(), np.zeros(ROWS, int), np.zeros(ROWS), np.ones(ROWS, bool))
     return Sites(frame[["x", "y"]].to_numpy(), None, None, *rest, designs)
