@@ -244,7 +244,9 @@ def variogram(cell):
     eta = random.multivariate_normal(trend, matrix + cell.nugget * np.eye(ROWS), 5000)
     if cell.inverse is np.exp:
         counts = random.poisson(np.exp(eta))
-        eta = np.log(counts + np.minimum(0.5, counts.mean(axis=1, keepdims=True) / 2))
+        eta = np.log(
+            counts + np.minimum(0.5, counts.sum(axis=1, keepdims=True).clip(1) / (2 * ROWS))
+        )
     elif cell.inverse is special.expit:
         counts = random.binomial(TRIALS, special.expit(eta))
         overall = (counts.sum(axis=1, keepdims=True) + 0.5) / (TRIALS * ROWS + 1)

@@ -1,6 +1,7 @@
 """The batched path gives the CPU path's answers: on GPUs if there are any, and on CPU devices."""
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -29,8 +30,9 @@ def test_a_job_on_the_gpus_agrees_with_the_cpu(name, folder):
 
 
 @pytest.mark.slow
-def test_every_job_agrees_on_four_cpu_devices_and_lowers_for_cuda(folder):
+def test_every_job_agrees_on_four_cpu_devices_and_lowers_for_cuda(folder, monkeypatch):
     """One process for each path, since a process costs more than these small jobs."""
+    monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"].replace("level=1", "level=0"))
     arguments = (public_jobs.SMALL, folder)
     serial = gpu_check.in_child(gpu_check.measure_all, *arguments, on_cores=1)
     batched, on_host = gpu_check.in_child(measured_and_lowered, *arguments, **gpu_check.REHEARSAL)

@@ -145,6 +145,7 @@ def test_a_holdout_hides_one_response_or_the_whole_site(frame):
 
 
 @pytest.mark.usefixtures("quick_compilation")
+@pytest.mark.slow
 def test_beyond_the_limit_of_effects_a_normal_response_has_the_same_results(monkeypatch):
     rows = pd.DataFrame(np.random.default_rng(0).normal(size=(24, 3)), columns=list("xyz"))
     rows, model = rows.assign(g=rows.index % 5), cr.Model("z ~ (1 | g)", XY, smoothness=0.5)

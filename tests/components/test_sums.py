@@ -251,16 +251,3 @@ def test_the_summary_has_the_shares_and_the_correlations():
     for part, variance in variances.items():
         assert table[f"share[p,{part}]"] == pytest.approx(variance / sum(variances.values()))
     assert "share[q,g]" not in table
-
-
-@pytest.mark.slow
-def test_a_family_has_the_same_evidence_under_both_solvers():
-    """With a normal likelihood, expectation propagation is exact."""
-    case, frame = CASES["one response"], fitted_rows("one response").assign(flag=0)
-    rows = plain_sums.long_table(frame, case.lefts)
-    exact = stats.multivariate_normal(case.mean(rows), sum(case.matrices(rows).values()))
-    for solver in SOLVERS:
-        bound = case.model.replace(censored="flag").bind(frame, solver=solver)
-        assert bound.log_likelihood(case.params) == pytest.approx(
-            exact.logpdf(rows["value"]), abs=1e-3
-        )

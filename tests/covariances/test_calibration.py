@@ -10,6 +10,7 @@ ROOT = Path(__file__).parents[2]
 
 
 @pytest.mark.filterwarnings("ignore:.*fits have `doubts`")
+@pytest.mark.slow
 def test_ranks_are_uniform_and_those_of_a_wrong_posterior_are_not():
     experiment = runpy.run_path(str(ROOT / "experiments" / "accuracy" / "calibration.py"))
     config = tomllib.loads((ROOT / "configs" / "calibration.toml").read_text("utf-8"))

@@ -103,8 +103,9 @@ def test_a_nan_distance_stays_nan(correlation):
 def test_derivatives_to_second_order_match_finite_differences():
     random = np.random.default_rng(2)
     r, nu = random.uniform(0.2, 3, (2, 3, 3)), random.uniform(0.4, 3, (2, 3))
-    check_grads(matern, (r, 0.8), order=2, eps=1e-5)
-    check_grads(lambda r, nu: matern_varying(r, nu[:, :, None], nu[:, None]), (r, nu), 2, eps=1e-5)
+    varying = jax.jit(lambda r, nu: matern_varying(r, nu[:, :, None], nu[:, None]))
+    check_grads(jax.jit(matern), (r, 0.8), order=2, eps=1e-5)
+    check_grads(varying, (r, nu), order=2, eps=1e-5)
 
 
 def test_a_step_in_smoothness_is_positive_definite():

@@ -210,6 +210,7 @@ def test_joint_observations_have_each_response_s_family(fit):
     assert drawn["lead"].cov(drawn["weight"]) == pytest.approx(expected, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_fit_is_validated_summarised_and_saved(tmp_path):
     random = np.random.default_rng(1)
     frame = pd.DataFrame(random.random((28, 2)), columns=XY)

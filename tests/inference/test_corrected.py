@@ -25,6 +25,7 @@ def errors(fit, exact):
     ).max()
 
 
+@pytest.mark.slow
 def test_the_correction_takes_out_the_error_of_one_neighbour(tmp_path):
     exact = scalars(MODEL.fit(STATIONS, sampler=cr.Adaptive(draws=1000)))
     plain = MODEL.fit(STATIONS, sampler=cr.Adaptive(draws=1000), solver=cr.Vecchia(1))

@@ -25,12 +25,14 @@ def simulated(rows, solver):
 
 
 @pytest.mark.parametrize("starts", [None, 3])
+@pytest.mark.slow
 def test_large_data_end_at_the_true_mode(starts):
     frame = simulated(10_000, cr.Vecchia(30))
     mode = MODEL.fit(frame, sampler=cr.MAP(starts=starts), solver=cr.Vecchia(7)).mode
     assert (mode.alpha[0], mode.gamma[0, 1]) == pytest.approx((ALPHA, SLOPE), abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_selection_ends_at_the_true_mode():
     mode = cr.Select(MODEL).fit(simulated(300, cr.Dense())).best.mode
     assert (mode.alpha[0], mode.gamma[0, 1]) == pytest.approx((ALPHA, SLOPE), abs=0.2)

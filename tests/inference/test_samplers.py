@@ -55,6 +55,7 @@ def line_posterior(transect, logs):
 
 
 @pytest.mark.parametrize("sampler", [cr.Adaptive(draws=4000), cr.NUTS(draws=2500)])
+@pytest.mark.slow
 def test_chains_agree_with_quadrature(transect, sampler):
     axes = np.linspace(-2.5, 2.5, 26), np.linspace(-5, 1.5, 26), np.linspace(-5, 3.5, 30)
     logs = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
@@ -139,6 +140,7 @@ def test_both_orders_of_the_eigenvalues_are_found():
         assert first[0, 1] < 0 < second[0, 1]
 
 
+@pytest.mark.slow
 def test_modes_are_sought_with_a_covariate_in_variance_and_kernel(shared):
     stations, terms = (
         pd.read_csv(shared / "data" / "conus_precip_2018.csv"),

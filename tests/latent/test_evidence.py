@@ -64,6 +64,7 @@ def test_the_gradient_is_that_of_the_value(frame, solver):
     np.testing.assert_allclose(both(theta)[1], differences, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_batched_path_has_the_same_evidence(frame):
     model = cr.Model("count ~ w", ["x", "y"], family="poisson", replicate="year")
     thetas = np.random.default_rng(0).normal(size=(3, 4))

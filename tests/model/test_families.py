@@ -98,6 +98,7 @@ def test_a_row_that_leaves_is_predicted_as_a_block_of_its_own(fit):
     np.testing.assert_allclose(stats.norm.cdf(rows["residual"]), rows["pit"])
 
 
+@pytest.mark.slow
 def test_the_exact_sampler_finds_the_posterior(tables):
     """Of the variance and the intercept, which the prior's own draws give when weighted."""
     priors = cr.Priors(beta="normal(0, 1)", sigma2="log_normal(0, 1)", psi="log_normal(-9, 0.1)")

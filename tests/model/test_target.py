@@ -118,6 +118,7 @@ def run_chains(kernel):
     return jax.jit(jax.vmap(chain))(jax.random.split(KEY, 3))
 
 
+@pytest.mark.slow
 def test_sampler_4_converges_under_scan_and_vmap_and_its_draws_make_a_fit(target, frame, moments):
     thetas, params = run_chains(cr.Gibbs().kernel(target))
     assert_converged_to(moments, logs_of(params))
@@ -133,6 +134,7 @@ def test_sampler_4_converges_under_scan_and_vmap_and_its_draws_make_a_fit(target
         target.fit(np.full((2, 2, 3), 1e9))
 
 
+@pytest.mark.slow
 def test_replaced_steps_keep_the_posterior_and_ours_are_not_taken(target, moments):
     steps = dict.fromkeys(("psi", "tau2", "beta"), random_walk)
     assert_converged_to(moments, logs_of(run_chains(cr.Gibbs().kernel(target, **steps))[1]))

@@ -26,6 +26,7 @@ def test_the_estimates_and_their_errors_are_right():
     np.testing.assert_allclose(estimates.std(axis=0), errors, rtol=0.3)
 
 
+@pytest.mark.slow
 def test_a_model_that_holds_is_left_alone():
     for rows, most in ((500, 0.14), (2000, 0.1)):  # skewed scores reach the nominal 5% slowly
         assert np.mean([bool(recalibration(*left_out(0, 1, rows, s))) for s in range(300)]) < most

@@ -2,6 +2,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import sys, jax, jax.numpy as jnp, covreg_jax as cr
 cr.setup(cache=sys.argv[1])
@@ -38,6 +40,7 @@ print(len(compiled), fit.summary()["mean"].sum())
 """
 
 
+@pytest.mark.slow
 def test_plain_python_keeps_programs_that_serve_other_rows_and_mends_them(tmp_path):
     def run(rows):
         environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}

@@ -145,6 +145,7 @@ def p_values(proposal, *, conjugate=True, hastings_share=1.0):
 
 @pytest.mark.parametrize("proposal", VARIANCES)
 @pytest.mark.parametrize("conjugate", [True, False])
+@pytest.mark.slow
 def test_an_iteration_keeps_the_joint_distribution(proposal, conjugate):
     found = p_values(proposal, conjugate=conjugate)
     assert min(found.values()) > LEVEL, found

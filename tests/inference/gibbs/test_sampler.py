@@ -46,6 +46,7 @@ def importance_sample(frame, count=30_000):
     return np.average(np.vstack(values), axis=0, weights=weights)
 
 
+@pytest.mark.slow
 def test_the_posterior_under_automatic_priors_is_that_of_importance_sampling(frame):
     found = fit(frame, draws=4000, warmup=1000)
     draws = found.posterior
@@ -80,6 +81,7 @@ def test_steps_adapt_in_warm_up_only(frame):
     assert (len(roots["Warming up"]), len(roots["Sampling"])) == (2, 1)
 
 
+@pytest.mark.slow
 def test_prefetching_leaves_the_chain_as_it_is(frame):
     repeated = pd.concat([frame, frame[:1].assign(z=0.0)], ignore_index=True)  # three moves a sweep
     plain, fetched = fit(repeated), fit(repeated, prefetch=2)
@@ -102,6 +104,7 @@ def test_known_errors_get_metropolis_steps(frame):
 
 
 @pytest.mark.usefixtures("quick_compilation")
+@pytest.mark.slow
 def test_the_inverse_wishart_serves_a_model_with_parameters_that_the_paper_lacks(frame):
     model = MODEL.replace(nugget="~ w", kernel="~ w", time="t")
     found = fit(frame.assign(t=np.arange(30) % 5), model=model, psi_proposal="inverse_wishart")

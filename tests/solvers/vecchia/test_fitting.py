@@ -94,6 +94,7 @@ def test_scoring_ends_at_the_exact_mode_and_its_information_is_near_the_curvatur
         np.testing.assert_allclose(np.sqrt(ratios), 1, atol=0.15)
 
 
+@pytest.mark.slow
 def test_a_kernel_term_that_does_nothing_keeps_a_narrow_interval(frame):
     """At Γ = 0 the quadratic form has no Fisher information."""
     rows = frame[frame["x"] < 40].assign(v=lambda f: np.cos(f["x"] * f["y"]))
@@ -104,6 +105,7 @@ def test_a_kernel_term_that_does_nothing_keeps_a_narrow_interval(frame):
     ).all() and not fit.doubts
 
 
+@pytest.mark.slow
 def test_a_default_fit_of_a_few_thousand_rows_is_checked_against_the_exact_likelihood(frame):
     fit = MODEL.fit(frame[:3050])
     assert "Chose Vecchia" in " ".join(fit.notes)
@@ -112,6 +114,7 @@ def test_a_default_fit_of_a_few_thousand_rows_is_checked_against_the_exact_likel
     )
 
 
+@pytest.mark.slow
 def test_markov_chains_agree_with_laplace(frame):
     small = frame[(frame["x"] < 25) & (frame["y"] < 25)]
     model = cr.Model("z ~ w", coords=["x", "y"], kernel_form="isotropic")

@@ -56,6 +56,7 @@ def test_the_order_and_the_width_each_bring_the_density_nearer(frame):
     assert 0 < both < 0.8 * wide and wide < 0.8 * plain
 
 
+@pytest.mark.slow
 def test_a_fit_finds_the_coordinates_and_says_so(frame):
     fit = MODEL.fit(frame, sampler="map", solver=SOLVER)
     assert any("ordered by their kernels too" in note for note in fit.notes)

@@ -15,6 +15,7 @@ import covreg_jax as cr
 from covreg_jax.solvers.vecchia import system
 
 
+@pytest.mark.slow
 def test_two_processes_of_two_devices_find_the_mode_that_one_finds():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
