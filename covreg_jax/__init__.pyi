@@ -52,4 +52,7 @@ from covreg_jax.validation.cross_validation import paired_differences as paired_
 from covreg_jax.validation.experiment import run_experiment as run_experiment
 
 __version__: str
+from covreg_jax.components.function import Function as Function
+from covreg_jax.inference.variational import Variational as Variational
+from covreg_jax.model.automatic import auto as auto
 from covreg_jax.validation.folds import scores as scores

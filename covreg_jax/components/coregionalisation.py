@@ -110,7 +110,7 @@ class SharedNugget(Component):
 
 
 def _loadings(structure: CovarianceStructure, params: Params, sites: Sites) -> tuple:
-    first = site_terms.log_linear(params.tau2, params.zeta, sites.designs["nugget"])
+    first = site_terms.nugget(params, sites)
     sd = sites.designs[loading(NUGGET)][..., 0] * jnp.sqrt(first)
     factor = _SHARING.factor(params, structure.family.unshared(params))
     return tuple(sd * each for each in factor[sites.label("nugget_place")].T)

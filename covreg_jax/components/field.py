@@ -21,11 +21,12 @@ from covreg_jax.priors.defaults import PriorInputs
 from covreg_jax.priors.joint import RangeOrder, Ties
 from covreg_jax.priors.kernel import LOG_SLOPE_SD, coefficient_prior, kernel_blocks, log_range
 from covreg_jax.priors.specification import Priors
-from covreg_jax.util.part_names import MAIN, suffix
+from covreg_jax.util.part_names import MAIN, SURFACE, inputs_of, suffix, surface_of, weights_of
 
 LOG_VARIANCE_SD = 1.5
 _SMOOTHNESS_SD, _SMOOTHNESS_SLOPE_SD = 0.7, 0.25
 _PARAMETERS = ("sigma2", "psi", "alpha", "gamma", "delta", "time_range")
+_LEARNED = tuple(of(role) for of in (surface_of, weights_of) for role in ("variance", "kernel"))
 _ROLES = ("variance", "kernel", "smoothness")
 _SHARED_AXES = ("axis", "other_axis")
 
@@ -183,11 +184,13 @@ class NonstationaryField(LowRank):
 
     def _own_params(self, params: Params) -> Params:
         """Its parameters, under the names that a field alone gives them."""
-        return Params.from_dict(self._own(params.as_dict(), _PARAMETERS))
+        return Params.from_dict(self._own(params.as_dict(), _PARAMETERS + _LEARNED))
 
     def _own_sites(self, sites: Sites) -> Sites:
         time = sites.time if self.timed else None
-        return sites._replace(designs=self._own(sites.designs, _ROLES), time=time)
+        read = (SURFACE, *map(inputs_of, _ROLES))
+        shared = {name: design for name, design in sites.designs.items() if name in read}
+        return sites._replace(designs=shared | self._own(sites.designs, _ROLES), time=time)
 
     @property
     def _sharing(self) -> Coregionalisation:

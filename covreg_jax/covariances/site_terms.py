@@ -9,7 +9,9 @@ from jaxtyping import Array, Float
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import EARTH_RADIUS_KM, Sites
 from covreg_jax.covariances.structure import CovarianceStructure
+from covreg_jax.covariances.surfaces import surface
 from covreg_jax.numerics import small_matrices
+from covreg_jax.util.part_names import SURFACE, inputs_of, surface_of, weights_of
 
 
 class FieldTerms(NamedTuple):
@@ -26,7 +28,8 @@ def field_terms(structure: CovarianceStructure, params: Params, sites: Sites) ->
     amplitude = jnp.sqrt(variance(params, sites))
     half: small_matrices.Entries = ()
     scaled: tuple[jax.Array, ...] = ()
-    if params.gamma is None and jnp.ndim(params.psi) == 2 and sites.east is None:
+    constant = params.gamma is None and _learned("kernel", params, sites) is None
+    if constant and jnp.ndim(params.psi) == 2 and sites.east is None:
         scaled = _whitened(params.psi, tuple(jnp.asarray(sites.position).T))
     else:
         kernels = kernel(structure, params, sites)
@@ -46,8 +49,13 @@ def mean(params: Params, sites: Sites) -> Float[Array, " n"]:
 
 
 def variance(params: Params, sites: Sites) -> Float[Array, " n"]:
-    """σ²(s) = σ0² exp(α'w(s)): equation 3 of Risser and Calder (2015)."""
-    return log_linear(params.sigma2, params.alpha, sites.designs["variance"])
+    """σ²(s) = σ0² exp(α'w(s) + f(s)). With no surface f, equation 3 of Risser and Calder (2015)."""
+    return _log_linear(params.sigma2, params.alpha, "variance", params, sites)
+
+
+def nugget(params: Params, sites: Sites) -> Float[Array, " n"]:
+    """τ²(s) = τ0² exp(ζ'g(s) + f(s))."""
+    return _log_linear(params.tau2, params.zeta, "nugget", params, sites)
 
 
 def smoothness(structure: CovarianceStructure, params: Params, sites: Sites) -> Float[Array, "..."]:
@@ -62,23 +70,43 @@ def smoothness(structure: CovarianceStructure, params: Params, sites: Sites) -> 
 def kernel(structure: CovarianceStructure, params: Params, sites: Sites) -> Float[Array, "n d d"]:
     """Σ(s) = form(Ψ, Γx(s)), by default Ψ + Γx(s)x(s)'Γ': their equation 5.
 
-    On the globe it is 2×2, in km² along east and north.
+    With LL' that matrix, a surface f makes it L exp(2f₀(s) I + Σ_k f_k(s) B_k) L', for traceless
+    B_k. On the globe it is 2×2, in km² along east and north.
     """
     order = 2 if sites.east is not None else sites.position.shape[-1]
     psi = jnp.eye(order) if params.psi is None else _by_period(params.psi, sites)
-    psi = jnp.broadcast_to(psi, (len(sites.position), order, order))
-    if params.gamma is None:
-        return psi
-    design = sites.designs["kernel"][:, int(structure.form.kind == "scaled") :]
-    eta = _linear(design[:, None, :], _by_period(params.gamma, sites))
-    return jax.vmap(structure.form.function)(psi, eta)
+    found = jnp.broadcast_to(psi, (len(sites.position), order, order))
+    if params.gamma is not None:
+        design = sites.designs["kernel"][:, int(structure.form.kind == "scaled") :]
+        eta = _linear(design[:, None, :], _by_period(params.gamma, sites))
+        found = jax.vmap(structure.form.function)(found, eta)
+    if (change := _learned("kernel", params, sites)) is None:
+        return found
+    if change.shape[-1] > 1:
+        shape = (change[:, 1:, None, None] * small_matrices.log_basis(order)[1:]).sum(axis=1)
+        root = small_matrices.cholesky(found), small_matrices.exponential(shape / 2)
+        found = small_matrices.outer(small_matrices.product(*root))
+    return jnp.exp(2 * change[:, 0, None, None]) * found
 
 
-def log_linear(level: Any, slopes: Any, design: Float[Array, "n p"]) -> Float[Array, " n"]:
-    """level · exp(slopes'x), where x is a row of the design without its intercept."""
+def _log_linear(level: Any, slopes: Any, role: str, params: Params, sites: Sites) -> jax.Array:
+    """level · exp(slopes'x + f), where x is a row of the design without its intercept."""
+    design, change = sites.designs[role], _learned(role, params, sites)
+    level = level if change is None else level * jnp.exp(change[..., 0])
     if slopes is None:
-        return jnp.full(design.shape[:-1], level)
+        return jnp.broadcast_to(jnp.asarray(level), design.shape[:-1])
     return level * jnp.exp(_linear(design[..., 1:], slopes))
+
+
+def _learned(role: str, params: Params, sites: Sites) -> Float[Array, "n k"] | None:
+    """f(s): that formula's surface, or the function that stands for it."""
+    values = params.others or {}
+    if surface_of(role) in values:
+        return surface(values[surface_of(role)], sites.designs[SURFACE])
+    if sites.functions and weights_of(role) in values:
+        function = dict(sites.functions.by_role)[role]
+        return function(values[weights_of(role)], sites.designs[inputs_of(role)])
+    return None
 
 
 def _by_period(matrix: Any, sites: Sites) -> jax.Array:

@@ -1,12 +1,21 @@
 """Where the rows of a table lie, and their covariates."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from covreg_jax.util.lonlat import EARTH_RADIUS_KM
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Functions:
+    """Each `cr.Function` by role. Like a design, it turns a site and parameters into a number."""
+
+    by_role: tuple[tuple[str, Callable[[Any, Any], jax.Array]], ...]
 
 
 class Sites(NamedTuple):
@@ -24,6 +33,7 @@ class Sites(NamedTuple):
     # Whole numbers that the components of a sum compare: the response, the sample, each grouping's
     # level, and the replicate where some component spans replicates, so that it is not the `group`.
     labels: dict[str, Any] | None = None
+    functions: Functions | None = None
 
     @property
     def replicate(self) -> Any:

@@ -15,7 +15,7 @@ from covreg_jax.util.part_names import loading
 
 _REQUIRED_ROLES = ("mean", "variance", "kernel", "nugget")
 # A component of a sum adds "_" and its name.
-_ROLES = (*_REQUIRED_ROLES, "smoothness", "loading", "covariate")
+_ROLES = (*_REQUIRED_ROLES, "smoothness", "loading", "covariate", "inputs")
 
 
 @dataclass(frozen=True)
@@ -79,6 +79,11 @@ class Columns:
         """The columns that are categories even if they hold numbers."""
         coded = (factor.variables[0] for factor in self.factors if factor.basis == "C")
         return _distinct((*self.grouping, *coded, self.replicate, self.period))
+
+    @property
+    def surfaces(self) -> tuple[str, ...]:
+        """The roles whose formulas have surface()."""
+        return tuple(role for role in self.formulas if self.formula(role).surface)
 
     @property
     def own_roles(self) -> tuple[str, ...]:
@@ -161,9 +166,13 @@ class Columns:
                 f"not for {list(self.formulas)}."
             )
         for role, text in self.formulas.items():
-            if not (
-                self.formula(role).intercept or role.startswith(("mean", "loading", "covariate"))
-            ):
+            kind = role.partition("_")[0]
+            if self.formula(role).surface and kind not in ("variance", "kernel", "nugget"):
+                raise CovregError(
+                    f"surface() is for the variance, the kernel and the nugget, not for {text!r}. "
+                    "The field itself is the mean's surface, and spatial() serves in any formula."
+                )
+            if kind in (*_REQUIRED_ROLES[1:], "smoothness") and not self.formula(role).intercept:
                 raise CovregError(
                     f"The {role} formula {text!r} must keep its intercept. Remove the -1 or 0."
                 )

@@ -22,6 +22,7 @@ from covreg_jax.errors import warn
 from covreg_jax.io import coercion
 from covreg_jax.util import limits
 from covreg_jax.util.names import count_text, has_column, rows_text, values_text
+from covreg_jax.util.part_names import SURFACE
 
 __all__ = ["Columns", "Design", "Encoder", "LeftOut", "Table"]
 
@@ -49,6 +50,7 @@ class Encoder:
         self.columns: Columns = state.columns
         self.periods: tuple[str, ...] = state.periods
         self.labels: tuple[str, ...] = state.labels
+        self.box = state.box
         self.ranges: dict[str, tuple[float, float]] = state.ranges
         self.response_name: str = state.columns.response.name
         self.transform: str | None = state.columns.formula("mean").transform
@@ -150,6 +152,8 @@ class Encoder:
                 state.design_means[role], (0, sum(self.designs[role].smooth))
             )
         rows.coords[~complete] = [np.mean(state.ranges[name]) for name in columns.coords]
+        if self.box:
+            designs[SURFACE] = self.box(rows.coords)
         time = None
         if columns.time:
             time = np.where(complete, rows.numbers[columns.time], state.ranges[columns.time][0])

@@ -12,6 +12,7 @@ from covreg_jax.design.checks.row_checks import check_rank
 from covreg_jax.design.columns import Columns
 from covreg_jax.design.encoder_state import FORMAT, State
 from covreg_jax.design.formula import design_matrix
+from covreg_jax.design.formula.smooths import Box
 from covreg_jax.design.formula.transforms import Rows, learn_transform
 from covreg_jax.design.levels import Levels, warn_of_spellings
 from covreg_jax.errors import CovregError
@@ -54,7 +55,7 @@ def learn_states(
     common = {f.label: learn_transform(f, pooled, first.lonlat) for f in factors}
     groups = {group.name: group for columns in responses for group in columns.groups}
     levels = {name: Levels.learn(group, kept, estimable) for name, group in groups.items()}
-    states = []
+    box, states = Box.learn(pooled.coords, first.lonlat) if first.surfaces else None, []
     for k, columns in enumerate(responses):
         rows = prepare_rows(row_checks.rows_of(kept, columns), columns, ranges)
         transforms = {
@@ -80,6 +81,7 @@ def learn_states(
             labels=labels[k],
             groups={group.name: levels[group.name] for group in columns.groups},
             detected=detected[k],
+            box=box,
         )
         states.append(state)
     for state in states:
@@ -89,7 +91,7 @@ def learn_states(
 
 def _check_rows(rows: pd.DataFrame, columns: Columns, estimable: bool) -> None:
     # The true widths are known only after learning, which itself needs rows and takes memory.
-    least = sum(f.intercept + len(f.terms) for f in map(columns.formula, columns.formulas))
+    least = sum(f.intercept + len(f.terms) - len(f.learned) for f in map(columns.formula, columns.formulas))
     surfaces = sum(f.options["k"] - 1 for f in columns.factors if f.basis == "spatial")
     row_checks.check_row_count(rows, least if estimable else 0, columns)
     limits.check_cells(len(rows), least + surfaces)
@@ -121,7 +123,7 @@ def _check_designs(
     estimable: bool,
     review: bool,
 ) -> dict[str, tuple[float, ...]]:
-    """Check the designs and give their means. spatial() is left out: its prior identifies it."""
+    """Check the designs and give their means. A penalised term's prior identifies it."""
     described = {role: design_matrix.describe(role, b, transforms) for role, b in layouts.items()}
     limits.check_cells(len(rows.frame), sum(len(d.columns) for d in described.values()))
     if estimable:

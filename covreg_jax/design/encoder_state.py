@@ -12,6 +12,7 @@ from covreg_jax.design.formula.bases import Basis, Categories
 from covreg_jax.design.formula.design_matrix import Block
 from covreg_jax.design.formula.factors import parse_factor
 from covreg_jax.design.formula.parser import INTERCEPT
+from covreg_jax.design.formula.smooths import Box
 from covreg_jax.design.formula.transforms import Transform
 from covreg_jax.design.levels import Levels
 from covreg_jax.errors import CovregError
@@ -31,11 +32,12 @@ class State:
     # The least and greatest training value of each number, and of longitude around the globe.
     ranges: dict[str, tuple[float, float]]
     longitude_arc: tuple[float, float] | None
-    # The training mean of each design column but those of spatial(), which are centred.
+    # The training mean of each design column but the penalised ones, which are centred.
     design_means: dict[str, tuple[float, ...]]
     labels: tuple[str, ...] = ()  # of a failure and a success, where the response was text
     groups: dict[str, Levels] = field(default_factory=dict)  # by the grouping's name
     detected: bool = False  # whether a flag of 1 or true marked the rows that are not censored
+    box: Box | None = None  # of surface()
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ def encode_state(state: State) -> str:
     plain = msgspec.to_builtins(state)
     if state.columns.kind is None:  # which leaves a normal model as earlier releases read it
         plain["columns"].pop("kind", None)
-    unused = [name for name in ("labels", "groups", "detected") if not plain.get(name)]
+    unused = [name for name in ("labels", "groups", "detected", "box") if not plain.get(name)]
     return msgspec.json.encode({n: x for n, x in plain.items() if n not in unused}).decode()
 
 
@@ -98,6 +100,7 @@ def _matches_formulas(state: State) -> bool:
         {parse_factor(transform.factor) for transform in state.transforms} == set(columns.factors)
         and {role: {b.term for b in blocks} for role, blocks in state.layouts.items()} == terms
         and state.groups.keys() == {group.name for group in columns.groups}
+        and (state.box is None) == (not columns.surfaces)
         and state.variables.keys() == set(columns.names)
         and all(state.variables[name].kind == "number" for name in columns.numbers)
     )

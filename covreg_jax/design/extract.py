@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.design.columns import Columns
+from covreg_jax.design.formula.factors import LEARNED
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.io import coercion
 from covreg_jax.io.crs import WGS84, east_north, is_geographic
@@ -57,7 +58,13 @@ def learn_variables(responses: Sequence[Columns], frame: pd.DataFrame) -> dict[s
             kind = "number"
         elif name in numeric | plain:
             column = frame.iloc[:, position].rename(name)
-            kind = coercion.infer_kind(column, may_be_category=name not in numeric)
+            smooth = next((f for f in factors if f.basis in LEARNED and name in f.variables), None)
+            kind = coercion.infer_kind(column, may_be_category=bool(smooth) or name not in numeric)
+            if smooth and kind == "category":
+                raise CovregError(
+                    f"{smooth.label} needs numbers, and column {name!r} holds categories. Write "
+                    f"{name} alone, or (1 | {name}) in the mean."
+                )
             if name == columns.time and kind == "number" and _holds_dates(column, columns):
                 kind = "date"
         merged = frame.attrs.get("merged", {}).get(frame.columns[position])

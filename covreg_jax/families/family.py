@@ -18,7 +18,7 @@ from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.families.normal_mixture import Mixture, Scores, by_sites
 from covreg_jax.priors.blocks import Block, Correlations, Positive
 from covreg_jax.priors.defaults import PriorInputs, Scales
-from covreg_jax.priors.joint import Prior
+from covreg_jax.priors.joint import BetaPrior
 from covreg_jax.priors.kernel import LOG_SLOPE_SD, coefficient_prior
 from covreg_jax.runtime.jobs import Job, taken
 from covreg_jax.solvers.latent.quadrature import Observations, Tilted
@@ -68,7 +68,8 @@ LINKS = Registry("link", {link.name: link for link in (IDENTITY, LOG, LOGIT)})
 class Conditional(NamedTuple):
     """β given θ, in a form that costs nothing beyond the likelihood.
 
-    With b = (β − prior mean)/prior sd, the precision of b is LL' and its mean is L'⁻¹ shift.
+    With b = (β − prior mean)/prior sd, the precision of b is LL' and its mean is L'⁻¹ shift. That
+    sd is without any λ of a learned term.
     """
 
     chol: Any
@@ -201,7 +202,7 @@ class Family(Part):
         """
         if not self.nugget:
             return jnp.zeros(jnp.shape(sites.mask)) + sites.error_variance
-        nugget = site_terms.log_linear(params.tau2, params.zeta, sites.designs["nugget"])
+        nugget = site_terms.nugget(params, sites)
         if (shared := sites.designs.get(loading(NUGGET))) is not None:
             ratios = jnp.hstack([1.0, params.as_dict().get("nugget_ratio", jnp.zeros(0)), 0.0])
             nugget *= ratios[sites.label("nugget_place")]
@@ -225,7 +226,7 @@ class Family(Part):
         """log p(z | params), with Y integrated out, for the kind of system that it needs."""
         raise NotImplementedError
 
-    def log_marginal(self, system: Any, params: Params, prior: Prior) -> tuple[Array, Conditional]:
+    def log_marginal(self, system: Any, params: Params, prior: BetaPrior) -> tuple[Array, Conditional]:
         """The same with β integrated out too, and β's conditional distribution."""
         raise NotImplementedError
 

@@ -15,7 +15,7 @@ from covreg_jax.covariances.sites import Sites
 from covreg_jax.families.additive import LatentGaussian
 from covreg_jax.families.family import Conditional, Family, Moments
 from covreg_jax.families.normal_mixture import Mixture, Scores, by_sites
-from covreg_jax.priors.joint import Prior
+from covreg_jax.priors.joint import BetaPrior
 from covreg_jax.runtime.jobs import Job
 from covreg_jax.solvers.latent.quadrature import Observations, Tilted, observed_exactly
 from covreg_jax.solvers.linalg import cholesky
@@ -40,25 +40,30 @@ class Gaussian(Family):
         return -(log_det + gram[0, 0] + jnp.sum(system.sites.mask) * jnp.log(2 * jnp.pi)) / 2
 
     def log_marginal(
-        self, system: System, params: Params, prior: Prior
+        self, system: System, params: Params, prior: BetaPrior
     ) -> tuple[Float[Array, ""], Conditional]:
         """For β ~ N(b, D²), with U = XD, r = z − Xb and A = I + U'K⁻¹U:
 
         log N(z; Xb, K + UU') = −½ (log |K| + log |A| + r'K⁻¹r − r'K⁻¹U A⁻¹ U'K⁻¹r + n log 2π)
         """
-        return _integrated(
-            system, *system.gram(params, mean_columns(system.sites, system.response, prior))
-        )
+        columns = mean_columns(system.sites, system.response, prior)
+        return integrated(system, *system.gram(params, columns), prior.factors(params))
 
     def information(
-        self, system: VecchiaSystem, params: Params, prior: Prior, beta: Float[Array, " k"]
+        self, system: VecchiaSystem, params: Params, prior: BetaPrior, beta: Float[Array, " k"]
     ) -> tuple[Float[Array, " p+1"], Conditional, Float[Array, "p p"]]:
         """`log_marginal` of p + 1 close `params`, and the information in their differences."""
-        coefficients = jnp.append((prior.beta_mean - beta) / prior.beta_sd, 1.0)
+        coefficients = jnp.append((prior.mean - beta) / prior.sd, 1.0)
         *each, information = system.information(
             params, mean_columns(system.sites, system.response, prior), coefficients
         )
-        return *jax.vmap(partial(_integrated, system))(*each), information
+        factors = jax.vmap(prior.factors)(params)
+        values, conditional = jax.vmap(partial(integrated, system))(*each, factors)
+        if factors is not None:  # log λ has the information 2 (I − A⁻¹)², squared elementwise
+            root = cholesky.whiten(conditional.chol[0], jnp.diag(1 / factors[0]))
+            changes, known = jnp.log(factors[1:] / factors[0]), jnp.eye(len(root)) - root.T @ root
+            information += 2 * changes @ known**2 @ changes.T
+        return values, conditional, information
 
     def tilted(self, observations: Observations, mean: Any, variance: Any, start: Any) -> Tilted:
         return observed_exactly(observations.response, None, mean, variance)
@@ -73,17 +78,22 @@ class Gaussian(Family):
         return {"pit": moments._replace(means=-moments.means).above(-values)}
 
 
-def mean_columns(sites: Sites, response: Any, prior: Prior, xp: Any = jnp) -> Float[Array, "n k+1"]:
+def mean_columns(sites: Sites, response: Any, prior: BetaPrior, xp: Any = jnp) -> Float[Array, "n k+1"]:
     """U and r."""
     design = sites.designs["mean"]
-    residual = response - sites.offset - design @ prior.beta_mean
-    return xp.concatenate([design * prior.beta_sd, residual[..., None]], axis=-1)
+    residual = response - sites.offset - design @ prior.mean
+    return xp.concatenate([design * prior.sd, residual[..., None]], axis=-1)
 
 
-def _integrated(system: System, log_det: Array, gram: Array) -> tuple[Array, Conditional]:
-    # The last pivot of this factor is the whole quadratic form.
+def integrated(
+    system: System, log_det: Array, gram: Array, factors: Array | None = None
+) -> tuple[Array, Conditional]:
+    """`log_marginal` from the Gram matrix of U and r, where D is also times any `factors`."""
     size = len(gram) - 1
-    chol = cholesky.factor(gram + jnp.diag(jnp.ones(size + 1).at[size].set(0)))
+    precisions = jnp.ones(size) if factors is None else factors**-2
+    # The last pivot of this factor is the whole quadratic form.
+    chol = cholesky.factor(gram + jnp.diag(jnp.append(precisions, 0.0)))
+    log_det -= 0.0 if factors is None else jnp.log(precisions).sum()
     log_det += cholesky.log_determinant(chol[:size, :size])
     constant = jnp.sum(system.sites.mask) * jnp.log(2 * jnp.pi)
     value = -(log_det + chol[size, size] ** 2 + constant) / 2

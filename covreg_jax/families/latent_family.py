@@ -14,7 +14,7 @@ from scipy.special import ndtri, softmax
 from covreg_jax.covariances.params import Params
 from covreg_jax.families.family import Conditional, Family, Moments
 from covreg_jax.families.normal_mixture import TAIL, Scores, point_scores
-from covreg_jax.priors.joint import Prior
+from covreg_jax.priors.joint import BetaPrior
 from covreg_jax.runtime.jobs import Job, concatenated
 from covreg_jax.solvers.latent.propagation import LatentModel, evidence
 from covreg_jax.solvers.latent.protocol import JITTER, LatentSystem
@@ -56,9 +56,11 @@ class LatentFamily(Family):
         return self._evidence(system, model._replace(used=model.used & used))[0]
 
     def log_marginal(
-        self, system: LatentSystem, params: Params, prior: Prior
+        self, system: LatentSystem, params: Params, prior: BetaPrior
     ) -> tuple[jax.Array, Conditional]:
-        return self._evidence(system, LatentModel.of(system, params, prior))
+        value, found = self._evidence(system, LatentModel.of(system, params, prior))
+        factors = prior.factors(params)
+        return value, found if factors is None else found._replace(chol=found.chol / factors[:, None])
 
     def response_quantiles(
         self, moments: Moments, probabilities: np.ndarray, of_eta: np.ndarray

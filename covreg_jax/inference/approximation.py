@@ -48,7 +48,7 @@ def run_pilot(
 ) -> Job[tuple[Problem, tuple[str, ...]]]:
     """The problem with a start near its mode and a system that suits it, and notes on that."""
     geometry = problem.plan.solver.geometry(problem.sites)
-    if geometry is None:
+    if geometry is None or problem.plan.sampler.prepares:
         return problem, ()
     if problem.plan.pilot_rows:
         return (yield from _from_some_rows(problem, cast(VecchiaGeometry, geometry), random))

@@ -105,7 +105,7 @@ def _run_chunk(posterior: Posterior, item: tuple) -> tuple[tuple, _Record]:
 
     @jax.jit
     def at(theta: jax.Array) -> tuple[Reference, jax.Array]:
-        model = LatentModel.of(system, prior.params(theta), prior)
+        model = LatentModel.of(system, prior.params(theta), prior.beta)
         constant = jnp.where(model.used, family.constant(model.observations), 0.0).sum()
         reference = Reference.of(system, model, propagate(system, model, _TOLERANCE))
         return reference, constant + prior.log_density(theta)
@@ -134,7 +134,7 @@ def _run_chunk(posterior: Posterior, item: tuple) -> tuple[tuple, _Record]:
         u, weight = jax.lax.fori_loop(
             0, _SLICES, lambda k, x: reference.sliced(family, *x, keys[3 + k]), (u, weight)
         )
-        beta = prior.beta_mean + prior.beta_sd * reference.coefficients(u)
+        beta = prior.beta_mean + prior.beta.sds(prior.params(theta)) * reference.coefficients(u)
         return ((theta, reference, rest, weight), u), _Record(theta, beta, accepted)
 
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(at, theta))

@@ -248,7 +248,7 @@ def learn_geometry(
     return problem, geometry
 
 
-def prepare_system(problem: Problem, geometry: Geometry) -> Problem:
+def prepare_system(problem: Problem, geometry: Geometry | None) -> Problem:
     rows = (problem.sites, problem.response, problem.group_sizes)
     system = problem.plan.solver.prepare(problem.structure, *rows, geometry)
     if (shards := system.shards) and shards.mesh is None and hasattr(system, "on"):

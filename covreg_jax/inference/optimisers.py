@@ -214,7 +214,7 @@ def _scores(posterior: Posterior, item: tuple) -> tuple:
     thetas = theta + jnp.vstack([jnp.zeros_like(theta), steps])
     family = cast("Gaussian", system.structure.family)  # no other is scored
     values, conditional, information = family.information(
-        cast("VecchiaSystem", system), jax.vmap(prior.params)(thetas), prior, beta
+        cast("VecchiaSystem", system), jax.vmap(prior.params)(thetas), prior.beta, beta
     )
     of_prior = -jax.hessian(prior.log_density)(theta)
     return values + jax.vmap(prior.log_density)(thetas), conditional, information, of_prior

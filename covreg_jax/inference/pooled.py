@@ -36,7 +36,7 @@ from covreg_jax.inference.optimisers import Laplace, approximate, maximise
 from covreg_jax.inference.pareto import smoothed
 from covreg_jax.inference.problem import SAMPLING, Draws, Posterior, Problem
 from covreg_jax.inference.reparameterisation import along_ridge
-from covreg_jax.priors.joint import Prior
+from covreg_jax.priors.joint import BetaPrior, Prior
 from covreg_jax.priors.standardisation import Scaling, Standardiser
 from covreg_jax.runtime.jobs import Call, Job, Step, calling, stacked, together
 from covreg_jax.solvers.dense.loo import DenseHoldouts
@@ -81,6 +81,10 @@ class MappedPrior:
     @property
     def beta_sd(self) -> Any:
         return self.fold.beta_sd
+
+    @property
+    def beta(self) -> BetaPrior:
+        return self.fold.beta
 
     def params(self, theta: jax.Array) -> Params:
         return self.fold.params(self.matrix @ self.common.plain(theta)[0] + self.shift)
@@ -375,7 +379,7 @@ class _Joint:
     @classmethod
     def of(cls, whole: Problem, folds: list[Problem], kept: np.ndarray) -> "_Joint":
         priors = [fold.posterior.prior for fold in folds]
-        columns = [mean_columns(f.sites, f.response, f.posterior.prior, np) for f in folds]
+        columns = [mean_columns(f.sites, f.response, f.posterior.prior.beta, np) for f in folds]
         holdouts = DenseHoldouts.of(whole.structure, whole.sites, kept, columns)
         return cls(whole.posterior.prior, stacked(priors), holdouts)
 

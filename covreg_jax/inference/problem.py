@@ -46,7 +46,7 @@ class Posterior:
 
     def log_marginal(self, params: Params) -> tuple[jax.Array, Conditional]:
         """log p(z | everything but β)."""
-        return self.system.structure.family.log_marginal(self.system, params, self.prior)
+        return self.system.structure.family.log_marginal(self.system, params, self.prior.beta)
 
     def beta(self, conditional: Conditional, normal: jax.Array) -> jax.Array:
         """A draw of β from standard normals, or its mean from zeros."""
@@ -67,6 +67,7 @@ class Plan:
     solver: Solver  # as given or chosen, as is the next
     sampler: "Sampler"
     notes: tuple[str, ...]  # what was chosen here, in words
+    rows: int  # with any padding
     batched: bool  # whether work goes to the devices in wide batches
     devices: int
     likelihood_seconds: float  # roughly, on one core
@@ -77,6 +78,7 @@ class Plan:
     most_starts: int  # where there may be several
     most_modes: int  # that are refined and kept
     surrogate: "Plan | None"  # of a quicker likelihood, for modes and for `cr.Corrected`'s points
+    minibatch_solver: Solver | None  # whose blocks `cr.Variational` takes, if it takes no full passes
     scoring: bool  # whether the optimiser uses Fisher scoring
     pilot_rows: int | None  # among which modes are sought, if not all
     information_rows: int | None  # that give Fisher's information, if not all
@@ -187,6 +189,7 @@ class Need(Enum):
     NOT_NORMAL = auto()
     DENSE = auto()  # the solver
     PSI = auto()  # among the parameters
+    NO_PENALTY = auto()  # that the data choose
 
 
 class Sampler:
@@ -194,6 +197,8 @@ class Sampler:
 
     samples_field: ClassVar[bool] = False  # and so predictions draw it too
     chooses_smoothness: ClassVar[bool] = True  # where the model states none
+    prepares: ClassVar[bool] = False  # whether it prepares the rows itself, with no pilot
+    resumable: ClassVar[tuple[str, ...]] = ()  # the options that may change under a checkpoint
     label: str = ""  # for sentences, if not its class's name
     starts: int | None = None  # of the search for modes, where the user gave them
 
@@ -203,6 +208,10 @@ class Sampler:
     def seconds(self, plan: Plan, parameters: int) -> dict[str, float]:
         """Roughly what it takes on one core after the search for modes, by stage."""
         return {}
+
+    def described(self) -> "Sampler":
+        """The same, with options that can be written down."""
+        return self
 
     @property
     def needs(self) -> dict[Need, str]:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.components.custom import name_of
-from covreg_jax.covariances.sites import Sites, on_globe
+from covreg_jax.covariances.sites import Functions, Sites, on_globe
 from covreg_jax.design.checks.row_checks import has_response, rows_of
 from covreg_jax.design.encoder import Encoder
 from covreg_jax.model.responses import find_response
@@ -129,7 +129,8 @@ class Data:
         ones = [MAIN, *map(name_of, model.components)]  # by which a part is singled out
         designs = table.designs | {loading(name): np.ones((len(frame), 1)) for name in ones}
         rest = (table.period, table.error_variance, table.complete, designs)
-        sites = Sites(position, east, time, group, *rest, extras or None, labels or None)
+        functions = Functions(tuple(model.functions.items())) if model.functions else None
+        sites = Sites(position, east, time, group, *rest, extras or None, labels or None, functions)
         if not self.is_several:
             return sites
         sites = self._in_shared_layout(sites)

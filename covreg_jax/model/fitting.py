@@ -129,7 +129,7 @@ class FitOptions:
         methods.generator(self.seed)
         return {
             "seed": np.asarray(self.seed).tolist(),
-            "sampler": self.sampler and methods.describe_sampler(methods.as_sampler(self.sampler)),
+            "sampler": self.sampler and methods.checkpointed(methods.as_sampler(self.sampler)),
             "solver": self.solver and methods.describe_solver(methods.as_solver(self.solver)),
         }
 

@@ -20,7 +20,7 @@ from covreg_jax.runtime.jobs import concatenated, taken
 from covreg_jax.runtime.machine import float64
 from covreg_jax.solvers.linalg.padding import bucket, padded
 from covreg_jax.util.codes import row_codes
-from covreg_jax.util.part_names import MAIN
+from covreg_jax.util.part_names import MAIN, SURFACE, inputs_of
 
 _DRAWS = 200
 _BLOCK_ROWS, _MEDIAN_ROWS = 16_384, 2048
@@ -106,7 +106,8 @@ def typical_kernels(fit: PosteriorDraws, sites: Sites) -> tuple[np.ndarray, np.n
     follow it. So even the axes' directions are from kernels that are scaled to one size.
     """
     draws, structure = fit.thinned(min(_DRAWS, fit.size)), fit.training.model.structure
-    inputs = pd.DataFrame(np.column_stack([sites.designs["kernel"], sites.period]))
+    read = [x for role, x in sites.designs.items() if role in ("kernel", SURFACE, inputs_of("kernel"))]
+    inputs = pd.DataFrame(np.column_stack([*read, sites.period]))
     _, first, which = np.unique(row_codes(inputs), return_index=True, return_inverse=True)
     kernels, ranges = [], []
     for part in blocks(sites.take(first), _MEDIAN_ROWS):

@@ -15,6 +15,7 @@ from covreg_jax.inference.gibbs.sampler import Gibbs
 from covreg_jax.inference.modes import MAP
 from covreg_jax.inference.nuts import NUTS
 from covreg_jax.inference.problem import Sampler
+from covreg_jax.inference.variational import Variational
 from covreg_jax.solvers.dense.solver import Dense
 from covreg_jax.solvers.protocol import Solver
 from covreg_jax.solvers.vecchia.solver import Vecchia
@@ -27,6 +28,7 @@ SAMPLERS: dict[str, type] = {
     "nuts": NUTS,
     "map": MAP,
     "exact": Exact,
+    "variational": Variational,
 }
 SOLVERS: dict[str, type] = {"dense": Dense, "vecchia": Vecchia}
 # As users give them: an object, its class, its name, or a table with its `name` and options.
@@ -94,8 +96,13 @@ def describe_solver(solver: Solver) -> dict[str, Any]:
 
 def describe_sampler(sampler: Sampler) -> dict[str, Any]:
     if type(sampler) in SAMPLERS.values():
-        return {"name": type(sampler).__name__.lower(), **_options(sampler)}
+        return {"name": type(sampler).__name__.lower(), **_options(sampler.described())}
     return {"name": "external", "label": label(sampler), "options": repr(_options(sampler.source))}
+
+
+def checkpointed(sampler: Sampler) -> dict[str, Any]:
+    """What a checkpoint must match."""
+    return {n: x for n, x in describe_sampler(sampler).items() if n not in sampler.resumable}
 
 
 def _options(method: Any) -> dict[str, Any]:

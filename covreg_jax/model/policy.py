@@ -22,6 +22,7 @@ from covreg_jax.inference.problem import (
     Plan,
     Sampler,
 )
+from covreg_jax.inference.variational import Variational
 from covreg_jax.model.methods import SamplerLike, SolverLike, as_sampler, as_solver
 from covreg_jax.model.refusals import check_sampler
 from covreg_jax.model.specification import Specification
@@ -35,6 +36,8 @@ Value = TypeVar("Value")
 
 DENSE_ROWS = 3000  # dependent rows, beyond which exact predictions and checks take minutes
 _MOST_SAMPLED_EXACTLY = 384
+_MOST_IN_FULL = 256  # rows, whose exact gradient costs no more than a minibatch
+_MINIBATCH_NEIGHBORS = 10
 _SMALL_GROUP = 200  # no larger than a block of Vecchia's
 _WASTEFUL = (3.0, 2.0)  # a padded likelihood's time, over that with no padding and over Vecchia's
 _INEXPENSIVE, _EXPENSIVE = 0.003, 0.02  # seconds for a likelihood
@@ -94,7 +97,11 @@ def make_plan(
     given = None if sampler is None else as_sampler(sampler)
     insists = given is not None and Need.DENSE in given.needs
     solver, notes = choose_solver(structure, sizes, solver, unpadded, at_any_padding=insists)
-    sampler, note = (given, None) if given else _choose_sampler(structure, sizes, solver, named)
+    sampler: Sampler
+    if given is None and model.learned_roles - {"mean"}:
+        sampler, note = Variational(), "Chose cr.Variational, for the covariance's learned terms."
+    else:
+        sampler, note = (given, "") if given else _choose_sampler(structure, sizes, solver, named)
     check_sampler(sampler, model, prior, solver)  # before the work of preparing large data
     plan = _plan(structure, sizes, prior.size, solver, sampler, checked=not named)
     return replace(plan, notes=(*notes, note) if note else notes)
@@ -159,7 +166,7 @@ def _plan(
     thorough = direct and seconds < _INEXPENSIVE
     inexpensive = thorough if direct else _is_small(sizes)
     pilot_rows = max(DENSE_ROWS, _ROWS_PER_PARAMETER * parameters)
-    pilot = direct and solver.subsamples and rows > pilot_rows
+    pilot = direct and solver.subsamples and rows > pilot_rows and not sampler.prepares
     least = _LARGER_SAMPLE * pilot_rows
     samples = [n for n in (least, rows // 8) if pilot and scoring and least <= n <= rows / 3]
     # Information takes a likelihood for each parameter, but spares the gradient's compilation.
@@ -179,7 +186,7 @@ def _plan(
     checks = corrections = 0
     if sampler.quick_solver:
         checks = corrections = int(np.clip(_CORRECTING_SECONDS / unit, *_CORRECTIONS))
-    elif checked and direct and rows <= MAX_DENSE_ROWS:
+    elif checked and direct and rows <= MAX_DENSE_ROWS and not sampler.prepares:
         checks = int(np.clip(_CHECKING_SECONDS / Dense().seconds(sizes), *_CHECKS))
     checkable = not solver.exact and largest <= MAX_DENSE_ROWS and not _pads_wastefully(sizes)
 
@@ -195,6 +202,7 @@ def _plan(
         solver=solver,
         sampler=sampler,
         notes=(),
+        rows=rows,
         batched=is_batched(),
         devices=jax.local_device_count(),
         likelihood_seconds=seconds,
@@ -205,6 +213,7 @@ def _plan(
         most_starts=32 if thorough else 12,
         most_modes=8 if thorough else 3,
         surrogate=surrogate,
+        minibatch_solver=_minibatch_solver(structure, sizes, solver, named=not checked),
         scoring=scoring,
         pilot_rows=pilot_rows if pilot else None,
         information_rows=samples[0] if samples and spared > 0 else None,
@@ -221,6 +230,14 @@ def _plan(
         joint_rows=DENSE_ROWS,
         fits_at_once=max(_ROWS_AT_ONCE // rows, 2 * jax.local_device_count()),
     )
+
+
+def _minibatch_solver(
+    structure: CovarianceStructure, sizes: np.ndarray, solver: Solver, *, named: bool
+) -> Solver | None:
+    if not named and sizes.sum() > _MOST_IN_FULL and Vecchia().scores(structure):
+        return Vecchia(_MINIBATCH_NEIGHBORS)
+    return solver if solver.subsamples and solver.scores(structure) else None
 
 
 def _costs_at_most(sizes: np.ndarray, rows: int) -> bool:
@@ -257,6 +274,8 @@ def seconds_by_stage(plan: Plan, sizes: np.ndarray, parameters: int) -> dict[str
     searching = min(parameters, plan.most_starts) * each * search.likelihood_seconds
     searching += _COMPILING_SECONDS * cores()
     stages = {MODE: searching}
+    if plan.sampler.prepares:
+        stages = {NEIGHBORS: _PREPARING_SECONDS * rows * cores()}
     if plan.pilot_rows:
         last = GRADIENT_COST if plan.information_rows else scoring
         stages = {

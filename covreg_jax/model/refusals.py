@@ -1,10 +1,14 @@
 """The combinations of model, sampler and solver that are refused. All others work."""
 
 from covreg_jax.errors import CovregError
+from covreg_jax.inference.custom import External
 from covreg_jax.inference.problem import Need, Sampler
+from covreg_jax.model.methods import label
 from covreg_jax.model.specification import Specification
 from covreg_jax.priors.joint import Prior
 from covreg_jax.solvers.protocol import Solver
+
+_MOST_PARAMETERS = 300  # for a search with a dense Hessian
 
 
 def check_sampler(sampler: Sampler, model: Specification, prior: Prior, solver: Solver) -> None:
@@ -16,13 +20,25 @@ def check_sampler(sampler: Sampler, model: Specification, prior: Prior, solver: 
         Need.NOT_NORMAL: model.structure.family.latent,
         Need.DENSE: solver.exact,
         Need.PSI: "psi" in prior.blocks,
+        Need.NO_PENALTY: not model.learned_roles,
     }
     for need, message in sampler.needs.items():
         if not met[need]:
             raise CovregError(message.format(solver=repr(solver)))
+    own = isinstance(sampler, External)  # which starts from no search for modes
+    if model.learned_roles and prior.size > _MOST_PARAMETERS and not (sampler.prepares or own):
+        raise CovregError(
+            f"The model's learned terms give it {prior.size:,} parameters, and {label(sampler)} "
+            f"serves up to {_MOST_PARAMETERS}. Leave the sampler out, or give cr.Variational()."
+        )
 
 
 def check_selection(model: Specification) -> None:
+    if model.learned_roles - {"mean"}:
+        raise CovregError(
+            "Select chooses among plain terms, and this covariance has s(), ridge(), surface() or "
+            "a cr.Function. Fit the model itself: a learned term vanishes if it is not needed."
+        )
     if not model.main_field:
         raise CovregError(
             "Select chooses the main field's terms, and this model has main_field=False. "

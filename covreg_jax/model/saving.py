@@ -14,6 +14,7 @@ from covreg_jax.covariances.params import Params
 from covreg_jax.model import methods
 from covreg_jax.model.derived import process_covariance
 from covreg_jax.model.draws import PosteriorDraws
+from covreg_jax.model.learned import learned_axes
 from covreg_jax.model.local_parameters import over_draws
 from covreg_jax.model.training import Training
 from covreg_jax.runtime.machine import float64
@@ -34,6 +35,7 @@ def dimensions(training: Training) -> dict[str, Axes]:
     found = {"beta": {"mean_term": columns["mean"]}}
     for part in structure.parts:
         found |= part.parameters(structure, labels)
+    found |= learned_axes(training.learned)
     return {name: found[name] for name in _in_order(found)}
 
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from covreg_jax.components.function import Function
 from covreg_jax.covariances.component import Component
 from covreg_jax.covariances.correlations import CORRELATIONS, TAPERS
 from covreg_jax.covariances.kernel_forms import KERNEL_FORMS, KernelForm
@@ -26,7 +27,7 @@ from covreg_jax.model.responses import PLAIN, Response, as_option
 from covreg_jax.model.terms import Field
 from covreg_jax.priors.specification import Priors, is_positive
 from covreg_jax.util.config import from_keywords
-from covreg_jax.util.part_names import loading, suffix
+from covreg_jax.util.part_names import inputs_of, loading, suffix
 from covreg_jax.util.public import Public
 
 # `to_dict` leaves these out at their defaults, since a checkpoint must match what it gives.
@@ -38,10 +39,10 @@ class Specification(Public):
     formula: str | Sequence[str]
     coords: Sequence[str]
     _: KW_ONLY
-    variance: str = "~ 1"
-    kernel: str = "~ 1"
+    variance: str | Function = "~ 1"
+    kernel: str | Function = "~ 1"
     smoothness: float | str | None = None
-    nugget: str | Sequence[str | None] | None = None
+    nugget: str | Function | Sequence[str | Function | None] | None = None
     priors: str | Priors = "auto"
     lonlat: bool = False
     correlation: str = "matern"
@@ -192,6 +193,17 @@ class Specification(Public):
         return {g.name: all(h.correlated for h in groups if h.name == g.name) for g in groups}
 
     @property
+    def functions(self) -> dict[str, Function]:
+        """By role, those that stand for a formula."""
+        return {role: each for role, each in self._by_role.items() if isinstance(each, Function)}
+
+    @property
+    def learned_roles(self) -> set[str]:
+        """Those with a smooth, a ridge, a surface or a function."""
+        formulas = [(r, c.formula(r)) for c in self.columns_by_response for r in c.formulas]
+        return {role for role, each in formulas if each.learned or each.surface} | {*self.functions}
+
+    @property
     def with_nugget(self) -> tuple[int, ...]:
         """The places of the responses that have a nugget."""
         return tuple(k for k, each in enumerate(self._responses) if each.nugget is not None)
@@ -226,10 +238,9 @@ class Specification(Public):
 
     @cached_property
     def columns_by_response(self) -> tuple[Columns, ...]:
-        formulas = {"variance": self.variance, "kernel": self.kernel}
-        formulas["nugget"] = next(
-            (r.nugget for r in self._responses if r.nugget is not None), PLAIN
-        )
+        formulas = self._by_role | dict.fromkeys(self.functions, PLAIN)
+        for role, function in self.functions.items():
+            formulas[inputs_of(role)] = f"{function.inputs} - 1"
         if isinstance(self.smoothness, str):
             formulas["smoothness"] = self.smoothness
         for name, field in (self.fields or {}).items():
@@ -281,6 +292,11 @@ class Specification(Public):
     @cached_property
     def _responses(self) -> tuple[Response, ...]:
         return responses.each_response(self.formulas, self._options())
+
+    @property
+    def _by_role(self) -> dict[str, Any]:
+        nugget = next((r.nugget for r in self._responses if r.nugget is not None), PLAIN)
+        return {"variance": self.variance, "kernel": self.kernel, "nugget": nugget}
 
     @property
     def _usual_nugget(self) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from covreg_jax.components import custom
 from covreg_jax.components.coregionalisation import SharedNugget
 from covreg_jax.components.field import NonstationaryField
+from covreg_jax.components.function import Function
 from covreg_jax.components.grouping import Grouping
 from covreg_jax.covariances.component import Component
 from covreg_jax.design.formula.parser import parse_formula
@@ -21,6 +22,7 @@ from covreg_jax.util.part_names import MAIN, NUGGET
 if TYPE_CHECKING:
     from covreg_jax.model.specification import Specification
 
+FUNCTION_ROLES = ("variance", "kernel", "nugget")
 _OWN = ("by", "time", "replicate", "separable", "longer")
 
 _MAIN_PRIORS = ("sigma2", "psi", "alpha", "gamma", "delta", "time_range", "anisotropy")
@@ -80,6 +82,8 @@ class Field:
                 raise CovregError(f"A field's {name} must be True or False, not {value!r}.")
         if isinstance(self.priors, dict):
             object.__setattr__(self, "priors", from_keywords(Priors, self.priors, "the priors"))
+        if isinstance(self.variance, Function) or isinstance(self.kernel, Function):
+            raise CovregError("A cr.Function serves the main field. Give a cr.Field formulas.")
         if self.by is not None:
             terms = (
                 parse_formula(self.loading, response=False) if isinstance(self.by, str) else None
@@ -118,7 +122,13 @@ _MAIN_OPTIONS = {*Field().covariance_options, "separable", "period"} - {"priors"
 
 
 def settle(model: "Specification") -> None:
-    """Check both options, of a `Specification` that is being made."""
+    """Check the options that hold code, of a `Specification` that is being made."""
+    for role in FUNCTION_ROLES:
+        if "Function(" in str(given := getattr(model, role)) and isinstance(given, str):
+            raise CovregError(
+                f"The model's {role} is {given}, and text does not hold its code. Give the object "
+                "in Python: for a saved fit, as cr.load(path, components=[function])."
+            )
     if not isinstance(model.components, list | tuple):
         raise CovregError(f"components is a list, as in [Bump()], not {model.components!r}.")
     object.__setattr__(model, "components", tuple(model.components))
@@ -161,7 +171,14 @@ def formulas(model: "Specification") -> dict[str, str]:
 
 
 def as_text(options: dict[str, Any]) -> dict[str, Any]:
-    """A model's options, with each component named. Code is never written down."""
+    """A model's options, with each component and function named. Code is never written down."""
+
+    def named(x: Any) -> Any:
+        if isinstance(x, tuple):
+            return tuple(map(named, x))
+        return repr(x) if isinstance(x, Function) else x
+
+    options = options | {role: named(options[role]) for role in FUNCTION_ROLES}
     if not options["components"]:
         return {name: x for name, x in options.items() if name not in ("components", "main_field")}
     return options | {"components": list(map(custom.describe, options["components"]))}

@@ -12,11 +12,13 @@ from covreg_jax.errors import collected_warnings, warn
 from covreg_jax.inference.problem import Plan, Posterior, Problem
 from covreg_jax.io.read import as_frame
 from covreg_jax.model.data import Data
+from covreg_jax.model.learned import learned_terms
 from covreg_jax.model.methods import SamplerLike, SolverLike
 from covreg_jax.model.policy import make_plan
 from covreg_jax.model.specification import Specification
 from covreg_jax.priors.defaults import PRIOR_VERSION, Term, choose_prior
 from covreg_jax.priors.joint import Prior
+from covreg_jax.priors.penalties import Learned
 from covreg_jax.priors.standardisation import Scaling
 from covreg_jax.solvers.latent.quadrature import ABOVE, BELOW
 
@@ -64,7 +66,7 @@ class Training(Data):
         """The same, with the data's choice, on which nothing that was learned depends."""
         model = self.model.replace(smoothness=smoothness)
         chosen = replace(self, model=model, chose_smoothness=True)
-        kept = vars(self).keys() & {"_prior", "observed", "sites", "response", "rows", "_extras"}
+        kept = vars(self).keys() & {"_prior", "learned", "observed", "sites", "response", "rows", "_extras"}
         vars(chosen).update({name: vars(self)[name] for name in kept})
         return chosen
 
@@ -125,7 +127,12 @@ class Training(Data):
             self.spans,
             periods,
             self.prior_version,
+            self.learned,
         )
+
+    @cached_property
+    def learned(self) -> list[Learned]:
+        return learned_terms(self)
 
     def plan(
         self, solver: SolverLike, sampler: SamplerLike, group_sizes: np.ndarray | None = None
@@ -148,7 +155,7 @@ class Training(Data):
         plan, sites = self.plan(solver, sampler, group_sizes), scaling.apply(self.observed.sites)
         system: Any = None
         response = self.observed.response
-        if not (for_pilot and plan.pilot_rows):
+        if not (for_pilot and (plan.pilot_rows or plan.sampler.prepares)):
             system = plan.solver.prepare(structure, sites, response, group_sizes)
         posterior = Posterior(prior, system)
         return Problem(posterior, plan, structure, sites, response, scaling, group_sizes)
@@ -165,7 +172,8 @@ class Training(Data):
                 named = [shrink[name] for name in variables if name in shrink]
                 share = shrink.get(label, min(named, default=None))
             if columns:
-                terms.append(Term(columns, design.smooth[columns[0]], share))  # type: ignore[arg-type]
+                learned = label in self.model.columns.formula(role).learned
+                terms.append(Term(columns, design.smooth[columns[0]], share, learned))  # type: ignore[arg-type]
         return terms
 
     def _warn_of_poles(self) -> None:

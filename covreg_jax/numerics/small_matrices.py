@@ -58,6 +58,27 @@ def outer(root: jax.Array) -> jax.Array:
     return product(root, jnp.swapaxes(root, -1, -2))
 
 
+def cholesky(matrix: jax.Array) -> jax.Array:
+    order = matrix.shape[-1]
+    rows = [[0 * matrix[..., 0, 0]] * order for _ in range(order)]
+    for i, j in places(order):
+        rest = matrix[..., i, j] - sum(rows[i][k] * rows[j][k] for k in range(j))
+        rows[i][j] = jnp.sqrt(rest) if i == j else rest / rows[j][j]
+    return jnp.stack([jnp.stack(row, axis=-1) for row in rows], axis=-2)
+
+
+def log_basis(order: int) -> np.ndarray:
+    """The identity, then orthogonal traceless matrices of equal norm: no direction is special."""
+    traceless = []
+    for i, j in places(order)[1:]:
+        matrix = np.zeros((order, order))
+        matrix[i, j] = matrix[j, i] = 1.0
+        if i == j:
+            matrix[range(i), range(i)] = -1 / i
+        traceless.append(matrix * np.sqrt(2 / (matrix**2).sum()))
+    return np.stack([np.eye(order), *traceless])
+
+
 def exponential(matrix: jax.Array) -> jax.Array:
     """The matrix exponential. Unlike one by eigenvalues, it is smooth where they coincide."""
     order = matrix.shape[-1]

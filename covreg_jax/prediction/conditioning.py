@@ -25,7 +25,6 @@ from covreg_jax.solvers.dense.solver import Dense
 from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.solvers.linalg.padding import padded
 from covreg_jax.solvers.protocol import (
-    BetaPrior,
     BlockLimits,
     Conditioner,
     HeldOut,
@@ -187,7 +186,7 @@ class Conditioning:
         return (self.solver or Dense()).exact and self.block_limits.draws is None
 
     def leave_out(self, block: np.ndarray | None, prior: Prior) -> LeaveOut:
-        return self._kriging.leave_out(block, BetaPrior(prior.beta_mean, prior.beta_sd))
+        return self._kriging.leave_out(block, prior.beta)
 
     @cached_property
     def _kriging(self) -> Kriging:

@@ -206,6 +206,7 @@ class Coefficients:
     scale: Any
     shrunken: tuple[tuple[int, ...], ...] = field(metadata=_STATIC)
     stated: Distribution | None = field(metadata=_STATIC)
+    learned: tuple[int, ...] = field(default=(), metadata=_STATIC)  # normal, whatever is stated
 
     @property
     def size(self) -> int:
@@ -224,6 +225,7 @@ class Coefficients:
         else:
             each = self.stated.distribution.log_prob(self.value(u)) + jnp.log(self.scale)
             total = jnp.sum(jnp.where(plain, each, 0.0))
+            total += _standard_normal(u[..., np.array(self.learned, int)]) if self.learned else 0.0
         return total + sum(_student(u[..., np.array(columns)]) for columns in self.shrunken)
 
     def sample(self, key: jax.Array) -> jax.Array:
@@ -238,8 +240,24 @@ class Coefficients:
         return u.ravel()
 
     def _plain(self) -> np.ndarray:
-        columns = np.isin(np.arange(self.scale.shape[-1]), sum(self.shrunken, ()), invert=True)
+        others = sum(self.shrunken, self.learned if self.stated else ())
+        columns = np.isin(np.arange(self.scale.shape[-1]), others, invert=True)
         return np.broadcast_to(columns, self.scale.shape)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Weights(_StandardNormal):
+    """Independent normals about zero, whose search starts from the `typical` values."""
+
+    typical: Any
+    sd: Any
+
+    def value(self, u: jax.Array) -> jax.Array:
+        return self.sd * u
+
+    def locate(self, value: jax.Array) -> jax.Array:
+        return value / self.sd
 
 
 def _student(u: jax.Array) -> jax.Array:
@@ -275,13 +293,13 @@ class LogNormalPsi(_Psi, _StandardNormal):
     axes: Any = None  # with rows of unit length; by default the identity
 
     def root(self, u: jax.Array) -> jax.Array:
-        logarithm = ((self._sds() * u)[:, None, None] * _log_basis(len(self.ranges))).sum(axis=0)
+        logarithm = ((self._sds() * u)[:, None, None] * small_matrices.log_basis(len(self.ranges))).sum(axis=0)
         return small_matrices.product(self._centre(), small_matrices.exponential(logarithm / 2))
 
     def locate(self, psi: jax.Array) -> jax.Array:
         inverse = jnp.linalg.inv(self._centre())
         values, vectors = jnp.linalg.eigh(inverse @ psi @ inverse.T)
-        basis = _log_basis(len(self.ranges))
+        basis = small_matrices.log_basis(len(self.ranges))
         logarithm = (vectors * jnp.log(values)) @ vectors.T
         return (basis * logarithm).sum(axis=(1, 2)) / (basis**2).sum(axis=(1, 2)) / self._sds()
 
@@ -290,18 +308,6 @@ class LogNormalPsi(_Psi, _StandardNormal):
 
     def _centre(self) -> jax.Array:
         return self.ranges[:, None] * (np.eye(len(self.ranges)) if self.axes is None else self.axes)
-
-
-def _log_basis(order: int) -> np.ndarray:
-    """The identity, then orthogonal traceless matrices of equal norm: no direction is special."""
-    traceless = []
-    for i, j in small_matrices.places(order)[1:]:
-        matrix = np.zeros((order, order))
-        matrix[i, j] = matrix[j, i] = 1.0
-        if i == j:
-            matrix[range(i), range(i)] = -1 / i
-        traceless.append(matrix * np.sqrt(2 / (matrix**2).sum()))
-    return np.stack([np.eye(order), *traceless])
 
 
 @jax.tree_util.register_dataclass
@@ -362,4 +368,4 @@ class SpectralPsi(_Psi):
 
 
 PsiBlock = LogNormalPsi | CorrelationPsi | SpectralPsi
-Block = Positive | Bounded | Shrinking | Coefficients | Correlations | CovarianceMatrix | PsiBlock
+Block = Positive | Bounded | Shrinking | Coefficients | Weights | Correlations | CovarianceMatrix | PsiBlock

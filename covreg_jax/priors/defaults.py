@@ -1,13 +1,15 @@
 """From the priors that a user asks for and the training rows, to a scaling and a joint prior."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
+from covreg_jax.priors.blocks import Shrinking
 from covreg_jax.priors.joint import Prior, Ties
+from covreg_jax.priors.penalties import Learned, smoothing
 from covreg_jax.priors.specification import Distribution, Priors
 from covreg_jax.priors.standardisation import Scaling, Standardiser
 from covreg_jax.runtime.jobs import taken
@@ -23,8 +25,9 @@ class Term(NamedTuple):
     """The columns of one term of a formula. An intercept is no term."""
 
     columns: tuple[int, ...]
-    spatial: bool = False
+    penalised: bool = False  # so that it is neither standardised nor part of least squares
     shrink: float | None = None
+    learned: bool = False  # whether the data choose that penalty
 
 
 class Scales(NamedTuple):
@@ -84,6 +87,7 @@ def choose_prior(
     spans: dict[str, list[slice]],
     periods: int = 0,
     version: int = PRIOR_VERSION,
+    learned: Sequence[Learned] = (),
 ) -> tuple[Scaling, Prior]:
     """The prior is that of the parameters of `scaling.apply(sites)`."""
     means = []
@@ -112,7 +116,11 @@ def choose_prior(
     # The floor is a share of the first response's variance, so it suits only that one's nugget.
     floored = version > 1 and structure.family.member(0).nugget and "sigma2" in blocks
     floor = NUGGET_FLOOR if floored and not priors.stated("tau2") else 0.0
-    return scaling, Prior(beta[0], beta[1], blocks, periods, relative, floor, ratios, orders)
+    penalised = [each for each in learned if each.labels]
+    blocks |= {each.name: each.block for each in learned if each.block}
+    blocks |= {smoothing(each.name): Shrinking(np.ones(len(each.labels))) for each in penalised}
+    rest = (relative, floor, ratios, orders, {each.name: each.which for each in penalised})
+    return scaling, Prior(beta[0], beta[1], blocks, periods, *rest)
 
 
 def _rows_by_response(sites: Sites, count: int) -> list[Any]:
@@ -137,7 +145,7 @@ def _standardiser(
     design: np.ndarray, terms: list[Term], level: Distribution | None, slopes: Distribution | None
 ) -> Standardiser:
     """A prior that the user states for either is about the columns as given, which then stay."""
-    columns = [column for term in terms if not term.spatial for column in term.columns]
+    columns = [column for term in terms if not term.penalised for column in term.columns]
     centre = _has_intercept(design, terms) and not level
     return Standardiser.learn(design, np.array(columns, int), centre=centre, whiten=not slopes)
 
@@ -147,7 +155,7 @@ def _has_intercept(design: np.ndarray, terms: list[Term]) -> bool:
 
 
 def _residual(design: np.ndarray, response: np.ndarray, terms: list[Term]) -> np.ndarray:
-    design = np.delete(design, [c for term in terms if term.spatial for c in term.columns], axis=1)
+    design = np.delete(design, [c for term in terms if term.penalised for c in term.columns], axis=1)
     return response - design @ np.linalg.lstsq(design, response)[0]
 
 
@@ -180,6 +188,6 @@ def _beta_prior(
         level = scales.working.mean() if _has_intercept(design, terms) else 0.0
         square = max(np.mean((scales.working - level) ** 2), scales.least_variance)
         mean[:1], sd[:] = level, scales.beta_sds * (np.sqrt(square) or 1.0)
-    spatial = [column for term in terms if term.spatial for column in term.columns]
-    mean[spatial], sd[spatial] = 0.0, np.sqrt(variance)
+    penalised = [column for term in terms if term.penalised for column in term.columns]
+    mean[penalised], sd[penalised] = 0.0, np.sqrt(variance)
     return mean, sd

@@ -11,6 +11,7 @@ import numpy as np
 from covreg_jax.covariances.params import Params
 from covreg_jax.numerics import small_matrices
 from covreg_jax.priors.blocks import Block
+from covreg_jax.priors.penalties import factors
 
 _STATIC = {"static": True}
 _LEAST_GAP, _SHIFT = math.log(1.5), 1.2  # ratios of ranges: 95% from 2.2 to 37, with the median 6.5
@@ -64,10 +65,25 @@ class Ties(NamedTuple):
     orders: tuple[RangeOrder, ...] = ()
 
 
+class BetaPrior(NamedTuple):
+    """The elements of β are independent normals, given the other parameters."""
+
+    mean: Any
+    sd: Any
+    which: Any = None  # as in `Learned`, if the mean has learned terms
+
+    def factors(self, params: Params) -> Any:
+        """The λ of each coefficient, or None if there are none."""
+        return None if self.which is None else factors(params.as_dict(), "beta", self.which)
+
+    def sds(self, params: Params) -> Any:
+        return self.sd if self.which is None else self.sd * self.factors(params)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Prior:
-    """The elements of β are independent normals. θ holds the blocks in alphabetical order."""
+    """θ holds the blocks in alphabetical order."""
 
     beta_mean: Any
     beta_sd: Any
@@ -80,6 +96,11 @@ class Prior:
     # Each ratio, and the variance by which its block's value is divided.
     ratios: tuple[tuple[str, str], ...] = field(default=(), metadata={"static": True})
     orders: tuple[RangeOrder, ...] = ()
+    penalties: dict[str, Any] = field(default_factory=dict)  # each `Learned.which`, by parameter
+
+    @property
+    def beta(self) -> BetaPrior:
+        return BetaPrior(self.beta_mean, self.beta_sd, self.penalties.get("beta"))
 
     @property
     def slices(self) -> dict[str, slice]:
@@ -99,6 +120,8 @@ class Prior:
         for order in self.orders:
             theta = order.applied(theta, self.slices)
         values = {name: self._apply(name, "value", theta) for name in self.blocks}
+        for name in sorted(self.penalties.keys() - {"beta"}):
+            values[name] *= factors(values, name, self.penalties[name])
         for end in self.relative:
             root, gamma = self._apply(f"psi{end}", "root", theta), values[f"gamma{end}"]
             by_rank = gamma.reshape(*gamma.shape[:-2], -1, root.shape[-1], gamma.shape[-1])
@@ -132,6 +155,8 @@ class Prior:
             by_rank = gamma.reshape(*gamma.shape[:-2], -1, root.shape[-1], gamma.shape[-1])
             inverse = jnp.linalg.inv(root)[..., None, :, :]
             values[f"gamma{end}"] = (inverse @ by_rank).reshape(gamma.shape)
+        for name in sorted(self.penalties.keys() - {"beta"}):
+            values[name] /= factors(values, name, self.penalties[name])
         theta = jnp.concatenate([located(name) for name in self.slices])
         for order in reversed(self.orders):
             theta = order.undone(theta, self.slices)
@@ -149,8 +174,9 @@ class Prior:
             jax.vmap(self.blocks[name].sample)(jax.random.split(key, max(self._repeats(name), 1)))
             for name, key in zip(self.slices, keys, strict=True)
         ]
-        beta = self.beta_mean + self.beta_sd * jax.random.normal(last, np.shape(self.beta_mean))
-        return jnp.concatenate([part.ravel() for part in parts]), beta
+        theta = jnp.concatenate([part.ravel() for part in parts])
+        normal = jax.random.normal(last, np.shape(self.beta_mean))
+        return theta, self.beta_mean + self.beta.sds(self.params(theta)) * normal
 
     def own_fields(self) -> dict[str, Any]:
         """Those of `Prior` itself, from which a subclass starts."""

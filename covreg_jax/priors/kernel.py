@@ -40,25 +40,28 @@ def coefficient_prior(
     """`intercept` is its prior mean and sd, or None where another parameter stands for it."""
     design, terms = inputs.sites.designs[role], inputs.terms[role]
     sizes = np.sqrt(np.mean(design**2, axis=0))
-    count = sum(len(term.columns) for term in terms if not term.spatial)
+    count = sum(len(term.columns) for term in terms if not term.penalised)
     shares = np.full(design.shape[1], min(1.0, np.sqrt(_COLUMNS_AT_FULL_SCALE / max(count, 1))))
-    shrunken = []
+    shrunken, learned = [], list[int]()
     for term in terms:
         columns = list(term.columns)
-        if term.spatial:
+        if term.penalised:
             shares[columns] = term.shrink or 1.0  # its columns' variances sum to one
         elif stated is not None:
             shares[columns] = 1 / sizes[columns]
         else:
             shares[columns] *= term.shrink or 1.0
-        if term.spatial or (term.shrink and stated is None):
-            shrunken.append(tuple(column - (intercept is None) for column in columns))
+        places = tuple(column - (intercept is None) for column in columns)
+        if term.learned:
+            learned += places
+        elif term.penalised or (term.shrink and stated is None):
+            shrunken.append(places)
     scale = np.multiply.outer(sd, shares)
     centre = np.zeros_like(scale)
     if intercept is None:
-        return Coefficients(centre[..., 1:], scale[..., 1:], tuple(shrunken), stated)
+        return Coefficients(centre[..., 1:], scale[..., 1:], tuple(shrunken), stated, tuple(learned))
     centre[..., 0], scale[..., 0] = intercept
-    return Coefficients(centre, scale, tuple(shrunken), stated)
+    return Coefficients(centre, scale, tuple(shrunken), stated, tuple(learned))
 
 
 def kernel_blocks(inputs: PriorInputs) -> dict[str, Block]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
+from covreg_jax.priors.joint import BetaPrior
 from covreg_jax.runtime.jobs import Shards, concatenated
 
 State = Any  # a pytree that only the solver reads, or None
@@ -102,7 +103,7 @@ class Kriging(Protocol):
     def held_out(self, new: Sites, values: np.ndarray) -> Iterator[tuple[np.ndarray, HeldOut]]:
         """The new sites may end in padding."""
 
-    def leave_out(self, block: np.ndarray | None, prior: "BetaPrior") -> "LeaveOut":
+    def leave_out(self, block: np.ndarray | None, prior: BetaPrior) -> "LeaveOut":
         """Prepare to leave out each row, or each `block` of rows."""
 
 
@@ -111,11 +112,6 @@ class BlockLimits(NamedTuple):
 
     draws: int | None = None
     sets: float = np.inf  # of the rows that leave together though no blocks were asked for
-
-
-class BetaPrior(NamedTuple):
-    beta_mean: Any
-    beta_sd: Any
 
 
 class LooPredictive(NamedTuple):

@@ -1,6 +1,7 @@
 """How the components of a sum name their parameters, designs and labels."""
 
 MAIN, NUGGET = "main", "nugget"
+SURFACE = "surface"  # the design with each site's place in the box of surface()
 
 
 def suffix(name: str) -> str:
@@ -16,3 +17,18 @@ def loading(name: str) -> str:
 def level(name: str) -> str:
     """The label that says to which level of a grouping a row belongs."""
     return f"level_{name}"
+
+
+def surface_of(role: str) -> str:
+    """The parameter with the coefficients of that formula's surface()."""
+    return f"surface_{role}"
+
+
+def weights_of(role: str) -> str:
+    """The parameter with the weights of the function that stands for that formula."""
+    return f"weights_{role}"
+
+
+def inputs_of(role: str) -> str:
+    """The design that this function reads."""
+    return f"inputs_{role}"

@@ -10,6 +10,7 @@ import numpy as np
 from covreg_jax.design.formula.bases import Categories
 from covreg_jax.design.formula.factors import parse_factor
 from covreg_jax.design.formula.parser import INTERCEPT, Formula, term_label
+from covreg_jax.design.formula.smooths import Ridge, Smooth
 from covreg_jax.design.formula.spatial_basis import Surfaces
 from covreg_jax.design.formula.transforms import Transform
 from covreg_jax.errors import CovregError
@@ -21,7 +22,7 @@ _BLOCK_ROWS = 16_384
 
 @dataclass(frozen=True)
 class Design:
-    """For each column of a design: its name, its term, and whether it belongs to spatial()."""
+    """For each column of a design: its name, its term, and whether it is penalised."""
 
     columns: tuple[str, ...]
     terms: tuple[str, ...]
@@ -94,7 +95,7 @@ def describe(role: str, blocks: Sequence[Block], transforms: Transforms) -> Desi
 
 
 def is_smooth(block: Block, transforms: Transforms) -> bool:
-    return any(isinstance(transforms[factor].basis, Surfaces) for factor in block.factors)
+    return any(isinstance(transforms[f].basis, Surfaces | Smooth | Ridge) for f in block.factors)
 
 
 def _factor_names(factor: str, block: Block, transforms: Transforms) -> list[str]:

@@ -24,7 +24,7 @@ ELEMENTWISE: dict[str, Callable[[Any], Any]] = {
     "I": np.positive,
 }
 STANDARDISERS = ("center", "scale")
-BASES = ("C", "poly", "bs", "cr", "direction", "wind", "spatial")
+BASES = ("C", "poly", "bs", "cr", "direction", "wind", "spatial", "s", "ridge", "surface")
 _FUNCTIONS = (*ELEMENTWISE, *STANDARDISERS, *BASES)
 _PLACES = {
     "offset": "a term of its own in the mean's formula, as in 'count ~ x + offset(log(time))'",

@@ -17,7 +17,7 @@ class _Option(NamedTuple):
 
 class _Signature(NamedTuple):
     usage: str
-    inputs: int
+    inputs: int | None  # None for any number
     options: dict[str, _Option]
 
 
@@ -38,7 +38,11 @@ _SIGNATURES = {
     "direction": _Signature("direction(degrees, axial=False)", 1, {"axial": _Option(False)}),
     "wind": _Signature("wind(u, v)", 2, {}),
     "spatial": _Signature("spatial(k=12)", 0, {"k": _Option(12, _BASIS_SIZE)}),
+    "s": _Signature("s(x, k=10), or s(x, z) for two", None, {"k": _Option(10, _BASIS_SIZE)}),
+    "ridge": _Signature("ridge(a, b, ...)", None, {}),
+    "surface": _Signature("surface()", 0, {}),
 }
+LEARNED = ("s", "ridge")  # whose coefficients have a prior variance that the data choose
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,13 @@ class Factor:
     def name(self) -> str:
         """As it is written in the name of a design column."""
         return self.label.strip("`") if self.is_column else self.label
+
+    @property
+    def arguments(self) -> tuple["Factor", ...]:
+        """Each input as a factor of its own."""
+        plain = (ast.Name, ast.Call)
+        texts = [("{}" if isinstance(x, plain) else "I({})").format(ast.unparse(x)) for x in self.inputs]
+        return tuple(map(parse_factor, texts))
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -81,11 +92,14 @@ def parse_factor(text: str) -> Factor:
 
 def _basis_factor(call: ast.Call, function: str) -> Factor:
     label, signature = ast.unparse(call), _SIGNATURES[function]
-    inputs, positional = call.args[: signature.inputs], call.args[signature.inputs :]
+    count = max(len(call.args), 1) if signature.inputs is None else signature.inputs
+    inputs, positional = call.args[:count], call.args[count:]
     given: dict[str | None, ast.expr] = dict(zip(signature.options, positional, strict=False))
     given |= {keyword.arg: keyword.value for keyword in call.keywords}
     if (
-        len(inputs) < signature.inputs
+        len(inputs) < count
+        or (function == "s" and count > 2)
+        or len(set(map(ast.dump, inputs))) < len(inputs)
         or len(given) < len(positional) + len(call.keywords)
         or not given.keys() <= signature.options.keys()
         or (function == "C" and not isinstance(inputs[0], ast.Name))
@@ -97,6 +111,8 @@ def _basis_factor(call: ast.Call, function: str) -> Factor:
     }
     if function == "bs" and options["df"] < options["degree"]:
         raise CovregError(f"In {label}, df must be at least the degree, {options['degree']}.")
+    if function == "s" and options["k"] < 3:
+        raise CovregError(f"In {label}, k counts the knots, and must be at least 3.")
     return Factor(label, function, tuple(inputs), options)
 
 

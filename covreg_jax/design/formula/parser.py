@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from covreg_jax.design.formula import expressions
-from covreg_jax.design.formula.factors import Factor, parse_factor
+from covreg_jax.design.formula.factors import LEARNED, Factor, parse_factor
 from covreg_jax.errors import CovregError
 from covreg_jax.util import limits
 from covreg_jax.util.names import shorten
@@ -94,16 +94,26 @@ class Formula:
     text: str
     left: Factor | None
     intercept: bool
-    products: tuple[Term, ...]  # the factors of each term; spatial() comes last
+    products: tuple[Term, ...]  # the factors of each term; the penalised ones come last
     offsets: tuple[Factor, ...] = ()  # which are added to the mean with no coefficient
     boxcox: bool = False  # whether a power of `left` is fitted
     groups: tuple[Group, ...] = ()  # whose terms are not among the `products`
     failures: Factor | None = None  # in cbind(successes, failures), whose successes are `left`
+    surface: bool = False  # whether it has surface(), which is not among the `products`
 
     @property
     def terms(self) -> tuple[str, ...]:
         """The labels of the right side's terms, without the intercept. Each parses again."""
         return tuple(map(term_label, self.products))
+
+    @property
+    def learned(self) -> tuple[str, ...]:
+        """The labels of the terms with s() or ridge()."""
+        return tuple(term_label(term) for term in self.products if _has(term, *LEARNED))
+
+    @property
+    def varies(self) -> bool:
+        return bool(self.products or self.surface)
 
     @property
     def factors(self) -> tuple[Factor, ...]:
@@ -180,16 +190,36 @@ def _parse(text: str, response: bool) -> Formula:
             "A term with a bar, such as (1 | station), belongs in the mean's formula."
         )
     terms, offsets = _without_offsets(_expand(right), right, response)
-    products = sorted(filter(None, terms), key=lambda t: (t[0].basis == "spatial", len(t)))
-    _check_terms(products)
+    _check_terms(terms := _with_lines(terms))
+    products = [term for term in terms if term and not _has(term, "surface")]
+    products.sort(key=lambda term: (_has(term, "spatial"), _has(term, *LEARNED), len(term)))
     around = left[0] if left[1:2] == ["("] and _end_of_factor(left, 0) == len(left) else None
     boxcox, failures = around == "boxcox", None
     if around == "cbind":
         left, failures = _successes_and_failures(left)
     factor = _left_side(_argument(left) if boxcox else left) if left else None
-    return Formula(
-        text, factor, () in terms, tuple(products), offsets, boxcox, _groups(bars), failures
-    )
+    rest = (offsets, boxcox, _groups(bars), failures, any(_has(t, "surface") for t in terms))
+    return Formula(text, factor, () in terms, tuple(products), *rest)
+
+
+def _has(term: Term, *bases: str) -> bool:
+    return any(factor.basis in bases for factor in term)
+
+
+def _with_lines(terms: list[Term]) -> list[Term]:
+    """s(x) is the line x and a penalised curve about it. A ridge may hold that line already."""
+    ridges = [term[0] for term in terms if len(term) == 1 and _has(term, "ridge")]
+    held = {frozenset([line]) for ridge in ridges for line in ridge.arguments}
+    found: dict[frozenset[Factor], Term] = {}
+    for term in terms:
+        if len(term) > limits.MAX_INTERACTION_ORDER:
+            raise CovregError(
+                f"An interaction is past the limit of {limits.MAX_INTERACTION_ORDER} factors."
+            )
+        for each in itertools.product(*([*f.arguments * (f.basis == "s"), f] for f in term)):
+            if each == term or frozenset(each) not in held:
+                found.setdefault(frozenset(each), tuple(dict.fromkeys(each)))
+    return list(found.values())
 
 
 def _groups(bars: list[Bar]) -> tuple[Group, ...]:
@@ -200,8 +230,10 @@ def _groups(bars: list[Bar]) -> tuple[Group, ...]:
         parts = [_parse(" ".join(bar.terms), False) for bar in own]
         terms = [["1"] * part.intercept + list(part.terms) for part in parts]
         labels = list(itertools.chain(*terms))
-        if not all(terms) or any(f.basis == "spatial" for part in parts for f in part.factors):
-            raise CovregError("Before a bar, write 1 or some terms, and not spatial().")
+        if not all(terms) or any(p.surface or _has(p.factors, "spatial", *LEARNED) for p in parts):
+            raise CovregError(
+                "Before a bar, write 1 or some terms, and not spatial(), surface(), s() or ridge()."
+            )
         correlated = any(b.correlated and len(t) > 1 for b, t in zip(own, terms, strict=True))
         if len(set(labels)) < len(labels) or (correlated and len(own) > 1):
             name = ":".join(columns)
@@ -294,12 +326,21 @@ def _replace_factors(tokens: list[str]) -> tuple[str, dict[str, Factor]]:
             end = _end_of_factor(tokens, start)
             part = tokens[start:end]
             factor = _offset(part) if part[:2] == ["offset", "("] else parse_factor(" ".join(part))
-            token = stand_ins.setdefault(factor, f"f{len(stand_ins)}")
+            names = [stand_ins.setdefault(f, f"f{len(stand_ins)}") for f in _margins(factor)]
+            token = names[0] if len(names) == 1 else f"({' * '.join(names)})"
         elif token not in _TERM_OPERATORS and not (token.isascii() and token.isdigit()):
             raise expressions.refuse(token)
         algebra.append(token)
         start = end
     return " ".join(algebra), {name: factor for factor, name in stand_ins.items()}
+
+
+def _margins(factor: Factor) -> list[Factor]:
+    """s(x, z) is s(x) * s(z). Any other factor is itself."""
+    if factor.basis != "s" or len(factor.inputs) == 1:
+        return [factor]
+    knots = f", k={factor.options['k']}" if "k=" in factor.label else ""
+    return [parse_factor(f"s({ast.unparse(node)}{knots})") for node in factor.inputs]
 
 
 def _end_of_factor(tokens: list[str], start: int) -> int:
@@ -355,17 +396,14 @@ def _check_length(text: str) -> None:
 
 
 def _check_terms(terms: list[Term]) -> None:
+    terms = list(filter(None, terms))
     if len(terms) > limits.MAX_TERMS:
         raise CovregError(
             f"It has {len(terms):,} terms, and the limit is {limits.MAX_TERMS}. Use fewer."
         )
     _check_length("~ " + " + ".join(map(term_label, terms)))
-    if any(len(term) > limits.MAX_INTERACTION_ORDER for term in terms):
-        raise CovregError(
-            f"An interaction is past the limit of {limits.MAX_INTERACTION_ORDER} factors."
-        )
-    spatial = [term for term in terms if any(factor.basis == "spatial" for factor in term)]
-    if sum(map(len, spatial)) > 1:
-        raise CovregError("spatial() may appear once, and not in an interaction. Add it with +.")
+    for name in ("spatial", "surface"):
+        if sum(len(term) for term in terms if _has(term, name)) > 1:
+            raise CovregError(f"{name}() may appear once, and not in an interaction. Add it with +.")
     if INTERCEPT in map(term_label, terms):
         raise CovregError(f"{INTERCEPT!r} names the constant, which is written 1. Rename it.")

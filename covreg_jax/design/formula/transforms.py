@@ -9,6 +9,7 @@ import pandas as pd
 
 from covreg_jax.design.formula import bases, expressions
 from covreg_jax.design.formula.factors import Factor, parse_factor
+from covreg_jax.design.formula.smooths import Ridge, Smooth
 from covreg_jax.design.formula.spatial_basis import Surfaces
 from covreg_jax.errors import CovregError
 from covreg_jax.io import coercion
@@ -63,7 +64,7 @@ def learn_transform(factor: Factor, rows: Rows, lonlat: bool) -> Transform:
 
     inputs = _evaluate(factor, rows, standardise)
     require_finite(factor, np.isfinite(inputs).all(axis=1), rows.frame)
-    return Transform(factor.label, _learn_basis(factor, inputs[:, 0]), tuple(learned))
+    return Transform(factor.label, _learn_basis(factor, inputs), tuple(learned))
 
 
 def require_finite(factor: Factor, is_finite: np.ndarray, frame: pd.DataFrame) -> None:
@@ -108,9 +109,17 @@ def _learn_categories(column: pd.Series) -> bases.Categories:
     return bases.Categories(levels)
 
 
-def _learn_basis(factor: Factor, x: np.ndarray) -> bases.Basis:
-    options = factor.options
+def _learn_basis(factor: Factor, inputs: np.ndarray) -> bases.Basis:
+    options, x = factor.options, inputs[:, 0]
     match factor.basis:
+        case "s":
+            _distinct(factor, x, 2)
+            return Smooth.learn(x, options["k"])
+        case "ridge":
+            names = [each.name for each in factor.arguments]
+            if constant := [n for n, each in zip(names, inputs.T, strict=True) if not np.ptp(each)]:
+                raise CovregError(f"In {factor.label}, {constant[0]} is constant. Remove it.")
+            return Ridge.learn(inputs, names)
         case "direction":
             return bases.Direction(bool(options["axial"]))
         case "wind":

@@ -233,6 +233,8 @@ class Gibbs(MCMC):
             Need.NORMAL: "cr.Gibbs is Sampler 4, whose steps draw β, the process and the variances "
             "from conditionals that only a normal response gives, with no censoring or boxcox(). "
             "Use cr.Adaptive, cr.NUTS or cr.MAP, or cr.Exact as a check.",
+            Need.NO_PENALTY: "cr.Gibbs is Sampler 4, which has no step for s(), ridge(), surface() "
+            "or a cr.Function. Leave the sampler out.",
             Need.DENSE: "cr.Gibbs draws the process at every site from its dense covariance, so it "
             "needs solver=cr.Dense(). With {solver} use cr.Adaptive, cr.NUTS or cr.MAP.",
         }

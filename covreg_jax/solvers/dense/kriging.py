@@ -18,6 +18,7 @@ from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.numerics.elementwise import materialise
+from covreg_jax.priors.joint import BetaPrior
 from covreg_jax.solvers.dense.loo import ExactLoo
 from covreg_jax.solvers.latent import dense
 from covreg_jax.solvers.latent.conditioning import BLOCK_LIMITS, LatentField, LatentLoo
@@ -25,7 +26,6 @@ from covreg_jax.solvers.latent.protocol import field_terms
 from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.solvers.linalg.padding import bucket, padded, padded_size, part_size, rows_by_group
 from covreg_jax.solvers.protocol import (
-    BetaPrior,
     BlockLimits,
     Conditioner,
     HeldOut,

@@ -12,9 +12,10 @@ from covreg_jax.covariances import matrices
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
+from covreg_jax.priors.joint import BetaPrior
 from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.solvers.linalg.padding import each, padded, padded_size, rows_by_group
-from covreg_jax.solvers.protocol import BetaPrior, LooPredictive
+from covreg_jax.solvers.protocol import LooPredictive
 
 _LOG_TWO_PI = np.log(2 * np.pi)
 
@@ -28,8 +29,7 @@ class ExactLoo:
     response: Any
     block: Any  # None if rows leave one at a time
     place: Any  # where each row lies in the flattened groups
-    beta_mean: Any
-    beta_sd: Any
+    prior: BetaPrior
     structure: CovarianceStructure = field(metadata={"static": True})
     blocks: int = field(metadata={"static": True})
 
@@ -47,7 +47,7 @@ class ExactLoo:
         rows = np.stack([padded(group, size) for group in groups])
         place = np.argsort(rows.ravel())[-len(response) :]
         labels, count = (None, 0) if block is None else (block[rows], int(block.max()) + 1)
-        return cls(sites.take(rows), response[rows], labels, place, *beta_prior, structure, count)
+        return cls(sites.take(rows), response[rows], labels, place, beta_prior, structure, count)
 
     @property
     def notes(self) -> list[str]:
@@ -70,7 +70,7 @@ class ExactLoo:
                 jax.ops.segment_sum(values, unit, self.blocks) for values in (lost, log_density)
             )
         # The rows that stay have the whole Gram matrix, less the share of those that leave.
-        size = len(self.beta_sd)
+        size = len(self.prior.mean)
         whole = grams.sum(axis=0) + jnp.eye(size + 1)
         chol, chols = cholesky.factor(whole), jax.vmap(cholesky.factor)(whole - lost)
         log_density += _log_marginal(chol) - _log_marginal(chols)
@@ -90,8 +90,8 @@ class ExactLoo:
         terms = matrices.site_terms_at(self.structure, params, sites)
         precision = cholesky.inverse(cholesky.factor(matrices.observed(self.structure, terms)))
         design = sites.designs["mean"]
-        residual = response - sites.offset - design @ self.beta_mean
-        columns = jnp.column_stack([design * self.beta_sd, residual])
+        residual = response - sites.offset - design @ self.prior.mean
+        columns = jnp.column_stack([design * self.prior.sds(params), residual])
         columns = jnp.where(sites.mask[:, None], columns, 0.0)
         solved = precision @ columns
         if block is None:

@@ -17,11 +17,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from covreg_jax.covariances.params import Params
+from covreg_jax.priors.joint import BetaPrior
 from covreg_jax.runtime.jobs import taken
 from covreg_jax.solvers.latent.dense import DenseLatent
 from covreg_jax.solvers.latent.propagation import Approximation, LatentModel, propagate
 from covreg_jax.solvers.latent.protocol import LatentSystem
-from covreg_jax.solvers.protocol import BetaPrior, BlockLimits, LooPredictive, State
+from covreg_jax.solvers.protocol import BlockLimits, LooPredictive, State
 
 if TYPE_CHECKING:
     from covreg_jax.families.family import Family

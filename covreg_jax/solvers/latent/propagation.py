@@ -17,11 +17,10 @@ from jaxtyping import Array, Bool, Float
 
 from covreg_jax.covariances import matrices
 from covreg_jax.covariances.params import Params
-from covreg_jax.priors.joint import Prior
+from covreg_jax.priors.joint import BetaPrior, Prior
 from covreg_jax.solvers.latent.protocol import LatentSystem, Solved
 from covreg_jax.solvers.latent.quadrature import Observations, Tilted, with_noise
 from covreg_jax.solvers.linalg import cholesky
-from covreg_jax.solvers.protocol import BetaPrior
 
 if TYPE_CHECKING:
     from covreg_jax.families.family import Family
@@ -87,16 +86,16 @@ class LatentModel(NamedTuple):
 
     @classmethod
     def of(
-        cls, system: LatentSystem, params: Params, prior: BetaPrior | Prior | None = None
+        cls, system: LatentSystem, params: Params, prior: BetaPrior | None = None
     ) -> "LatentModel":
         """With β integrated out under the `prior`, or with none as it is in `params`."""
         structure, sites = system.structure, system.sites
         design, family = sites.designs["mean"], structure.family
-        beta = params.beta if prior is None else prior.beta_mean
+        beta = params.beta if prior is None else prior.mean
         return cls(
             system.field(params),
             jnp.dot(design, beta) + sites.offset,
-            design[:, :0] if prior is None else design * prior.beta_sd,
+            design[:, :0] if prior is None else design * prior.sds(params),
             matrices.variance(structure, params, sites),
             family.noise(params, sites),
             Observations(system.response, sites.extras or {}, family.family_params(params)),
@@ -285,12 +284,17 @@ def _evidence_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         return jnp.where(model.used, tilted.log_total, 0.0).sum()
 
     of_field = system.gradient(model.field, precision, found.solved.work, found.mix)
+    residual, size = shift - precision * (found.marginal.mean - model.mean), len(found.shift)
+    root, b = found.mix[:size, :size], -found.mix[:size, size]
+    rest = model.design - found.solved.solution[:, :size]
     gradient = (
         jax.tree.map(lambda slope: -slope / 2, of_field),
-        shift - precision * (found.marginal.mean - model.mean),
+        residual,
+        residual[:, None] * b - precision[:, None] * rest @ (root @ root.T),
         jax.grad(of_rows, (0, 1))(model.noise, model.observations.family_params),
     )
-    steps = (tangent.field, tangent.mean, (tangent.noise, tangent.observations.family_params))
+    of_noise = (tangent.noise, tangent.observations.family_params)
+    steps = (tangent.field, tangent.mean, tangent.design, of_noise)
     total = sum(jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), gradient, steps)))
     return _results(found), (total, jnp.zeros_like(found.chol), jnp.zeros_like(found.shift))
 

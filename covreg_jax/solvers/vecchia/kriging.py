@@ -12,6 +12,7 @@ from scipy import sparse
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
+from covreg_jax.priors.joint import BetaPrior
 from covreg_jax.runtime.jobs import concatenated, taken
 from covreg_jax.solvers.latent.conditioning import BLOCK_LIMITS, LatentField, LatentLoo
 from covreg_jax.solvers.latent.protocol import JITTER
@@ -25,7 +26,6 @@ from covreg_jax.solvers.linalg.padding import (
     widened,
 )
 from covreg_jax.solvers.protocol import (
-    BetaPrior,
     BlockLimits,
     Conditioner,
     HeldOut,
