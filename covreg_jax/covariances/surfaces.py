@@ -2,8 +2,9 @@
 
     f(s) = Σ_l Σ_k c_lk Π_j max(1 − |2^l s_j − k_j|, 0),    for s in the unit cube
 
-A site touches 2^d nodes k of each level l, whatever the resolution. Each level has one more
-coefficient, for all nodes outside the cube. No fitted site touches it, so it keeps its prior.
+The grids are nested, so the sum is one such function on the finest, where a site touches 2^d nodes.
+Outside the cube it fades to Σ_l c_l, with one more coefficient of each level. No fitted site
+touches those, so they keep their prior.
 """
 
 from itertools import count, product
@@ -11,6 +12,8 @@ from itertools import count, product
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+_FADING = 0.25  # the distance from the cube at which nothing is left of what the data taught
 
 
 def level_sizes(levels: int, axes: int) -> np.ndarray:
@@ -24,16 +27,19 @@ def surface(
     """k surfaces at these points."""
     table, axes = jnp.asarray(coefficients).T, points.shape[-1]
     sizes = next(s for levels in count(1) if (s := level_sizes(levels, axes)).sum() >= len(table))
-    cells, outside = 2 ** np.arange(1, len(sizes) + 1), np.cumsum(sizes) - 1
-    scaled = [jnp.clip(points[..., j, None], -1.0, 2.0) * cells for j in range(axes)]
-    total = jnp.zeros(())
-    for corner in product((0, 1), repeat=axes):
-        place, weight, inside = 0, 1.0, True
-        for along, step in zip(scaled, corner, strict=True):
-            node = jnp.floor(along) + step
-            place = place * (cells + 1) + node.astype(int)  # type: ignore[assignment]
-            weight *= 1 - jnp.abs(along - node)  # type: ignore[assignment]
-            inside &= (node >= 0) & (node <= cells)
-        values = table[jnp.where(inside, outside + 1 - sizes + place, outside)]
-        total += (jnp.expand_dims(weight, -1) * values).sum(axis=-2)
-    return total
+    cells, ends, finest = 2 ** len(sizes), np.cumsum(sizes), jnp.zeros(())
+    for level, part in enumerate(jnp.split(table, ends[:-1]), 1):
+        grid = part[:-1].reshape(*[2**level + 1] * axes, -1)
+        nodes = np.linspace(0, 2**level, cells + 1)[:, None]
+        hats = (1 - np.abs(nodes - np.arange(2**level + 1))).clip(0)
+        for _ in range(axes * (2**level < cells)):  # each takes the last axis to the front
+            grid = jnp.tensordot(hats, grid, (1, axes - 1))
+        finest += grid
+    nearest = jnp.clip(points, 0.0, 1.0)
+    low = jnp.minimum(jnp.floor(nearest * cells), cells - 1)[..., None, :]
+    corners = low + np.array(list(product((0, 1), repeat=axes)))
+    weights = (1 - jnp.abs(nearest[..., None, :] * cells - corners)).prod(axis=-1)
+    places = (corners * (cells + 1) ** np.arange(axes)[::-1]).sum(axis=-1).astype(int)
+    inside = (weights[..., None] * finest.reshape(-1, table.shape[1])[places]).sum(axis=-2)
+    faded = jnp.minimum(jnp.abs(points - nearest).max(axis=-1, keepdims=True) / _FADING, 1.0)
+    return (1 - faded) * inside + faded * table[ends - 1].sum(axis=0)

@@ -7,12 +7,13 @@ few overall parameters are correlated in q, and the many coefficients are indepe
 """
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from covreg_jax.covariances.sites import Sites
@@ -21,10 +22,13 @@ from covreg_jax.inference.chains import key_from
 from covreg_jax.inference.problem import Posterior, Problem
 from covreg_jax.priors.blocks import LogNormalPsi, Positive, Weights
 from covreg_jax.priors.joint import Prior
+from covreg_jax.runtime.machine import cores, is_batched
+from covreg_jax.runtime.private_jax import core_mesh
 from covreg_jax.solvers.vecchia.minibatch import Minibatches
 
 _MOST_CORRELATED = 48
 _FIRST_SDS = (0.1, 0.4, 0.01)  # of overall parameters, of coefficients, and of a function's weights
+_MOST_CORES = 4  # each has a few blocks, and more would wait for each other
 _MEMORY = 50  # the steps over which the mean's Gram matrix is averaged
 
 
@@ -64,14 +68,16 @@ class Objective:
 
     @classmethod
     def of(cls, problem: Problem, optimizer: Any, batch: int | None) -> "Objective":
-        prior, system = problem.posterior.prior, problem.posterior.system
+        prior, system = problem.posterior.prior, cast(Any, problem.posterior.system)
         overall = np.flatnonzero(_first_sds(prior) == _FIRST_SDS[0])[-_MOST_CORRELATED:]
         ridge, variance, psi = np.eye(len(overall)), *map(prior.blocks.get, ("sigma2", "psi"))
         if isinstance(variance, Positive) and isinstance(psi, LogNormalPsi):
             rows, columns = (overall == prior.slices[name].start for name in ("sigma2", "psi"))
             smoothness = min(problem.structure.smoothness or 1.0, 2.5)
             ridge += np.outer(rows, columns) * smoothness * psi.level / variance.spread
-        system = Minibatches.of(system, batch) if batch else system  # type: ignore[arg-type]
+        if batch:  # a fit with `group_sizes` is one of many, which share the devices already
+            mesh = _all_devices() if problem.group_sizes is None else None
+            system = Minibatches.of(system, batch, mesh)
         return cls(prior, system, overall, ridge, optimizer)
 
     def start(self, theta: np.ndarray) -> State:
@@ -129,6 +135,12 @@ class Objective:
     def _root(self, q: Normal, xp: Any = jnp) -> Any:
         lower = xp.eye(len(q.lower)) + xp.tril(q.lower, -1)
         return self.ridge @ (xp.exp(q.log_sd[self.overall])[:, None] * lower)
+
+
+def _all_devices() -> Mesh | None:
+    if jax.device_count() > 1:
+        return Mesh(np.array(jax.devices()), ("shards",))
+    return None if is_batched() or cores() == 1 else core_mesh(min(cores(), _MOST_CORES))
 
 
 def _first_sds(prior: Prior) -> np.ndarray:

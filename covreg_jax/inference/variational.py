@@ -24,12 +24,12 @@ if TYPE_CHECKING:
 STAGE = "Learning"
 _STEPS = (100, 400)  # in a chunk: a pass over the rows, within these
 _MEASURING = 0.12  # steps, for each one of a chunk
-_GAIN = 1e-3  # in the ELBO by row, below which a chunk halves the rate
+_GAIN = 6e-3  # in the ELBO by row and unit of the rate, below which a chunk halves that rate
 _HALVINGS, _USUAL_CHUNKS = 4, 10
 _FAILING = 0.1  # the share of steps that may be skipped with no doubt
 _DRAWS, _MOST_NUMBERS = (100, 1000), 3_000_000
 _MANY_ROWS = 50_000  # from which a slower compilation pays
-_SECONDS_FOR_BETA = 2.0
+_SECONDS_FOR_BETA = 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,7 +132,7 @@ class Variational(Sampler):
             work = (fixed, int(_MEASURING * length), 0.0)
             elbo = (yield from _advanced(problem, objective, state._replace(q=q), work, done)).elbo
             if DEBUG: print(steps, halvings, round(float(elbo), 4), round(float(chunk.elbo), 4), failures, round(__import__("time").process_time(), 1), flush=True)
-            halvings, best = halvings + (not elbo > best + _GAIN), np.fmax(best, elbo)
+            halvings, best = halvings + (not elbo > best + _GAIN * 0.5**halvings), np.fmax(best, elbo)
         draws = yield from self._draws(problem, objective, q, random)
         how = f"minibatches of about {min(self.batch, plan.rows):,} rows" if batch else "all rows"
         note = (
@@ -169,11 +169,11 @@ class Variational(Sampler):
         thetas = objective.theta(q, normal[:, : prior.size], np)
         seconds = problem.structure.family.cost * problem.plan.solver.seconds(np.array([problem.plan.rows]))
         passes = int(np.clip(_SECONDS_FOR_BETA / seconds, 1, count + 1))
-        found = yield from evaluation.densities(problem, thetas[:passes], "Drawing")
-        if not len(defined := np.flatnonzero(np.isfinite(found.value))):
+        values, found = yield from calling(_density_call(problem, thetas[:passes]), "Drawing")
+        if not len(defined := np.flatnonzero(np.isfinite(values))):
             cause, remedy = problem.structure.family.failure
             raise CovregError(f"Where cr.Variational ended, {cause}. {remedy}")
-        conditional = taken(found.conditional, np.resize(defined, count + 1))
+        conditional = taken(found, np.resize(defined, count + 1))
         params = yield from evaluation.params_at(prior, thetas)
         params = params.replace(beta=evaluation.betas(prior, conditional, normal[:, prior.size :]))
         return Draws(params.select((None, slice(1, None))), {}, mode=params.select(0))
@@ -193,5 +193,11 @@ def _advanced(
 ) -> Job["Chunk"]:
     from covreg_jax.inference.elbo import run_chunk
 
-    call = Call(run_chunk, objective, stacked([(state, *work)]), problem.posterior.system.shards, problem.plan.rows > _MANY_ROWS)
-    return taken((yield from calling(call, STAGE, done, 1)), 0)
+    items, blank = stacked([(state, *work)]), np.zeros((1, objective.prior.size))
+    call = Call(run_chunk, objective, items, objective.system.shards, problem.plan.rows > _MANY_ROWS)
+    later = (evaluation.params_call(objective.prior, blank), _density_call(problem, blank))
+    return taken((yield from calling(call, STAGE, done, 1, precompile=later)), 0)
+
+
+def _density_call(problem: Problem, thetas: np.ndarray) -> Call:
+    return problem.call(evaluation.density, thetas)._replace(long=False)

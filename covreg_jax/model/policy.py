@@ -191,7 +191,9 @@ def _plan(
     checkable = not solver.exact and largest <= MAX_DENSE_ROWS and not _pads_wastefully(sizes)
 
     draws = 16 if rows < _HUGE else 4
-    if sampler.samples_field:  # so a draw has no variance of its own
+    if sampler.prepares:  # whose surfaces stay uncertain however many the rows
+        draws = 48 if rows <= 2000 and direct else 16 if rows < _HUGE else 8
+    elif sampler.samples_field:  # so a draw has no variance of its own
         draws = 1000
     elif direct and solver.exact:
         draws = _by_size(_EXACT_PREDICTION_DRAWS, largest)

@@ -1,5 +1,6 @@
 """Unbiased estimates of Vecchia's sums from a few random blocks, at a cost free of the rows."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,12 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float
 
 from covreg_jax.covariances.matrices import site_terms_at
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
+from covreg_jax.runtime.jobs import Shards
 from covreg_jax.runtime.machine import is_batched
 from covreg_jax.solvers.linalg.padding import gather
 from covreg_jax.solvers.vecchia.likelihood import Blocks, gram
@@ -27,16 +29,20 @@ class Minibatches:
     system: VecchiaSystem
     chances: Any  # of each block, on one visit
     count: int = field(metadata={"static": True})  # the blocks in a batch
+    mesh: Mesh | None = field(metadata={"static": True})  # whose devices share them
 
     @classmethod
-    def of(cls, system: VecchiaSystem, rows: int) -> "Minibatches":
-        """Of about so many rows. A block has about two thirds of the rows that it has room for."""
-        counts, layout = np.asarray(system.counts), system.layout
+    def of(cls, system: VecchiaSystem, rows: int, mesh: Mesh | None = None) -> "Minibatches":
+        """Of about so many rows."""
+        counts, layout, devices = np.asarray(system.counts), system.layout, mesh.size if mesh else 1
         early = counts / (layout.shape.targets + np.asarray(system.ranks))
         chances = (1 - _EARLY) * counts / counts.sum() + _EARLY * early / early.sum()
-        devices = layout.shards if layout.mesh else 1
-        each = -(-3 * min(rows, layout.rows) // (2 * layout.shape.targets * devices))
-        return cls(system, chances, each * devices)
+        each = math.ceil(min(rows, layout.rows) / (layout.shape.targets * devices))
+        return cls(system, chances, each * devices, mesh)
+
+    @property
+    def shards(self) -> Shards | None:
+        return self.mesh and Shards(self.mesh, np.ones(self.mesh.size, int), 0)
 
     def gram(
         self, params: Params, columns: Callable[[Sites, Any], jax.Array], key: jax.Array
@@ -64,11 +70,11 @@ class Minibatches:
 
         shared = jax.tree.map(jnp.asarray, (params, (system.sites, system.response)))
         arguments = (shared, *gather(blocks, chosen), weights)
-        if layout.mesh is None:
+        if self.mesh is None:
             return part(*arguments)
         return jax.shard_map(
             lambda *arguments: jax.lax.psum(part(*arguments), "shards"),
-            mesh=layout.mesh,
+            mesh=self.mesh,
             in_specs=(PartitionSpec(), *[PartitionSpec("shards")] * 3),
             out_specs=PartitionSpec(),
             check_vma=False,
