@@ -25,9 +25,11 @@ from covreg_jax.util.part_names import MAIN, SURFACE, inputs_of, suffix, surface
 
 LOG_VARIANCE_SD = 1.5
 _SMOOTHNESS_SD, _SMOOTHNESS_SLOPE_SD = 0.7, 0.25
-_PARAMETERS = ("sigma2", "psi", "alpha", "gamma", "delta", "time_range")
-_LEARNED = tuple(of(role) for of in (surface_of, weights_of) for role in ("variance", "kernel"))
+_LOGIT_SHARE_SD, _LOGIT_SHARE_SLOPE_SD = 4.0, 1.0  # a rough share of 0.1% still shows at close range
+_RANGE_RATIO, _LOG_RANGE_RATIO_SD = 0.2, 1.5
 _ROLES = ("variance", "kernel", "smoothness")
+_PARAMETERS = ("sigma2", "psi", "alpha", "gamma", "delta", "time_range", "range_ratio")
+_LEARNED = tuple(of(role) for of in (surface_of, weights_of) for role in _ROLES)
 _SHARED_AXES = ("axis", "other_axis")
 
 
@@ -242,6 +244,8 @@ def _parameters(structure: CovarianceStructure, labels: Labels) -> dict[str, Axe
         }
     if "smoothness" in columns:
         found["delta"] = {"smoothness_term": columns["smoothness"]}
+    if structure.correlation.mixture:
+        found["range_ratio"] = {}
     if labels.has_time:
         found["time_range"] = {}
     return found
@@ -253,11 +257,13 @@ def _prior_blocks(inputs: PriorInputs) -> dict[str, Block]:
     blocks: dict[str, Block] = {"sigma2": variance, **kernel_blocks(inputs)}
     if inputs.terms["variance"]:
         blocks["alpha"] = coefficient_prior(inputs, "variance", stated("alpha"), LOG_SLOPE_SD)
+    sds = (_SMOOTHNESS_SD, _SMOOTHNESS_SLOPE_SD)
+    if inputs.structure.correlation.mixture:
+        sds = (_LOGIT_SHARE_SD, _LOGIT_SHARE_SLOPE_SD)
+        blocks["range_ratio"] = Positive(np.float64(_RANGE_RATIO), _LOG_RANGE_RATIO_SD, None)
     if "smoothness" in sites.designs:
-        intercept = (np.float64(0), np.float64(_SMOOTHNESS_SD))
-        blocks["delta"] = coefficient_prior(
-            inputs, "smoothness", stated("delta"), _SMOOTHNESS_SLOPE_SD, intercept
-        )
+        intercept = (np.float64(0), np.float64(sds[0]))
+        blocks["delta"] = coefficient_prior(inputs, "smoothness", stated("delta"), sds[1], intercept)
     if sites.time is not None:
         typical, sd = scales.time_scale(sites.time)
         if inputs.version == 1:

@@ -25,6 +25,8 @@ class Correlation:
     bounds: tuple[float, float] = (0.0, math.inf)
     link: Callable[[jax.Array], jax.Array] = jnp.exp  # from delta'u to the smoothness
     varying: Callable[[jax.Array, jax.Array, jax.Array], jax.Array] | None = None
+    # Whether it is a rough and a smooth Matérn, and its smoothness the smooth one's share.
+    mixture: bool = False
 
 
 def _matern(r: jax.Array, nu: Any) -> jax.Array:
@@ -57,6 +59,7 @@ CORRELATIONS = Registry(
     "correlation",
     {
         "matern": Correlation(_matern, 0.5, SMOOTHNESS_RANGE, _within_range, matern_varying),
+        "matern_mixture": Correlation(_matern, 0.5, (0.0, 1.0), jax.nn.sigmoid, mixture=True),
         "gaussian": Correlation(lambda r, _: exp_neg(r * r)),
         "powered_exponential": Correlation(_powered_exponential, 1.0, (0.0, 2.0), _below_two),
         "rational_quadratic": Correlation(lambda r, power: (1 + r * r) ** -power, 1.0),

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from covreg_jax.covariances.matern import SMOOTHNESS_RANGE
-from covreg_jax.covariances.site_terms import FieldTerms
+from covreg_jax.covariances.site_terms import FieldTerms, Mixture
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.errors import CovregError
 from covreg_jax.numerics import small_matrices
@@ -77,7 +77,12 @@ def one_sided_change(
         ):
             by_entry = value * entry * inverse_det / 2 + by_square * solved[i] * solved[j]
             total -= (1 if i == j else 2) * by_entry * step
-    if (nu := left.smoothness) is not None:
+    if isinstance(nu := left.smoothness, Mixture):
+        for name, step in tangent.smoothness._asdict().items():  # type: ignore[union-attr]
+            moved = partial(lambda name, x: with_right(pair.r, nu._replace(**{name: x})), name)
+            here = getattr(nu, name)
+            total += weight * jax.jvp(moved, (here,), (jnp.ones_like(here),))[1] * step
+    elif nu is not None:
         by_nu = jax.jvp(lambda nu: with_right(pair.r, nu), (nu,), (jnp.ones_like(nu),))[1]
         share = 1.0 if nu.ndim else 0.5  # one smoothness belongs to both sides
         total += share * weight * by_nu * tangent.smoothness
@@ -86,6 +91,10 @@ def one_sided_change(
 
 def correlation(structure: CovarianceStructure, r: Pairs, left: Any, right: Any) -> Pairs:
     """M(r), for the two sites' smoothnesses: None if fixed, and scalars if they are one."""
+    if isinstance(left, Mixture):
+        matern, scaled = structure.correlation.function, r * (left.rate + right.rate) / 2
+        rough, smooth = left.rough * right.rough, left.smooth * right.smooth
+        return rough * matern(r, 0.5) + smooth * matern(scaled, 2.5)
     if left is None or left.ndim == 0:
         return structure.correlation.function(r, structure.smoothness if left is None else left)
     assert structure.correlation.varying is not None

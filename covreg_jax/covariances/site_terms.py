@@ -13,6 +13,16 @@ from covreg_jax.covariances.surfaces import surface
 from covreg_jax.numerics import small_matrices
 from covreg_jax.util.part_names import SURFACE, inputs_of, surface_of, weights_of
 
+_LEAST_SHARE = 1e-12  # whose root still has a derivative
+
+
+class Mixture(NamedTuple):
+    """M(r) = a a' M_½(r) + b b' M_5/2(r/ρ), where b² = 1 − a² is a site's smooth share."""
+
+    rough: Float[Array, "..."]  # a
+    smooth: Float[Array, "..."]  # b
+    rate: Float[Array, ""]  # 1/ρ
+
 
 class FieldTerms(NamedTuple):
     """The field at each site. Padding has no amplitude."""
@@ -20,7 +30,7 @@ class FieldTerms(NamedTuple):
     half: small_matrices.Entries  # Σ/2, or empty where one kernel has been absorbed into `scaled`
     scaled: tuple[Float[Array, " n"], ...]  # axes already divided by their range, such as time
     amplitude: Float[Array, " n"]  # σ · |Σ|^¼
-    smoothness: Float[Array, "..."] | None  # None if fixed, and a scalar if one is estimated
+    smoothness: Float[Array, "..."] | Mixture | None  # None if fixed, and a scalar if one is estimated
 
 
 def field_terms(structure: CovarianceStructure, params: Params, sites: Sites) -> FieldTerms:
@@ -39,7 +49,11 @@ def field_terms(structure: CovarianceStructure, params: Params, sites: Sites) ->
         amplitude *= jnp.sqrt(jnp.sqrt(small_matrices.determinant(kernels)))
     if sites.time is not None:
         scaled += (sites.time / params.time_range,)
-    nu = None if params.delta is None else smoothness(structure, params, sites)
+    nu: Any = None if params.delta is None else smoothness(structure, params, sites)
+    if structure.correlation.mixture:
+        share = smoothness(structure, params, sites).clip(_LEAST_SHARE, 1 - _LEAST_SHARE)
+        rate = 1 / jnp.asarray(params.as_dict()["range_ratio"])
+        nu = Mixture(jnp.sqrt(1 - share), jnp.sqrt(share), rate)
     return FieldTerms(half, scaled, jnp.where(sites.mask, amplitude, 0.0), nu)
 
 
@@ -62,9 +76,9 @@ def smoothness(structure: CovarianceStructure, params: Params, sites: Sites) -> 
     """ν(s) = exp(δ'u(s)) for the Matérn: their equation 4. A scalar, unless it has covariates."""
     if params.delta is None:
         return jnp.asarray(jnp.nan if structure.smoothness is None else structure.smoothness)
-    if len(params.delta) == 1:
-        return structure.correlation.link(params.delta[0])
-    return structure.correlation.link(_linear(sites.designs["smoothness"], params.delta))
+    change, delta = _learned("smoothness", params, sites), params.delta
+    eta = delta[0] if len(delta) == 1 else _linear(sites.designs["smoothness"], delta)
+    return structure.correlation.link(eta if change is None else eta + change[..., 0])
 
 
 def kernel(structure: CovarianceStructure, params: Params, sites: Sites) -> Float[Array, "n d d"]:

@@ -1,6 +1,6 @@
 """`surface()`: a sum of piecewise linear functions, on grids of 2, 4, 8, … cells a side.
 
-    f(s) = Σ_l Σ_k c_lk Π_j max(1 − |2^l s_j − k_j|, 0),    for s in the unit cube
+    f(s) = Σ_l Σ_k c_lk Π_j max(1 − |2^l s_j − k_j|, 0) − its mean over the finest nodes,    for s in the unit cube
 
 The grids are nested, so the sum is one such function on the finest, where a site touches 2^d nodes.
 Outside the cube it fades to Σ_l c_l, with one more coefficient of each level. No fitted site
@@ -40,6 +40,7 @@ def surface(
     corners = low + np.array(list(product((0, 1), repeat=axes)))
     weights = (1 - jnp.abs(nearest[..., None, :] * cells - corners)).prod(axis=-1)
     places = (corners * (cells + 1) ** np.arange(axes)[::-1]).sum(axis=-1).astype(int)
-    inside = (weights[..., None] * finest.reshape(-1, table.shape[1])[places]).sum(axis=-2)
+    finest = finest.reshape(-1, table.shape[1])
+    inside = (weights[..., None] * (finest - finest.mean(axis=0))[places]).sum(axis=-2)
     faded = jnp.minimum(jnp.abs(points - nearest).max(axis=-1, keepdims=True) / _FADING, 1.0)
     return (1 - faded) * inside + faded * table[ends - 1].sum(axis=0)

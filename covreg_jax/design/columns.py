@@ -14,6 +14,7 @@ from covreg_jax.errors import CovregError
 from covreg_jax.util.part_names import loading
 
 _REQUIRED_ROLES = ("mean", "variance", "kernel", "nugget")
+_COVARIANCE_ROLES = (*_REQUIRED_ROLES[1:], "smoothness")
 # A component of a sum adds "_" and its name.
 _ROLES = (*_REQUIRED_ROLES, "smoothness", "loading", "covariate", "inputs")
 
@@ -167,12 +168,12 @@ class Columns:
             )
         for role, text in self.formulas.items():
             kind = role.partition("_")[0]
-            if self.formula(role).surface and kind not in ("variance", "kernel", "nugget"):
+            if self.formula(role).surface and kind not in _COVARIANCE_ROLES:
                 raise CovregError(
-                    f"surface() is for the variance, the kernel and the nugget, not for {text!r}. "
+                    f"surface() is for the formulas of the covariance, not for {text!r}. "
                     "The field itself is the mean's surface, and spatial() serves in any formula."
                 )
-            if kind in (*_REQUIRED_ROLES[1:], "smoothness") and not self.formula(role).intercept:
+            if kind in _COVARIANCE_ROLES and not self.formula(role).intercept:
                 raise CovregError(
                     f"The {role} formula {text!r} must keep its intercept. Remove the -1 or 0."
                 )

@@ -22,6 +22,7 @@ from covreg_jax.inference.chains import key_from
 from covreg_jax.inference.problem import Posterior, Problem
 from covreg_jax.priors.blocks import LogNormalPsi, Positive, Weights
 from covreg_jax.priors.joint import Prior
+from covreg_jax.priors.penalties import smoothing
 from covreg_jax.runtime.machine import cores, is_batched
 from covreg_jax.runtime.private_jax import core_mesh
 from covreg_jax.solvers.vecchia.minibatch import Minibatches
@@ -29,6 +30,7 @@ from covreg_jax.solvers.vecchia.minibatch import Minibatches
 _MOST_CORRELATED = 48
 _FIRST_SDS = (0.1, 0.4, 0.01)  # of overall parameters, of coefficients, and of a function's weights
 _MOST_CORES = 4  # each has a few blocks, and more would wait for each other
+_PACE = 0.25  # of the steps in each λ, since the first level to grow would silence the others
 _MEMORY = 50  # the steps over which the mean's Gram matrix is averaged
 
 
@@ -73,7 +75,7 @@ class Objective:
         ridge, variance, psi = np.eye(len(overall)), *map(prior.blocks.get, ("sigma2", "psi"))
         if isinstance(variance, Positive) and isinstance(psi, LogNormalPsi):
             rows, columns = (overall == prior.slices[name].start for name in ("sigma2", "psi"))
-            smoothness = min(problem.structure.smoothness or 1.0, 2.5)
+            smoothness = min(problem.structure.smoothness or 0.5, 2.5)
             ridge += np.outer(rows, columns) * smoothness * psi.level / variance.spread
         if batch:  # a fit with `group_sizes` is one of many, which share the devices already
             mesh = _all_devices() if problem.group_sizes is None else None
@@ -160,6 +162,10 @@ def run_chunk(objective: Objective, item: tuple) -> Chunk:
     start, raw, count, rate = item
     optimizer = optax.with_extra_args_support(objective.optimizer)
 
+    pace = np.ones(objective.prior.size)
+    for name in objective.prior.penalties:
+        pace[objective.prior.slices[smoothing(name)]] = _PACE
+
     def step(number: jax.Array, chunk: Chunk) -> Chunk:
         state, key = chunk.state, jax.random.fold_in(key_from(raw), number)
 
@@ -170,6 +176,7 @@ def run_chunk(objective: Objective, item: tuple) -> Chunk:
         (value, gram), gradient = jax.value_and_grad(loss, has_aux=True)(state.q)
         extras = {"value": value, "grad": gradient, "value_fn": lambda q: loss(q)[0]}
         change, inner = optimizer.update(gradient, state.optimiser, state.q, **extras)
+        change = change._replace(mean=change.mean * pace)
         q = jax.tree.map(lambda x, dx: x + rate * dx, state.q, change)
         finite = jnp.isfinite(value + sum(x.sum() for x in (*gradient, *q)))
         new = State(q, inner, gram, state.seen + 1)

@@ -24,4 +24,4 @@ def auto(formula: str | Sequence[str], frame: Any, coords: Sequence[str], **opti
     numeric = [t[0] for t in f.products if len(t) == 1 and t[0].basis is None and not set(t[0].variables) & set(coords)]
     smooths = [f"s({x.label})" for x in numeric]
     cov = "~ " + " + ".join([*smooths, "surface()"])
-    return plain.replace(formula=" + ".join([formula, *smooths]), variance=cov, kernel=cov, nugget=cov, kernel_form="range")
+    return plain.replace(formula=" + ".join([formula, *smooths]), variance=cov, kernel=cov, nugget=cov, kernel_form="range", correlation="matern_mixture", smoothness="~ 1")

@@ -46,10 +46,10 @@ def _surfaces(data: Data) -> list[Learned]:
         sizes = level_sizes(box.levels, len(box.low))
         which = np.repeat(np.arange(box.levels), sizes)[None]
         labels = [f"{2 ** (level + 1)} cells" for level in range(box.levels)]
-        rows, scale = [f"log {role.partition('_')[0]}"], np.full(which.shape, _SURFACE_SD)
+        rows, scale = [role.partition("_")[0]], np.full(which.shape, _SURFACE_SD)
         if role.startswith("kernel"):
             shapes = _kernel_entries(data, role) - 1
-            rows = ["log range", *(f"anisotropy {k + 1}" for k in range(shapes))]
+            rows = ["range", *(f"anisotropy {k + 1}" for k in range(shapes))]
             which = np.vstack([which, *[which + box.levels] * shapes])
             scale = np.vstack([scale / 2, *[scale] * shapes])
             kinds = ("range", "anisotropy")[: 1 + bool(shapes)]
