@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from covreg_jax.components.custom import describe
+from covreg_jax.components.function import Function
 from covreg_jax.covariances.component import Component
 from covreg_jax.design.encoder import Encoder, LeftOut
 from covreg_jax.design.encoder_state import decode_state, encode_state
@@ -18,7 +19,8 @@ from covreg_jax.errors import CovregError
 from covreg_jax.model import methods, saving
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.model import Model
-from covreg_jax.model.saving import component_values, encoder_key
+from covreg_jax.model.saving import component_values, encoder_key, function_values
+from covreg_jax.model.terms import FUNCTION_ROLES
 from covreg_jax.model.training import Training
 from covreg_jax.priors.standardisation import Scaling, Standardiser
 from covreg_jax.selection.result import Selection
@@ -29,12 +31,12 @@ from covreg_jax.util.part_names import MAIN, loading
 _TOLERANCE = 1e-7  # of a component's covariances, between machines and versions of JAX
 
 
-def load(path: str | Path, *, components: Sequence[Component] = ()) -> Any:
+def load(path: str | Path, *, components: Sequence[Component | Function] = ()) -> Any:
     """Open what `save` wrote, with this release or an earlier one.
 
     Args:
         path: A NetCDF file.
-        components: The covariances of your own that its model had, since a file holds no code.
+        components: Each `cr.Component` and `cr.Function` of its model, since a file holds no code.
 
     Returns:
         A `Fit` or a `Selection`.
@@ -56,7 +58,7 @@ def load(path: str | Path, *, components: Sequence[Component] = ()) -> Any:
 
 
 def training_from(
-    tree: xr.DataTree, components: Sequence[Component]
+    tree: xr.DataTree, components: Sequence[Component | Function]
 ) -> tuple[Training, dict[str, Any]]:
     record = json.loads(tree.attrs["fit"])
     model = _model(record, components)
@@ -73,7 +75,7 @@ def training_from(
     return Training(model, encoders, frame, tuple(left_out), *choices), record
 
 
-def fit_from(tree: xr.DataTree, components: Sequence[Component]) -> Fit:
+def fit_from(tree: xr.DataTree, components: Sequence[Component | Function]) -> Fit:
     (training, record), arrays = training_from(tree, components), tree["scaling"].to_dataset()
     scaling = {
         role: Standardiser(arrays[f"{role}_centre"].values, arrays[f"{role}_matrix"].values)
@@ -98,17 +100,21 @@ def fit_from(tree: xr.DataTree, components: Sequence[Component]) -> Fit:
         tuple(record["doubts"]),
         None if record["room"] is None else np.array(record["room"]),
     )
-    if stored := record.get("component_values"):
-        for each, was, now in zip(fit.model.components, stored, component_values(fit), strict=True):
-            if not np.abs(now - was).max() <= _TOLERANCE * np.abs(was).max():
-                raise CovregError(
-                    f"{describe(each)} gives other covariances than the one that was fitted. "
-                    "Restore its code, or fit again."
-                )
+    own = [*map(describe, fit.model.components), *map(repr, fit.model.functions.values())]
+    stored = [*record.get("component_values", ()), *record.get("function_values", {}).values()]
+    found = [*component_values(fit), *function_values(fit).values()] if stored else []
+    for each, was, now in zip(own, stored, found, strict=bool(stored)):
+        if np.shape(now) != np.shape(was) or not (
+            np.abs(np.subtract(now, was)).max() <= _TOLERANCE * np.abs(was).max()
+        ):
+            raise CovregError(
+                f"{each} gives other covariances than the one that was fitted. Restore its code, "
+                "or fit again."
+            )
     return fit
 
 
-def selection_from(tree: xr.DataTree, components: Sequence[Component]) -> Selection:
+def selection_from(tree: xr.DataTree, components: Sequence[Component | Function]) -> Selection:
     training, record = training_from(branch := tree.children["selection"], components)
     others = [branch.children[f"component_{k}"] for k in range(1, len(record["weights"]))]
     fits = [fit_from(each, components) for each in (tree, *others)]
@@ -125,9 +131,15 @@ def selection_from(tree: xr.DataTree, components: Sequence[Component]) -> Select
     )
 
 
-def _model(record: dict[str, Any], components: Sequence[Component]) -> Model:
+def _model(record: dict[str, Any], components: Sequence[Component | Function]) -> Model:
     """With the components that were given, in the order in which they were fitted."""
-    options = record["model"]
+    functions = {repr(each): each for each in components if isinstance(each, Function)}
+    components = [each for each in components if not isinstance(each, Function)]
+
+    def restored(x: Any) -> Any:
+        return list(map(restored, x)) if isinstance(x, list) else functions.get(x, x)
+
+    options = record["model"] | {role: restored(record["model"][role]) for role in FUNCTION_ROLES}
     given = Model.from_dict(options | {"components": components, "main_field": True}).components
     if "components" not in options and "component_values" not in record:
         return Model.from_dict(options | {"components": given})  # earlier releases recorded none

@@ -172,6 +172,18 @@ def gibbs(sizes: Sizes, folder: Path) -> Answer:
     return _of_fit(model.fit(cases.shipped()[0].iloc[:: sizes.every], sampler=sampler))
 
 
+def learned(sizes: Sizes, folder: Path) -> Answer:
+    """The devices share each minibatch, and rounding grows a little with every step."""
+    frame, terms = _survey(sizes.large // 2), "~ s(a) + surface()"
+    model = _PLAIN.replace(formula="log(rain) ~ s(a)", variance=terms, kernel="~ surface()")
+    fitted = model.fit(frame, sampler=cr.Variational(max_steps=5 * sizes.draws))
+    table = fitted.predict(frame.iloc[::10].assign(x=lambda rows: rows["x"] + 0.1), draws=4)
+    return Answer(
+        table[["mean", "sd"]].to_numpy().ravel(),
+        _OPTIMISER_ERROR * table["sd"].repeat(2).to_numpy(),
+    )
+
+
 def widths(sizes: Sizes, folder: Path) -> Answer:
     """Batched factorisations are meant for small matrices. This shows whether large ones gain."""
     problem = Training.learn(_PLAIN, _survey(sizes.wide_rows)).problem("dense")
@@ -246,6 +258,7 @@ JOBS: dict[str, Callable[[Sizes, Path], Answer]] = {
         corrected,
         nuts,
         gibbs,
+        learned,
         widths,
         selection,
         simulation,

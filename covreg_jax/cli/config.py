@@ -16,6 +16,7 @@ from covreg_jax.util.config import check_keys, read_toml
 _OF_OBJECTS = ("components", "main_field")  # which only Python can give
 MODEL_KEYS = (
     *(key.name for key in dataclasses.fields(Model) if key.name not in _OF_OBJECTS),
+    "auto",
     "select",
 )
 Method = str | dict[str, Any] | None  # a name, or a table with the `name` and its options

@@ -79,6 +79,7 @@ class ModelFlags:
     response: Annotated[Text, _model("NAME", "Of several, the one that results are about.")] = None
     drop_incomplete: Annotated[Switch, _model(None, "Leave out rows that lack a value.")] = None
     missing_codes: Annotated[Texts, _model("N,N", "Numbers that mean missing: -9999.")] = None
+    auto: Annotated[Switch, _model(None, "Learn how the mean and the covariance vary.")] = None
     select: Annotated[Switch, _model(None, "Let the data choose among these terms.")] = None
     select_method: Annotated[Text, _model("NAME", "evidence (the default) or intervals.")] = None
     stationary_floor: Annotated[
@@ -92,7 +93,7 @@ class ModelFlags:
 @dataclass
 class MethodFlags:
     sampler: Annotated[
-        Text, _method("NAME", "adaptive, corrected, exact, gibbs, nuts or map; else by size.")
+        Text, _method("NAME", "adaptive, corrected, exact, gibbs, map, nuts or variational.")
     ] = None
     draws: Annotated[Count, _method("N", "Draws to keep, per chain.")] = None
     warmup: Annotated[Count, _method("N", "Steps of warm-up, per chain.")] = None

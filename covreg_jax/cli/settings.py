@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import covreg_jax as cr
 from covreg_jax.cli import terminal
@@ -12,6 +12,22 @@ from covreg_jax.design.splits import SPLITS
 from covreg_jax.errors import CovregError
 from covreg_jax.model import methods
 from covreg_jax.util.config import check_keys, from_keywords
+
+
+class Automatic(NamedTuple):
+    """The arguments of `cr.auto`, which waits for the table."""
+
+    model: Any  # as it is stated
+    options: dict[str, Any]
+
+
+def for_rows(model: Any, frame: Any) -> Any:
+    """The same model, or the one that `cr.auto` gives for this table."""
+    if not isinstance(model, Automatic):
+        return model
+    found = cr.auto(frame=frame, **model.options)
+    terminal.note(f"--auto chose {found!r}")
+    return found
 
 
 def model_options(config: Config, flags: ModelFlags) -> dict[str, dict[str, Any]]:
@@ -132,7 +148,7 @@ def _fields(earlier: Any, texts: list[str]) -> dict[str, Any]:
 
 def _build(options: dict[str, Any]) -> Any:
     options = dict(options)
-    select = options.pop("select", False)
+    select, auto = options.pop("select", False), options.pop("auto", False)
     if lacking := [key for key in ("formula", "coords") if key not in options]:
         raise CovregError(
             f"Give --{' and --'.join(lacking)}, as in --formula 'log(rain) ~ height' --coords x,y, "
@@ -145,8 +161,12 @@ def _build(options: dict[str, Any]) -> Any:
             each.strip() for each in re.findall(r"(?:`[^`]*`|[^;])+", formula)
         ] or formula
     model = cr.Model.from_dict(options)
+    if not isinstance(auto, bool):
+        raise CovregError(f"auto is true or false, not {auto!r}.")
+    if auto and select is not False:
+        raise CovregError("Give --auto or --select, not both: each chooses the model's terms.")
     if select is False:
-        return model
+        return Automatic(model, options) if auto else model
     if not (select is True or isinstance(select, dict)):
         raise CovregError(f"select is true, false or a table of options, not {select!r}.")
     return from_keywords(cr.Select, ({} if select is True else select) | {"model": model}, "select")

@@ -32,9 +32,12 @@ _NAMES = {
     r"cr\.NUTS\(target_acceptance=([\d.]+)\)": (
         r'sampler = { name = "nuts", target_acceptance = \1 } in the config'
     ),
+    r"Give cr\.Variational a larger max_steps": (
+        'Give sampler = { name = "variational", max_steps = N } in the config, with a larger N'
+    ),
     r"(?:solver=)?(?:cr\.)?Vecchia\(neighbors=(\d+)\)": r"--solver vecchia --neighbors \1",
     r"(?:solver=)?(?:cr\.(Vecchia|Dense)\b(?:\(\))?)": lambda name: f"--solver {name[1].lower()}",
-    r"cr\.(Adaptive|Corrected|NUTS|MAP|Gibbs)\b(?:\(\))?": lambda name: (
+    r"cr\.(Adaptive|Corrected|NUTS|MAP|Gibbs|Variational)\b(?:\(\))?": lambda name: (
         f"--sampler {name[1].lower()}"
     ),
     r"call cr\.register_\w+": "register it in a --plugin FILE.py",

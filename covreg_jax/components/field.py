@@ -25,7 +25,10 @@ from covreg_jax.util.part_names import MAIN, SURFACE, inputs_of, suffix, surface
 
 LOG_VARIANCE_SD = 1.5
 _SMOOTHNESS_SD, _SMOOTHNESS_SLOPE_SD = 0.7, 0.25
-_LOGIT_SHARE_SD, _LOGIT_SHARE_SLOPE_SD = 4.0, 1.0  # a rough share of 0.1% still shows at close range
+_LOGIT_SHARE_SD, _LOGIT_SHARE_SLOPE_SD = (
+    4.0,
+    1.0,
+)  # a rough share of 0.1% still shows at close range
 _RANGE_RATIO, _LOG_RANGE_RATIO_SD = 0.2, 1.5
 _ROLES = ("variance", "kernel", "smoothness")
 _PARAMETERS = ("sigma2", "psi", "alpha", "gamma", "delta", "time_range", "range_ratio")
@@ -179,10 +182,12 @@ class NonstationaryField(LowRank):
         return Ties((end,) if quadratic and not own.priors.stated("gamma") else (), ratios, orders)
 
     def kernel(self, structure: CovarianceStructure, params: Params, sites: Sites) -> jax.Array:
-        """Σ(s)."""
-        return site_terms.kernel(
-            self.choices or structure, self._own_params(params), self._own_sites(sites)
-        )
+        """Σ(s). A mixture's range is the geometric mean of its two, weighted by their shares."""
+        own = (self.choices or structure, self._own_params(params), self._own_sites(sites))
+        if not own[0].correlation.mixture:
+            return site_terms.kernel(*own)
+        factor = own[1].as_dict()["range_ratio"] ** site_terms.smoothness(*own)
+        return site_terms.kernel(*own) * factor[..., None, None] ** 2
 
     def _own_params(self, params: Params) -> Params:
         """Its parameters, under the names that a field alone gives them."""
@@ -263,7 +268,9 @@ def _prior_blocks(inputs: PriorInputs) -> dict[str, Block]:
         blocks["range_ratio"] = Positive(np.float64(_RANGE_RATIO), _LOG_RANGE_RATIO_SD, None)
     if "smoothness" in sites.designs:
         intercept = (np.float64(0), np.float64(sds[0]))
-        blocks["delta"] = coefficient_prior(inputs, "smoothness", stated("delta"), sds[1], intercept)
+        blocks["delta"] = coefficient_prior(
+            inputs, "smoothness", stated("delta"), sds[1], intercept
+        )
     if sites.time is not None:
         typical, sd = scales.time_scale(sites.time)
         if inputs.version == 1:

@@ -69,7 +69,7 @@ class Function:
         """The pytree of weights, from such a vector."""
         return self._packing.unpack(vector)
 
-    def __call__(self, vector: jax.Array, inputs: Float[Array, "*n p"]) -> Float[Array, "*n k"]:
+    def __call__(self, vector: jax.Array, inputs: Any) -> Float[Array, "*n k"]:
         weights, rows = self.unravel(jnp.asarray(vector)), inputs.reshape(-1, inputs.shape[-1])
         found = jax.vmap(lambda x: jnp.ravel(jnp.asarray(self.apply(weights, x), float)))(rows)
         return found.reshape(*inputs.shape[:-1], found.shape[-1])

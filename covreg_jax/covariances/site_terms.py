@@ -30,7 +30,9 @@ class FieldTerms(NamedTuple):
     half: small_matrices.Entries  # Σ/2, or empty where one kernel has been absorbed into `scaled`
     scaled: tuple[Float[Array, " n"], ...]  # axes already divided by their range, such as time
     amplitude: Float[Array, " n"]  # σ · |Σ|^¼
-    smoothness: Float[Array, "..."] | Mixture | None  # None if fixed, and a scalar if one is estimated
+    smoothness: (
+        Float[Array, "..."] | Mixture | None
+    )  # None if fixed, and a scalar if one is estimated
 
 
 def field_terms(structure: CovarianceStructure, params: Params, sites: Sites) -> FieldTerms:

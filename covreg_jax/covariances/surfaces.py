@@ -1,8 +1,9 @@
 """`surface()`: a sum of piecewise linear functions, on grids of 2, 4, 8, … cells a side.
 
-    f(s) = Σ_l Σ_k c_lk Π_j max(1 − |2^l s_j − k_j|, 0) − its mean over the finest nodes,    for s in the unit cube
+    f(s) = Σ_l Σ_k c_lk Π_j max(1 − |2^l s_j − k_j|, 0) − a constant,    for s in the unit cube
 
 The grids are nested, so the sum is one such function on the finest, where a site touches 2^d nodes.
+The constant makes its mean over those nodes 0, which leaves the overall level to the intercept.
 Outside the cube it fades to Σ_l c_l, with one more coefficient of each level. No fitted site
 touches those, so they keep their prior.
 """

@@ -91,7 +91,9 @@ def learn_states(
 
 def _check_rows(rows: pd.DataFrame, columns: Columns, estimable: bool) -> None:
     # The true widths are known only after learning, which itself needs rows and takes memory.
-    least = sum(f.intercept + len(f.terms) - len(f.learned) for f in map(columns.formula, columns.formulas))
+    least = sum(
+        f.intercept + len(f.terms) - len(f.learned) for f in map(columns.formula, columns.formulas)
+    )
     surfaces = sum(f.options["k"] - 1 for f in columns.factors if f.basis == "spatial")
     row_checks.check_row_count(rows, least if estimable else 0, columns)
     limits.check_cells(len(rows), least + surfaces)

@@ -43,9 +43,13 @@ def check_frame(frame: pd.DataFrame) -> None:
     limits.check_rows(len(frame))
 
 
-def learn_variables(responses: Sequence[Columns], frame: pd.DataFrame) -> dict[str, Variable]:
+def learn_variables(
+    responses: Sequence[Columns], frame: pd.DataFrame, names: Iterable[str] | None = None
+) -> dict[str, Variable]:
+    """By default for every column that training needs."""
     check_frame(frame)
-    positions, columns = _positions(frame, (n for c in responses for n in c.names)), responses[0]
+    positions = _positions(frame, names or (name for each in responses for name in each.names))
+    columns = responses[0]
     keys = [name_key(str(column)) for column in frame.columns]
     factors = [factor for each in responses for factor in each.factors]
     computed = [f for f in factors if not f.is_column and f.basis != "C"]

@@ -14,6 +14,7 @@ from covreg_jax.model.specification import Specification
 from covreg_jax.model.training import Training
 from covreg_jax.selection.result import Selection
 from covreg_jax.util.names import find_column
+from covreg_jax.util.part_names import inputs_of
 
 Fitted = Fit | Selection
 COVARIANCE_ROLES = ("variance", "kernel", "nugget", "smoothness")
@@ -46,8 +47,8 @@ def composition_of(fit: Fitted) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 def varies(model: Specification, role: str) -> bool:
     """Whether this part of the covariance differs between sites."""
-    has_terms = role in model.columns.formulas and bool(model.columns.formula(role).terms)
-    return has_terms or (role == "kernel" and model.period is not None)
+    has_terms = role in model.columns.formulas and model.columns.formula(role).varies
+    return has_terms or role in model.functions or (role == "kernel" and model.period is not None)
 
 
 def is_stationary(model: Specification) -> bool:
@@ -57,7 +58,7 @@ def is_stationary(model: Specification) -> bool:
 
 def covariates_of(model: Specification, roles: Iterable[str] = COVARIANCE_ROLES) -> list[str]:
     """The columns that these formulas read, in their order."""
-    columns = model.columns
+    columns, roles = model.columns, [each for role in roles for each in (role, inputs_of(role))]
     factors = [f for r in roles if r in columns.formulas for f in columns.formula(r).factors]
     return list(dict.fromkeys(name for factor in factors for name in factor.variables))
 

@@ -67,12 +67,14 @@ def effect_curves(fit: Fitted, *, relative: bool = True, level: float = 0.95) ->
     Args:
         fit: A `Fit`, or a `Selection` for its best candidate.
         relative: Give variances and ranges as multiples of those at the typical site. The data
-            often say much more about that ratio than about either level.
+            often say much more about that ratio than about either level. A mean is then a
+            difference.
         level: The probability between `lower` and `upper`.
 
     Returns:
         A row for each covariate, value and quantity. "direction" is the major axis's angle, in
-        degrees anticlockwise from the first coordinate.
+        degrees anticlockwise from the first coordinate. A covariate in the mean's `s()` or
+        `ridge()` also has "mean", without any offset.
 
     Example:
         >>> list(cr.effect_curves(fit))
@@ -81,9 +83,15 @@ def effect_curves(fit: Fitted, *, relative: bool = True, level: float = 0.95) ->
     check_level(level)
     best, rows = single(fit), []
     typical = typical_site(best)
-    for name in changing_columns(best):
+    for name in curved_columns(best):
         values = _spanning(best, name, typical[name])
         usual = np.flatnonzero(values == typical[name].iloc[0])
+        if name in _learned_in_mean(best):
+            sites = best.scaled_sites(_varied(typical, name, values))
+            means = best.thinned(min(_DRAWS, best.size)).beta @ sites.designs["mean"].T
+            means = np.where(sites.mask, means - relative * means[:, usual], np.nan)
+            found = _interval(means, level, False)
+            rows += [(name, v, "mean", *each) for v, each in zip(values, found.T, strict=True)]
         for quantity, draws in _draws(best, typical, name, values).items():
             base = draws[:, usual] if relative and has_units(quantity) else 1.0
             found = _interval(draws / base, level, quantity == "direction")
@@ -107,11 +115,25 @@ def changing_columns(fit: Fit) -> list[str]:
     return list(dict.fromkeys(filter(None, [*covariates_of(fit.model), fit.model.period])))
 
 
+def curved_columns(fit: Fit) -> list[str]:
+    """Those, and the covariates of the mean's learned terms."""
+    return list(dict.fromkeys([*_learned_in_mean(fit), *changing_columns(fit)]))
+
+
+def _learned_in_mean(fit: Fit) -> list[str]:
+    formula = fit.model.columns.formula("mean")
+    return [name for term in formula.learned for name in sorted(formula.term_variables[term])]
+
+
+def _varied(typical: pd.DataFrame, name: str, values: pd.Series) -> pd.DataFrame:
+    return typical.iloc[np.zeros(len(values), int)].assign(**{name: values.array})
+
+
 def typical_site(fit: Fit) -> pd.DataFrame:
     """One row: the most central site, with each number's median and each commonest category."""
     frame, position = fit.training.frame, fit.training.sites.position
     row = frame.iloc[[np.linalg.norm(position - position.mean(axis=0), axis=1).argmin()]].copy()
-    for name in changing_columns(fit):
+    for name in curved_columns(fit):
         column = frame[name]
         if is_category(fit.training, name):
             row[name] = column.mode().array[:1]
@@ -147,8 +169,7 @@ def _draws(
     fit: Fit, typical: pd.DataFrame, name: str, values: pd.Series, difference: bool = False
 ) -> dict[str, np.ndarray]:
     """By draw and value, those quantities that this column changes."""
-    rows = typical.iloc[np.zeros(len(values), int)].assign(**{name: values.array})
-    sites = fit.scaled_sites(rows)
+    sites = fit.scaled_sites(_varied(typical, name, values))
     params = fit.thinned(min(_DRAWS, fit.size))
     found = local_draws(fit.model.structure, params, sites)
     kernels = found.pop("kernel")

@@ -8,6 +8,7 @@ import pandas as pd
 
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.inference.modes import MAP
+from covreg_jax.inference.variational import Variational
 from covreg_jax.model import saving
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.fitting import FitOptions, fitting
@@ -24,6 +25,8 @@ def check_neighbors(
     progress: Progress | None = None,
 ) -> pd.DataFrame:
     """Fit again by MAP with each number of `neighbors`, and compare with the largest.
+
+    A covariance with learned terms is fitted by `cr.Variational`, whose noise adds to the shifts.
 
     Args:
         fit: A fit of one model.
@@ -49,7 +52,7 @@ def check_neighbors(
     shifts = ((modes - modes.iloc[-1]).abs() / fits[-1].summary()["sd"]).fillna(0.0)
     table = pd.DataFrame(
         {
-            "log_posterior": [each.statistics["log_posterior"] for each in fits],
+            "log_posterior": [each.statistics.get("log_posterior", np.nan) for each in fits],
             "shift": shifts.max(axis=1),
             "parameter": shifts.idxmax(axis=1).where(shifts.max(axis=1) > 0, ""),
         }
@@ -75,11 +78,11 @@ def _solvers(fit: Fit, neighbors: Iterable[int] | None) -> list[Vecchia]:
 
 
 def _refitted(fit: Fit, solver: Vecchia, progress: Progress | None) -> Fit:
-    if fit.solver == solver and fit.mode is not None:
+    learned = fit.model.learned_roles - {"mean"}
+    if fit.solver == solver and "log_posterior" in fit.statistics:
         return fit
-    again = run(
-        fitting(fit.training, FitOptions(seed=fit.seed, sampler=MAP(), solver=solver)), progress
-    )
+    options = FitOptions(seed=fit.seed, sampler=Variational() if learned else MAP(), solver=solver)
+    again = run(fitting(fit.training, options), progress)
     for doubt in again.doubts:
         warn(f"With {solver.neighbors} neighbours: {doubt}")
     return again
@@ -88,4 +91,5 @@ def _refitted(fit: Fit, solver: Vecchia, progress: Progress | None) -> Fit:
 def _mode(fit: Fit) -> dict[str, float]:
     assert fit.mode is not None
     dataset = saving.as_dataset(fit.training, fit.mode.select((None, None)))
-    return {name: float(values[0, 0]) for name, values in saving.scalars(dataset)}
+    listed = saving.scalars(saving.listed(fit.training, dataset))
+    return {name: float(values[0, 0]) for name, values in listed}

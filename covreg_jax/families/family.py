@@ -226,7 +226,9 @@ class Family(Part):
         """log p(z | params), with Y integrated out, for the kind of system that it needs."""
         raise NotImplementedError
 
-    def log_marginal(self, system: Any, params: Params, prior: BetaPrior) -> tuple[Array, Conditional]:
+    def log_marginal(
+        self, system: Any, params: Params, prior: BetaPrior
+    ) -> tuple[Array, Conditional]:
         """The same with β integrated out too, and β's conditional distribution."""
         raise NotImplementedError
 

@@ -54,11 +54,11 @@ class Gaussian(Family):
     ) -> tuple[Float[Array, " p+1"], Conditional, Float[Array, "p p"]]:
         """`log_marginal` of p + 1 close `params`, and the information in their differences."""
         coefficients = jnp.append((prior.mean - beta) / prior.sd, 1.0)
-        *each, information = system.information(
+        log_dets, grams, information = system.information(
             params, mean_columns(system.sites, system.response, prior), coefficients
         )
         factors = jax.vmap(prior.factors)(params)
-        values, conditional = jax.vmap(partial(integrated, system))(*each, factors)
+        values, conditional = jax.vmap(partial(integrated, system))(log_dets, grams, factors)
         if factors is not None:  # log λ has the information 2 (I − A⁻¹)², squared elementwise
             root = cholesky.whiten(conditional.chol[0], jnp.diag(1 / factors[0]))
             changes, known = jnp.log(factors[1:] / factors[0]), jnp.eye(len(root)) - root.T @ root
@@ -78,7 +78,9 @@ class Gaussian(Family):
         return {"pit": moments._replace(means=-moments.means).above(-values)}
 
 
-def mean_columns(sites: Sites, response: Any, prior: BetaPrior, xp: Any = jnp) -> Float[Array, "n k+1"]:
+def mean_columns(
+    sites: Sites, response: Any, prior: BetaPrior, xp: Any = jnp
+) -> Float[Array, "n k+1"]:
     """U and r."""
     design = sites.designs["mean"]
     residual = response - sites.offset - design @ prior.mean

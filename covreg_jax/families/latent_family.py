@@ -60,7 +60,9 @@ class LatentFamily(Family):
     ) -> tuple[jax.Array, Conditional]:
         value, found = self._evidence(system, LatentModel.of(system, params, prior))
         factors = prior.factors(params)
-        return value, found if factors is None else found._replace(chol=found.chol / factors[:, None])
+        return value, found if factors is None else found._replace(
+            chol=found.chol / factors[:, None]
+        )
 
     def response_quantiles(
         self, moments: Moments, probabilities: np.ndarray, of_eta: np.ndarray

@@ -93,7 +93,7 @@ class Objective:
         gram = np.zeros((len(self.prior.beta_sd) + 1,) * 2)
         return State(q, jax.device_get(self.optimizer.init(q)), gram, np.zeros(()))
 
-    def theta(self, q: Normal, normal: Float[Array, "*draws p"], xp: Any = jnp) -> Any:
+    def theta(self, q: Normal, normal: Float[Array | np.ndarray, "*draws p"], xp: Any = jnp) -> Any:
         """From standard normals, in JAX or in NumPy."""
         plain = q.mean + xp.exp(q.log_sd) * normal
         moved = self.ridge @ q.mean[self.overall] + normal[..., self.overall] @ self._root(q, xp).T

@@ -78,7 +78,9 @@ class Plan:
     most_starts: int  # where there may be several
     most_modes: int  # that are refined and kept
     surrogate: "Plan | None"  # of a quicker likelihood, for modes and for `cr.Corrected`'s points
-    minibatch_solver: Solver | None  # whose blocks `cr.Variational` takes, if it takes no full passes
+    minibatch_solver: (
+        Solver | None
+    )  # whose blocks `cr.Variational` takes, if it takes no full passes
     scoring: bool  # whether the optimiser uses Fisher scoring
     pilot_rows: int | None  # among which modes are sought, if not all
     information_rows: int | None  # that give Fisher's information, if not all

@@ -19,15 +19,16 @@ from covreg_jax.runtime.machine import float64
 from covreg_jax.util.counts import check_counts
 
 if TYPE_CHECKING:
-    from covreg_jax.inference.elbo import Chunk, Normal, Objective, State
+    from covreg_jax.inference.elbo import Chunk, Normal, Objective
 
 STAGE = "Learning"
 _STEPS = (100, 400)  # in a chunk: a pass over the rows, within these
 _MEASURING = 0.12  # steps, for each one of a chunk
 _GAIN = 6e-3  # in the ELBO by row and unit of the rate, below which a chunk halves that rate
 _HALVINGS, _USUAL_CHUNKS = 4, 10
+_CHUNKS_FOR_METRIC = 2  # after which the neighbours may be chosen again, by the fitted kernel
 _FAILING = 0.1  # the share of steps that may be skipped with no doubt
-_DRAWS, _MOST_NUMBERS = (100, 1000), 3_000_000
+_DRAWS, _MOST_NUMBERS = (100, 1000), 1_500_000
 _MANY_ROWS = 50_000  # from which a slower compilation pays
 _SECONDS_FOR_BETA = 0.3
 
@@ -45,7 +46,8 @@ class Variational(Sampler):
             the bound stops rising, and the fit ends after four halvings.
         learning_rate: Of that default.
         batch: About so many rows are in each step.
-        max_steps: Where a fit that has not settled stops. Its checkpoint can go on to more.
+        max_steps: A fit that has not settled stops with the chunk that reaches so many. Its
+            checkpoint can go on to more.
         draws: From the approximation. By default 1,000, or down to 100 for very many parameters.
 
     Example:
@@ -55,7 +57,7 @@ class Variational(Sampler):
 
     optimizer: Any = None
     learning_rate: float = 0.05
-    batch: int = 512
+    batch: int = 384
     max_steps: int = 20_000
     draws: int | None = None
 
@@ -67,8 +69,12 @@ class Variational(Sampler):
         if not is_positive(self.learning_rate):
             raise CovregError(f"learning_rate must be positive, not {self.learning_rate!r}.")
         given = self.optimizer
-        if not (isinstance(given, str | None) or all(hasattr(given, n) for n in ("init", "update"))):
-            raise CovregError(f"optimizer is one of Optax's, as in optax.adam(0.03), not {given!r}.")
+        if not (
+            isinstance(given, str | None) or all(hasattr(given, n) for n in ("init", "update"))
+        ):
+            raise CovregError(
+                f"optimizer is one of Optax's, as in optax.adam(0.03), not {given!r}."
+            )
 
     def described(self) -> "Variational":
         """An optimiser is code, so it is known by its steps on a small problem."""
@@ -76,11 +82,15 @@ class Variational(Sampler):
             return self
         import optax
 
-        optimizer, point = optax.with_extra_args_support(self.optimizer), np.array([1.0, -20.0])
+        optimizer = optax.with_extra_args_support(self.optimizer)
         with float64():
-            state = optimizer.init(point := jax.numpy.asarray(point))
+            state = optimizer.init(point := jax.numpy.array([1.0, -20.0]))
             for _ in range(3):
-                extras = {"value": point @ point / 2, "grad": point, "value_fn": lambda x: x @ x / 2}
+                extras = {
+                    "value": point @ point / 2,
+                    "grad": point,
+                    "value_fn": lambda x: x @ x / 2,
+                }
                 change, state = optimizer.update(point, state, point, **extras)
                 point = point + change
         digest = hashlib.sha256(np.asarray(point, np.float32).tobytes()).hexdigest()
@@ -93,63 +103,65 @@ class Variational(Sampler):
         return {STAGE: 2 * GRADIENT_COST * steps * each}
 
     def sample(self, problem: Problem, random: np.random.Generator) -> Job[Draws]:
-        from covreg_jax.inference.elbo import Objective  # Optax is slow to import
-
         if isinstance(self.optimizer, str):
             raise CovregError(
                 f"The optimizer {self.optimizer!r} is text, which does not hold its code. Give one "
                 "of Optax's in Python, or set learning_rate."
             )
-        plan, optimizer = problem.plan, self.optimizer or _adam(float(self.learning_rate))
-        solver, batch = plan.minibatch_solver or plan.solver, plan.minibatch_solver and self.batch
-        geometry: Any = solver.geometry(problem.sites)
-        problem = prepare_system(replace(problem, plan=replace(plan, solver=solver)), geometry)
-        objective = Objective.of(problem, optimizer, batch)
+        plan = replace(problem.plan, solver=problem.plan.minibatch_solver or problem.plan.solver)
+        geometry: Any = plan.solver.geometry(problem.sites)
+        problem, objective = self._prepared(replace(problem, plan=plan), geometry)
         state = objective.start(starting_point(problem, random, 0))
         length, fixed = self._chunk_steps(plan), raw_key(random)
-        steps, halvings, failures, best, chunks = 0, 0, 0, -np.inf, 0
+        steps, halvings, skipped, best = 0, 0, 0, -np.inf
         while halvings < _HALVINGS and steps < self.max_steps:
-            done, count = (halvings + 1 - 0.8**chunks) / (_HALVINGS + 1), min(length, self.max_steps - steps)
-            work = (raw_key(random), count, 0.5**halvings)
-            chunk = yield from _advanced(problem, objective, state, work, done)
-            if chunk.failures == count:
+            rate = 0.5**halvings
+            done = (halvings + 1 - 0.8 ** (steps / length)) / (_HALVINGS + 1)
+            chunk = yield from _advanced(
+                problem, objective, (state, raw_key(random), length, rate), done
+            )
+            if chunk.failures == length:
                 raise CovregError(
-                    f"No step of cr.Variational had a finite gradient, after {steps:,} that did. "
-                    "Lower the learning rate, and check that any function, correlation or kernel "
-                    "form of your own is finite and positive definite."
+                    f"cr.Variational found no finite gradient, after {steps:,} steps. Lower the "
+                    "learning rate, and check that any function, correlation or kernel form of "
+                    "your own is finite and positive definite."
                 )
-            state, q = chunk.state, chunk.average
-            steps, failures, chunks = steps + count, failures + int(chunk.failures), chunks + 1
-            if geometry and chunks in (1, 2):  # whose neighbours were chosen before any fit
-                theta = objective.theta(q, np.zeros(len(q.mean)), np)
+            state, steps, skipped = chunk.state, steps + length, skipped + int(chunk.failures)
+            if geometry and steps <= _CHUNKS_FOR_METRIC * length:
+                theta = objective.theta(chunk.average, np.zeros(objective.prior.size), np)
                 params = yield from evaluation.params_at(objective.prior, theta)
-                found = geometry.refitted(problem.structure, params, problem.sites, last=False)[0]
-                if found.metric.distortion(geometry.metric) > 1.5:
-                    geometry, best = replace(found, kernel_axes=None), -np.inf
-                    problem = prepare_system(problem, geometry)
-                    objective = Objective.of(problem, optimizer, batch)
-            # The same minibatches and normals every time, so that little noise is in the gain.
-            work = (fixed, int(_MEASURING * length), 0.0)
-            elbo = (yield from _advanced(problem, objective, state._replace(q=q), work, done)).elbo
-            if DEBUG: print(steps, halvings, round(float(elbo), 4), round(float(chunk.elbo), 4), failures, round(__import__("time").process_time(), 1), flush=True)
-            halvings, best = halvings + (not elbo > best + _GAIN * 0.5**halvings), np.fmax(best, elbo)
-        draws = yield from self._draws(problem, objective, q, random)
-        how = f"minibatches of about {min(self.batch, plan.rows):,} rows" if batch else "all rows"
-        note = (
-            f"The draws are from a normal approximation, after {steps:,} steps on {how}. Its "
-            "intervals for the covariance's parameters tend to be too narrow."
-        )
-        doubts = [
-            f"The fit had not settled after {steps:,} steps. Give cr.Variational a larger "
-            "max_steps, with which any checkpoint goes on from here, or another learning rate."
-        ] * (halvings < _HALVINGS) + [
-            f"{failures:,} of {steps:,} steps had no finite gradient and were skipped, so the fit "
-            "may be poor. Lower the learning rate, or fit fewer terms."
-        ] * (failures > _FAILING * steps)
+                if found := geometry.with_metric(problem.structure, params, problem.sites):
+                    geometry, best = found, -np.inf
+                    problem, objective = self._prepared(problem, geometry)
+            # The same minibatches and normals every time, so that the gain has little noise.
+            measuring = (state._replace(q=chunk.average), fixed, int(_MEASURING * length), 0.0)
+            elbo = (yield from _advanced(problem, objective, measuring, done)).elbo
+            halvings, best = halvings + (not elbo > best + _GAIN * rate), np.fmax(best, elbo)
+        draws = yield from self._draws(problem, objective, chunk.average, random)
+        bound = float(chunk.elbo) * len(problem.response)
         return draws._replace(
-            statistics={"steps": steps, "skipped_steps": failures, "elbo": float(chunk.elbo) * plan.rows},
-            notes=(*(geometry.notes if geometry else ()), note),
-            doubts=tuple(doubts),
+            statistics={"steps": steps, "skipped_steps": skipped, "elbo": bound},
+            notes=(*(geometry.notes if geometry else ()), self._note(plan, steps)),
+            doubts=_doubts(steps, skipped, settled=halvings == _HALVINGS),
+        )
+
+    def _prepared(self, problem: Problem, geometry: Any) -> tuple[Problem, "Objective"]:
+        from covreg_jax.inference.elbo import Objective  # Optax is slow to import
+
+        problem = prepare_system(problem, geometry)
+        batch = self.batch if problem.plan.minibatch_solver else None
+        optimizer = self.optimizer or _adam(float(self.learning_rate))
+        return problem, Objective.of(problem, optimizer, batch)
+
+    def _note(self, plan: Plan, steps: int) -> str:
+        rows = (
+            f"minibatches of about {min(self.batch, plan.rows):,}"
+            if plan.minibatch_solver
+            else "all"
+        )
+        return (
+            f"The draws are from a normal approximation, after {steps:,} steps on {rows} rows. Its "
+            "intervals for the covariance's parameters tend to be too narrow."
         )
 
     def _chunk_steps(self, plan: Plan) -> int:
@@ -167,9 +179,13 @@ class Variational(Sampler):
         normal = np.stack([half, -half], axis=1).reshape(-1, half.shape[1])[:count]
         normal = np.vstack([np.zeros_like(normal[0]), normal])
         thetas = objective.theta(q, normal[:, : prior.size], np)
-        seconds = problem.structure.family.cost * problem.plan.solver.seconds(np.array([problem.plan.rows]))
+        seconds = problem.structure.family.cost * problem.plan.solver.seconds(
+            np.array([problem.plan.rows])
+        )
         passes = int(np.clip(_SECONDS_FOR_BETA / seconds, 1, count + 1))
-        values, found = yield from calling(_density_call(problem, thetas[:passes]), "Drawing")
+        values, found = yield from calling(
+            _density_call(problem, thetas[:passes]), "Drawing", recorded=False
+        )
         if not len(defined := np.flatnonzero(np.isfinite(values))):
             cause, remedy = problem.structure.family.failure
             raise CovregError(f"Where cr.Variational ended, {cause}. {remedy}")
@@ -178,7 +194,6 @@ class Variational(Sampler):
         params = params.replace(beta=evaluation.betas(prior, conditional, normal[:, prior.size :]))
         return Draws(params.select((None, slice(1, None))), {}, mode=params.select(0))
 
-DEBUG = False
 
 @functools.cache
 def _adam(rate: float) -> Any:
@@ -188,13 +203,25 @@ def _adam(rate: float) -> Any:
     return optax.chain(optax.clip_by_global_norm(5.0), optax.adam(rate, b2=0.99))
 
 
-def _advanced(
-    problem: Problem, objective: "Objective", state: "State", work: tuple, done: float
-) -> Job["Chunk"]:
+def _doubts(steps: int, skipped: int, *, settled: bool) -> tuple[str, ...]:
+    unsettled = (
+        f"The fit had not settled after {steps:,} steps. Give cr.Variational a larger max_steps, "
+        "with which any checkpoint goes on from here, or another learning rate."
+    )
+    failing = (
+        f"{skipped:,} of {steps:,} steps had no finite gradient and were skipped, so the fit may "
+        "be poor. Lower the learning rate, or fit fewer terms."
+    )
+    return (unsettled,) * (not settled) + (failing,) * (skipped > _FAILING * steps)
+
+
+def _advanced(problem: Problem, objective: "Objective", item: tuple, done: float) -> Job["Chunk"]:
     from covreg_jax.inference.elbo import run_chunk
 
-    items, blank = stacked([(state, *work)]), np.zeros((1, objective.prior.size))
-    call = Call(run_chunk, objective, items, objective.system.shards, problem.plan.rows > _MANY_ROWS)
+    items, blank = stacked([item]), np.zeros((1, objective.prior.size))
+    call = Call(
+        run_chunk, objective, items, objective.system.shards, problem.plan.rows > _MANY_ROWS
+    )
     later = (evaluation.params_call(objective.prior, blank), _density_call(problem, blank))
     return taken((yield from calling(call, STAGE, done, 1, precompile=later)), 0)
 

@@ -4,24 +4,140 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from covreg_jax.design.formula.factors import Factor
-from covreg_jax.design.formula.parser import parse_formula
+from covreg_jax.design import extract
+from covreg_jax.design.formula.factors import LEARNED, Factor
+from covreg_jax.design.formula.parser import parse_formula, summands
+from covreg_jax.errors import collected_warnings
 from covreg_jax.io.read import as_frame
 from covreg_jax.model.model import Model
+from covreg_jax.model.terms import Field
+from covreg_jax.solvers.vecchia.solver import Vecchia
+from covreg_jax.util.config import from_keywords
 
-_ROWS_PER_SMOOTH, _MOST_SMOOTHS = 100, 8
 _FEWEST_VALUES = 10  # of a covariate that gets a smooth
-_FEWEST_IN_RIDGE, _ROWS_PER_LINE = 6, 50
-_FEWEST_ROWS, _FEWEST_SITES = 500, 30  # for a covariance that varies
-_MOST_IN_COVARIANCE = 3  # smooths; more covariates are a ridge there
+_FEWEST_ROWS, _ROWS_PER_SMOOTH, _MOST_SMOOTHS = 100, 50, 12  # in the mean
+_FEWEST_IN_RIDGE = 6
+_ROWS_TO_VARY, _SITES_FOR_SURFACES, _SITES_FOR_TWO_FIELDS = 500, 30, 40_000
+_MOST_IN_COVARIANCE = 3  # smooths; more covariates are one ridge there
+_ROWS_PER_LEVEL, _MOST_LEVELS = 200, 8  # of a category in the variance and the nugget
 
 
 def auto(formula: str | Sequence[str], frame: Any, coords: Sequence[str], **options: Any) -> Model:
-    plain = Model(formula, coords, **options)
-    frame = as_frame(frame, plain.coords)
-    f = parse_formula(formula, response=True)
-    numeric = [t[0] for t in f.products if len(t) == 1 and t[0].basis is None and not set(t[0].variables) & set(coords)]
-    smooths = [f"s({x.label})" for x in numeric]
-    cov = "~ " + " + ".join([*smooths, "surface()"])
-    return plain.replace(formula=" + ".join([formula, *smooths]), variance=cov, kernel=cov, nugget=cov, kernel_form="range", correlation="matern_mixture", smoothness="~ 1")
+    """A model that learns how the mean and the covariance vary. docs/learned.md has its rules.
+
+    It reads the table's size, sites and covariates, and never the response's values, so the model
+    is safe in cross-validation.
+
+    Args:
+        formula: The response and the covariates, as for `cr.Model`.
+        frame: A table like the one to be fitted.
+        coords: One to three columns.
+        **options: Any other of `cr.Model`. What is stated is kept.
+
+    Returns:
+        An ordinary `Model`, with its formulas spelled out.
+
+    Example:
+        >>> table = pd.DataFrame(np.random.default_rng(0).random((600, 3)), columns=["x", "y", "w"])
+        >>> found = cr.auto("z ~ w", table, ["x", "y"])
+        >>> found.formula, found.variance
+        ('z ~ s(w)', '~ s(w) + surface()')
+    """
+    plain = from_keywords(Model, {"formula": formula, "coords": coords} | options, "a model")
+    table = _predictors(plain, frame)
+    formulas = [_with_smooths(each, plain, table) for each in plain.formulas]
+    found = _covariance(plain, table, {name for name, x in options.items() if x is not None})
+    return plain.replace(formula=formulas, **found)
+
+
+def _predictors(model: Model, data: Any) -> pd.DataFrame:
+    """The complete rows of the columns that place and describe a site. A fit warns of the rest."""
+    frame, responses = as_frame(data, model.coords), model.columns_by_response
+    names = list(dict.fromkeys(name for each in responses for name in each.predictors))
+    with collected_warnings():
+        variables = extract.learn_variables(responses, frame, names)
+        return extract.read(frame, names, variables, model.missing_codes).dropna()
+
+
+def _covariates(formula: str, model: Model, table: pd.DataFrame) -> list[Factor]:
+    """One factor for each number with many values. Place and time are the field's to describe."""
+    found: dict[tuple[str, ...], Factor] = {}
+    for factor in parse_formula(formula, response=True).factors:
+        inputs = factor.arguments if factor.basis in (*LEARNED, "poly", "bs", "cr") else [factor]
+        for each in inputs:
+            names = each.variables
+            if each.basis or {*names} & {*model.coords, model.time, model.replicate}:
+                continue
+            if not any(_is_category(table[n]) for n in names) and (
+                len(table[list(names)].drop_duplicates()) >= _FEWEST_VALUES
+            ):
+                found.setdefault(names, each)
+    return list(found.values())
+
+
+def _is_category(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def _with_smooths(formula: str, model: Model, table: pd.DataFrame) -> str:
+    parsed, (left, terms) = parse_formula(formula, response=True), summands(formula)
+    curved = {name for factor in parsed.factors if factor.basis for name in factor.variables}
+    lines = [f for f in _covariates(formula, model, table) if not curved & {*f.variables}]
+    lines = [f for f in lines if (f,) in parsed.products]
+    alone = {f: k for f in lines for k, term in enumerate(terms) if _is_just(term, f)}
+    if len(table) >= _FEWEST_ROWS and len(lines) <= min(
+        len(table) / _ROWS_PER_SMOOTH, _MOST_SMOOTHS
+    ):
+        smooths = {k: f"s({f.label})" for f, k in alone.items()}
+        added = [f"s({f.label})" for f in lines if f not in alone]
+        terms = [smooths.get(k, term) for k, term in enumerate(terms)] + added
+    elif len(alone) >= _FEWEST_IN_RIDGE:
+        terms = [term for k, term in enumerate(terms) if k not in alone.values()] + [
+            _ridge([*alone])
+        ]
+    return f"{left} ~ {' + '.join(terms)}"
+
+
+def _is_just(term: str, factor: Factor) -> bool:
+    return "".join(term.split()) == "".join(factor.label.split())
+
+
+def _ridge(factors: list[Factor]) -> str:
+    return f"ridge({', '.join(each.label for each in factors)})"
+
+
+def _covariance(model: Model, table: pd.DataFrame, stated: set[str]) -> dict[str, Any]:
+    """Nothing where a step would take all rows, as for a family or a grouping."""
+    if not (model.main_field and len(table) >= _ROWS_TO_VARY and Vecchia().scores(model.structure)):
+        return {}
+    first, *others = (_covariates(each, model, table) for each in model.formulas)
+    numbers = [factor for factor in first if all(factor in each for each in others)]
+    terms = [f"s({each.label})" for each in numbers]
+    terms = terms if len(numbers) <= _MOST_IN_COVARIANCE else [_ridge(numbers)]
+    sites = len(np.unique(table[list(model.coords)].to_numpy(float), axis=0))
+    terms += ["surface()"] * (sites >= _SITES_FOR_SURFACES)
+    spread = "~ " + (" + ".join([*_categories(model, table), *terms]) or "1")
+    found: dict[str, Any] = {"variance": spread, "nugget": spread}
+    if terms and "kernel" not in stated:
+        found |= {"kernel": "~ " + " + ".join(terms)} | (
+            {"kernel_form": "range"} if numbers else {}
+        )
+    if terms and not stated & {"correlation", "smoothness"}:
+        found |= {"correlation": "matern_mixture", "smoothness": "~ 1"}
+    if sites >= _SITES_FOR_TWO_FIELDS:  # whose fine detail would set the range that bridges gaps
+        found["fields"] = {"broad": Field()}
+    return {name: value for name, value in found.items() if name not in stated}
+
+
+def _categories(model: Model, table: pd.DataFrame) -> list[str]:
+    """Those with a few levels, each of which has rows enough for a variance."""
+    found = []
+    for factor, *rest in model.columns.formula("mean").products if len(model.formulas) == 1 else ():
+        column = table[factor.variables[0]] if factor.variables else pd.Series()
+        if not rest and (factor.basis == "C" or (factor.is_column and _is_category(column))):
+            counts = column.astype(object).value_counts()
+            if 1 < len(counts) <= _MOST_LEVELS and counts.min() >= _ROWS_PER_LEVEL:
+                found.append(factor.label)
+    return found

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,18 @@ from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites, on_globe
 from covreg_jax.design.extract import like_training
 from covreg_jax.errors import CovregError
+from covreg_jax.model.refusals import check_minibatches
 from covreg_jax.model.saving import dimensions
 from covreg_jax.model.training import Training
+from covreg_jax.priors.penalties import smoothing
 from covreg_jax.runtime.jobs import taken
 from covreg_jax.runtime.machine import require_float64
 from covreg_jax.runtime.residency import placed
 from covreg_jax.solvers.dense.solver import Dense
 from covreg_jax.solvers.protocol import Conditioner, Solver, log_likelihood
+from covreg_jax.solvers.vecchia.minibatch import Minibatches
+from covreg_jax.solvers.vecchia.system import VecchiaSystem
+from covreg_jax.util.counts import check_count
 from covreg_jax.util.public import Public
 
 _log_likelihood = jax.jit(log_likelihood)
@@ -39,6 +44,7 @@ class BoundModel(Public):
 
     _public: ClassVar[tuple[str, ...]] = (
         "log_likelihood",
+        "minibatch_loss",
         "covariance",
         "mean",
         "kernels",
@@ -53,7 +59,7 @@ class BoundModel(Public):
         require_float64()
         self.solver, (self.sites, self.response, row) = solver, training.observed
         self.index = training.table.index[row]
-        self.shapes, self._training = shapes_of(training), training
+        self.shapes, self._training = shapes_of(training, penalties=False), training
         self._others: dict[Any, BoundModel] = {}
         self.structure = training.model.structure
         self.system = solver.prepare(self.structure, self.sites, self.response)
@@ -70,6 +76,24 @@ class BoundModel(Public):
             A scalar: NaN where K has no Cholesky factor.
         """
         return _log_likelihood(self._for(params)._on_device, self._checked(params))
+
+    def minibatch_loss(self, params: Params, key: jax.Array, rows: int = 384) -> Float[Array, ""]:
+        """An unbiased estimate of −`log_likelihood` by row, at a cost that only `rows` sets.
+
+        It needs `cr.Vecchia`, a normal response, and no grouping or lasting field.
+
+        Args:
+            params: With the `shapes`.
+            key: Which picks the rows.
+            rows: About so many. Under `jit` it is static.
+
+        Returns:
+            A scalar.
+        """
+        check_minibatches(self._training.model, self.solver)
+        bound, checked = self._for(params), self._checked(params)
+        batches = Minibatches.of(cast(VecchiaSystem, bound.system), check_count("rows", rows))
+        return _minibatch_loss(replace(batches, system=bound._on_device), checked, key)
 
     def covariance(self, params: Params) -> Float[Array, "n n"]:
         """K, the exact covariance matrix of the observations, nugget included.
@@ -165,8 +189,10 @@ class Predictor:
         model, encoder = self._bound._training.model, self._bound._training.encoder
         if coords.shape != (shape := (len(self._new.mask), len(model.coords))):
             raise CovregError(f"coords must have the shape {shape}, not {coords.shape}.")
-        for role, design in encoder.designs.items():
-            if any(design.smooth) or {*model.columns.formula(role).variables} & {*model.coords}:
+        for role in encoder.designs:
+            formula = model.columns.formula(role)
+            spatial = formula.surface or any(each.basis == "spatial" for each in formula.factors)
+            if spatial or {*formula.variables} & {*model.coords}:
                 raise CovregError(
                     f"The {role} formula reads the coordinates, and cannot follow coords=. Make a "
                     "predictor for the moved rows."
@@ -174,6 +200,15 @@ class Predictor:
         if model.lonlat:
             return on_globe(coords, jnp)
         return coords - np.array([sum(encoder.ranges[name]) / 2 for name in model.coords]), None
+
+
+@jax.jit
+def _minibatch_loss(batches: Minibatches, params: Params, key: jax.Array) -> jax.Array:
+    def residual(sites: Sites, response: jax.Array) -> jax.Array:
+        return (response - site_terms.mean(params, sites))[:, None]
+
+    log_det, squares = batches.gram(params, residual, key)
+    return ((log_det + squares[0, 0]) / batches.system.sites.mask.sum() + np.log(2 * np.pi)) / 2
 
 
 @jax.jit
@@ -192,8 +227,10 @@ def _predict(
     return mean, variance
 
 
-def shapes_of(training: Training) -> dict[str, tuple[int, ...]]:
-    return {name: tuple(map(len, axes.values())) for name, axes in dimensions(training).items()}
+def shapes_of(training: Training, *, penalties: bool = True) -> dict[str, tuple[int, ...]]:
+    """`penalties` are the smoothing variances, which only the prior reads."""
+    found = {name: tuple(map(len, axes.values())) for name, axes in dimensions(training).items()}
+    return {name: x for name, x in found.items() if penalties or not name.startswith(smoothing(""))}
 
 
 def checked_params(params: Params, shapes: dict[str, tuple[int, ...]], spare: str = "") -> Params:
@@ -201,7 +238,11 @@ def checked_params(params: Params, shapes: dict[str, tuple[int, ...]], spare: st
     if not isinstance(params, Params):
         raise CovregError(f"The parameters must be a cr.Params, not {type(params).__name__}.")
     values = {name: jnp.asarray(value, float) for name, value in params.as_dict().items()}
-    values = {name: value for name, value in values.items() if value.size or name in shapes}
+    values = {
+        name: value
+        for name, value in values.items()
+        if name in shapes or (value.size and not name.startswith(smoothing("")))
+    }
     for name in sorted((shapes.keys() | values.keys()) - {spare}):
         wanted, given = shapes.get(name), values[name].shape if name in values else None
         if given != wanted:

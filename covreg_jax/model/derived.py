@@ -32,7 +32,7 @@ from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.io.crs import is_geographic
 from covreg_jax.model.data import Data
 from covreg_jax.model.draws import PosteriorDraws, parts_of
-from covreg_jax.model.local_parameters import ellipse_axes, over_draws
+from covreg_jax.model.local_parameters import ellipse_axes, local_draws, over_draws
 from covreg_jax.model.training import Training
 from covreg_jax.priors.defaults import NUGGET_FLOOR
 from covreg_jax.priors.scales import some_rows
@@ -130,9 +130,16 @@ class Ranges(NamedTuple):
     def table(self, fit: PosteriorDraws, level: float) -> pd.DataFrame:
         training, unit = fit.training, distance_unit(fit.training)
         rows = {name: (draws, unit) for name, draws in self.axes.items()}
-        for name in (f"time_range{suffix(each)}" for each in _fields(fit)):
-            if (draws := fit.scaled.as_dict().get(name)) is not None:
-                rows[name] = (draws, time_unit(training))
+        values = fit.scaled.as_dict()
+        for name in _fields(fit):
+            if (draws := values.get(f"time_range{(end := suffix(name))}")) is not None:
+                own = training.model if name == MAIN else training.model.field_alone(name)
+                delta = values.get(f"delta{end}")
+                share = own.structure.smoothness if delta is None else special.expit(delta[..., 0])
+                factor = (
+                    values[f"range_ratio{end}"] ** share if f"range_ratio{end}" in values else 1
+                )
+                rows[f"time_range{end}"] = (draws * factor, time_unit(training))
         rows["spacing"] = (np.array([self.spacing]), unit)
         rows["difference"] = (self.difference, training.predictor_name)
         shares = [0.5, (1 - level) / 2, (1 + level) / 2]
@@ -193,6 +200,36 @@ def variance_shares(fit: PosteriorDraws) -> dict[str, np.ndarray]:
         *[NUGGET] * bool(found[NUGGET].any()),
     ]
     return {name: found[name] / sum(found.values()) for name in names}
+
+
+def variation(fit: PosteriorDraws) -> dict[str, np.ndarray]:
+    """By draw, what the learned terms amount to over the fitted rows.
+
+    `effect_sd` is the sd of a term of the mean. `variation` is a local parameter's geometric mean
+    in the tenth of the rows where it is highest on average, over that where it is lowest.
+    """
+    if not fit.training.learned:
+        return {}
+    model, draws, found = fit.training.model, fit.thinned(min(_DRAWS, fit.size)), {}
+    sites = fit.sites.take(some_rows(len(fit.sites.mask), _SHARE_SITES))
+    for each in (each for each in fit.training.learned if each.name == "beta"):
+        for k, label in enumerate(each.labels):
+            if (design := sites.designs["mean"][:, each.which == k]).any():
+                found[f"effect_sd[{label}]"] = (draws.beta[:, each.which == k] @ design.T).std(
+                    axis=1
+                )
+    if not (roles := model.learned_roles & {"variance", "nugget", "kernel", "smoothness"}):
+        return found
+    local = local_draws(model.structure, draws, sites)
+    axes = ellipse_axes(local["kernel"])
+    shown = {"variance": "sd", "nugget": "nugget_sd", "kernel": "range", "smoothness": "smoothness"}
+    values = {n: np.sqrt(local[n]) for n in ("variance", "nugget")} | {"kernel": axes["range"]}
+    for role in filter(roles.__contains__, shown):
+        logs = np.log(values.get(role, local[role]))
+        low, *_, high = np.array_split(np.argsort(logs.mean(axis=0)), min(10, logs.shape[1]))
+        ratio = np.exp(logs[:, high].mean(axis=1) - logs[:, low].mean(axis=1))
+        found[f"variation[{shown[role]}]"] = ratio
+    return found
 
 
 def response_correlations(fit: PosteriorDraws) -> dict[str, np.ndarray]:

@@ -36,7 +36,7 @@ class Fit(PosteriorDraws, Predictive):
         model: The `Model`.
         data: The rows and columns that were fitted.
         posterior: The draws by chain, as an `xarray.Dataset`, with the sign of Γ aligned.
-        mode: The parameters at the mode, if the sampler was `cr.MAP`.
+        mode: The parameters at the mode, if the sampler was `cr.MAP` or `cr.Variational`.
         sampler: The sampler, as given or chosen.
         solver: The solver, as given or chosen.
         seed: That of the fit.
@@ -114,7 +114,7 @@ class Fit(PosteriorDraws, Predictive):
 
     @property
     def mode(self) -> Params | None:
-        """The parameters at the mode, if the sampler was `cr.MAP`."""
+        """The parameters at the mode, if the sampler was `cr.MAP` or `cr.Variational`."""
         return self.scaled_mode and self._with_choice(self.scaling.report(self.scaled_mode))
 
     def params(self, chain: int = 0, draw: int = 0) -> Params:
@@ -175,7 +175,8 @@ class Fit(PosteriorDraws, Predictive):
         Returns:
             A row for each, with its mean, sd, 95% interval, bulk ESS and R-hat. A sum also has
             each component's `share` of the variance, and each pair of responses their
-            `response_correlation`.
+            `response_correlation`. Learned terms are not listed by coefficient: `effect_sd` and
+            `variation` say what they amount to.
 
         Example:
             >>> list(fit.summary())
@@ -266,24 +267,24 @@ class Fit(PosteriorDraws, Predictive):
 
     @cached_property
     def _composition(self) -> pd.DataFrame | None:
-        found, several = {}, self.training.is_several
-        if len(self.model.structure.components) == 1 and not several:
-            return None
-        for response in self.model.responses:
+        found, several = derived.variation(self), self.training.is_several
+        summed = len(self.model.structure.components) > 1 or several
+        for response in self.model.responses if summed else ():
             for name, draws in derived.variance_shares(self.about(response)).items():
                 found[f"share[{response},{name}]" if several else f"share[{name}]"] = draws
         for pair, draws in (derived.response_correlations(self) if several else {}).items():
             found[f"response_correlation[{pair}]"] = draws
-        return _moments(found)
+        return _moments(found) if found else None
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        table = _moments(dict(saving.scalars(self.posterior)))
+        table = _moments(dict(saving.scalars(saving.listed(self.training, self.posterior))))
         table["ess"] = table["r_hat"] = np.nan
         if self.scaled_mode is None:
             with float64():
                 rankable = saving.as_dataset(self.training, self.scaling.rankable(self.scaled))
-            chains = np.stack([values for _, values in saving.scalars(rankable)], axis=2)
+            listed = saving.scalars(saving.listed(self.training, rankable))
+            chains = np.stack([values for _, values in listed], axis=2)
             table["ess"], table["r_hat"] = convergence.ess(chains), convergence.r_hat(chains)
         return table
 

@@ -106,7 +106,8 @@ def typical_kernels(fit: PosteriorDraws, sites: Sites) -> tuple[np.ndarray, np.n
     follow it. So even the axes' directions are from kernels that are scaled to one size.
     """
     draws, structure = fit.thinned(min(_DRAWS, fit.size)), fit.training.model.structure
-    read = [x for role, x in sites.designs.items() if role in ("kernel", SURFACE, inputs_of("kernel"))]
+    roles = ("kernel", "smoothness", SURFACE, inputs_of("kernel"))
+    read = [design for role, design in sites.designs.items() if role in roles]
     inputs = pd.DataFrame(np.column_stack([*read, sites.period]))
     _, first, which = np.unique(row_codes(inputs), return_index=True, return_inverse=True)
     kernels, ranges = [], []
@@ -169,6 +170,6 @@ def _scalars(structure: CovarianceStructure, params: Params, sites: Sites) -> di
 
 
 def _with_kernel(structure: CovarianceStructure, params: Params, sites: Sites) -> dict[str, Any]:
-    kernel = site_terms.kernel(structure, params, sites)
-    kernel = kernel if MAIN in structure.by_name else kernel * jnp.nan
+    main: Any = structure.by_name.get(MAIN)
+    kernel = (main or site_terms).kernel(structure, params, sites) * (1.0 if main else jnp.nan)
     return _scalars(structure, params, sites) | {"kernel": kernel}

@@ -141,7 +141,7 @@ def _leaving(
     evenness = [1 / (softmax(own, axis=0) ** 2).sum(axis=0) / len(own) for own in log_weights]
     notes = list(prepared[0].notes)
     if first.scaled_mode is not None and "importance_ess" not in first.statistics:
-        notes.append("The draws are Laplace's, and stand in for the posterior.")
+        notes.append("The draws are from a normal approximation, and stand in for the posterior.")
     if lost:
         notes.append(f"{lost} of {sum(counts)} draws were left out, since for them {cause}.")
     if not reweight:

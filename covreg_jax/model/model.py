@@ -37,12 +37,13 @@ class Model(Specification):
     `cr.covariance` has the covariance of Y between two sites.
 
     Args:
-        formula: The response and its mean m, as in "log(rain) ~ elevation". A term such as
-            (1 | station) adds random effects. A list has a formula for each of several responses.
-            `family`, `trials`, `censored`, `error_sd` and `nugget` may then be lists too, with None
-            for a response that has none.
+        formula: The response and its mean m, as in "log(rain) ~ elevation". s(x) is a smooth,
+            and (1 | station) adds random effects. A list has a formula for each of several
+            responses. `family`, `trials`, `censored`, `error_sd` and `nugget` may then be lists
+            too, with None for a response that has none.
         coords: One to three columns.
-        variance: The formula for w, in the log variance.
+        variance: The formula for w, in the log variance. It, `kernel` and `nugget` may hold s(x)
+            and surface(), or be a `cr.Function`.
         kernel: The formula for x, which sets the range and direction.
         smoothness: A number, or a formula to estimate it. By default a fit chooses the Matérn's
             from ½, 3/2 and 5/2.
@@ -50,7 +51,8 @@ class Model(Specification):
             other family has no ε unless this is given.
         priors: "auto", "paper", or a `cr.Priors`.
         lonlat: Whether `coords` are longitude and latitude in degrees, to be fitted on the globe.
-        correlation: "matern", "gaussian", "powered_exponential", "rational_quadratic", or your own.
+        correlation: "matern", "matern_mixture", "gaussian", "powered_exponential",
+            "rational_quadratic", or your own.
         kernel_form: How Σ follows x: "quadratic" as above, "range", "isotropic", "logarithm",
             "spectral", "variance_correlation", or your own.
         rank: The number of terms Γxx'Γ' in the quadratic form.
@@ -106,8 +108,8 @@ class Model(Specification):
         Args:
             frame: A DataFrame, or anything else that holds columns.
             seed: The same seed gives the same result on the same devices.
-            sampler: `cr.Adaptive`, `cr.NUTS`, `cr.Gibbs`, `cr.MAP`, or your own. By default it is
-                chosen by the size of the data.
+            sampler: `cr.Adaptive`, `cr.NUTS`, `cr.Gibbs`, `cr.MAP`, `cr.Variational`, or your own.
+                By default it is chosen by the model and the size of the data.
             solver: `cr.Dense`, `cr.Vecchia`, or your own. By default likewise.
             checkpoint: A folder. A fit that was stopped goes on from what it holds.
             progress: A function that is called with a stage's name, the work done and its total.

@@ -97,11 +97,7 @@ def make_plan(
     given = None if sampler is None else as_sampler(sampler)
     insists = given is not None and Need.DENSE in given.needs
     solver, notes = choose_solver(structure, sizes, solver, unpadded, at_any_padding=insists)
-    sampler: Sampler
-    if given is None and model.learned_roles - {"mean"}:
-        sampler, note = Variational(), "Chose cr.Variational, for the covariance's learned terms."
-    else:
-        sampler, note = (given, "") if given else _choose_sampler(structure, sizes, solver, named)
+    sampler, note = (given, None) if given else _choose_sampler(model, sizes, solver, named)
     check_sampler(sampler, model, prior, solver)  # before the work of preparing large data
     plan = _plan(structure, sizes, prior.size, solver, sampler, checked=not named)
     return replace(plan, notes=(*notes, note) if note else notes)
@@ -138,12 +134,14 @@ def rounded_sizes(sizes: np.ndarray) -> np.ndarray | None:
 
 
 def _choose_sampler(
-    structure: CovarianceStructure, sizes: np.ndarray, solver: Solver, named: bool
+    model: Specification, sizes: np.ndarray, solver: Solver, named: bool
 ) -> tuple[Sampler, str]:
     """Unless the solver was `named`, a quicker likelihood may be corrected to its own."""
+    if model.learned_roles - {"mean"}:
+        return Variational(), "Chose cr.Variational, for the covariance's learned terms."
     dense = sizes.max() <= DENSE_ROWS if named else _costs_at_most(sizes, DENSE_ROWS)
     sampled = sizes.sum() <= DENSE_ROWS or (solver.exact and dense)
-    if not (sampled if budget_of(structure) is _DIRECT else _is_small(sizes)):
+    if not (sampled if budget_of(model.structure) is _DIRECT else _is_small(sizes)):
         return MAP(), "Chose cr.MAP, whose intervals are Laplace's approximation, for this size."
     if not named and sizes.max() > _MOST_SAMPLED_EXACTLY:
         return Corrected(), "Chose cr.Corrected. cr.Adaptive is exact, and slower at this size."

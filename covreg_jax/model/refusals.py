@@ -33,6 +33,14 @@ def check_sampler(sampler: Sampler, model: Specification, prior: Prior, solver: 
         )
 
 
+def check_minibatches(model: Specification, solver: Solver) -> None:
+    if not (solver.subsamples and solver.scores(model.structure)):
+        raise CovregError(
+            "Minibatches need solver=cr.Vecchia(), a normal response, and no grouping or lasting "
+            "field. log_likelihood serves any model."
+        )
+
+
 def check_selection(model: Specification) -> None:
     if model.learned_roles - {"mean"}:
         raise CovregError(

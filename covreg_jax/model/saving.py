@@ -17,12 +17,14 @@ from covreg_jax.model.draws import PosteriorDraws
 from covreg_jax.model.learned import learned_axes
 from covreg_jax.model.local_parameters import over_draws
 from covreg_jax.model.training import Training
+from covreg_jax.priors.penalties import smoothing
 from covreg_jax.runtime.machine import float64
 from covreg_jax.storage.netcdf import from_table
-from covreg_jax.util.part_names import MAIN, suffix
+from covreg_jax.util.part_names import MAIN, inputs_of, suffix, weights_of
 
 _ORDER = ("beta", "sigma2", "tau2", "psi", "alpha", "gamma", "zeta", "delta", "nu", "time_range")
 
+_LINKED = ("nu", "smooth_share")  # what one δ gives: the second in a mixture
 _ROWS = 8  # from one site to the farthest, in growing steps
 
 
@@ -57,17 +59,29 @@ def as_dataset(training: Training, params: Params) -> xr.Dataset:
     for name in (MAIN, *(model.fields or {})):
         delta = values.get(f"delta{suffix(name)}")
         if delta is not None and delta.shape[-1] == 1:
-            link = (model if name == MAIN else model.field_alone(name)).structure.correlation.link
+            correlation = (model if name == MAIN else model.field_alone(name)).structure.correlation
             with float64():
-                nu = np.asarray(link(delta[..., 0]))
-            variables[f"nu{suffix(name)}"] = (("chain", "draw"), nu)
+                nu = np.asarray(correlation.link(delta[..., 0]))
+            variables[_LINKED[correlation.mixture] + suffix(name)] = (("chain", "draw"), nu)
     labels = {name: names for axes in found.values() for name, names in axes.items()}
     return xr.Dataset(variables, {"chain": np.arange(chains), "draw": np.arange(draws), **labels})
 
 
 def as_params(dataset: xr.Dataset) -> Params:
-    derived = {str(n).replace("delta", "nu", 1) for n in dataset if str(n).startswith("delta")}
+    ends = [str(n).removeprefix("delta") for n in dataset if str(n).startswith("delta")]
+    derived = {name + end for name in _LINKED for end in ends}
     return Params.from_dict({str(n): v.to_numpy() for n, v in dataset.items() if n not in derived})
+
+
+def listed(training: Training, dataset: xr.Dataset) -> xr.Dataset:
+    """Without the coefficients of learned terms, which mean little one by one."""
+    for each in training.learned:
+        dataset = dataset.drop_vars(smoothing(each.name), errors="ignore")
+        if each.axes is None:
+            dataset = dataset.isel({dataset[each.name].dims[-1]: each.which < 0})
+        else:
+            dataset = dataset.drop_vars(each.name)
+    return dataset
 
 
 def scalars(dataset: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
@@ -114,6 +128,7 @@ def groups_of(fit: PosteriorDraws) -> dict[str, xr.Dataset]:
         "notes": fit.notes,
         "doubts": fit.doubts,
         "component_values": component_values(fit).tolist(),
+        "function_values": function_values(fit),
         "room": None if fit.group_sizes is None else fit.group_sizes.tolist(),
     }
     scaling: dict[str, Any] = {}
@@ -141,6 +156,20 @@ def component_values(fit: PosteriorDraws) -> np.ndarray:
     structure, draw = fit.training.model.structure, fit.scaled.select((0, slice(1)))
     alone = [replace(structure, components=(each,)) for each in structure.components[-count:]]
     return np.concatenate([over_draws(process_covariance, each, draw, sites) for each in alone])
+
+
+def function_values(fit: PosteriorDraws) -> dict[str, list]:
+    """The same for each function in place of a formula."""
+    if not fit.training.model.functions:
+        return {}
+    designs, draw = fit.training.sites.designs, fit.scaled.select((0, 0)).as_dict()
+    with float64():
+        return {
+            role: np.asarray(
+                each(draw[weights_of(role)], designs[inputs_of(role)][:_ROWS])
+            ).tolist()
+            for role, each in fit.training.model.functions.items()
+        }
 
 
 def _plain(rows: pd.Index) -> list:

@@ -50,7 +50,7 @@ def simulate(
         model = model.replace(censored=None)
         training = Training.learn(model, _with_stand_ins(model, frame), estimable=False)
         with float64():
-            params = jax.device_get(checked_params(params, shapes_of(training)))
+            params = jax.device_get(checked_params(params, shapes_of(training, penalties=False)))
         for name, axes in dimensions(training).items():
             if is_symmetric(axes):
                 _check_symmetric(name, params.as_dict()[name])

@@ -337,7 +337,9 @@ class Specification(Public):
                 f"The {self.correlation} correlation has no smoothness. Leave it out."
             )
         if isinstance(given, str):
-            if self.columns.formula("smoothness").varies and not (correlation.varying or correlation.mixture):
+            if self.columns.formula("smoothness").varies and not (
+                correlation.varying or correlation.mixture
+            ):
                 raise CovregError(
                     "Only the Matérn stays positive definite when its smoothness varies. For the "
                     f'{self.correlation} correlation give a number, or "~ 1" to estimate one.'

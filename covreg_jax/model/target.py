@@ -18,7 +18,7 @@ from covreg_jax.model.methods import SolverLike
 from covreg_jax.model.refusals import check_sampler
 from covreg_jax.model.saving import dimensions, is_symmetric
 from covreg_jax.model.training import Training
-from covreg_jax.priors.blocks import Block, Bounded, Coefficients
+from covreg_jax.priors.blocks import Block, Bounded, Coefficients, Weights
 from covreg_jax.runtime.machine import float64, require_float64
 from covreg_jax.runtime.residency import placed
 from covreg_jax.runtime.scheduler import run
@@ -153,7 +153,7 @@ def _check_values(training: Training, params: Params) -> None:
         elif isinstance(block := blocks.get(name), Bounded):
             inside = (block.low < draws) & (draws < block.high)
             _require(inside, name, f"is not between {block.low:g} and {block.high:g}")
-        elif block is not None and not isinstance(block, Coefficients):
+        elif block is not None and not isinstance(block, Coefficients | Weights):
             fault = "is out of its range, as a negative variance or a correlation beyond 1 is,"
             _require(_in_range(name, block, draws), name, fault)
 

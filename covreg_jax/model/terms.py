@@ -124,7 +124,8 @@ _MAIN_OPTIONS = {*Field().covariance_options, "separable", "period"} - {"priors"
 def settle(model: "Specification") -> None:
     """Check the options that hold code, of a `Specification` that is being made."""
     for role in FUNCTION_ROLES:
-        if "Function(" in str(given := getattr(model, role)) and isinstance(given, str):
+        entries = given if isinstance(given := getattr(model, role), list | tuple) else [given]
+        if any(isinstance(each, str) and each.startswith("Function(") for each in entries):
             raise CovregError(
                 f"The model's {role} is {given}, and text does not hold its code. Give the object "
                 "in Python: for a saved fit, as cr.load(path, components=[function])."

@@ -66,7 +66,15 @@ class Training(Data):
         """The same, with the data's choice, on which nothing that was learned depends."""
         model = self.model.replace(smoothness=smoothness)
         chosen = replace(self, model=model, chose_smoothness=True)
-        kept = vars(self).keys() & {"_prior", "learned", "observed", "sites", "response", "rows", "_extras"}
+        kept = vars(self).keys() & {
+            "_prior",
+            "learned",
+            "observed",
+            "sites",
+            "response",
+            "rows",
+            "_extras",
+        }
         vars(chosen).update({name: vars(self)[name] for name in kept})
         return chosen
 

@@ -20,7 +20,7 @@ _MOST_PANELS, _MOST_IN_RUG, _MOST_LABELS = 24, 300, 12
 
 
 def effects(fit: Fitted, *, relative: bool = True) -> Figure:
-    """The variance, range, direction and so on against each covariate, with 95% intervals.
+    """The variance, range, direction and any smooth mean against each covariate, with intervals.
 
     Args:
         fit: A `Fit` or a `Selection`.
@@ -50,15 +50,21 @@ def effects(fit: Fitted, *, relative: bool = True) -> Figure:
         if relative and has_units(quantity):
             label = f"{quantity[0].upper()}{quantity[1:]} ÷ typical"
             each.axhline(1, color=style.GREY, lw=0.6, ls=":")
+        if relative and quantity == "mean":
+            label = "Mean − typical"
+            each.axhline(0, color=style.GREY, lw=0.6, ls=":")
         each.set(xlabel=style.brief(name, 28), ylabel=style.brief(label, 26))
         low, high = curve["lower"].min(), curve["upper"].max()
         if quantity == "direction":
             each.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 1.5, 3, 4.5, 9, 10]))
             each.yaxis.set_major_formatter(FuncFormatter(lambda angle, _: f"{angle % 180:g}°"))
-        elif 0 < low < high < np.inf:
+        elif 0 < low < high < np.inf and quantity != "mean":
             each.set_yscale("log")
             style.log_ticks(each.yaxis, low, high)
-    return style.finish(figure, "What each covariate does to the covariance", notes)
+    changed = dict.fromkeys("mean" if key[1] == "mean" else "covariance" for key, _ in parts)
+    return style.finish(
+        figure, f"What each covariate does to the {' and the '.join(changed)}", notes
+    )
 
 
 def _label(fit: Fit, quantity: str) -> str:
@@ -67,7 +73,7 @@ def _label(fit: Fit, quantity: str) -> str:
         return f"Long axis, anticlockwise from {start}"
     if quantity.startswith("range"):
         return f"R{quantity[1:]} ({distance_unit(fit.training)})"
-    if quantity in ("variance", "nugget"):
+    if quantity in ("mean", "variance", "nugget"):
         return f"{quantity.capitalize()} of {fit.training.predictor_name}"
     return "Long axis ÷ short axis" if quantity == "elongation" else quantity.capitalize()
 

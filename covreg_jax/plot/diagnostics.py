@@ -16,7 +16,7 @@ from covreg_jax.diagnostics.residual_variogram import residual_variogram
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.pareto import LARGEST_K
 from covreg_jax.model.derived import distance_unit
-from covreg_jax.model.saving import scalars
+from covreg_jax.model.saving import listed, scalars
 from covreg_jax.plot import style
 from covreg_jax.plot.maps.basemap import Basemap
 from covreg_jax.plot.maps.facets import At, lay_out
@@ -227,7 +227,7 @@ def traces(fit: Fitted, parameters: Sequence[str] | None = None) -> Figure:
         A matplotlib `Figure`.
     """
     best = single(fit)
-    summary, draws = best.summary(), dict(scalars(best.posterior))
+    summary, draws = best.summary(), dict(scalars(listed(best.training, best.posterior)))
     names, notes = _chosen(list(draws), parameters), [style.selection_note(fit)]
     if len(names) > _MOST_PANELS:
         worst = summary.loc[names, "ess"].sort_values(na_position="first", kind="stable").index
@@ -246,7 +246,7 @@ def traces(fit: Fitted, parameters: Sequence[str] | None = None) -> Figure:
         else:
             _histogram(each, draws[name].ravel(), wide)
     if best.mode is not None:
-        notes.append("MAP has no chains to judge, and its draws are approximate.")
+        notes.append("There are no chains to judge, and the draws are approximate.")
         return style.finish(figure, "Draws around the mode", notes)
     for each in axes[-3:]:
         each.set_xlabel("Draw after warm-up")

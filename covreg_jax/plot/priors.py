@@ -109,7 +109,7 @@ def prior_simulations(
 def _named(models: Any) -> dict[str, Model]:
     if isinstance(models, Model):
         priors = models.full_priors
-        if priors.base != "auto" or is_stationary(models):
+        if priors.base != "auto" or is_stationary(models) or models.learned_roles - {"mean"}:
             return {"this model": models}
         if priors.shrink is None:
             shrunk = with_shrinkage(models, _EXAMPLE_SHRINK)

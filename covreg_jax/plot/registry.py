@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from covreg_jax.diagnostics.accessors import COVARIANCE_ROLES, Fitted, single, training_of, varies
-from covreg_jax.diagnostics.covariate_effects import changing_columns
+from covreg_jax.diagnostics.covariate_effects import curved_columns
 from covreg_jax.plot import composition, covariate_effects, diagnostics, priors
 from covreg_jax.plot.maps import correlations, data, ellipses, local_parameters, parts
 from covreg_jax.plot.maps.basemap import Basemap
@@ -99,7 +99,7 @@ def suitable(fit: Fitted, predictions: pd.DataFrame | None = None) -> list[str]:
         "ranges": varies(model, "kernel"),
         "ellipses": len(model.coords) > 1 and model.main_field,
         "cone": len(model.coords) == 2 and varies(model, "kernel"),
-        "effects": bool(changing_columns(single(fit))),
+        "effects": bool(curved_columns(single(fit))),
         "shares": len(model.structure.components) > 1,
         "parts": len(fit.parts) > 1,
         "variograms": len(fit.training.frame) >= _FEWEST_FOR_VARIOGRAMS,

@@ -293,7 +293,9 @@ class LogNormalPsi(_Psi, _StandardNormal):
     axes: Any = None  # with rows of unit length; by default the identity
 
     def root(self, u: jax.Array) -> jax.Array:
-        logarithm = ((self._sds() * u)[:, None, None] * small_matrices.log_basis(len(self.ranges))).sum(axis=0)
+        logarithm = (
+            (self._sds() * u)[:, None, None] * small_matrices.log_basis(len(self.ranges))
+        ).sum(axis=0)
         return small_matrices.product(self._centre(), small_matrices.exponential(logarithm / 2))
 
     def locate(self, psi: jax.Array) -> jax.Array:
@@ -368,4 +370,13 @@ class SpectralPsi(_Psi):
 
 
 PsiBlock = LogNormalPsi | CorrelationPsi | SpectralPsi
-Block = Positive | Bounded | Shrinking | Coefficients | Weights | Correlations | CovarianceMatrix | PsiBlock
+Block = (
+    Positive
+    | Bounded
+    | Shrinking
+    | Coefficients
+    | Weights
+    | Correlations
+    | CovarianceMatrix
+    | PsiBlock
+)

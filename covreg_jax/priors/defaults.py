@@ -155,7 +155,9 @@ def _has_intercept(design: np.ndarray, terms: list[Term]) -> bool:
 
 
 def _residual(design: np.ndarray, response: np.ndarray, terms: list[Term]) -> np.ndarray:
-    design = np.delete(design, [c for term in terms if term.penalised for c in term.columns], axis=1)
+    design = np.delete(
+        design, [c for term in terms if term.penalised for c in term.columns], axis=1
+    )
     return response - design @ np.linalg.lstsq(design, response)[0]
 
 

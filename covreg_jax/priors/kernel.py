@@ -59,7 +59,9 @@ def coefficient_prior(
     scale = np.multiply.outer(sd, shares)
     centre = np.zeros_like(scale)
     if intercept is None:
-        return Coefficients(centre[..., 1:], scale[..., 1:], tuple(shrunken), stated, tuple(learned))
+        return Coefficients(
+            centre[..., 1:], scale[..., 1:], tuple(shrunken), stated, tuple(learned)
+        )
     centre[..., 0], scale[..., 0] = intercept
     return Coefficients(centre, scale, tuple(shrunken), stated, tuple(learned))
 

@@ -39,7 +39,10 @@ def sharing_groups(folds: Sequence[Fold]) -> list[list[int]]:
 def _may_share(fold: Fold) -> bool:
     """Chains of a stated length, and a solver of one's own, are run as they were asked for."""
     plan = fold.plan
-    if not (isinstance(fold.model, Model) and plan.sampler == Adaptive()) or fold.model.learned_roles:
+    if (
+        not (isinstance(fold.model, Model) and plan.sampler == Adaptive())
+        or fold.model.learned_roles
+    ):
         return False
     model = fold.model  # no mixture follows a Γ that can turn
     turns = model.rank > 1 or (model.period and model.columns.formula("kernel").terms)

@@ -1,4 +1,4 @@
-"""Stationary kriging by GPBoost and by PyKrige, as normal predictions of new observations."""
+"""Stationary kriging by GPBoost, and a boosted forest, as normal predictions of new observations."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,8 @@ import numpy as np
 
 
 class Rows(NamedTuple):
-    points: np.ndarray
+    points: np.ndarray  # with any time as one more axis
     design: np.ndarray
-    group: np.ndarray
     response: np.ndarray
 
     def take(self, chosen: np.ndarray) -> "Rows":
@@ -19,41 +18,36 @@ def gpboost(train: Rows, test: Rows) -> tuple[np.ndarray, np.ndarray]:
     """Maximum likelihood for an exponential covariance with a range for each axis."""
     from gpboost import GPModel
 
-    large = np.bincount(train.group).max() > 1000
+    large = len(train.response) > 1000
     model = GPModel(
         gp_coords=train.points,
         cov_function="matern_ard",
         cov_fct_shape=0.5,
-        cluster_ids=train.group,
-        num_parallel_threads=1,
-        **({"gp_approx": "vecchia", "num_neighbors": 30} if large else {}),
+        **({"gp_approx": "vecchia"} if large else {}),
     )
     model.fit(y=train.response, X=train.design)
     found = model.predict(
         gp_coords_pred=test.points,
         X_pred=test.design,
-        cluster_ids_pred=test.group,
         predict_var=True,
         predict_response=True,
     )
     return found["mu"], np.sqrt(found["var"])
 
 
-def pykrige(train: Rows, test: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """Least squares for the mean, then ordinary kriging with a fitted exponential variogram."""
-    from pykrige.ok import OrdinaryKriging
+def forest(train: Rows, test: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """Boosted trees on the covariates and coordinates. The sd is their error on a random tenth."""
+    from sklearn.ensemble import HistGradientBoostingRegressor
 
-    beta = np.linalg.lstsq(train.design, train.response)[0]
-    residual = train.response - train.design @ beta
-    mean, variance = test.design @ beta, np.zeros(len(test.design))
-    for label in np.unique(test.group):
-        old, new = train.group == label, test.group == label
-        model = OrdinaryKriging(
-            *train.points[old].T, residual[old], "exponential", nlags=20, weight=True
-        )
-        shift, variance[new] = model.execute("points", *test.points[new].T)
-        mean[new] += shift
-    return mean, np.sqrt(variance)
+    old, new = (np.c_[rows.points, rows.design] for rows in (train, test))
+    trees = HistGradientBoostingRegressor(max_iter=500, early_stopping=True, random_state=0)
+    aside = np.random.default_rng(0).permutation(len(old)) % 10 == 0
+    errors = (
+        trees.fit(old[~aside], train.response[~aside]).predict(old[aside]) - train.response[aside]
+    )
+    return trees.fit(old, train.response).predict(new), np.full(
+        len(new), np.sqrt(np.mean(errors**2))
+    )
 
 
-PEERS = {"gpboost": gpboost, "pykrige": pykrige}
+PEERS = {"gpboost": gpboost, "forest": forest}

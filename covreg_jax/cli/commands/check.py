@@ -33,7 +33,7 @@ def check(
     _show_table(frame)
     for name, model in models.items():
         terminal.show(f"\nModel {name}" if len(models) > 1 else "\nModel")
-        _show_model(model, frame, options)
+        _show_model(settings.for_rows(model, frame), frame, options)
     if not models:
         terminal.note("Give --formula and --coords, or a --config, to check a model too.")
 

@@ -29,7 +29,8 @@ def fit(
     model, source = settings.one_model(config, model_flags), Source.of(data, config, reading)
     options = settings.fitting_options(config, method_flags)
     outputs.check_outputs([out], [*source.files, config_file, *plugins], options["checkpoint"])
-    fit_and_save(model, source.training_rows(settings.widest(model)), out, **options)
+    frame = source.training_rows(settings.widest(model))
+    fit_and_save(settings.for_rows(model, frame), frame, out, **options)
 
 
 def fit_and_save(model: Any, frame: Any, out: Path, **options: Any) -> Any:

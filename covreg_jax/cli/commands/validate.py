@@ -45,6 +45,7 @@ def validate(
         if writes:
             _check(files, [*source.files, config_file, *plugins], options["checkpoint"])
         frame = source.training_rows(first)
+        models = {name: settings.for_rows(model, frame) for name, model in models.items()}
     with terminal.progress() as progress:
         scores, predictions = cr.cross_validate(
             models, frame, split, **options, predictions=True, hide=hide, progress=progress

@@ -56,6 +56,10 @@ def tokenize(text: str) -> list[str]:
     return _TOKEN.findall(text)
 
 
+def token_places(text: str) -> list[re.Match]:
+    return list(_TOKEN.finditer(text))
+
+
 def is_name(token: str) -> bool:
     return bool(re.fullmatch(rf"`[^`]+`|{_BARE_NAME}", token))
 

@@ -65,7 +65,9 @@ class Factor:
     def arguments(self) -> tuple["Factor", ...]:
         """Each input as a factor of its own."""
         plain = (ast.Name, ast.Call)
-        texts = [("{}" if isinstance(x, plain) else "I({})").format(ast.unparse(x)) for x in self.inputs]
+        texts = [
+            ("{}" if isinstance(x, plain) else "I({})").format(ast.unparse(x)) for x in self.inputs
+        ]
         return tuple(map(parse_factor, texts))
 
     @property

@@ -222,6 +222,19 @@ def _with_lines(terms: list[Term]) -> list[Term]:
     return list(found.values())
 
 
+def summands(text: str) -> tuple[str, list[str]]:
+    """A valid formula's left side, and what + joins on its right, as they were written."""
+    edges, depth = list[int](), 0
+    for token in expressions.token_places(text):
+        depth += (token[0] == "(") - (token[0] == ")")
+        if token[0] == "~" or (token[0] == "+" and edges and not depth):
+            edges.append(token.start())
+    parts = [
+        text[start + 1 : stop].strip() for start, stop in itertools.pairwise([*edges, len(text)])
+    ]
+    return text[: edges[0]].strip(), list(filter(None, parts))
+
+
 def _groups(bars: list[Bar]) -> tuple[Group, ...]:
     """(1 | g) + (0 + x | g) is another way to write (1 + x || g)."""
     groups = []
@@ -404,6 +417,8 @@ def _check_terms(terms: list[Term]) -> None:
     _check_length("~ " + " + ".join(map(term_label, terms)))
     for name in ("spatial", "surface"):
         if sum(len(term) for term in terms if _has(term, name)) > 1:
-            raise CovregError(f"{name}() may appear once, and not in an interaction. Add it with +.")
+            raise CovregError(
+                f"{name}() may appear once, and not in an interaction. Add it with +."
+            )
     if INTERCEPT in map(term_label, terms):
         raise CovregError(f"{INTERCEPT!r} names the constant, which is written 1. Rename it.")

@@ -12,6 +12,8 @@ from covreg_jax.inference.convergence import ENOUGH_ESS, LARGEST_R_HAT
 from covreg_jax.model import methods
 from covreg_jax.model.back_transform import LOG_RATES
 from covreg_jax.model.derived import distance_unit
+from covreg_jax.model.fit import Fit
+from covreg_jax.model.specification import Specification
 from covreg_jax.model.training import Training
 from covreg_jax.plot.html.subject import Subject
 from covreg_jax.plot.style import number
@@ -41,6 +43,7 @@ def findings(subject: Subject) -> Values:
         .groupby("covariate", sort=False)["quantity"]
         .unique()
         .to_dict(),
+        "learned": _learned(best),
         "overall": None,
     }
     if isinstance(loo, CovregError):
@@ -54,6 +57,15 @@ def findings(subject: Subject) -> Values:
     if best.model.distribution.linked:  # whose least squares are on another scale
         return found | {"trend_error": None}
     return found | {"trend_error": accessors.least_squares_residuals(fit.training).std()}
+
+
+def _learned(fit: Fit) -> dict[str, dict[str, Any]]:
+    """The summary's rows on what the learned terms amount to, by kind and then by subject."""
+    found: dict[str, dict[str, Any]] = {"variation": {}, "effect_sd": {}}
+    for name, row in fit.summary().iterrows():
+        kind, _, what = str(name).partition("[")
+        found.get(kind, {})[what[:-1]] = row.to_dict()
+    return found
 
 
 def data(subject: Subject) -> Values:
@@ -92,11 +104,17 @@ def model(subject: Subject) -> Values:
         "components": {name_of(each): describe(each) for each in best.model.components},
         "family": best.model.distribution,
         "stationary": accessors.is_stationary(best.model),
-        "terms": {role: columns.formula(role).terms for role in columns.formulas},
+        "terms": {role: _terms(best.model, role) for role in columns.formulas},
+        "learned": best.model.learned_roles,
         "has_intercept": best.scaled.beta.size > 0,
         "unit": distance_unit(best.training),
         "priors": [f"{k} = {v}" for k, v in priors.items() if v is not None and k != "base"],
     }
+
+
+def _terms(model: Specification, role: str) -> tuple[str, ...]:
+    formula, function = model.columns.formula(role), model.functions.get(role)
+    return (repr(function),) if function else formula.terms + ("surface()",) * formula.surface
 
 
 def components(subject: Subject) -> Values:
@@ -119,10 +137,10 @@ def effects(subject: Subject) -> Values:
         "ranges": best.ranges().reset_index().rename(columns={"lower": "2.5%", "upper": "97.5%"}),
         "range_doubt": best.range_doubt,
         "stationary": accessors.is_stationary(best.model) and not best.model.components,
-        "follows_place": any(factor.basis == "spatial" for factor in factors),
+        "follows_place": bool(columns.surfaces) or any(f.basis == "spatial" for f in factors),
         "effects": list(found.itertuples()),
         "table": _effects_table(found),
-        "pictures": subject.pictures("effects") if len(found) else [],
+        "pictures": subject.pictures("effects") if len(found) or best.model.learned_roles else [],
     }
 
 

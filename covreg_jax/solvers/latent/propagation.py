@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from covreg_jax.covariances import matrices
 from covreg_jax.covariances.params import Params
-from covreg_jax.priors.joint import BetaPrior, Prior
+from covreg_jax.priors.joint import BetaPrior
 from covreg_jax.solvers.latent.protocol import LatentSystem, Solved
 from covreg_jax.solvers.latent.quadrature import Observations, Tilted, with_noise
 from covreg_jax.solvers.linalg import cholesky

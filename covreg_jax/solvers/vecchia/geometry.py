@@ -146,6 +146,15 @@ class VecchiaGeometry:
         stretch = Metric.plain(sites).distortion(fitted)
         return replace(self, metric=fitted, stretch=stretch, kernel_axes=axes), converged
 
+    def with_metric(
+        self, structure: CovarianceStructure, params: Params, sites: Sites
+    ) -> "VecchiaGeometry | None":
+        """With the fitted metric and blocks of the same width, or None if this one will do."""
+        fitted = Metric.fitted(structure, params, sites)
+        if self.metric.distortion(fitted) <= _TOLERATED_DISTORTION:
+            return None
+        return replace(self, metric=fitted, stretch=Metric.plain(sites).distortion(fitted))
+
     def pilot_rows(self, sites: Sites, count: int, random: np.random.Generator) -> np.ndarray:
         """Half in clusters, which show the finest scale, and half scattered over all the others."""
         tour = order_by_place(self.metric.points(sites), sites.group)

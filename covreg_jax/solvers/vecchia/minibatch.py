@@ -42,7 +42,7 @@ class Minibatches:
 
     @property
     def shards(self) -> Shards | None:
-        return self.mesh and Shards(self.mesh, np.ones(self.mesh.size, int), 0)
+        return Shards(self.mesh, np.ones(self.mesh.size, int), 0) if self.mesh else None
 
     def gram(
         self, params: Params, columns: Callable[[Sites, Any], jax.Array], key: jax.Array
@@ -66,7 +66,9 @@ class Minibatches:
             own = Blocks(places, targets, visits, weights.reshape(shape), len(visits))
             terms = site_terms_at(system.structure, params, sites)
             sides = jnp.where(sites.mask[:, None], columns(sites, response), 0.0)
-            return gram(system.structure, terms, sides, sites.group if layout.grouped else None, own)
+            return gram(
+                system.structure, terms, sides, sites.group if layout.grouped else None, own
+            )
 
         shared = jax.tree.map(jnp.asarray, (params, (system.sites, system.response)))
         arguments = (shared, *gather(blocks, chosen), weights)
