@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from covreg_jax.inference.elbo import Chunk, Normal, Objective
 
 STAGE = "Learning"
-_STEPS = (100, 400)  # in a chunk: a pass over the rows, within these
+_STEPS_BY_ROOT, _STEPS = 0.6, (100, 600)  # in a chunk: for the root of the rows, and their limits
 _MEASURING = 0.12  # steps, for each one of a chunk
 _GAIN = 6e-3  # in the ELBO by row and unit of the rate, below which a chunk halves that rate
 _HALVINGS, _USUAL_CHUNKS = 4, 10
@@ -167,7 +167,7 @@ class Variational(Sampler):
     def _chunk_steps(self, plan: Plan) -> int:
         if plan.minibatch_solver is None:
             return _STEPS[0] // 2
-        return int(np.clip(plan.rows // self.batch, *_STEPS))
+        return int(np.clip(_STEPS_BY_ROOT * np.sqrt(plan.rows), *_STEPS))
 
     def _draws(
         self, problem: Problem, objective: "Objective", q: "Normal", random: np.random.Generator

@@ -104,9 +104,7 @@ def peer_predictions(peer: str, rows: Rows, held_out: np.ndarray, folder: Path) 
     found = pd.read_csv(path).assign(observed=rows.response[held_out])
     z = (found["observed"] - found["mean"]) / found["sd"]
     crps = found["sd"] * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - 1 / np.sqrt(np.pi))
-    return found.assign(crps=crps, covered=z.abs() < norm.ppf(0.975)).set_axis(
-        np.flatnonzero(held_out)
-    )
+    return found.assign(crps=crps).set_axis(np.flatnonzero(held_out))
 
 
 def play(entry: Entry, config: Settings, folder: Path) -> pd.DataFrame:
@@ -120,7 +118,7 @@ def play(entry: Entry, config: Settings, folder: Path) -> pd.DataFrame:
         )
         if len(failures := scores["error"].dropna()):
             raise cr.CovregError(f"On {entry.name}, {name} failed. {failures.iloc[0]}")
-        tables.append(ours.assign(covered=ours["observed"].between(ours["lower"], ours["upper"])))
+        tables.append(ours)
     rows = arrays(plain, frame)
     tables += [
         peer_predictions(peer, rows, frame.index.isin(part.index), folder).assign(
@@ -139,14 +137,17 @@ def standings(predictions: pd.DataFrame) -> pd.DataFrame:
     def scores(part: pd.DataFrame) -> pd.Series:
         own, plain = by_row[part.name], by_row["plain"]
         squares = (part["observed"] - part["mean"]) ** 2
-        fifths = part["covered"].groupby(pd.qcut(part["sd"].rank(method="first"), 5, False)).mean()
+        covered = np.sqrt(squares) < norm.ppf(0.975) * part["sd"]
+        fifths = covered.groupby(
+            pd.qcut(part["sd"].rank(method="first"), 5, False).to_numpy()
+        ).mean()
         found = {
             "crps": part["crps"].mean(),
             "ratio": part["crps"].mean() / predictions.query("model == 'plain'")["crps"].mean(),
             "ratio_se": (own - plain).sem() / plain.mean(),
             "rmse": np.sqrt(squares.mean()),
             "r2": 1 - squares.mean() / part["observed"].var(ddof=0),
-            "coverage": part["covered"].mean(),
+            "coverage": covered.mean(),
         }
         return pd.Series(found | {"quietest": fifths.iloc[0], "noisiest": fifths.iloc[-1]})
 

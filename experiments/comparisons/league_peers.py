@@ -1,4 +1,4 @@
-"""Stationary kriging by GPBoost, and a boosted forest, as normal predictions of new observations."""
+"""Stationary kriging by GPBoost, and a boosted forest, as normal predictions of new rows."""
 
 from typing import NamedTuple
 

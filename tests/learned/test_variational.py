@@ -69,7 +69,9 @@ def test_with_few_parameters_it_is_near_the_exact_posterior(solver):
     model, frame = cr.Model("z ~ s(a)", XY, smoothness=0.5), simulated(300)
     exact = model.fit(frame, sampler="adaptive", solver=solver)
     found = model.fit(frame, sampler=cr.Variational(batch=96), solver=solver)
-    wanted, got = (each.predict(frame[:50].assign(x=frame["y"])) for each in (exact, found))
+    wanted, got = (
+        each.predict(frame[:50].assign(x=frame["y"]), draws=400) for each in (exact, found)
+    )
     assert_allclose((got["mean"] - wanted["mean"]) / wanted["sd"], 0, atol=0.15)
     assert_allclose(got["sd"], wanted["sd"], rtol=0.06)
     for name in ("beta", "sigma2"):

@@ -20,7 +20,7 @@ from covreg_jax.solvers.linalg.padding import gather
 from covreg_jax.solvers.vecchia.likelihood import Blocks, gram
 from covreg_jax.solvers.vecchia.system import VecchiaSystem
 
-_EARLY = 0.25  # the share of the visits that favour the early rows, which alone span long distances
+_EARLY = 0.35  # the share of the visits that favour the early rows, which alone span long distances
 
 
 @jax.tree_util.register_dataclass
