@@ -141,7 +141,7 @@ class Variational(Sampler):
         bound = float(chunk.elbo) * len(problem.response)
         return draws._replace(
             statistics={"steps": steps, "skipped_steps": skipped, "elbo": bound},
-            notes=(*(geometry.notes if geometry else ()), self._note(plan, steps)),
+            notes=(self._note(plan, steps),),
             doubts=_doubts(steps, skipped, settled=halvings == _HALVINGS),
         )
 
@@ -154,14 +154,13 @@ class Variational(Sampler):
         return problem, Objective.of(problem, optimizer, batch)
 
     def _note(self, plan: Plan, steps: int) -> str:
-        rows = (
-            f"minibatches of about {min(self.batch, plan.rows):,}"
-            if plan.minibatch_solver
-            else "all"
-        )
+        batch = f"minibatches of about {min(self.batch, plan.rows):,}"
+        near = getattr(plan.solver, "neighbors", None)
         return (
-            f"The draws are from a normal approximation, after {steps:,} steps on {rows} rows. Its "
-            "intervals for the covariance's parameters tend to be too narrow."
+            f"The draws are from a normal approximation, after {steps:,} steps on "
+            f"{batch if plan.minibatch_solver else 'all'} rows"
+            f"{f', each given {near} neighbours' if near else ''}. Its intervals for the "
+            "covariance's parameters tend to be too narrow."
         )
 
     def _chunk_steps(self, plan: Plan) -> int:

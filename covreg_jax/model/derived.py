@@ -210,7 +210,7 @@ def variation(fit: PosteriorDraws) -> dict[str, np.ndarray]:
     """
     if not fit.training.learned:
         return {}
-    model, draws, found = fit.training.model, fit.thinned(min(_DRAWS, fit.size)), {}
+    model, draws, found = fit.training.model, fit.thinned(min(_SHARE_DRAWS, fit.size)), {}
     sites = fit.sites.take(some_rows(len(fit.sites.mask), _SHARE_SITES))
     for each in (each for each in fit.training.learned if each.name == "beta"):
         for k, label in enumerate(each.labels):

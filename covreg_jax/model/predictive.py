@@ -93,7 +93,8 @@ class Predictive(Mixing, Public):
             solver, notes = choose_solver(training.model.structure, training.group_sizes)
             if not solver.exact:
                 note(f"The other responses in the new rows are many. {notes[0]}")
-        return replace(self, training=training, solver=solver, sampler=MAP(), group_sizes=None)  # type: ignore[type-var]
+        sampler = self.sampler if self.sampler.prepares else MAP()  # type: ignore[attr-defined]
+        return replace(self, training=training, solver=solver, sampler=sampler, group_sizes=None)  # type: ignore[type-var]
 
     @cached_property
     def tie(self) -> Recalibration | None:

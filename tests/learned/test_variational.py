@@ -130,3 +130,14 @@ def test_a_family_takes_full_passes():
     assert np.corrcoef(fit.predict(frame)["mean"], frame["z"])[0, 1] > 0.8
     row = fit.summary().loc["effect_sd[s(a, k=6)]"]
     assert row["lower"] < 0.22 < row["upper"]  # half of what sin(6a) has beside its line
+
+
+@pytest.mark.slow
+def test_a_sum_of_two_responses_is_summarised_and_given_new_values():
+    frame = simulated(120).assign(w=lambda rows: rows["z"] + rows["a"] ** 2, g=[*"abcd"] * 30)
+    model = cr.Model(["z ~ s(a, k=4) + (1 | g)", "w ~ 1"], XY, kernel="~ surface()", smoothness=0.5)
+    with pytest.warns(cr.CovregWarning, match="had not settled"):
+        fit = model.fit(frame[:100], sampler=cr.Variational(max_steps=100))
+    assert {"effect_sd[z:s(a, k=4)]", "variation[range]", "share[z,g]"} < {*fit.summary().index}
+    alone, helped = (fit.predict(rows) for rows in (frame[100:].drop(columns="w"), frame[100:]))
+    assert helped["sd"].mean() < 0.9 * alone["sd"].mean()

@@ -17,7 +17,7 @@ EXPECTED = json.loads((STORED / "expected.json").read_text())
 MODEL = cr.Model("log(precip_mm) ~ elevation_m", ["longitude", "latitude"])
 
 
-@pytest.mark.parametrize("name", ["fit.nc", "selection.nc"])
+@pytest.mark.parametrize("name", ["fit.nc", "selection.nc", "learned.nc"])
 def test_saved_results(name):
     loaded = cr.load(STORED / name)
     found = loaded.predict(STATIONS.head(3))[["mean", "sd"]]
