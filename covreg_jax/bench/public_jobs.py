@@ -176,7 +176,9 @@ def learned(sizes: Sizes, folder: Path) -> Answer:
     """The devices share each minibatch, and rounding grows a little with every step."""
     frame, terms = _survey(sizes.large // 2), "~ s(a) + surface()"
     model = _PLAIN.replace(formula="log(rain) ~ s(a)", variance=terms, kernel="~ surface()")
-    fitted = model.fit(frame, sampler=cr.Variational(max_steps=5 * sizes.draws))
+    fitted = model.fit(
+        frame, sampler=cr.Variational(batch=min(384, len(frame) // 10), max_steps=5 * sizes.draws)
+    )
     table = fitted.predict(frame.iloc[::10].assign(x=lambda rows: rows["x"] + 0.1), draws=4)
     return Answer(
         table[["mean", "sd"]].to_numpy().ravel(),

@@ -47,7 +47,10 @@ class ModelFlags:
     prior: Annotated[Texts, _model("KEY=LAW", "One prior: 'tau2=inverse_gamma(2, 1)'.")] = None
     lonlat: Annotated[Switch, _model(None, "Degrees on the globe, with distances in km.")] = None
     correlation: Annotated[
-        Text, _model("NAME", "matern, gaussian, powered_exponential or rational_quadratic.")
+        Text,
+        _model(
+            "NAME", "matern, matern_mixture, gaussian, powered_exponential or rational_quadratic."
+        ),
     ] = None
     kernel_form: Annotated[
         Text,

@@ -28,10 +28,13 @@ class SiteTerms(NamedTuple):
 
 
 def site_terms_at(structure: CovarianceStructure, params: Params, sites: Sites) -> SiteTerms:
+    noise = structure.family.noise(params, sites)
+    if structure.local_floor and structure.components:
+        noise += structure.local_floor * variance(structure, params, sites)
     terms = SiteTerms(
         tuple(jnp.asarray(sites.position).T),
         tuple(each.site_terms(structure, params, sites) for each in structure.components),
-        jnp.where(sites.mask, structure.family.noise(params, sites), 1.0),
+        jnp.where(sites.mask, noise, 1.0),
     )
     return materialise(terms)
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 class CovarianceStructure:
     """Hashable, so it can be a static argument. The sites and parameters say the rest."""
 
-    components: tuple[Component, ...]  # any main field first; the last six choices are its own
+    components: tuple[Component, ...]  # any main field first, whose choices follow the family
     family: "Family"  # of the response, which gives the noise on the diagonal
     correlation: Correlation = CORRELATIONS["matern"]
     smoothness: float | None = 0.5  # used unless the parameters have a delta
@@ -27,6 +27,8 @@ class CovarianceStructure:
     rank: int = 1
     taper: Callable[[jax.Array], jax.Array] | None = None
     taper_range: float = 1.0
+    # This share of each site's own variance adds to its noise, so that K has a Cholesky factor.
+    local_floor: float = 0.0
 
     @property
     def parts(self) -> tuple[Part, ...]:

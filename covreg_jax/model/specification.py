@@ -25,6 +25,7 @@ from covreg_jax.families.stacked import stacked
 from covreg_jax.model import responses, terms
 from covreg_jax.model.responses import PLAIN, Response, as_option
 from covreg_jax.model.terms import Field
+from covreg_jax.priors.defaults import NUGGET_FLOOR
 from covreg_jax.priors.specification import Priors, is_positive
 from covreg_jax.util.config import from_keywords
 from covreg_jax.util.part_names import inputs_of, loading, suffix
@@ -276,6 +277,7 @@ class Specification(Public):
             self._fixed_smoothness(),
             self._form(),
             self._rank(),
+            local_floor=NUGGET_FLOOR * bool(self.learned_roles - {"mean"}),
         )
         if self.taper is None and self.taper_range is None:
             return structure

@@ -113,7 +113,9 @@ def test_the_likelihood_and_its_gradient_are_numpys(solver):
         correlation += np.sqrt(np.outer(share, share)) * (1 + t + t**2 / 3) * np.exp(-t)
         a = np.sqrt(v["sigma2"] * np.exp(f["variance"][0])) * np.linalg.det(kernels) ** 0.25
         matrix = np.outer(a, a) / np.sqrt(np.linalg.det(mean)) * correlation
-        matrix += np.diag(v["tau2"] * np.exp(v["weights_nugget"] * np.tanh(ROWS["a"])))
+        matrix += np.diag(
+            1e-8 * np.diag(matrix) + v["tau2"] * np.exp(v["weights_nugget"] * np.tanh(ROWS["a"]))
+        )
         return stats.multivariate_normal(np.full(40, v["beta"]), matrix).logpdf(ROWS["z"])
 
     value, gradient = jax.value_and_grad(bound.log_likelihood)(cr.Params.from_dict(values))

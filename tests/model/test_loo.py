@@ -14,6 +14,7 @@ import covreg_jax as cr
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.model.loo import _smoothed
+from covreg_jax.priors.joint import BetaPrior
 from covreg_jax.solvers.dense.loo import ExactLoo
 from covreg_jax.solvers.vecchia.loo import NeighborLoo
 from covreg_jax.solvers.vecchia.neighbors import View
@@ -21,7 +22,7 @@ from covreg_jax.solvers.vecchia.neighbors import View
 ROWS = 40
 MODEL = cr.Model("z ~ w", ["x", "y"], replicate="day")
 PARAMS = Params(beta=np.array([1.0, 0.5]), sigma2=1.3, tau2=0.2, psi=np.diag([0.09, 0.04]))
-BETA_PRIOR = (np.array([0.5, 0.0]), np.array([3.0, 2.0]))
+BETA_PRIOR = BetaPrior(np.array([0.5, 0.0]), np.array([3.0, 2.0]))
 pytestmark = pytest.mark.filterwarnings("ignore::covreg_jax.errors.CovregWarning")
 
 
