@@ -55,6 +55,7 @@ _HOMES = {
     "run_experiment": "validation.experiment",
     "tuned_jit": "runtime.compilation",
     "setup": "runtime.setup",
+    "at_times": "design.cubes",
     "read_table": "io.read",
     "write_table": "io.write",
     "add_covariates": "io.raster_covariates",

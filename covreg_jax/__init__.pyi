@@ -8,6 +8,7 @@ from covreg_jax.covariances.correlations import register_correlation as register
 from covreg_jax.covariances.kernel_forms import register_kernel_form as register_kernel_form
 from covreg_jax.covariances.nonstationary import covariance as covariance
 from covreg_jax.covariances.params import Params as Params
+from covreg_jax.design.cubes import at_times as at_times
 from covreg_jax.design.grids import grid as grid
 from covreg_jax.design.splits import Blocks as Blocks
 from covreg_jax.design.splits import Holdout as Holdout

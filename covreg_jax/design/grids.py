@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from covreg_jax.design.cubes import Times, at_times
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.io.coordinates import coordinates
 from covreg_jax.io.crs import WGS84, as_wkt, east_north, is_geographic, system_name
@@ -145,6 +146,7 @@ def grid(
     *,
     lonlat: bool = False,
     crs: Any = None,
+    times: Times | None = None,
     rasters: Mapping[str, str | Path] | None = None,
     slopes: Mapping[str, str] | None = None,
     slope_cells: int = 10,
@@ -162,12 +164,14 @@ def grid(
         lonlat: Whether `cell` and a distance are km on the globe. The cells are then even in
             degrees, and square at the middle latitude.
         crs: The coordinates' system, by default `frame.attrs["crs"]`.
+        times: For a cube of every cell at every time, as in `{"date": dates}`, or a column's name
+            for the times that `frame` has. See `at_times`.
         rasters: Covariates, as for `add_covariates`.
         slopes: As for `add_covariates`.
         slope_cells: As for `add_covariates`.
 
     Returns:
-        A row for each cell. `write_table` can write it, and predictions on it, as a raster.
+        A row for each cell and time. `write_table` writes it, or results on it, as a raster.
 
     Example:
         >>> cr.grid(frame, ["x", "y"], cell=0.1).shape
@@ -187,8 +191,8 @@ def grid(
     if system:
         cells.attrs |= {"crs": system, "coords": names}
     if rasters or slopes:
-        return add_covariates(cells, names, rasters or {}, slopes=slopes, slope_cells=slope_cells)
-    return cells
+        cells = add_covariates(cells, names, rasters or {}, slopes=slopes, slope_cells=slope_cells)
+    return cells if times is None else at_times(cells, times, frame)
 
 
 def _lay_out(area: Area, cell: float | None) -> tuple[tuple[float, ...], tuple[int, int]]:

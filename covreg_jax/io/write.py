@@ -15,6 +15,7 @@ from covreg_jax.io.raster.rasterize import Placement, place
 from covreg_jax.io.source import require
 from covreg_jax.io.tables.csv import write_text
 from covreg_jax.util.atomic import check_writable, replacing
+from covreg_jax.util.names import find_column, has_column
 
 _TEXT = {".csv": ",", ".tsv": "\t", ".csv.gz": ",", ".tsv.gz": "\t"}
 _GRIDS = {".tif": write_geotiff, ".tiff": write_geotiff, ".nc": write_netcdf}
@@ -26,16 +27,21 @@ def write_table(
     path: str | Path,
     *,
     coords: Sequence[str] | None = None,
+    time: str | None = None,
     crs: Any = None,
     lonlat: bool = False,
     units: Mapping[str, str] | None = None,
 ) -> None:
-    """Write the columns, not the index, as CSV, TSV, Parquet, GeoTIFF or NetCDF.
+    """Write the columns as CSV, TSV, Parquet, GeoTIFF or NetCDF.
+
+    The index is left out, unless it holds the regions of `fit.average`.
 
     Args:
         frame: The table. For GeoTIFF and NetCDF its rows must be the cells of a regular grid.
         path: The file, whose ending gives the format.
         coords: The names of the coordinate columns, which a grid needs.
+        time: The column of dates, numbers or labels that makes a grid a cube. NetCDF has it as an
+            axis, and GeoTIFF has a band for each of its values.
         crs: Their system, by default `frame.attrs["crs"]`.
         lonlat: Whether they are degrees of WGS 84, if there is no other system.
         units: The unit of each column, by name.
@@ -45,6 +51,14 @@ def write_table(
     """
     suffix = _suffix(path)
     system = _system(frame, crs, lonlat)
+    groups = frame.attrs.get("answer", {}).get("by", ())
+    if levels := [name for name in frame.index.names if name in groups and name not in frame]:
+        frame = frame.reset_index(levels)
+        if suffix in _GRIDS and not all(has_column(frame, name) for name in coords or [""]):
+            raise CovregError(
+                f"A table of regions has no cells, so it makes no {suffix} file. Ask fit.average "
+                "for cells=True and give coords, or write .csv or .parquet."
+            )
     names = frame.columns.map(str)
     if names.has_duplicates:
         raise CovregError(
@@ -55,8 +69,8 @@ def write_table(
         if suffix in _TEXT:
             write_text(frame, temporary, _TEXT[suffix], suffix.endswith(".gz"))
         elif suffix in _GRIDS:
-            placement = _placement(frame, coords, system, suffix)
-            _GRIDS[suffix](_bands(frame, coords), temporary, placement, units or {})
+            placement = _placement(frame, coords, time, system, suffix)
+            _GRIDS[suffix](_bands(frame, coords, time), temporary, placement, units or {})
         else:
             _write_parquet(frame, temporary, system, units)
 
@@ -66,6 +80,7 @@ def check_output(
     frame: pd.DataFrame | None = None,
     coords: Sequence[str] | None = None,
     *,
+    time: str | None = None,
     crs: Any = None,
     lonlat: bool = False,
 ) -> None:
@@ -75,7 +90,7 @@ def check_output(
     if _GRIDS.get(suffix) is write_geotiff:
         require("rasterio", "Writing GeoTIFF")
     if suffix in _GRIDS and frame is not None:
-        _placement(frame, coords, _system(frame, crs, lonlat), suffix)
+        _placement(frame, coords, time, _system(frame, crs, lonlat), suffix)
 
 
 def _suffix(path: str | Path) -> str:
@@ -93,9 +108,13 @@ def _system(frame: pd.DataFrame, crs: Any, lonlat: bool) -> str | None:
 
 
 def _placement(
-    frame: pd.DataFrame, coords: Sequence[str] | None, crs: str | None, suffix: str
+    frame: pd.DataFrame,
+    coords: Sequence[str] | None,
+    time: str | None,
+    crs: str | None,
+    suffix: str,
 ) -> Placement:
-    placement = place(frame, coords, crs)
+    placement = place(frame, coords, crs, time)
     if suffix == ".nc" and placement.crs and not is_geographic(placement.crs):
         require("pyproj", "Writing a projected grid")
     if suffix != ".nc" and is_rotated(placement.crs):
@@ -103,8 +122,11 @@ def _placement(
     return placement
 
 
-def _bands(frame: pd.DataFrame, coords: Sequence[str] | None) -> pd.DataFrame:
-    values = frame.drop(columns=[column.name for column in coordinate_columns(frame, coords)])
+def _bands(frame: pd.DataFrame, coords: Sequence[str] | None, time: str | None) -> pd.DataFrame:
+    axes = coordinate_columns(frame, coords) + ([find_column(frame, time)] if time else [])
+    values = frame.drop(columns=[column.name for column in axes])
+    if values.columns.empty:  # a bare grid
+        return values.assign(inside=1.0)
     numeric = values.select_dtypes(["number", "bool"], exclude="timedelta")
     if numeric.columns.empty:
         raise CovregError("A grid file needs a column of numbers besides the coordinates.")

@@ -17,6 +17,7 @@ from covreg_jax.io.raster.rasterize import Placement
 from covreg_jax.io.source import Options, choose, require, signature
 from covreg_jax.util.limits import check_size
 
+_MOST_BANDS = 65_535
 # Only formats that hold their own values: others, such as VRT, may point to another machine.
 _BY_CONTENT = {
     rb"II[*+]\0|MM\0[*+]": "GTiff",
@@ -76,15 +77,18 @@ def read_raster(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
 def write_geotiff(
     values: pd.DataFrame, path: Path, placement: Placement, units: Mapping[str, str]
 ) -> None:
-    """A named float64 band for each column."""
+    """A named float64 band for each column, and in a cube for each of its times."""
     rasterio = require("rasterio", "Writing GeoTIFF")
+    times = [""] if placement.times is None else [f" {t}" for t in placement.times.astype(str)]
+    if (count := len(times) * values.shape[1]) > _MOST_BANDS:
+        raise CovregError(f"A GeoTIFF holds {_MOST_BANDS:,} bands, not {count:,}. Write .nc.")
     if placement.crs is None:
         warn("The GeoTIFF has no coordinate system, so a GIS cannot place it. Set crs.")
     height, width = placement.shape
     profile = {
         "height": height,
         "width": width,
-        "count": values.shape[1],
+        "count": count,
         "crs": placement.crs,
         "transform": rasterio.Affine(*placement.transform),
     }
@@ -92,10 +96,12 @@ def write_geotiff(
     # Built in memory, because GDAL does not report a disk that fills as the file is closed.
     with rasterio.MemoryFile() as memory:
         with memory.open(driver="GTiff", **profile, **layout) as file:
-            for number, (name, column) in enumerate(values.items(), start=1):
-                file.write(placement.spread(column), number)
-                file.set_band_description(number, str(name))
-                file.set_band_unit(number, units.get(name, ""))
+            for k, (name, column) in enumerate(values.items()):
+                numbers = list(file.indexes[k * len(times) : (k + 1) * len(times)])
+                file.write(placement.spread(column), numbers)
+                for number, time in zip(numbers, times, strict=True):
+                    file.set_band_description(number, f"{name}{time}")
+                    file.set_band_unit(number, units.get(name, ""))
         path.write_bytes(memory.getbuffer())
 
 

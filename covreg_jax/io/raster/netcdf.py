@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+_SOURCE = "covreg-jax"
 
 
 @contextmanager
@@ -58,6 +59,9 @@ def from_xarray(data: xr.Dataset | xr.DataArray, notes: list[str]) -> pd.DataFra
 
     dataset = data.to_dataset(name=data.name or "value") if isinstance(data, xr.DataArray) else data
     dataset = cf.in_degrees(dataset)
+    if dataset.attrs.get("source") == _SOURCE:  # whose time goes back to its column's name
+        names = {dim: dataset[dim].attrs.get("long_name", dim) for dim in dataset.dims}
+        dataset = dataset.rename({dim: n for dim, n in names.items() if n not in dataset.variables})
     if not any(variable.ndim for variable in dataset.data_vars.values()):
         raise CovregError("It holds no array of values. Give a grid with named axes.")
     # The largest variable sets the rows. Others, such as cell bounds, would multiply them.
@@ -96,7 +100,11 @@ def write_netcdf(
     coords = {
         name: (name, c, attrs) for (name, attrs), c in zip(axes.items(), centres, strict=True)
     }
-    dataset = xr.Dataset(coords=coords, attrs={"Conventions": "CF-1.8", "source": "covreg-jax"})
+    dims, encoding = tuple(axes), {axis: {"_FillValue": None} for axis in axes}
+    if placement.times is not None:
+        name, coords[name], encoding[name] = _time_axis(placement.times, {*axes, "crs"})
+        dims = (name, *dims)
+    dataset = xr.Dataset(coords=coords, attrs={"Conventions": "CF-1.8", "source": _SOURCE})
     if mapping:
         dataset["crs"] = (), np.int32(0), mapping  # CF 1.8 has no integers of 64 bits
     for name, column in values.items():
@@ -107,17 +115,29 @@ def write_netcdf(
         }
         legal = _legal_name(str(name), dataset.variables)
         dataset[legal] = (
-            tuple(axes),
-            placement.spread(column),
+            dims,
+            placement.spread(column)[0 if placement.times is None else ...],
             {k: v for k, v in attrs.items() if v},
         )
         dataset[legal].encoding = {"zlib": True, "complevel": 1}
     # Built in memory, because HDF5 does not recover from a full disk. There netCDF4 would lose
     # the variables' order, and make a file that cannot be opened to append to.
     content = io.BytesIO()
-    encoding = {axis: {"_FillValue": None} for axis in axes}
     dataset.to_netcdf(content, engine="h5netcdf", encoding=encoding)
     path.write_bytes(content.getbuffer())
+
+
+def _time_axis(times: pd.Index, taken: Container) -> tuple[str, tuple, dict]:
+    """Dates are CF's time, in UTC. Numbers and labels have no origin, so they keep their name."""
+    name, about = _legal_name(str(times.name), taken), {"long_name": str(times.name)}
+    if isinstance(times, pd.DatetimeIndex):
+        name, times = "time", times.tz_convert(None) if times.tz else times
+        about |= {"standard_name": "time", "axis": "T"}
+    if times.dtype.kind not in "Miuf":
+        return name, (name, times.astype(str).to_numpy(object), about), {}
+    is_small = times.dtype.kind in "iu" and np.abs(times).max() < 2**31
+    stored = {"dtype": "int32" if is_small else "float64", "_FillValue": None}
+    return name, (name, times.to_numpy(), about), stored
 
 
 def _legal_name(name: str, taken: Container) -> str:

@@ -1,7 +1,8 @@
 """Where a table's rows go in a raster, and the areas of the cells that they stand for."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +19,11 @@ from covreg_jax.io.raster.grid import (
     transform_of,
     uneven_lattice,
 )
+from covreg_jax.io.times import as_times
 from covreg_jax.util.codes import row_codes
+from covreg_jax.util.limits import MAX_ROWS
 from covreg_jax.util.lonlat import EARTH_RADIUS_KM, on_unit_sphere, shortest_arc, wrap_near
+from covreg_jax.util.names import find_column, rows_text
 
 _STEP = 0.01  # of a cell
 
@@ -31,19 +35,74 @@ class Placement:
     lattice: Lattice
     transform: tuple[float, ...]
     crs: str | None
+    times: pd.Index | None = None  # of a cube's layers, in rising order
+    layer: np.ndarray | None = None  # of each row
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.lattice.y.size, self.lattice.x.size
 
     def spread(self, column: pd.Series) -> np.ndarray:
-        return self.lattice.spread(column.to_numpy(float, na_value=np.nan))
+        """By layer, row and column."""
+        layers = np.full((1 if self.times is None else len(self.times), *self.shape), np.nan)
+        at = 0 if self.layer is None else self.layer, self.lattice.row, self.lattice.column
+        layers[at] = column.to_numpy(float, na_value=np.nan)
+        return layers
 
 
-def place(frame: pd.DataFrame, coords: Sequence[str] | None, crs: str | None) -> Placement:
+def place(
+    frame: pd.DataFrame, coords: Sequence[str] | None, crs: str | None, time: str | None = None
+) -> Placement:
     """The raster that the rows came from, if they still lie on it, else the grid that they form."""
     x, y = coordinates(frame, coords)
-    source = frame.attrs.get("raster")
+    cell = row_codes(pd.DataFrame({"x": x, "y": y}))
+    first, layer, times = np.unique(cell, return_index=True)[1], np.zeros(len(x), int), None
+    if time is not None:
+        column = as_times(find_column(frame, time))
+        layer, times = pd.factorize(column, sort=True)
+        if (layer < 0).any():
+            raise CovregError(
+                f"{time!r} is missing in {rows_text(frame.index[layer < 0])}, which can be in no "
+                "layer of a cube. Fill it in, or remove those rows."
+            )
+        times = times.rename(column.name)
+    found = _on_grid(x[first], y[first], crs, frame.attrs.get("raster"))
+    if (again := pd.Index(layer * len(first) + cell).duplicated()).any():
+        raise _repeated(frame, cell, again, time)
+    if times is not None and len(times) * math.prod(found.shape) > MAX_ROWS:
+        raise CovregError(
+            f"{len(times):,} layers of {found.shape[1]:,} by {found.shape[0]:,} cells make a cube "
+            f"that is too large to hold: the limit is {MAX_ROWS:,} cells. Write it in parts, or as "
+            ".parquet."
+        )
+    lattice = found.lattice._replace(row=found.lattice.row[cell], column=found.lattice.column[cell])
+    return replace(found, lattice=lattice, times=times, layer=layer)
+
+
+def _repeated(
+    frame: pd.DataFrame, cell: np.ndarray, again: np.ndarray, time: str | None
+) -> CovregError:
+    where = f"as in {rows_text(frame.index[again])}, and a layer holds one row to a cell"
+    if time is not None:
+        return CovregError(
+            f"A cell is repeated at the same {time}, {where}. Keep one row for each cell and time."
+        )
+    # A time tells the repeats apart, and has far fewer values than a result does.
+    counts: dict[str, int] = {}
+    for name, column in frame.items():
+        codes = pd.factorize(column)[0] + 1
+        is_apart = not pd.Index(codes * (cell.max() + 1.0) + cell).has_duplicates
+        counts[str(name)] = codes.max() if is_apart else len(frame)
+    name = min(counts, key=counts.__getitem__)
+    example = f', such as time="{name}"' if counts[name] < len(frame) / 2 else ""
+    return CovregError(
+        f"The rows are not the cells of a regular grid: places are repeated, {where}. If they are "
+        f"at several times, name that column for a cube{example}. Otherwise keep one row for each "
+        "cell, or write .csv or .parquet."
+    )
+
+
+def _on_grid(x: np.ndarray, y: np.ndarray, crs: str | None, source: dict | None) -> Placement:
     if source and (placement := on_source(x, y, crs, source)):
         return placement
     lattice = infer_lattice(x, y)
