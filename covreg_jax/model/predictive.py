@@ -9,15 +9,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from covreg_jax.design.grids import system_of
 from covreg_jax.errors import CovregError, note, with_notes
 from covreg_jax.inference.modes import MAP
-from covreg_jax.io.coordinates import coordinates
-from covreg_jax.io.shapes import Shapes
 from covreg_jax.model import methods
-from covreg_jax.model.back_transform import sums_own_units
+from covreg_jax.model.answers import Answers, thresholds_of
 from covreg_jax.model.draws import find_part, parts_of
-from covreg_jax.model.expected_response import expected_response, tie_of
+from covreg_jax.model.expected_response import tie_of
 from covreg_jax.model.loo import leave_out
 from covreg_jax.model.mixing import Mixing, Quadrature
 from covreg_jax.model.policy import choose_solver
@@ -25,7 +22,6 @@ from covreg_jax.model.predicted_columns import PredictedColumns
 from covreg_jax.model.secondary import with_secondary
 from covreg_jax.model.suggested_sites import suggest
 from covreg_jax.prediction.recalibration import Recalibration
-from covreg_jax.prediction.regions import Regions
 from covreg_jax.runtime.jobs import Progress
 from covreg_jax.runtime.scheduler import run
 from covreg_jax.util.public import Public, as_html, as_text
@@ -39,6 +35,7 @@ class Predictive(Mixing, Public):
         "predict",
         "simulate",
         "average",
+        "over_time",
         "suggest_sites",
         "log_density",
         "loo",
@@ -158,9 +155,7 @@ class Predictive(Mixing, Public):
             >>> list(fit.predict(frame, exceed=1))
             ['mean', 'sd', 'lower', 'upper', 'exceeds_1']
         """
-        thresholds = [exceed] if isinstance(exceed, Real | str) else list(exceed)  # type: ignore[arg-type]
-        if not all(isinstance(value, Real) and np.isfinite(float(value)) for value in thresholds):
-            raise CovregError(f"exceed takes finite numbers, not {exceed!r}.")
+        thresholds = thresholds_of(exceed)
         check_level(level)
         fit = self.about(response)
         alone, frame = find_part(fit.training, part), fit.new_rows(frame)
@@ -236,6 +231,9 @@ class Predictive(Mixing, Public):
         regions: Any = None,
         weights: Any = None,
         total: bool = False,
+        exceed: float | Sequence[float] = (),
+        nugget: bool = False,
+        cells: bool = False,
         level: float = 0.95,
         draws: int = 200,
         response: str | None = None,
@@ -247,12 +245,17 @@ class Predictive(Mixing, Public):
         Args:
             frame: A table of cells, with the coordinates and covariates.
             by: Each cell's region: a column, a list of them, or anything else that `groupby`
-                takes. By default all are one region.
+                takes; or "year", "season", "month", "week" or "day" of the dates. By default all
+                are one region.
             regions: Polygons, as for `cr.grid`. Each is then a region, or `by` names their column
                 of names. Any column of the cells in `by`, such as a date, splits them further.
             weights: Such as the cells' areas: a column, one number, a Series or an array. By
                 default 1, and on a grid in degrees each cell's area in km².
             total: Whether to give the weighted sum and not the average.
+            exceed: Thresholds, in the response's own units, for the share and the area above each,
+                such as `share_above_500_mean` and `area_above_500_upper`.
+            nugget: Whether those are for new observations, as in `predict`, and not the surface.
+            cells: Whether to give each cell its region's row, to be written as a raster.
             level: The probability between `lower` and `upper`.
             draws: The number of joint draws.
             response: Of several, which. By default the model's `response`, or the first.
@@ -269,22 +272,54 @@ class Predictive(Mixing, Public):
             2
         """
         check_level(level)
-        self = self.about(response)
-        frame, model, layer = self.new_rows(frame, check=False), self.training.model, None
-        own_units, fitted = total and sums_own_units(self.training), self.training.frame
-        crs = system_of(fitted, model.coords, model.lonlat) or frame.attrs.get("crs")
-        if regions is not None:
-            layer = Shapes.of(regions).near(*coordinates(fitted, model.coords), crs)
-        found = Regions.of(frame, model.coords, crs, by, layer, weights, total)
-        fit, frame = self.given(frame), self.new_rows(frame.iloc[found.rows])
-        surfaces = fit._surfaces(frame, draws, False, random := methods.generator(seed), progress)
-        values = {"": surfaces.means.T}
-        expected = expected_response(self.components, frame, surfaces, self.tie, random)
-        if expected is not None:
-            values["response_"] = expected
-        if own_units:
-            values[""] = values["response_"]
-        return found.summarise(values, np.isfinite(surfaces.means).all(axis=0), level, total=total)
+        random = methods.generator(seed)
+        answers = Answers(self.about(response), exceed, nugget, level, draws, random, progress)
+        return answers.average(frame, by, regions, weights, total, cells)
+
+    @with_notes
+    def over_time(
+        self,
+        frame: Any,
+        per: str | None = None,
+        *,
+        exceed: float | Sequence[float] = (),
+        nugget: bool = True,
+        time: str | None = None,
+        level: float = 0.95,
+        draws: int = 200,
+        response: str | None = None,
+        seed: int = 0,
+        progress: Progress | None = None,
+    ) -> pd.DataFrame:
+        """Each cell's mean, maximum and number of times above a threshold, from joint draws.
+
+        Args:
+            frame: A table of cells at several times, as from `cr.grid` with `times`.
+            per: The periods: a column, or "year", "season", "month", "week" or "day" of the dates.
+                By default all the times are one period.
+            exceed: Thresholds, in the response's own units, for `times_above_80_mean` and the like.
+            nugget: For what would be observed there, as in `predict`, or if false for the surface.
+            time: The column of times. By default the model's time, replicate or period.
+            level: The probability between `lower` and `upper`.
+            draws: The number of joint draws.
+            response: Of several, which. By default the model's `response`, or the first.
+            seed: For the draws.
+            progress: As for `Model.fit`.
+
+        Returns:
+            A row for each cell and period, with its coordinates and its number of `times`. `mean`,
+            `sd`, `lower` and `upper` are of its mean over the period, and the `max_` columns of its
+            maximum, all in the response's own units.
+
+        Example:
+            >>> cube = cr.at_times(frame[["x", "y"]][:5], {"w": [0.2, 0.4, 0.6]})
+            >>> fit.over_time(cube, time="w", exceed=1, draws=20)["times"].tolist()
+            [3, 3, 3, 3, 3]
+        """
+        check_level(level)
+        random = methods.generator(seed)
+        answers = Answers(self.about(response), exceed, nugget, level, draws, random, progress)
+        return answers.over_time(frame, per, time)
 
     @with_notes
     def log_density(

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from covreg_jax.errors import CovregError, warn
+from covreg_jax.errors import CovregError, note, warn
 from covreg_jax.io.coordinates import coordinates
 from covreg_jax.io.crs import is_angular
 from covreg_jax.io.raster.rasterize import Cells
 from covreg_jax.io.shapes import Shapes
+from covreg_jax.util.codes import row_codes
 from covreg_jax.util.names import count_text, find_column, has_column, rows_text, values_text
 
 _LEAST_COVER = 0.8
@@ -25,6 +26,8 @@ class Regions(NamedTuple):
     shares: sparse.csr_array  # by region and row: 1, or less on a border
     weights: np.ndarray  # of those rows
     in_km2: bool  # whether the weights are the cells' areas on the globe
+    areas: np.ndarray | None  # of those rows, if they were wanted and are known
+    places: np.ndarray | None  # a code that is the same for a cell at each of its times
 
     @classmethod
     def of(
@@ -36,13 +39,14 @@ class Regions(NamedTuple):
         layer: Shapes | None = None,
         weights: Any = None,
         total: bool = False,
+        with_areas: bool = False,
     ) -> "Regions":
         """A region has the rows with its label, or those in its polygons, which may overlap."""
         cells, on_globe = None, weights is None and len(coords) > 1 and is_angular(crs)
-        if on_globe or layer is not None:
+        if on_globe or layer is not None or (with_areas and weights is None and len(coords) > 1):
             x, y = coordinates(frame, coords)
             cells = Cells.of(x, y, crs, frame.attrs.get("raster"))
-        keys = _keys(by, frame)
+        keys = keys_of(by, frame)
         if layer is None:
             names, region = _grouped(frame, keys, "row")
             members = np.flatnonzero(region >= 0)
@@ -68,7 +72,15 @@ class Regions(NamedTuple):
         elif on_globe:
             _warn_of_equal_weights(y[rows], total)
         matrix = sparse.csr_array((shares, (region, column)), (len(names), len(rows)))
-        return cls(names, rows, matrix, sizes, on_globe and cells is not None)
+        areas = places = None
+        if with_areas and weights is not None:
+            columns = {name: find_column(frame, name).to_numpy()[rows] for name in coords}
+            areas, places = sizes, row_codes(pd.DataFrame(columns))
+        elif with_areas and cells is not None:
+            areas, places = cells.areas(crs)[cells.place[rows]], cells.place[rows]
+        elif with_areas:
+            note("The rows are not the cells of a grid, so they have a share but no area.")
+        return cls(names, rows, matrix, sizes, on_globe and cells is not None, areas, places)
 
     def summarise(
         self, draws: dict[str, np.ndarray], known: np.ndarray, level: float, *, total: bool
@@ -85,18 +97,47 @@ class Regions(NamedTuple):
         for prefix, values in draws.items():
             with np.errstate(invalid="ignore"):
                 averages = weights @ values[known] / divisor[:, None]
-            lower, upper = np.quantile(averages, [(1 - level) / 2, (1 + level) / 2], axis=1)
-            found = {
-                "mean": averages.mean(1),
-                "sd": averages.std(1),
-                "lower": lower,
-                "upper": upper,
-            }
-            columns |= {prefix + name: column for name, column in found.items()}
+            columns |= intervals(prefix, averages, level)
         return pd.DataFrame(columns, self.names)
 
+    def above(
+        self, is_above: np.ndarray, known: np.ndarray, level: float, label: str
+    ) -> dict[str, np.ndarray]:
+        """The share and the area where that holds. A cell that recurs has its mean over time."""
+        table = self.summarise({f"share_above_{label}_": is_above}, known, level, total=False)
+        columns = {name: x.to_numpy() for name, x in table.items() if name.startswith("share_")}
+        if self.areas is None or self.places is None:
+            return columns
+        areas = (self.shares[:, np.flatnonzero(known)] * self.areas[known]).tocoo()
+        same = row_codes(
+            pd.DataFrame({"region": areas.row, "place": self.places[known][areas.col]})
+        )
+        areas.data /= np.bincount(same)[same]
+        drawn = np.where(table[["rows"]] > 0, areas.tocsr() @ is_above[known], np.nan)
+        return columns | intervals(f"area_above_{label}_", drawn, level)
 
-def _keys(by: Any, frame: pd.DataFrame) -> list[Any]:
+    def of_rows(self) -> np.ndarray:
+        """Each row's region. One on a border goes to the region that has most of it."""
+        if (self.shares.sum(axis=0) > 1.01).any():
+            raise CovregError(
+                "The regions overlap, so a cell cannot hold the answer of just one. Give regions "
+                "that do not, or ask for a table of the regions."
+            )
+        return self.shares.argmax(axis=0)
+
+
+def intervals(
+    prefix: str, draws: np.ndarray, level: float, *, whole: bool = False
+) -> dict[str, np.ndarray]:
+    """The four columns of an answer, from its draws along the last axis."""
+    shares = [(1 - level) / 2, (1 + level) / 2]
+    with np.errstate(invalid="ignore"):
+        lower, upper = np.quantile(draws, shares, 1, method="inverted_cdf" if whole else "linear")
+        found = {"mean": draws.mean(1), "sd": draws.std(1), "lower": lower, "upper": upper}
+    return {prefix + name: column for name, column in found.items()}
+
+
+def keys_of(by: Any, frame: pd.DataFrame) -> list[Any]:
     """A list holds several keys, unless it has a label for each row."""
     if not isinstance(by, list | tuple):
         return [] if by is None else [by]
