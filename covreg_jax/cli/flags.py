@@ -79,6 +79,8 @@ class ModelFlags:
         Texts, _model("NAME", "A further field; or NAME.KEY=VALUE, one of its options.", "--field")
     ] = None
     separable: Annotated[Switch, _model(None, "A covariance in space times one in time.")] = None
+    gneiting: Annotated[Switch, _model(None, "Gneiting's covariance in space and time.")] = None
+    time_smoothness: Annotated[Text, _model("NU", "Time's own; '~ 1' estimates it.")] = None
     response: Annotated[Text, _model("NAME", "Of several, the one that results are about.")] = None
     drop_incomplete: Annotated[Switch, _model(None, "Leave out rows that lack a value.")] = None
     missing_codes: Annotated[Texts, _model("N,N", "Numbers that mean missing: -9999.")] = None
@@ -211,18 +213,22 @@ class ScoreFiles:
     out: Annotated[Path | None, flag(None, "FILE", "The scores, by model and holdout.")] = None
     differences: Annotated[Path | None, flag(None, "FILE", "The paired differences.")] = None
     predictions: Annotated[Path | None, flag(None, "FILE", "Every held-out prediction.")] = None
+    by_lead: Annotated[Path | None, flag(None, "FILE", "Forecasts' scores by lead time.")] = None
     plot: Annotated[Path | None, flag(None, "FILE", "Boxplots of the scores.")] = None
 
 
 @dataclass
 class SplitFlags:
-    split: Annotated[Text, _split("NAME", "holdout (the default), kfold or blocks.")] = None
-    n: Annotated[Count, _split("N", "The number of random holdouts (20).", "--holdouts")] = None
+    split: Annotated[Text, _split("NAME", "holdout (the default), kfold, blocks or forecast.")] = (
+        None
+    )
+    n: Annotated[Count, _split("N", "Random holdouts (20), or origins (5).", "--holdouts")] = None
     fraction: Annotated[float | None, _split("SHARE", "Of the rows, in each (0.1).")] = None
     columns: Annotated[Texts, _split("A,B", "Columns that are 1 in held-out rows.")] = None
     k: Annotated[Count, _split("K", "The number of folds.", "--folds")] = None
     by: Annotated[Text, _split("COLUMN", "Rows that share its value share a fold.")] = None
     size: Annotated[float | None, _split("SIDE", "The side of a block.", "--block-size")] = None
+    horizon: Annotated[float | None, _split("TIME", "Of each forecast; for dates, in days.")] = None
 
 
 @dataclass

@@ -101,6 +101,7 @@ def split(config: Config, flags: SplitFlags) -> Any:
     if table.get("columns") and table.keys() & {"n", "fraction"}:
         raise CovregError("Given columns fix the holdouts. Leave out their number and fraction.")
     implied = "blocks" if "size" in table else "kfold" if table.keys() & {"k", "by"} else "holdout"
+    implied = "forecast" if "horizon" in table else implied
     return methods.resolve({"name": implied} | table, SPLITS, "split")
 
 
@@ -108,8 +109,11 @@ def _overridden(options: dict[str, Any], flags: ModelFlags) -> dict[str, Any]:
     changes = given({key: getattr(flags, key) for key in MODEL_KEYS})
     if flags.coords is not None:
         changes["coords"] = items([flags.coords])
-    if flags.smoothness is not None:
-        changes["smoothness"] = typed(flags.smoothness)
+    changes |= {
+        key: typed(text)
+        for key in ("smoothness", "time_smoothness")
+        if (text := getattr(flags, key)) is not None
+    }
     for key in ("family", "trials", "censored", "error_sd", "nugget"):
         if (text := getattr(flags, key)) is not None:
             truths = {"true": True, "false": False} if key == "censored" else {}

@@ -32,11 +32,14 @@ class Grouping(LowRank):
 
     correlated: bool
     independent: ClassVar[bool] = True
-    spatial: ClassVar[bool] = False
 
     @classmethod
     def of(cls, model: "Specification") -> list["Grouping"]:
         return [cls(name, correlated) for name, correlated in model.groupings.items()]
+
+    @property
+    def spatial(self) -> bool:
+        return False
 
     @property
     def parameter(self) -> str:

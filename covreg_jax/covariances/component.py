@@ -78,7 +78,10 @@ class Component(Part):
     `offset` is s − s', with an array for each axis.
     """
 
-    spatial: ClassVar[bool] = True  # whether it makes a surface, unlike a grouping
+    @property
+    def spatial(self) -> bool:
+        """Whether it makes a surface, unlike a grouping."""
+        return True
 
     def site_terms(self, structure: "CovarianceStructure", params: Params, sites: Sites) -> Any:
         """A pytree of scalars and of arrays by site. Sites that are masked covary with none."""

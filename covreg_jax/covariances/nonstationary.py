@@ -24,17 +24,24 @@ from covreg_jax.covariances.site_terms import FieldTerms, Mixture
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.errors import CovregError
 from covreg_jax.numerics import small_matrices
-from covreg_jax.numerics.elementwise import distance, reciprocal
+from covreg_jax.numerics.elementwise import distance, exp_neg, reciprocal
 from covreg_jax.runtime.machine import require_float64
 
 Pairs = Float[Array, "#n #m"]
 
 
 def between(
-    structure: CovarianceStructure, left: FieldTerms, right: FieldTerms, offset: list[Pairs]
+    structure: CovarianceStructure,
+    left: FieldTerms,
+    right: FieldTerms,
+    offset: list[Pairs],
+    log_scale: Pairs | None = None,
 ) -> Pairs:
-    """C(s, s') = a(s) a(s') · |S|^−½ · M(√Q), with the amplitude a = σ · |Σ|^¼."""
-    pair = _pair(structure, left, right, offset)
+    """C(s, s') = a(s) a(s') · |S|^−½ · M(√Q), with the amplitude a = σ · |Σ|^¼.
+
+    Q is first multiplied by exp(`log_scale`), as in Gneiting's covariance.
+    """
+    pair = _pair(structure, left, right, offset, log_scale)
     weight = left.amplitude * right.amplitude * pair.factor
     return weight * correlation(structure, pair.r, left.smoothness, right.smoothness)
 
@@ -45,6 +52,8 @@ def one_sided_change(
     right: FieldTerms,
     offset: list[Pairs],
     tangent: FieldTerms,
+    log_scale: Pairs | None = None,
+    log_scale_change: Pairs | None = None,
 ) -> Pairs:
     """The change in C(s, s') when the terms of s alone change. With dS = dΣ(s)/2 and p = S⁻¹h:
 
@@ -53,7 +62,7 @@ def one_sided_change(
     Automatic differentiation of `between` costs four times as much. Every kernel form is served,
     because forms act before this, on single sites.
     """
-    pair = _pair(structure, left, right, offset)
+    pair = _pair(structure, left, right, offset, log_scale)
 
     def with_right(r: jax.Array, smoothness: Any) -> jax.Array:
         return correlation(structure, r, smoothness, right.smoothness)
@@ -67,6 +76,9 @@ def one_sided_change(
     value, inverse_det = weight * value, pair.inverse_det
 
     total = by_amplitude * tangent.amplitude
+    if log_scale is not None and log_scale_change is not None:
+        total += by_square * pair.r**2 * log_scale_change
+        by_square *= exp_neg(-log_scale)
     for here, there, step in zip(left.scaled, right.scaled, tangent.scaled, strict=True):
         total += 2 * by_square * (here - there) * step
     if left.half:
@@ -108,7 +120,11 @@ class _Pair(NamedTuple):
 
 
 def _pair(
-    structure: CovarianceStructure, left: FieldTerms, right: FieldTerms, offset: list[Pairs]
+    structure: CovarianceStructure,
+    left: FieldTerms,
+    right: FieldTerms,
+    offset: list[Pairs],
+    log_scale: Pairs | None,
 ) -> _Pair:
     square: Any = sum((a - b) ** 2 for a, b in zip(left.scaled, right.scaled, strict=True))
     factor: Any = 1.0
@@ -122,7 +138,9 @@ def _pair(
     if structure.taper is not None:
         share = distance(sum(h * h for h in offset)) / structure.taper_range
         factor *= structure.taper(jnp.minimum(share, 1.0))
-    return _Pair(distance(square), factor, inverse_det)
+    if log_scale is not None:
+        square *= exp_neg(-log_scale)
+    return _Pair(distance(jnp.asarray(square, float)), factor, inverse_det)
 
 
 def _adjugate(left: FieldTerms, right: FieldTerms) -> tuple[small_matrices.Entries, Any]:

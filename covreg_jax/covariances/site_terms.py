@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from covreg_jax.covariances.params import Params
@@ -11,7 +12,14 @@ from covreg_jax.covariances.sites import EARTH_RADIUS_KM, Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.covariances.surfaces import surface
 from covreg_jax.numerics import small_matrices
-from covreg_jax.util.part_names import SURFACE, inputs_of, surface_of, weights_of
+from covreg_jax.util.part_names import (
+    STATION,
+    SURFACE,
+    by_station,
+    inputs_of,
+    surface_of,
+    weights_of,
+)
 
 _LEAST_SHARE = 1e-12  # whose root still has a derivative
 
@@ -41,9 +49,9 @@ def field_terms(structure: CovarianceStructure, params: Params, sites: Sites) ->
     half: small_matrices.Entries = ()
     scaled: tuple[jax.Array, ...] = ()
     constant = params.gamma is None and _learned("kernel", params, sites) is None
-    if constant and jnp.ndim(params.psi) == 2 and sites.east is None:
+    if constant and np.ndim(params.psi) == 2 and sites.east is None:
         scaled = _whitened(params.psi, tuple(jnp.asarray(sites.position).T))
-    else:
+    elif not constant or params.psi is not None:  # or else the field is the same everywhere
         kernels = kernel(structure, params, sites)
         if sites.east is not None:
             kernels = _embedded(kernels, sites)
@@ -118,7 +126,10 @@ def _learned(role: str, params: Params, sites: Sites) -> Float[Array, "n k"] | N
     """f(s): that formula's surface, or the function that stands for it."""
     values = params.others or {}
     if surface_of(role) in values:
-        return surface(values[surface_of(role)], sites.designs[SURFACE])
+        found = surface(values[surface_of(role)], sites.designs[SURFACE])
+        if by_station(role) in values:
+            found += jnp.asarray(values[by_station(role)])[sites.designs[STATION].astype(int)]
+        return found
     if sites.functions and weights_of(role) in values:
         function = dict(sites.functions.by_role)[role]
         return function(values[weights_of(role)], sites.designs[inputs_of(role)])

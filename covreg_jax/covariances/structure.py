@@ -29,6 +29,8 @@ class CovarianceStructure:
     taper_range: float = 1.0
     # This share of each site's own variance adds to its noise, so that K has a Cholesky factor.
     local_floor: float = 0.0
+    # Whether Vecchia's approximation keeps the low-rank terms apart, or leaves them to neighbours.
+    effects_apart: bool = True
 
     @property
     def parts(self) -> tuple[Part, ...]:
@@ -40,7 +42,8 @@ class CovarianceStructure:
 
     @property
     def low_rank(self) -> tuple[LowRank, ...]:
-        return tuple(c for c in self.components if isinstance(c, LowRank) and c.is_shared)
+        found = (c for c in self.components if isinstance(c, LowRank) and c.is_shared)
+        return tuple(found) if self.effects_apart else ()
 
     @property
     def regressions(self) -> tuple[Regression, ...]:

@@ -79,7 +79,8 @@ class Columns:
     def labels(self) -> tuple[str, ...]:
         """The columns that are categories even if they hold numbers."""
         coded = (factor.variables[0] for factor in self.factors if factor.basis == "C")
-        return _distinct((*self.grouping, *coded, self.replicate, self.period))
+        levels = (name for name in self.grouping if name not in self.coords)
+        return _distinct((*levels, *coded, self.replicate, self.period))
 
     @property
     def surfaces(self) -> tuple[str, ...]:

@@ -22,7 +22,7 @@ from covreg_jax.errors import warn
 from covreg_jax.io import coercion
 from covreg_jax.util import limits
 from covreg_jax.util.names import count_text, has_column, rows_text, values_text
-from covreg_jax.util.part_names import SURFACE
+from covreg_jax.util.part_names import STATION, SURFACE
 
 __all__ = ["Columns", "Design", "Encoder", "LeftOut", "Table"]
 
@@ -154,6 +154,7 @@ class Encoder:
         rows.coords[~complete] = [np.mean(state.ranges[name]) for name in columns.coords]
         if self.box:
             designs[SURFACE] = self.box(rows.coords)
+            designs |= {STATION: self.box.station(rows.coords)} if self.box.stations else {}
         time = None
         if columns.time:
             time = np.where(complete, rows.numbers[columns.time], state.ranges[columns.time][0])

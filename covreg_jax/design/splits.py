@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import timedelta
+from itertools import pairwise
 from numbers import Real
 from typing import Any, Protocol
 
@@ -12,6 +14,8 @@ from covreg_jax.errors import CovregError
 from covreg_jax.util import limits
 from covreg_jax.util.counts import check_counts
 from covreg_jax.util.names import find_column, rows_text
+
+_ROUNDING = 1e-9  # of the span of the times
 
 
 class Split(Protocol):
@@ -115,6 +119,55 @@ class Blocks:
         return _dealt(block_labels(positions, 5 * self.k, self.size), self.k, "blocks", random)
 
 
+@dataclass(frozen=True)
+class Forecast:
+    """Rolling origins: each fit sees all rows up to its origin, and forecasts the `horizon` after.
+
+    The last horizon ends with the data, and each of the others where the next begins.
+
+    Args:
+        horizon: In the units of the model's `time`, or in days for dates.
+        n: The number of origins.
+
+    Example:
+        >>> split = cr.Forecast(horizon=7, n=5)
+    """
+
+    horizon: float
+    n: int = 5
+
+    def __post_init__(self) -> None:
+        check_counts(self, n=1)
+        _check_size(self.n, 0)
+        given = self.horizon
+        if isinstance(given, timedelta | np.timedelta64):
+            object.__setattr__(self, "horizon", pd.Timedelta(given) / pd.Timedelta(days=1))
+        if isinstance(given, bool) or not (isinstance(self.horizon, Real) and self.horizon > 0):
+            raise CovregError(
+                f"horizon is a positive number of days, or of the time's own units, not {given!r}."
+            )
+
+    def windows(self, time: np.ndarray) -> list[tuple[float, float]]:
+        """For each holdout, the last time that is fitted and the last that is forecast."""
+        _check_size(self.n, len(time))
+        times = np.unique(time)
+        if (span := times[-1] - times[0]) * (1 + _ROUNDING) < self.n * self.horizon:
+            raise CovregError(
+                f"The horizon reaches beyond the data: {self.n} × {self.horizon:g} is more than the "
+                f"{span:g} that their times span, which leaves nothing to fit. Shorten the "
+                "horizon, or ask for fewer origins."
+            )
+        cuts = times[-1] - self.horizon * np.arange(self.n, -1, -1) + _ROUNDING * span
+        edges = times[np.searchsorted(times, cuts, side="right") - 1].tolist()
+        if len(set(edges)) < len(edges):
+            gap = np.diff(times[times >= edges[0]]).max()
+            raise CovregError(
+                f"A horizon of {self.horizon:g} holds no rows, since the times have a gap of "
+                f"{gap:g}. Lengthen the horizon, or ask for fewer origins."
+            )
+        return list(pairwise(edges))
+
+
 def block_labels(positions: np.ndarray, count: int, size: float | None = None) -> np.ndarray:
     """Each site's block, for blocks of this size, or else the largest that give about `count`."""
 
@@ -133,7 +186,12 @@ def block_labels(positions: np.ndarray, count: int, size: float | None = None) -
     return found
 
 
-SPLITS: dict[str, Any] = {"holdout": Holdout, "kfold": KFold, "blocks": Blocks}
+SPLITS: dict[str, Any] = {
+    "holdout": Holdout,
+    "kfold": KFold,
+    "blocks": Blocks,
+    "forecast": Forecast,
+}
 
 
 def _check_size(holdouts: int, rows: int) -> None:

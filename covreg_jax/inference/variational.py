@@ -108,6 +108,7 @@ class Variational(Sampler):
                 f"The optimizer {self.optimizer!r} is text, which does not hold its code. Give one "
                 "of Optax's in Python, or set learning_rate."
             )
+        whole = problem
         plan = replace(problem.plan, solver=problem.plan.minibatch_solver or problem.plan.solver)
         geometry: Any = plan.solver.geometry(problem.sites)
         problem, objective = self._prepared(replace(problem, plan=plan), geometry)
@@ -137,6 +138,9 @@ class Variational(Sampler):
             measuring = (state._replace(q=chunk.average), fixed, int(_MEASURING * length), 0.0)
             elbo = (yield from _advanced(problem, objective, measuring, done)).elbo
             halvings, best = halvings + (not elbo > best + _GAIN * rate), np.fmax(best, elbo)
+        if plan.minibatch_solver and problem.structure.low_rank:  # which β is confounded with
+            own = whole.plan.solver.geometry(whole.sites)
+            problem = prepare_system(whole, own and replace(geometry, neighbors=own.neighbors))
         draws = yield from self._draws(problem, objective, chunk.average, random)
         bound = float(chunk.elbo) * len(problem.response)
         return draws._replace(

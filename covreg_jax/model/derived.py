@@ -120,8 +120,9 @@ class Ranges(NamedTuple):
         sample = sites.take(np.resize(some_rows(len(sites.mask), _SITES), _SITES))
         found = _evaluated(fit, draws, sample, spacing)
         axes = {}
-        for name, kernels in zip(_fields(fit), found["kernels"], strict=True):
-            lengths, every = ellipse_axes(kernels), name == MAIN and kernels.shape[-1] > 1
+        for name in filter(found["kernels"].__contains__, _fields(fit)):
+            lengths = ellipse_axes(kernels := found["kernels"][name])
+            every = name == MAIN and kernels.shape[-1] > 1
             for kind in ("range", "range_major", "range_minor")[: 3 if every else 1]:
                 axes[kind + suffix(name)] = np.median(lengths[kind], axis=1)
         difference = np.median(found["difference"], axis=1)
@@ -316,7 +317,7 @@ def _at_draw(pairs: _Pairs, params: Params) -> dict[str, Any]:
     )
     fields = [each for each in structure.components if isinstance(each, NonstationaryField)]
     return {
-        "kernels": [each.kernel(structure, params, sites) for each in fields],
+        "kernels": {f.name: f.kernel(structure, params, sites) for f in fields if f.space},
         "difference": jnp.sqrt(squares.reshape(-1, _PAIRS).mean(axis=1).clip(0)),
         "mean_correlation": matrix.mean() / jnp.diagonal(matrix).mean(),
     }

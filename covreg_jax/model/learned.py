@@ -8,9 +8,10 @@ from covreg_jax.model.data import Data
 from covreg_jax.numerics.small_matrices import places
 from covreg_jax.priors.blocks import Coefficients, Weights
 from covreg_jax.priors.penalties import Learned, smoothing
-from covreg_jax.util.part_names import inputs_of, surface_of, weights_of
+from covreg_jax.util.part_names import by_station, inputs_of, surface_of, weights_of
 
 _SURFACE_SD = 0.5  # of a log variance, or of a log ratio of ranges; a log range has half of it
+_STATION_SD = 1.0  # of a log variance
 
 
 def learned_terms(data: Data) -> list[Learned]:
@@ -57,6 +58,11 @@ def _surfaces(data: Data) -> list[Learned]:
         axes = {f"of_{role}": rows, "node": list(map(str, range(sizes.sum())))}
         block = Coefficients(np.zeros(()), scale, (), None)
         found.append(Learned(surface_of(role), labels, which, axes, block))
+        if box.stations and role.startswith(("variance", "nugget")):
+            names = [*(", ".join(f"{x:.10g}" for x in each) for each in box.stations), "new"]
+            block = Coefficients(np.zeros(()), np.full(len(names), _STATION_SD), (), None)
+            which, axes = np.zeros(len(names), int), {"station": names}
+            found.append(Learned(by_station(role), ["stations"], which, axes, block))
     return found
 
 

@@ -73,6 +73,10 @@ class Model(Specification):
         fields: By name, each further `cr.Field`. The other options describe the main field.
         separable: Whether the covariance is one in space times an exponential correlation in time.
             Otherwise time is one more axis of distance.
+        gneiting: Whether it is Gneiting's, whose range in space grows with the lag in time.
+            docs/time.md has the equations.
+        time_smoothness: A number, or "~ 1" to estimate it. It makes the covariance separable, with
+            a Matérn in time. In Gneiting's it is α, up to 1, and is estimated by default.
         response: Of several, the one that predictions, scores and figures are about unless they
             name another. By default the first.
         components: Covariances of your own, each a `cr.Component`, which add to the others.

@@ -30,14 +30,14 @@ from covreg_jax.priors.joint import Prior
 from covreg_jax.runtime.machine import backend, cores, is_batched
 from covreg_jax.solvers.dense.solver import MAX_DENSE_ROWS, Dense
 from covreg_jax.solvers.protocol import Solver
-from covreg_jax.solvers.vecchia.solver import Vecchia
+from covreg_jax.solvers.vecchia.solver import Vecchia, VecchiaForMinibatches
 
 Value = TypeVar("Value")
 
 DENSE_ROWS = 3000  # dependent rows, beyond which exact predictions and checks take minutes
 _MOST_SAMPLED_EXACTLY = 384
 _MOST_IN_FULL = 256  # rows, whose exact gradient costs no more than a minibatch
-_MINIBATCH_NEIGHBORS = 10
+_MINIBATCH_NEIGHBORS = (10, 15)  # for fields alone, and with effects
 _SMALL_GROUP = 200  # no larger than a block of Vecchia's
 _WASTEFUL = (3.0, 2.0)  # a padded likelihood's time, over that with no padding and over Vecchia's
 _INEXPENSIVE, _EXPENSIVE = 0.003, 0.02  # seconds for a likelihood
@@ -235,8 +235,8 @@ def _plan(
 def _minibatch_solver(
     structure: CovarianceStructure, sizes: np.ndarray, solver: Solver, *, named: bool
 ) -> Solver | None:
-    if not named and sizes.sum() > _MOST_IN_FULL and Vecchia().scores(structure):
-        return Vecchia(_MINIBATCH_NEIGHBORS)
+    if not named and sizes.sum() > _MOST_IN_FULL and not structure.family.latent:
+        return VecchiaForMinibatches(_MINIBATCH_NEIGHBORS[bool(structure.low_rank)])
     return solver if solver.subsamples and solver.scores(structure) else None
 
 

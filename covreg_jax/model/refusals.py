@@ -61,6 +61,6 @@ def check_selection(model: Specification) -> None:
 
 
 def _is_one_field(model: Specification) -> bool:
-    return model.main_field and not (
-        model.fields or model.groupings or model.separable or len(model.formulas) > 1
-    )
+    product = model.separable or model.gneiting or model.time_smoothness
+    others = model.fields or model.groupings or len(model.formulas) > 1
+    return model.main_field and not (product or others)

@@ -32,7 +32,8 @@ from covreg_jax.util.part_names import inputs_of, loading, suffix
 from covreg_jax.util.public import Public
 
 # `to_dict` leaves these out at their defaults, since a checkpoint must match what it gives.
-_OPTIONAL = ("family", "trials", "censored", "fields", "separable", "response")
+_OPTIONAL: tuple[str, ...] = ("family", "trials", "censored", "fields", "separable", "response")
+_OPTIONAL += ("gneiting", "time_smoothness")
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,6 +63,8 @@ class Specification(Public):
     censored: str | bool | Sequence[str | bool | None] | None = None
     fields: Mapping[str, Field] | None = dataclasses.field(default=None, hash=False)
     separable: bool = False
+    gneiting: bool = False
+    time_smoothness: float | str | None = None
     response: str | None = None
     components: Sequence[Component] = ()
     main_field: bool = True
@@ -227,7 +230,8 @@ class Specification(Public):
         """A model that has only this field."""
         mean = f"{parse_formula(self.formulas[0], response=True).response} ~ 1"
         try:
-            options = (self.fields or {})[name].covariance_options
+            options = (given := (self.fields or {})[name]).covariance_options
+            options |= {"kernel_form": "isotropic"} if given.gneiting and self.lonlat else {}
             return Specification(mean, self.coords, lonlat=self.lonlat, **options)
         except CovregError as error:
             raise CovregError(f"In the field {name!r}: {error}") from None
@@ -312,9 +316,12 @@ class Specification(Public):
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def _settle_sum(self) -> None:
-        if not isinstance(self.separable, bool | np.bool_):
-            raise CovregError(f"separable must be True or False, not {self.separable!r}.")
-        object.__setattr__(self, "separable", bool(self.separable))
+        for name in ("separable", "gneiting"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise CovregError(f"{name} must be True or False, not {value!r}.")
+            object.__setattr__(self, name, bool(value))
+        if isinstance(self.time_smoothness, np.generic):
+            object.__setattr__(self, "time_smoothness", self.time_smoothness.item())
         object.__setattr__(self, "formula", responses.as_formulas(self.formula))
         object.__setattr__(self, "fields", responses.as_fields(self.fields))
         object.__setattr__(self, "response", self.responses[self.focus] if self.focus else None)
@@ -357,6 +364,8 @@ class Specification(Public):
 
     def _form(self) -> KernelForm:
         form, order = KERNEL_FORMS[self.kernel_form], len(self.coords)
+        if self.gneiting and self.lonlat:  # an ellipse along east and north is no single kernel
+            return KERNEL_FORMS["isotropic"]
         if order not in form.dimensions:
             raise CovregError(
                 f"The {self.kernel_form} kernel form is positive definite for two coordinates "

@@ -13,9 +13,11 @@ from covreg_jax.components.field import NonstationaryField
 from covreg_jax.components.function import Function
 from covreg_jax.components.grouping import Grouping
 from covreg_jax.covariances.component import Component
+from covreg_jax.covariances.matern import SMOOTHNESS_RANGE
+from covreg_jax.covariances.temporal import Temporal
 from covreg_jax.design.formula.parser import parse_formula
 from covreg_jax.errors import CovregError
-from covreg_jax.priors.specification import Priors
+from covreg_jax.priors.specification import Priors, is_positive
 from covreg_jax.util.config import from_keywords
 from covreg_jax.util.part_names import MAIN, NUGGET
 
@@ -23,7 +25,9 @@ if TYPE_CHECKING:
     from covreg_jax.model.specification import Specification
 
 FUNCTION_ROLES = ("variance", "kernel", "nugget")
-_OWN = ("by", "time", "replicate", "separable", "longer")
+_IN_TIME = ("separable", "gneiting", "time_smoothness")
+_OWN = ("by", "space", "time", "season", "replicate", "longer", *_IN_TIME)
+_IN_SPACE = ("kernel", "kernel_form", "rank", "taper", "taper_range")
 
 _MAIN_PRIORS = ("sigma2", "psi", "alpha", "gamma", "delta", "time_range", "anisotropy")
 
@@ -37,9 +41,14 @@ class Field:
     Args:
         by: A covariate, which multiplies the field. The field is then that covariate's coefficient,
             less the constant part that the mean's formula gives.
+        space: Whether it differs between places. If not, it is a course in time that all share,
+            whose `smoothness` and `correlation` are those in time.
         time: Whether it changes in the model's `time`, with a range of its own. If not, it lasts.
+        season: A period after which it repeats, in the units of `time`, or in days for dates.
         replicate: Whether it differs between the model's replicates. If not, they share it.
         separable: As for `cr.Model`. By default the model's.
+        gneiting: As for `cr.Model`.
+        time_smoothness: As for `cr.Model`.
         longer: Whether its range is longer or shorter than that of an earlier field with the same
             `by`, `time` and `replicate`, such as the main one.
         variance: As for `cr.Model`.
@@ -58,9 +67,13 @@ class Field:
     """
 
     by: str | None = None
+    space: bool = True
     time: bool = True
+    season: float | None = None
     replicate: bool = True
     separable: bool | None = None
+    gneiting: bool = False
+    time_smoothness: float | str | None = None
     longer: bool = True
     variance: str = "~ 1"
     kernel: str = "~ 1"
@@ -76,7 +89,7 @@ class Field:
         for name, value in vars(self).items():
             if isinstance(value, np.generic):
                 object.__setattr__(self, name, value.item())
-        for name in ("time", "replicate", "separable", "longer"):
+        for name in ("space", "time", "replicate", "separable", "gneiting", "longer"):
             value = getattr(self, name)
             if not (isinstance(value, bool) or (name == "separable" and value is None)):
                 raise CovregError(f"A field's {name} must be True or False, not {value!r}.")
@@ -84,6 +97,7 @@ class Field:
             object.__setattr__(self, "priors", from_keywords(Priors, self.priors, "the priors"))
         if isinstance(self.variance, Function) or isinstance(self.kernel, Function):
             raise CovregError("A cr.Function serves the main field. Give a cr.Field formulas.")
+        self._check_axes()
         if self.by is not None:
             terms = (
                 parse_formula(self.loading, response=False) if isinstance(self.by, str) else None
@@ -113,12 +127,29 @@ class Field:
             options["priors"] = self.priors.to_dict()
         return options
 
+    def _check_axes(self) -> None:
+        if not (self.season is None or is_positive(self.season)):
+            raise CovregError(
+                f"season is the length of a period, such as 365.25 days, not {self.season!r}."
+            )
+        if not self.time and (self.season or not self.space):
+            raise CovregError(
+                "A season, or a field with space=False, changes in time. Leave time=False out."
+            )
+        unused = _IN_TIME * bool(self.season or not self.space) + _IN_SPACE * (not self.space)
+        unused += ("smoothness", "correlation") * bool(self.season and not self.space)
+        unused += ("gneiting", "time_smoothness") * (not self.time)
+        if stated := [name for name in self._given() if name in unused]:
+            raise CovregError(f"{stated[0]} has no meaning in {self!r}. Leave it out.")
+        if not self.space and parse_formula(self.variance, response=False).surface:
+            raise CovregError("A field with space=False has no surface(). Leave one of them out.")
+
     def _given(self) -> dict[str, Any]:
         fields = dataclasses.fields(self)
         return {f.name: value for f in fields if (value := getattr(self, f.name)) != f.default}
 
 
-_MAIN_OPTIONS = {*Field().covariance_options, "separable", "period"} - {"priors"}
+_MAIN_OPTIONS = {*Field().covariance_options, *_IN_TIME, "period"} - {"priors"}
 
 
 def settle(model: "Specification") -> None:
@@ -188,25 +219,75 @@ def as_text(options: dict[str, Any]) -> dict[str, Any]:
 def _fields(model: "Specification") -> list[NonstationaryField]:
     """Like fields are ordered by their ranges, so that they cannot change places."""
     several = len(model.responses) > 1
-    found = [NonstationaryField(MAIN, several, model.separable)] if model.main_field else []
-    ends: dict[tuple, NonstationaryField] = {(None, True, True): found[0]} if found else {}
+    found = [NonstationaryField(MAIN, several, _temporal(model, model))] * model.main_field
+    ends: dict[tuple, NonstationaryField] = {(None, True, True, True, None): f for f in found}
     for name, given in (model.fields or {}).items():
         timed, replicated = given.time or not model.time, given.replicate or not model.replicate
-        kind, alone = (given.by, timed, replicated), model.field_alone(name)
+        kind = (given.by, timed, replicated, given.space, given.season)
+        alone = model.field_alone(name)
         each = NonstationaryField(
             name,
             several,
-            model.separable if given.separable is None else given.separable,
+            _temporal_of_field(model, name, given),
             timed,
             replicated,
             dataclasses.replace(alone.structure, components=()),
             ends.get((*kind, given.longer), ends.get(kind)),
             given.longer,
             alone.full_priors,
+            given.space,
         )
         ends[(*kind, given.longer) if kind in ends else kind] = each
         found.append(each)
     return found
+
+
+def _temporal_of_field(model: "Specification", name: str, given: Field) -> Temporal | None:
+    if (given.season or not given.space) and not model.time:
+        raise CovregError(
+            f"The field {name!r} {'is a season' if given.season else 'has space=False'}, and the "
+            "model has no time. Name the column of dates or times with time=."
+        )
+    if given.season:
+        return Temporal("season", period=float(given.season))
+    if not (given.time and given.space):
+        return None
+    if given.separable is None and not given.gneiting:
+        given = dataclasses.replace(given, separable=model.separable)
+    return _temporal(model, given, model.field_alone(name))
+
+
+def _temporal(
+    model: "Specification", given: "Specification | Field", alone: "Specification | None" = None
+) -> Temporal | None:
+    """Only a product has two smoothnesses, so stating time's makes the field separable."""
+    nu, alone = given.time_smoothness, alone or model
+    stated = [name for name in ("separable", "gneiting") if getattr(given, name)]
+    if not (stated := stated + ["time_smoothness"] * (nu is not None)):
+        return None
+    if not model.time:
+        raise CovregError(
+            f"{stated[0]} is about space and time. Name the column of times with time=."
+        )
+    low, high = (SMOOTHNESS_RANGE[0], 1.0) if given.gneiting else SMOOTHNESS_RANGE
+    estimated = isinstance(nu, str) and "".join(nu.split()) == "~1"
+    if not (nu is None or estimated or (is_positive(nu) and low <= float(nu) <= high)):
+        raise CovregError(
+            f'time_smoothness is a number from {low:g} to {high:g}, or "~ 1" to estimate it, not {nu!r}.'
+        )
+    if not given.gneiting:
+        return Temporal("separable", None if estimated else float(nu or 0.5))
+    if given.separable:
+        raise CovregError("A covariance is separable or Gneiting's. Leave one of the two out.")
+    roles = {"kernel", "smoothness"} & alone.columns.formulas.keys()
+    varying = [r for r in sorted(roles) if alone.columns.formula(r).varies or r in alone.functions]
+    if varying or alone.period:
+        raise CovregError(
+            f"Gneiting's covariance is known to be positive definite only while the "
+            f"{(*varying, 'kernel')[0]} is the same everywhere. Let the variance vary, or give "
+            "separable=True in its place."
+        )
+    return Temporal("gneiting", None if estimated or nu is None else float(nu))
 
 
 def _check(given: Any) -> None:

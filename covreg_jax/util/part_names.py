@@ -2,6 +2,7 @@
 
 MAIN, NUGGET = "main", "nugget"
 SURFACE = "surface"  # the design with each site's place in the box of surface()
+STATION = "station"  # and the one with its number, where the fitted sites recur
 
 
 def suffix(name: str) -> str:
@@ -22,6 +23,11 @@ def level(name: str) -> str:
 def surface_of(role: str) -> str:
     """The parameter with the coefficients of that formula's surface()."""
     return f"surface_{role}"
+
+
+def by_station(role: str) -> str:
+    """The parameter with each station's own departure from that surface."""
+    return f"stations_{role}"
 
 
 def weights_of(role: str) -> str:

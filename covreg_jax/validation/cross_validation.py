@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from covreg_jax.design.splits import SPLITS, Holdout
+from covreg_jax.design.splits import SPLITS, Forecast, Holdout
 from covreg_jax.errors import CovregError, warn
 from covreg_jax.io.read import as_frame
 from covreg_jax.model import methods
@@ -30,6 +30,7 @@ from covreg_jax.validation.folds import (
     hidden_values,
     restricted,
 )
+from covreg_jax.validation.forecasts import Origins
 from covreg_jax.validation.sweep import run_folds
 
 
@@ -52,13 +53,14 @@ def cross_validate(
     Args:
         models: By name, each a `cr.Model` or a `cr.Select`.
         frame: A table.
-        split: A `cr.Holdout` (the default), `cr.KFold` or `cr.Blocks`.
+        split: A `cr.Holdout` (the default), `cr.KFold`, `cr.Blocks` or `cr.Forecast`.
         sampler: As for `Model.fit`. Chains of no set length stop once their scores are accurate.
             Under a plain `cr.Adaptive()`, the default for small data, the folds share their work.
         solver: As for `Model.fit`.
         seed: For the splits and the fits.
         checkpoint: A folder. A sweep that was stopped goes on from what it holds.
-        predictions: Whether to return a second table, of every held-out row's prediction.
+        predictions: Whether to return a second table, of every held-out row's prediction. Those
+            of forecasts have a `lead`, for `cr.scores_by_lead`.
         response: Of several, the one that is held out and scored. By default each model's own.
         hide: With several responses, "site" also holds out the others that were measured with a
             held-out value, as on a map. "response" keeps them, as where only one is missing.
@@ -74,16 +76,24 @@ def cross_validate(
     """
     models, hide = _about(_named(models), response), check_hide(hide)
     split = methods.resolve(Holdout() if split is None else split, SPLITS, "split")
-    frame, trainings = _usable(models, frame)
-    masks = split.held_out(
-        frame, next(iter(trainings.values())).sites.position, methods.generator(seed)
-    )
+    frame, numbered, trainings = _usable(models, frame)
+    origins = None
+    if isinstance(split, Forecast):
+        origins = Origins.of(split, trainings.values(), numbered)
+        masks = origins.held_out
+    else:
+        position = next(iter(trainings.values())).sites.position
+        masks = split.held_out(frame, position, methods.generator(seed))
     _check_masks(masks)
+
+    def holdouts(training: Training) -> list[tuple[Training, np.ndarray]]:
+        return origins.holdouts(training) if origins else [(training, mask) for mask in masks]
+
     pointwise = any(training.model.distribution.pointwise for training in trainings.values())
     folds = [
         fold._replace(pointwise=pointwise)
         for name, model in models.items()
-        for fold in _folds(name, model, trainings[name], masks, seed, sampler, solver, hide)
+        for fold in _folds(name, model, holdouts(trainings[name]), seed, sampler, solver, hide)
     ]
     journal = None
     if checkpoint is not None:
@@ -115,7 +125,11 @@ def cross_validate(
     ).astype(dict.fromkeys(["min_ess", "max_r_hat", *MONTE_CARLO_ERRORS], float))
     scores.attrs["statistics"] = usage.statistics()
     _report(scores, results)
-    return (scores, _predictions(folds, results, frame.index)) if predictions else scores
+    return (
+        (scores, _predictions(folds, results, frame.index, masks, origins))
+        if predictions
+        else scores
+    )
 
 
 def paired_differences(scores: pd.DataFrame) -> pd.DataFrame:
@@ -162,8 +176,13 @@ def _about(models: dict[str, Any], response: str | None) -> dict[str, Any]:
     }
 
 
-def _usable(models: dict[str, Any], data: Any) -> tuple[pd.DataFrame, dict[str, Training]]:
-    """The rows that every model can use. Only their checks are kept: each fold learns anew."""
+def _usable(
+    models: dict[str, Any], data: Any
+) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, Training]]:
+    """The rows that every model can use, and all under the trainings' index.
+
+    Only their checks are kept: each fold learns anew.
+    """
     widest = {name: getattr(model, "model", model) for name, model in models.items()}
     frame = as_frame(data, next(iter(widest.values())).coords)
     numbered = frame if frame.index.is_unique else frame.reset_index(drop=True)
@@ -176,7 +195,7 @@ def _usable(models: dict[str, Any], data: Any) -> tuple[pd.DataFrame, dict[str, 
     usable = np.all([numbered.index.isin(t.frame.index) for t in trainings.values()], axis=0)
     kept = numbered.index[usable]
     trainings = {n: restricted(t, t.frame.index.isin(kept)) for n, t in trainings.items()}
-    return frame[usable], trainings
+    return frame[usable], numbered, trainings
 
 
 def _check_masks(masks: np.ndarray) -> None:
@@ -191,21 +210,20 @@ def _check_masks(masks: np.ndarray) -> None:
 def _folds(
     name: str,
     model: Any,
-    training: Training,
-    masks: np.ndarray,
+    holdouts: list[tuple[Training, np.ndarray]],
     seed: int,
     sampler: SamplerLike,
     solver: SolverLike,
     hide: str,
 ) -> list[Fold]:
     """Folds of one shape, whatever their sizes, so that they share their compiled programs."""
-    group = training.observed.sites.group
-    staying = (group[~hidden_values(training, mask, hide)] for mask in masks)
-    group_sizes = np.max([np.bincount(g, minlength=group.max() + 1) for g in staying], axis=0)
-    plan = training.plan(solver, sampler, group_sizes)  # which refuses a bad sampler early
+    count = (last := holdouts[-1][0]).observed.sites.group.max() + 1
+    staying = (t.observed.sites.group[~hidden_values(t, mask, hide)] for t, mask in holdouts)
+    group_sizes = np.max([np.bincount(g, minlength=count) for g in staying], axis=0)
+    plan = last.plan(solver, sampler, group_sizes)  # which refuses a bad sampler early
     plan.solver.check(group_sizes)
     shared = {"sampler": sampler, "solver": solver, "group_sizes": group_sizes}
-    largest = int(masks.sum(axis=1).max())
+    largest = max(int(mask.sum()) for _, mask in holdouts)
     return [
         Fold(
             name,
@@ -218,7 +236,7 @@ def _folds(
             plan,
             hide,
         )
-        for number, mask in enumerate(masks, start=1)
+        for number, (training, mask) in enumerate(holdouts, start=1)
     ]
 
 
@@ -241,12 +259,18 @@ def _report(scores: pd.DataFrame, results: list[dict]) -> None:
         )
 
 
-def _predictions(folds: list[Fold], results: list[dict], index: pd.Index) -> pd.DataFrame:
-    tables = [
-        pd.DataFrame(
-            {"model": fold.name, "holdout": fold.holdout, **result["predictions"]}, index[fold.mask]
-        )
-        for fold, result in zip(folds, results, strict=True)
-        if "predictions" in result
-    ]
+def _predictions(
+    folds: list[Fold],
+    results: list[dict],
+    index: pd.Index,
+    masks: np.ndarray,
+    origins: Origins | None,
+) -> pd.DataFrame:
+    tables = []
+    for fold, result in zip(folds, results, strict=True):
+        if "predictions" in result:
+            columns = {"model": fold.name, "holdout": fold.holdout}
+            columns |= {"lead": origins.leads(fold.holdout - 1)} if origins else {}
+            rows = index[masks[fold.holdout - 1]]
+            tables.append(pd.DataFrame(columns | result["predictions"], rows))
     return pd.concat(tables) if tables else pd.DataFrame()

@@ -31,7 +31,8 @@ def sharing_groups(folds: Sequence[Fold]) -> list[list[int]]:
     for _, found in groupby(range(len(folds)), lambda number: folds[number].name):
         # A holdout that is given twice gets a run of its own, whose error is independent.
         numbers = sorted({folds[n].mask.tobytes(): n for n in reversed(list(found))}.values())
-        if len(numbers) >= _FEWEST and _may_share(folds[numbers[0]]):
+        same_rows = len({id(folds[n].training) for n in numbers}) == 1  # as forecasts' are not
+        if len(numbers) >= _FEWEST and same_rows and _may_share(folds[numbers[0]]):
             groups += [part.tolist() for part in np.array_split(numbers, -(-len(numbers) // _MOST))]
     return groups
 

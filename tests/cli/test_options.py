@@ -34,6 +34,8 @@ EVERY_OPTION = {
     "taper_range": 50.0,
     "time": "t",
     "separable": True,
+    "gneiting": False,
+    "time_smoothness": 1.5,
     "replicate": "r",
     "period": "p",
     "error_sd": "e",

@@ -41,6 +41,8 @@ def validate(
                 raise CovregError("A model is called 'stationary' already. Leave out --stationary.")
             models = {"stationary": first.stationary()} | models
         split = settings.split(config, split_flags)
+        if files.by_lead and not isinstance(split, cr.Forecast):
+            raise CovregError("--by-lead is for forecasts. Give their --horizon.")
         options = settings.fitting_options(config, method_flags)
         if writes:
             _check(files, [*source.files, config_file, *plugins], options["checkpoint"])
@@ -72,7 +74,7 @@ def _failing_together() -> Iterator[None]:
 
 def _check(files: ScoreFiles, inputs: list, checkpoint: str | None) -> None:
     outputs.check_outputs(dataclasses.astuple(files), inputs, checkpoint)
-    for path in (files.out, files.differences, files.predictions):
+    for path in (files.out, files.differences, files.predictions, files.by_lead):
         outputs.check_suffix(path, outputs.TABLE_SUFFIXES, "a table of scores")
     outputs.check_figure(files.plot)
 
@@ -96,6 +98,11 @@ def _report(scores: pd.DataFrame, predictions: pd.DataFrame, files: ScoreFiles) 
         terminal.show_table(by_model[shown].mean().assign(holdouts=by_model.size()))
         if files.plot:
             outputs.write_figure(cr.plot.scores(scores), files.plot)
+    if "lead" in predictions:
+        terminal.show("\nScores by lead time")
+        terminal.show_table(by_lead := cr.scores_by_lead(predictions), index=False)
+        if files.by_lead:
+            outputs.write(by_lead, files.by_lead)
     if by_model.ngroups > 1:
         terminal.show("\nPaired differences, model minus other")
         terminal.show_table(differences, index=False)

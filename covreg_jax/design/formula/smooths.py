@@ -8,12 +8,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import scipy  # which imports each of its parts on first use
+from scipy.spatial import KDTree
 
 from covreg_jax.design.formula.bases import Basis, numbered
 from covreg_jax.util.lonlat import on_unit_sphere, shortest_arc, wrap_near
 
 _BY_RANK = 0.7  # the share of the knots that follow the values' ranks, and not their range
 _MOST_LEVELS = {1: 8, 2: 6, 3: 4}  # by the axes: a few thousand nodes
+_ROWS_PER_STATION, _MOST_STATIONS, _SAME_SITE = 4, 5000, 1e-9
 _SITES_PER_CELL = 2
 _REGIONAL = (150.0, 75.0)  # degrees of longitude, and the latitude, up to which a map will do
 
@@ -85,6 +87,11 @@ class Ridge(Basis):
         return (inputs - self.means) / self.scales
 
 
+def recur(sites: int, rows: int) -> bool:
+    """Whether so many distinct sites are stations, each with rows enough for a scale of its own."""
+    return rows >= _ROWS_PER_STATION * sites and 1 < sites <= _MOST_STATIONS
+
+
 @dataclass(frozen=True)
 class Box:
     """It takes the fitted sites into the unit cube. Its sides are halved `levels` times.
@@ -96,10 +103,12 @@ class Box:
     widths: tuple[float, ...]
     levels: int
     lonlat: bool
+    stations: tuple[tuple[float, ...], ...] = ()  # the sites, if they recur
 
     @classmethod
     def learn(cls, coords: np.ndarray, lonlat: bool) -> "Box":
-        points, cells = coords, len(np.unique(coords, axis=0)) / _SITES_PER_CELL
+        distinct = np.unique(coords, axis=0)
+        points, cells = coords, len(distinct) / _SITES_PER_CELL
         if lonlat:
             west, east = shortest_arc(coords[:, 0])
             points = np.c_[wrap_near(coords[:, 0], (west + east) / 2), coords[:, 1]]
@@ -110,7 +119,13 @@ class Box:
         if len(low) > coords.shape[1]:
             low, widths = low + (widths - widths.max()) / 2, np.full(3, widths.max())
         widths = np.where(widths > 0, widths, 1.0)
-        return cls(tuple(low.tolist()), tuple(widths.tolist()), int(levels), lonlat)
+        stations = tuple(map(tuple, distinct.tolist())) if recur(len(distinct), len(coords)) else ()
+        return cls(tuple(low.tolist()), tuple(widths.tolist()), int(levels), lonlat, stations)
+
+    def station(self, coords: np.ndarray) -> np.ndarray:
+        """Each site's number among the stations, as a column. Any other site has the next one."""
+        apart, found = KDTree(self(np.array(self.stations))).query(self(coords))
+        return np.where(apart < _SAME_SITE, found, len(self.stations))[:, None].astype(float)
 
     def __call__(self, coords: np.ndarray) -> np.ndarray:
         if len(self.low) > coords.shape[1]:

@@ -28,6 +28,7 @@ _SMALL_BLOCK = 16  # rows; a larger one is worth a tree of its own
 
 _SHARE = 0.5  # of the neighbours, for all the further views together
 _STEPS = 2.0  # between times or replicates, that count as much as one between places
+_ARC = 0.5  # likewise, in radians of a season
 
 
 def previous_neighbors(
@@ -238,27 +239,34 @@ class NeighborMetrics:
     def __init__(self, structure: CovarianceStructure, metric: Metric, fitted: Sites) -> None:
         self._structure, self._metric = structure, metric
         self._units = [
-            [_spacing(axes) for axes in (metric.points(seen), *lasting)] if lasting else []
-            for seen, lasting in self._seen(fitted)
+            [_spacing(metric.points(seen)), *map(_step, apart)] if apart else []
+            for seen, apart in self._seen(fitted)
         ]
 
     def __call__(self, sites: Sites) -> list[View]:
         views = []
-        for (seen, lasting), units in zip(self._seen(sites), self._units, strict=True):
+        for (seen, apart), units in zip(self._seen(sites), self._units, strict=True):
             points = self._metric.points(seen)
-            if lasting:
-                steps = [
-                    axis / (_STEPS * unit) for axis, unit in zip(lasting, units[1:], strict=True)
-                ]
-                points = np.column_stack([points / units[0], *steps])
+            if apart:
+                points = np.hstack([x / u for x, u in zip([points, *apart], units, strict=True)])
             views.append(View(points, seen.group))
         return views
 
     def _seen(self, sites: Sites) -> list[tuple[Sites, list[np.ndarray]]]:
-        """Each component's sites, with the axes along which it lasts."""
+        """Each component's sites, with the axes along which it lasts, or a season's circle."""
         found = [sites, *filter(None, (c.neighborhood(sites) for c in self._structure.components))]
         axes = _occasions(sites)
-        return [(each, [x for n, x in axes.items() if n not in _occasions(each)]) for each in found]
+        return [
+            (each._replace(time=None), [each.time])
+            if np.ndim(each.time) == 2
+            else (each, [x for n, x in axes.items() if n not in _occasions(each)])
+            for each in found
+        ]
+
+
+def _step(axes: np.ndarray) -> float:
+    """The distance along these that counts as much as the spacing of the places."""
+    return _STEPS * _spacing(axes) if axes.shape[1] == 1 else _ARC * float(np.hypot(*axes[0]))
 
 
 def _occasions(sites: Sites) -> dict[str, np.ndarray]:

@@ -137,6 +137,17 @@ class Vecchia:
         return _limited(self.neighbors, int(sizes.max()) - 1, MAX_NEIGHBORS)
 
 
+@dataclass(frozen=True, repr=False)
+class VecchiaForMinibatches(Vecchia):
+    """Groupings and lasting fields are left to neighbours too, so that each block stands alone."""
+
+    def scores(self, structure: CovarianceStructure) -> bool:
+        return not structure.family.latent
+
+    def prepare(self, structure: CovarianceStructure, *rows: Any, **options: Any) -> Any:
+        return super().prepare(replace(structure, effects_apart=False), *rows, **options)
+
+
 def _limited(wanted: int, available: int, limit: int) -> int:
     if min(wanted, available) > limit:
         raise CovregError(
