@@ -153,8 +153,8 @@ class Forecast:
         times = np.unique(time)
         if (span := times[-1] - times[0]) * (1 + _ROUNDING) < self.n * self.horizon:
             raise CovregError(
-                f"The horizon reaches beyond the data: {self.n} × {self.horizon:g} is more than the "
-                f"{span:g} that their times span, which leaves nothing to fit. Shorten the "
+                f"The horizon reaches beyond the data: {self.n} × {self.horizon:g} is more than "
+                f"the {span:g} that their times span, which leaves nothing to fit. Shorten the "
                 "horizon, or ask for fewer origins."
             )
         cuts = times[-1] - self.horizon * np.arange(self.n, -1, -1) + _ROUNDING * span

@@ -162,7 +162,7 @@ def _in_time(model: Model, table: pd.DataFrame) -> tuple[dict[str, Field], str]:
     if recur(sites, len(table)) and sites <= room and not _has_stations(model, table, sites):
         names = (n if n.isidentifier() and not iskeyword(n) else f"`{n}`" for n in model.coords)
         stations, room = f" + (1 | {':'.join(names)})", room - sites
-    if 1 < sites and _ROWS_PER_TIME * len(times) <= len(table) and len(times) <= room:
+    if sites > 1 and _ROWS_PER_TIME * len(times) <= len(table) and len(times) <= room:
         fields["course"] = Field(space=False)
     for name, (period, cycles) in _SEASONS.items() if time.dtype.kind == "M" else ():
         phases = np.unique((times % period / period * _PHASES).astype(int))

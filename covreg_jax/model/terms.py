@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 FUNCTION_ROLES = ("variance", "kernel", "nugget")
 _IN_TIME = ("separable", "gneiting", "time_smoothness")
 _OWN = ("by", "space", "time", "season", "replicate", "longer", *_IN_TIME)
+_MAIN_KIND = (None, True, True, True, None)  # its by, time, replicate, space and season
 _IN_SPACE = ("kernel", "kernel_form", "rank", "taper", "taper_range")
 
 _MAIN_PRIORS = ("sigma2", "psi", "alpha", "gamma", "delta", "time_range", "anisotropy")
@@ -220,7 +221,7 @@ def _fields(model: "Specification") -> list[NonstationaryField]:
     """Like fields are ordered by their ranges, so that they cannot change places."""
     several = len(model.responses) > 1
     found = [NonstationaryField(MAIN, several, _temporal(model, model))] * model.main_field
-    ends: dict[tuple, NonstationaryField] = {(None, True, True, True, None): f for f in found}
+    ends: dict[tuple, NonstationaryField] = {_MAIN_KIND: found[0]} if found else {}
     for name, given in (model.fields or {}).items():
         timed, replicated = given.time or not model.time, given.replicate or not model.replicate
         kind = (given.by, timed, replicated, given.space, given.season)
@@ -273,7 +274,8 @@ def _temporal(
     estimated = isinstance(nu, str) and "".join(nu.split()) == "~1"
     if not (nu is None or estimated or (is_positive(nu) and low <= float(nu) <= high)):
         raise CovregError(
-            f'time_smoothness is a number from {low:g} to {high:g}, or "~ 1" to estimate it, not {nu!r}.'
+            f'time_smoothness is a number from {low:g} to {high:g}, or "~ 1" to estimate it, '
+            f"not {nu!r}."
         )
     if not given.gneiting:
         return Temporal("separable", None if estimated else float(nu or 0.5))

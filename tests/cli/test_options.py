@@ -34,7 +34,6 @@ EVERY_OPTION = {
     "taper_range": 50.0,
     "time": "t",
     "separable": True,
-    "gneiting": False,
     "time_smoothness": 1.5,
     "replicate": "r",
     "period": "p",
@@ -42,7 +41,12 @@ EVERY_OPTION = {
     "drop_incomplete": True,
     "missing_codes": [-9999, -99.9],
 }
-OF_FAMILIES = [{"family": "binomial", "trials": "n"}, {"censored": "flag"}]  # not with error_sd
+# These go neither with error_sd nor with separable.
+APART = [
+    {"family": "binomial", "trials": "n"},
+    {"censored": "flag"},
+    {"gneiting": True, "time": "t"},
+]
 OF_SUMS = {"fields", "response"}  # whose flags test_sums.py tries
 OF_OBJECTS = {"components", "main_field"}  # which only Python can give
 
@@ -67,12 +71,12 @@ def test_every_option_is_a_flag_and_a_key(given):
     names = {option.name for option in dataclasses.fields(cr.Model)} - OF_OBJECTS
     assert (
         names
-        == set(EVERY_OPTION).union(*OF_FAMILIES, OF_SUMS)
+        == set(EVERY_OPTION).union(*APART, OF_SUMS)
         <= {flag.name for flag in dataclasses.fields(ModelFlags)}
     )
     for options in (
         EVERY_OPTION,
-        *({"formula": "z ~ 1", "coords": ["x"]} | x for x in OF_FAMILIES),
+        *({"formula": "z ~ 1", "coords": ["x"]} | x for x in APART),
     ):
         check_as_flags_and_keys(given, options)
 
