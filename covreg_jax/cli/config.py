@@ -84,6 +84,13 @@ class Config:
     slope_cells: int = 10
     cell: float | None = None
     within: float | str | list[float | str] = field(default_factory=list)
+    times: str | dict[str, Any] | None = None
+    exceed: float | list[float] | None = None
+    by: str | list[str] | None = None
+    regions: str | None = None
+    weights: float | str | None = None
+    total: bool | None = None
+    per: str | None = None
     borders: str | list[str] = field(default_factory=list)
     mask: str | None = None
     projection: str | None = None

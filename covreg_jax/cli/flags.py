@@ -134,6 +134,12 @@ class NewRowFlags(ReadingFlags):
     within: Annotated[
         Texts, _cells("FILE|DISTANCE", "Only in these polygons, or so near a site.")
     ] = None
+    times: Annotated[
+        Texts,
+        _cells(
+            "NAME[=T,T]", "Each place at the data's times, or at these: date=FIRST..LAST[..STEP]."
+        ),
+    ] = None
 
 
 @dataclass
@@ -168,14 +174,30 @@ class VariogramFlags:
 
 
 @dataclass
-class PredictionFlags:
+class AnswerFlags:
+    exceed: Annotated[
+        list[float] | None, _wanted("VALUE", "A threshold: the chance, area or times above it.")
+    ] = None
+    by: Annotated[
+        Text, _wanted("A,B", "The average over each group of these columns, or each month or year.")
+    ] = None
+    regions: Annotated[Text, _wanted("FILE", "The average over each polygon; --by names them.")] = (
+        None
+    )
+    weights: Annotated[Text, _wanted("COLUMN|N", "Weights in an average, such as areas.")] = None
+    total: Annotated[Switch, _wanted(None, "The weighted sum, not the average.")] = None
+    per: Annotated[
+        Text,
+        _wanted("PERIOD", "Cells over each year, season, month, week, day, or a column's value."),
+    ] = None
+
+
+@dataclass
+class PredictionFlags(AnswerFlags):
     nugget: Annotated[Switch, _wanted(None, "With the noise (default), or the surface alone.")] = (
         None
     )
     level: Annotated[float | None, _wanted("P", "The intervals' probability (0.95).")] = None
-    exceed: Annotated[
-        list[float] | None, _wanted("VALUE", "The chance that the response is above this.")
-    ] = None
     observation: Annotated[
         Switch, _wanted(None, "Of a family's new observations, such as counts.", "--observation")
     ] = None
@@ -188,12 +210,9 @@ class PredictionFlags:
     keep: Annotated[Texts, _wanted("A,B", "More columns of NEW to put in the output.")] = None
     joint: Annotated[Switch, _wanted(None, "Joint draws of the surface.", "--joint")] = None
     average: Annotated[Switch, _wanted(None, "The average over all rows.", "--average")] = None
-    by: Annotated[Text, _wanted("A,B", "The average over each region in these columns.")] = None
-    regions: Annotated[Text, _wanted("FILE", "The average over each polygon; --by names them.")] = (
-        None
-    )
-    weights: Annotated[Text, _wanted("COLUMN|N", "Weights in an average, such as areas.")] = None
-    total: Annotated[Switch, _wanted(None, "The weighted sum, not the average.", "--total")] = None
+    over_time: Annotated[
+        Switch, _wanted(None, "Each cell's mean, maximum and times above --exceed.", "--over-time")
+    ] = None
     seed: Annotated[Count, _wanted("N", "For joint draws and averages (0).")] = None
 
 

@@ -9,8 +9,9 @@ from typing import Any
 import pandas as pd
 
 from covreg_jax.cli import terminal
-from covreg_jax.cli.config import Config, given, listed, pairs, typed
+from covreg_jax.cli.config import Config, given, items, listed, pairs, typed
 from covreg_jax.cli.flags import NewRowFlags, ReadingFlags
+from covreg_jax.design.cubes import at_times
 from covreg_jax.design.extract import like_training, text_columns
 from covreg_jax.design.grids import Area, grid
 from covreg_jax.errors import CovregError
@@ -47,14 +48,20 @@ class Source:
     constants: dict[str, str]
     cell: float | None
     within: list[Any]  # distances, and files of polygons
+    times: dict[str, Any]  # None for those of the data
+    usual_times: dict[str, Any]  # the config's, which give way to a column or to any flag
 
     @classmethod
     def of(cls, path: Path | None, config: Config, flags: ReadingFlags) -> "Source":
         options, constants = given({key: getattr(flags, key) for key in _READING}), {}
-        cell, within = None, []
+        cell, within, times, usual = None, [], {}, {}
         if isinstance(flags, NewRowFlags):
             constants, cell = pairs(flags.set, "--set"), flags.cell
             within = [text if os.path.exists(text) else typed(text) for text in flags.within or ()]
+            named = {text.strip(): None for text in flags.times or () if "=" not in text}
+            stated = pairs([text for text in flags.times or () if "=" in text], "--times")
+            times = named | {name: items([text]) for name, text in stated.items()}
+            usual = {config.times: None} if isinstance(config.times, str) else config.times or {}
             if path is None:  # the config's grid gives way to a file
                 cell, within = (
                     config.cell if cell is None else cell,
@@ -74,6 +81,8 @@ class Source:
             constants,
             cell,
             within,
+            times,
+            usual,
         )
 
     @property
@@ -157,13 +166,34 @@ class Source:
             if has_column(frame, name):
                 raise CovregError(f"{self.path} has a column {name!r}. Leave out that --set.")
             frame[name] = value
+        frame = self.at_times(frame, fitted)
         lacking = [name for name in model.predictors if not has_column(frame, name)]
         if is_raster and lacking:
             raise CovregError(
                 f"The model needs {lacking[0]!r}, which is no band of {self.path or 'the grid'}. "
-                "Give it with --raster, --slope or --set, or with the --config of the fit."
+                "Give it with --raster, --slope, --times or --set, or with the --config of the fit."
             )
         return frame
+
+    def at_times(self, places: pd.DataFrame, data: pd.DataFrame) -> pd.DataFrame:
+        usual = {
+            name: each for name, each in self.usual_times.items() if not has_column(places, name)
+        }
+        if not (times := self.times or usual):
+            return places
+        cube = at_times(places, times, data)
+        terminal.note(
+            f"Each place is taken at {count_text(len(cube) // max(len(places), 1), 'time')}."
+        )
+        return cube
+
+    def layers(self, frame: pd.DataFrame, coords: Sequence[str], *names: str | None) -> str | None:
+        """The column that makes these rows a cube: one of the times asked for, or of `names`."""
+        asked = [name for name in self.times or self.usual_times if name not in self.constants]
+        if not frame.duplicated([find_column(frame, name).name for name in coords]).any():
+            names = ()
+        columns = [find_column(frame, n) for n in (*asked, *names) if n and has_column(frame, n)]
+        return max(columns, key=pd.Series.nunique).name if columns else None
 
     def _with_covariates(self, frame: pd.DataFrame, coords: Sequence[str]) -> pd.DataFrame:
         if not (self.rasters or self.slopes):

@@ -11,7 +11,7 @@ from covreg_jax.errors import CovregError
 from covreg_jax.io.coercion import packed_dates
 from covreg_jax.io.raster.grid import MAX_LATTICE_CELLS
 from covreg_jax.io.read import as_frame
-from covreg_jax.io.times import as_times, time_range
+from covreg_jax.io.times import MAX_TIMES, as_times, time_range
 from covreg_jax.util.limits import MAX_CELLS
 from covreg_jax.util.names import count_text, find_column, has_column, values_text
 
@@ -75,7 +75,7 @@ def _axis(name: str, values: Any, like: pd.DataFrame | None) -> pd.Series:
     listed = pd.api.types.is_list_like(values)
     if np.ndim(values) > 1 or isinstance(values, Mapping):
         raise CovregError(f"The times {name!r} must be one list of dates, numbers or labels.")
-    if isinstance(values, range) and len(values) > MAX_LATTICE_CELLS:
+    if isinstance(values, range) and len(values) > MAX_TIMES:
         raise CovregError(f"The {len(values):,} times are too many to hold. Take longer steps.")
     axis = pd.Series(
         sorted(values) if isinstance(values, set) else values if listed else [values], name=name

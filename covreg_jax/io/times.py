@@ -7,8 +7,8 @@ import pandas as pd
 
 from covreg_jax.errors import CovregError
 from covreg_jax.io.coercion import clean, infer_kind
-from covreg_jax.io.raster.grid import MAX_LATTICE_CELLS
 
+MAX_TIMES = 1_000_000
 # Seasons begin in December, March, June and September, and weeks on Monday.
 CALENDAR = {"year": "Y", "season": "Q-NOV", "month": "M", "week": "W", "day": "D"}
 
@@ -65,7 +65,7 @@ def time_range(text: str, name: str, *, dates: bool = False) -> pd.Series:
             "order, as in 2003..2017..2 or 1987-06-01..1987-08-31..7. For dates a step is in days, "
             "or is a frequency such as 6h, or MS for each month's start."
         )
-    if count > MAX_LATTICE_CELLS:
+    if count > MAX_TIMES:
         raise CovregError(f"{text!r} holds {count:,} times, too many to hold. Take longer steps.")
     values = pd.Series(np.arange(count), name=name) * size + start
     return values.round(12) if values.dtype.kind == "f" else values

@@ -6,6 +6,7 @@ import pandas as pd
 import pyproj
 import pytest
 import rasterio
+from support.stand_ins import stand_in
 
 import covreg_jax as cr
 from covreg_jax.cli.config import Config
@@ -112,7 +113,7 @@ def test_averages_over_regions(covreg, fit, grid):
         ("bare.csv", "There is no column 'height'"),
         ("grid.csv --out out.xlsx", "End it with one of"),
         ("twice.csv --out out.tif", "not the cells of a regular grid"),
-        ("grid.csv --by half --out out.tif", "Cannot write averages"),
+        ("grid.csv --over-time", "Fit it with --time or --replicate"),
         ("grid.csv --joint --exceed 5", "--exceed has no meaning for joint draws"),
         ("grid.csv --weights height", "--weights has no meaning"),
         ("grid.csv --level 95", "between 0 and 1"),
@@ -126,3 +127,50 @@ def test_a_mistake_is_found_before_predicting(refusal, grid, words, message):
     pd.concat([grid, grid]).to_csv("twice.csv", index=False)
     error = refusal(f"predict fit.nc {words}")
     assert message in error and "Predicting" not in error
+
+
+@pytest.fixture
+def daily(covreg):
+    """A fit in time, saved as daily.nc."""
+    rows = pd.read_csv("stations.csv").assign(
+        date=list(pd.date_range("2024-01-30", periods=4)) * 10
+    )
+    fit = stand_in(cr.Model("log(rain) ~ 1", ["x", "y"], time="date"), rows, beta=[6.5])
+    fit.save("daily.nc")
+    return fit
+
+
+def test_a_cube_of_predictions_and_its_answers(covreg, daily, grid):
+    cube = cr.at_times(grid[:24], {"date": "2024-01-31..2024-02-02"})
+    grid[:24].to_csv("cells.csv", index=False)
+    start = "predict daily.nc cells.csv --times date=2024-01-31..2024-02-02 --draws 4"
+    covreg(f"{start} --out cube.nc")
+    written = cr.read_table("cube.nc")
+    assert list(written["date"]) == list(cube["date"])
+    np.testing.assert_allclose(written["mean"], daily.predict(cube, draws=4)["mean"])
+    covreg(f"{start} --per month --exceed 700 --out months.nc")
+    expected = daily.over_time(cube, "month", exceed=700, draws=4).sort_values(
+        "month", kind="stable"
+    )
+    np.testing.assert_allclose(cr.read_table("months.nc")["max_upper"], expected["max_upper"])
+    expected = daily.average(cube, ["half", "date"], exceed=700, draws=4)
+    table = covreg(f"{start} --by half,date --exceed 700").table()
+    np.testing.assert_allclose(table.iloc[:, 2:], expected)
+    covreg(f"{start} --by half,date --out halves.nc")
+    assert set(cr.read_table("halves.nc")["mean"]) == set(expected["mean"])
+
+
+def test_the_config_holds_what_is_asked_for(covreg, refusal, daily, grid):
+    Path("asked.toml").write_text('times = "date"\nexceed = 700\nby = "date"\ntotal = true')
+    grid[:12].to_csv("cells.csv", index=False)
+    start, cube = (
+        "predict daily.nc cells.csv --config asked.toml --draws 4",
+        cr.at_times(grid[:12], "date", daily.data),
+    )
+    for flags, total in ("--average", True), ("--average --no-total", False):
+        expected = daily.average(cube, "date", exceed=700, total=total, draws=4)
+        np.testing.assert_allclose(covreg(f"{start} {flags}").table().iloc[:, 1:], expected)
+    assert "times_above_700_mean" in covreg(f"{start} --over-time").table()
+    assert len(covreg(f"{start} --set date=2024-02-01").table()["exceeds_700"]) == 12
+    assert "--by has no meaning for summaries over time" in refusal(f"{start} --per month --by y")
+    assert "are numbers: 1, 2. Give dates" in refusal(f"{start} --times date=1,2")

@@ -76,7 +76,5 @@ def grid(
     table = cr.grid(
         sites, names, cells.cell, cells.within, lonlat=lonlat, crs=cells.crs, **covariates
     )
-    table = table.assign(**cells.constants)
-    if table.shape[1] == 2 and out and not str(out).lower().endswith(outputs.TABLE_SUFFIXES):
-        table["inside"] = 1.0  # a raster needs a band
-    outputs.write(table, out, coords=names, lonlat=lonlat)
+    table = cells.at_times(table.assign(**cells.constants), sites)
+    outputs.write(table, out, coords=names, time=cells.layers(table, names), lonlat=lonlat)
