@@ -53,7 +53,8 @@ def warn_of_spellings(column: pd.Series) -> None:
 def warn_of_near_levels(column: pd.Series, fitted: tuple[str, ...]) -> None:
     """New labels that match no fitted one, because several differ from them only in case."""
     keys = set(map(coercion.without_case, fitted))
-    new = column[coercion.level_codes(column, fitted, allow_new=True) >= len(fitted)].unique()
+    is_new = coercion.level_codes(column, fitted, allow_new=True) >= len(fitted)
+    new = coercion.levels_of(column[is_new])
     if near := [label for label in new if coercion.without_case(label) in keys]:
         warn(
             f"Column {column.name!r} has {values_text(near)}, which could be any of several fitted "

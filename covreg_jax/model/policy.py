@@ -190,7 +190,8 @@ def _plan(
 
     draws = 16 if rows < _HUGE else 4
     if sampler.prepares:  # whose surfaces stay uncertain however many the rows
-        draws = 48 if rows <= 2000 and direct else 16 if rows < _HUGE else 8
+        few = rows >= (DENSE_ROWS if structure.low_rank else _HUGE)  # effects take a pass for each
+        draws = 48 if rows <= 2000 and direct else 8 if few else 16
     elif sampler.samples_field:  # so a draw has no variance of its own
         draws = 1000
     elif direct and solver.exact:

@@ -26,7 +26,8 @@ def table(rows):
         (500, "a*b", "a*b + s(a) + s(b)", "s(a) + s(b) + surface()"),
         (500, "poly(a, 2) + soil", "poly(a, 2) + soil", "soil + s(a) + surface()"),
         (500, "0 + a+b+c+d", "0 + s(a) + s(b) + s(c) + s(d)", "ridge(a, b, c, d) + surface()"),
-        (500, "a + offset(b + c) + (1 | soil)", "s(a) + offset(b + c) + (1 | soil)", "1"),
+        (499, "a + offset(b + c) + (1 | soil)", "s(a) + offset(b + c) + (1 | soil)", "1"),
+        (500, "1 + (1 | soil)", "1 + (1 | soil)", "surface()"),
     ],
 )
 def test_the_terms_follow_the_rows_and_need_no_response(rows, given, mean, variance):

@@ -252,16 +252,16 @@ def grams(
         sides, square = totals[2:]
         for j in range(place.shape[-1]):
             sides = scatter(sides, place[..., j], value[..., j, None] * solved, value[..., j] != 0)
-            for k in range(place.shape[-1]):
+            for k in range(j + 1):  # the transpose gives the others
                 pairs = size * place[:, :, None, j] + place[:, None, :, k]
-                products = value[:, :, None, j] * precision * value[:, None, :, k]
+                products = value[:, :, None, j] * precision * value[:, None, :, k] / (1 + (j == k))
                 square = scatter(square, pairs, products, products != 0)
         return *summed(totals[:2], members, found[:2]), sides, square
 
     width = columns.shape[1]
     blank = map(jnp.zeros, ((), (width, width), (size, width), (size * size,)))
     *rest, square = visit(terms, add, blocks, tuple(blank))
-    return *rest, square.reshape(size, size)
+    return *rest, (half := square.reshape(size, size)) + half.T
 
 
 def _grams_forward(
