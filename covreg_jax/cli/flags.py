@@ -67,7 +67,9 @@ class ModelFlags:
         Text,
         _model(
             "NAME",
-            "gaussian, student_t, binomial, poisson, negative_binomial, gamma, beta or tweedie. "
+            "gaussian, student_t, binomial, poisson, negative_binomial, gamma, beta, tweedie, "
+            "delta_gamma, delta_lognormal, zero_inflated_poisson or "
+            "zero_inflated_negative_binomial. "
             "By response: 'binomial; gaussian'.",
         ),
     ] = None
@@ -75,6 +77,9 @@ class ModelFlags:
     censored: Annotated[
         Text, _model("COLUMN", "1 below a limit and 2 above; or true, to read '<0.5'.")
     ] = None
+    presence: Annotated[Text, _model("FORMULA", "A delta family's own formula for presence.")] = (
+        None
+    )
     fields: Annotated[
         Texts, _model("NAME", "A further field; or NAME.KEY=VALUE, one of its options.", "--field")
     ] = None

@@ -114,7 +114,7 @@ def _overridden(options: dict[str, Any], flags: ModelFlags) -> dict[str, Any]:
         for key in ("smoothness", "time_smoothness")
         if (text := getattr(flags, key)) is not None
     }
-    for key in ("family", "trials", "censored", "error_sd", "nugget"):
+    for key in ("family", "trials", "censored", "presence", "error_sd", "nugget"):
         if (text := getattr(flags, key)) is not None:
             truths = {"true": True, "false": False} if key == "censored" else {}
             entries = [each.strip() for each in re.split(r";(?=(?:[^`]*`[^`]*`)*[^`]*$)", text)]

@@ -29,7 +29,7 @@ class Coregionalisation(NamedTuple):
     """The names of v and R, and of the first response's variance."""
 
     ratio: str
-    correlation: str
+    correlation: str | None  # None where R is the identity
     variance: str
 
     def loadings(self, params: Params, sites: Sites) -> tuple[jax.Array, ...]:
@@ -40,6 +40,8 @@ class Coregionalisation(NamedTuple):
         """diag(√v) L, where LL' is R, or R − less · I."""
         values = params.as_dict()
         sds = jnp.sqrt(jnp.append(1.0, values[self.ratio]))
+        if self.correlation is None:
+            return jnp.diag(sds)
         factor = Correlations(len(sds)).factor(values[self.correlation])
         if less is not None:
             factor = jnp.linalg.cholesky(factor @ factor.T - less * jnp.eye(len(sds)))
@@ -48,13 +50,14 @@ class Coregionalisation(NamedTuple):
     def parameters(self, labels: Labels) -> dict[str, Axes]:
         names = labels.responses
         pairs = [f"{names[j]},{names[k]}" for k, j in np.transpose(np.tril_indices(len(names), -1))]
-        return {self.ratio: {"response": names[1:]}, self.correlation: {"response_pair": pairs}}
+        found: dict[str, Axes] = {self.ratio: {"response": names[1:]}}
+        return found | ({self.correlation: {"response_pair": pairs}} if self.correlation else {})
 
     def prior_blocks(self, inputs: PriorInputs, first: Any) -> dict[str, Block]:
         """Each variance has the prior of the `first`, in its own response's units."""
         typical = first.typical * inputs.variances[1:] / inputs.variance
-        correlations = Correlations(len(inputs.variances))
-        return {self.ratio: replace(first, typical=typical), self.correlation: correlations}
+        found, count = {self.ratio: replace(first, typical=typical)}, len(inputs.variances)
+        return found | ({self.correlation: Correlations(count)} if self.correlation else {})
 
 
 _SHARING = Coregionalisation("nugget_ratio", "nugget_correlation", "tau2")

@@ -27,6 +27,7 @@ class ResponseKind:
     support: str  # a key of `checks.support.RULES`
     trials: str | None = None
     censored: str | bool = False  # a column of flags, or true for marks in the response itself
+    presence: str | None = None  # the formula of a delta model's other part, if it has its own
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,11 @@ class Columns:
         left = self.formula("mean").left
         assert left is not None
         return left
+
+    @property
+    def is_presence(self) -> bool:
+        """Whether the response is only whether the left side is above zero."""
+        return self.kind is not None and self.kind.support == "presence"
 
     @property
     def offsets(self) -> tuple[Factor, ...]:
@@ -114,8 +120,9 @@ class Columns:
     @property
     def predictors(self) -> tuple[str, ...]:
         """The columns without which a row cannot be predicted."""
-        groups = (self.time, self.replicate, self.period)
-        return _distinct((*self.coords, *groups, *self.covariates, *self._of_offsets))
+        groups, other = (self.time, self.replicate, self.period), self._presence
+        more = (name for each in (*other.factors, *other.offsets) for name in each.variables)
+        return _distinct((*self.coords, *groups, *self.covariates, *self._of_offsets, *more))
 
     @property
     def numbers(self) -> tuple[str, ...]:
@@ -126,7 +133,13 @@ class Columns:
     def names(self) -> tuple[str, ...]:
         """The columns that training needs."""
         others = (*self.predictors, *self.grouping, *self._beside)
+        others += tuple(name for group in self._presence.groups for name in group.columns)
         return _distinct((*self.response.variables, *others))
+
+    @property
+    def _presence(self) -> Formula:
+        stated = self.kind.presence if self.kind else None
+        return parse_formula(f"z {stated or '~ 1'}", response=True)
 
     @property
     def _of_offsets(self) -> tuple[str, ...]:

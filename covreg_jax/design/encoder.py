@@ -52,7 +52,8 @@ class Encoder:
         self.labels: tuple[str, ...] = state.labels
         self.box = state.box
         self.ranges: dict[str, tuple[float, float]] = state.ranges
-        self.response_name: str = state.columns.response.name
+        left = state.columns.response.name
+        self.response_name: str = f"presence({left})" if state.columns.is_presence else left
         self.transform: str | None = state.columns.formula("mean").transform
         self.designs: dict[str, Design] = {
             role: design_matrix.describe(role, blocks, self._transforms)

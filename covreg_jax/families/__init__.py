@@ -6,6 +6,12 @@ from covreg_jax.families.additive import LatentGaussian, StudentT
 from covreg_jax.families.family import Family
 from covreg_jax.families.gaussian import Gaussian
 from covreg_jax.families.linked import Beta, Binomial, Gamma, NegativeBinomial, Poisson, Tweedie
+from covreg_jax.families.zeros import (
+    DeltaGamma,
+    DeltaLogNormal,
+    ZeroInflatedNegativeBinomial,
+    ZeroInflatedPoisson,
+)
 from covreg_jax.util.registry import Registry
 
 
@@ -23,9 +29,13 @@ FAMILIES: Registry[Callable[..., Family]] = Registry(
         "binomial": Binomial,
         "poisson": Poisson,
         "negative_binomial": NegativeBinomial,
+        "zero_inflated_poisson": ZeroInflatedPoisson,
+        "zero_inflated_negative_binomial": ZeroInflatedNegativeBinomial,
         "gamma": Gamma,
         "beta": Beta,
         "tweedie": Tweedie,
+        "delta_gamma": DeltaGamma,
+        "delta_lognormal": DeltaLogNormal,
     },
     " For your own, first call cr.register_family.",
 )

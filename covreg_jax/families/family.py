@@ -1,6 +1,6 @@
 """What a response's family offers to inference, prediction and scoring."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -76,6 +76,14 @@ class Conditional(NamedTuple):
     shift: Any
 
 
+class Presence(NamedTuple):
+    """A delta model's logit of presence is N(intercept + slope · η, sd²), by draw and site."""
+
+    intercept: np.ndarray
+    slope: np.ndarray
+    sd: np.ndarray
+
+
 class Moments(NamedTuple):
     """The normal distribution of η that kriging gives, by draw and site."""
 
@@ -84,6 +92,28 @@ class Moments(NamedTuple):
     variances: np.ndarray
     family_params: dict[str, np.ndarray] | None = None  # the family's parameters, by draw
     extras: dict[str, np.ndarray] | None = None  # by site
+    presence: Presence | None = None
+
+    def paired(self, correlations: Any = 0.0) -> "Moments":
+        """Where the second half of the sites are the presences of the first, with those as such."""
+        half = self.means.shape[1] // 2
+        own, logit = self.at(np.s_[:half]), self.means[:, half:]
+        sds = np.sqrt(self.variances[:, half:])
+        slope = correlations * sds / np.sqrt(own.variances.clip(1e-300))
+        found = (logit - slope * own.means, slope, sds * np.sqrt(1 - correlations**2))
+        return own._replace(presence=Presence(*found))
+
+    def folded(self, hurdles: Sequence[bool]) -> "Moments":
+        """The same for joint draws of responses in turn, followed by the presences of some."""
+        if not any(hurdles):
+            return self
+        size = self.means.shape[1] // (len(hurdles) + sum(hurdles))
+        rows = np.repeat(hurdles, size)
+        own = self.at(np.s_[: len(rows)])
+        logit, none = np.full(own.means.shape, np.inf), np.zeros((1, len(rows)))
+        logit[:, rows] = self.means[:, len(rows) :]
+        means = np.where(np.isnan(logit), np.nan, own.means)
+        return own._replace(means=means, presence=Presence(logit, none, none))
 
     def average(self, values: np.ndarray) -> np.ndarray:
         """Over the draws."""
@@ -94,14 +124,19 @@ class Moments(NamedTuple):
         return self.average(ndtr((self.means - limit) / np.sqrt(self.variances.clip(1e-300))))
 
     def observations(self, response: Any = None, draws: Any = np.s_[:, None]) -> Observations:
-        return Observations(response, self.extras or {}, taken(self.family_params or {}, draws))
+        """`draws` may name the draw of each point at each site."""
+        extras: dict[str, Any] = dict(self.extras or {})
+        if self.presence is not None:
+            extras["presence"] = self.presence
+            if isinstance(draws, np.ndarray):
+                extras["presence"] = taken(self.presence, (draws, np.arange(draws.shape[1])))
+        return Observations(response, extras, taken(self.family_params or {}, draws))
 
     def at(self, sites: Any) -> "Moments":
-        weights = self.weights if self.weights.ndim == 1 else self.weights[:, sites]
+        weights = self.weights if np.ndim(self.weights) < 2 else self.weights[:, sites]
         extras = taken(self.extras or {}, sites)
-        return Moments(
-            weights, self.means[:, sites], self.variances[:, sites], self.family_params, extras
-        )
+        means, variances, presence = taken((*self[1:3], self.presence), np.s_[:, sites])
+        return Moments(weights, means, variances, self.family_params, extras, presence)
 
 
 @dataclass(frozen=True)
@@ -122,6 +157,7 @@ class Family(Part):
     support = "real"  # which `design.checks.support` holds the responses to
     log_concave = False  # in η, so that no site precision is negative
     additive = False  # whether it is η plus an error, which may be censored
+    hurdle = False  # whether its zeros have a linear predictor of their own, the presence
     pointwise = False  # whether validation reports each row's log density
     if_overdispersed = ""  # the remedy, where the mean fixes the variance
     shape_names: ClassVar[tuple[str, ...]] = ()
@@ -246,6 +282,10 @@ class Family(Part):
         """An observation for each η."""
         raise NotImplementedError
 
+    def predictor(self, given: Observations, eta: np.ndarray) -> np.ndarray:
+        """What results call the linear predictor: with a hurdle, the log expected response."""
+        return eta
+
     def drawn(
         self,
         given: Observations,
@@ -256,7 +296,7 @@ class Family(Part):
     ) -> np.ndarray:
         """The same where η may be missing. Without `observation`, only errors on η's own scale."""
         if self.linked and not observation:
-            return eta
+            return self.predictor(given, eta)
         with np.errstate(over="ignore"):
             return np.where(np.isnan(eta), np.nan, self.sample(given, np.nan_to_num(eta), random))
 
@@ -275,10 +315,15 @@ class Family(Part):
 
     def log_densities(self, moments: Moments, values: np.ndarray) -> Job[np.ndarray]:
         """At each site: the log density or mass of its value, or of lying beyond that limit."""
-        given = moments.observations(values)
-        by_draw = yield from by_sites(_LogDensities(self), moments, given[:2], given.family_params)
+        given = moments._replace(presence=None).observations(values)
+        found = yield from by_sites(_Products(self), moments, given[:2], given.family_params)
         with np.errstate(all="ignore"):
+            by_draw = self.log_totals(moments, values, found)
             return logsumexp(by_draw, axis=0, b=moments.weights.reshape(len(by_draw), -1))
+
+    def log_totals(self, moments: Moments, values: np.ndarray, found: Tilted) -> np.ndarray:
+        """The same by draw, from the product of η's normal and its likelihood."""
+        return found.log_total
 
     def scores(self, moments: Moments, values: np.ndarray) -> Job[tuple[Scores, Scores]]:
         """Scores by site, and each draw's influence on them: the derivative in its weight."""
@@ -312,11 +357,11 @@ class Family(Part):
 
 
 @dataclass(frozen=True)
-class _LogDensities:
+class _Products:
     family: Family
 
-    def __call__(self, mixture: Mixture, by_site: tuple, own: dict) -> Array:
+    def __call__(self, mixture: Mixture, by_site: tuple, own: dict) -> Tilted:
         given = Observations(by_site[0], by_site[1], own)
         variances = jnp.maximum(mixture.variances, 1e-12 if self.family.latent else 0.0)
         tilted = self.family.tilted(given, mixture.means, variances, mixture.means)
-        return tilted.log_total + self.family.constant(given)
+        return tilted._replace(log_total=tilted.log_total + self.family.constant(given))

@@ -20,7 +20,7 @@ from covreg_jax.solvers.latent.propagation import LatentModel, evidence
 from covreg_jax.solvers.latent.protocol import JITTER, LatentSystem
 from covreg_jax.solvers.latent.quadrature import ABOVE, BELOW, Observations, Tilted, by_quadrature
 
-_POINTS = 1024  # values of η that stand for its mixture at a site
+POINTS = 1024  # values of η that stand for its mixture at a site
 _LEAST_TAIL = 1e-9  # that they resolve
 _GOLDEN, _STRETCH = (np.sqrt(5) - 1) / 2, 1.5
 
@@ -78,7 +78,7 @@ class LatentFamily(Family):
 
     def mixture_cdf(self, moments: Moments, values: np.ndarray) -> np.ndarray:
         """P(z ≤ value) at each site, from a lattice that is stretched to reach into the tails."""
-        found, normal = np.empty(len(values)), _STRETCH * lattice(_POINTS)
+        found, normal = np.empty(len(values)), _STRETCH * lattice(POINTS)
         weights = softmax(-(normal**2) * (1 - _STRETCH**-2) / 2)
         for sites in slices(len(values)):
             draws, eta = points(part := moments.at(sites), normal)
@@ -101,7 +101,7 @@ class LatentFamily(Family):
         found, random = np.empty((5, moments.means.shape[1])), np.random.default_rng(0)
         shares = [0.5, (1 - level) / 2, (1 + level) / 2]
         for sites in slices(found.shape[1]):
-            draws, eta = points(part := moments.at(sites), lattice(4 * _POINTS))
+            draws, eta = points(part := moments.at(sites), lattice(4 * POINTS))
             values = self.drawn(part.observations(draws=draws), eta, random)
             found[:2, sites] = part.average(self._means(part)), values.std(axis=0)
             found[2:, sites] = np.quantile(values, shares, axis=0, method="inverted_cdf")
@@ -118,7 +118,7 @@ class LatentFamily(Family):
         self, moments: Moments, values: np.ndarray, random: np.random.Generator
     ) -> tuple[Scores, Scores]:
         """A censored row is compared with the prediction as it would be reported at that limit."""
-        draws, eta = points(moments, lattice(_POINTS))
+        draws, eta = points(moments, lattice(POINTS))
         sample = self.drawn(given := moments.observations(draws=draws), eta, random)
         means, variances = (np.take_along_axis(x, draws, 0) for x in moments[1:3])
         eta = means + np.sqrt(variances) * random.standard_normal(draws.shape)
@@ -128,8 +128,8 @@ class LatentFamily(Family):
         sample, again = sample.clip(*limits), again.clip(*limits)
 
         ordered, miss = np.sort(sample, axis=0), np.abs(sample - values)
-        half_gap = (2 * np.arange(_POINTS) + 1 - _POINTS) @ ordered / (_POINTS * (_POINTS - 1))
-        ends = ordered[int(TAIL * _POINTS)], ordered[-1 - int(TAIL * _POINTS)]
+        half_gap = (2 * np.arange(POINTS) + 1 - POINTS) @ ordered / (POINTS * (POINTS - 1))
+        ends = ordered[int(TAIL * POINTS)], ordered[-1 - int(TAIL * POINTS)]
         error = values - np.where(side == 0, mean, sample.mean(axis=0))
         scores, influences = point_scores(values, error, by_draw - mean, *ends)
         each = miss - np.abs(sample - again) / 2
@@ -149,9 +149,9 @@ class LatentFamily(Family):
         return value + constant, Conditional(*conditional)
 
 
-def lattice(count: int) -> np.ndarray:
+def lattice(count: int, step: float = _GOLDEN) -> np.ndarray:
     """Evenly spaced normal quantiles, in an order in which any stretch of them is even too."""
-    return ndtri((np.argsort(np.argsort((np.arange(count) + 0.5) * _GOLDEN % 1)) + 0.5) / count)
+    return ndtri((np.argsort(np.argsort((np.arange(count) + 0.5) * step % 1)) + 0.5) / count)
 
 
 def points(moments: Moments, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

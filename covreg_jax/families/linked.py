@@ -14,7 +14,7 @@ from covreg_jax.families.latent_family import LatentFamily
 from covreg_jax.numerics.elementwise import softplus
 from covreg_jax.priors.blocks import Block, Bounded, Positive
 from covreg_jax.priors.defaults import PriorInputs, Scales
-from covreg_jax.solvers.latent.quadrature import Observations
+from covreg_jax.solvers.latent.quadrature import Observations, Tilted, observed_exactly, with_noise
 
 _DISPERSION_SHARE, _LOG_DISPERSION_SD = 0.25, 1.5
 _LARGEST_RATE = 1e18  # that NumPy draws a count for
@@ -152,6 +152,28 @@ class Gamma(LatentFamily):
 
     def own_blocks(self, inputs: PriorInputs) -> dict[str, Block]:
         return _dispersion(inputs)
+
+
+class LogNormal(Gamma):
+    """A positive amount with the mean exp(η), whose log is N(η − φ/2, φ)."""
+
+    def tilted(self, observations: Observations, mean: Any, variance: Any, start: Any) -> Tilted:
+        phi = observations.family_params["dispersion"]
+        found = observed_exactly(
+            jnp.log(observations.response) + phi / 2, None, mean, variance + phi
+        )
+        return with_noise(found, mean, variance, phi)
+
+    def constant(self, observations: Observations) -> Any:
+        return -jnp.log(observations.response)
+
+    def sample(self, given: Observations, eta: np.ndarray, random: np.random.Generator) -> Any:
+        phi = given.family_params["dispersion"]
+        return random.lognormal(eta - phi / 2, np.sqrt(phi))
+
+    def cdf(self, observations: Observations, eta: np.ndarray) -> np.ndarray:
+        phi, log_z = observations.family_params["dispersion"], np.log(observations.response.clip(0))
+        return special.ndtr((log_z - eta + phi / 2) / np.sqrt(phi))
 
 
 class Beta(LatentFamily):

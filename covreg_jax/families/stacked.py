@@ -28,6 +28,8 @@ def stacked(families: Sequence[Family], responses: Sequence[str]) -> Family:
     words = [re.sub(r"\W+", "_", name).strip("_") for name in responses]
     ends = words if len(set(words)) == len(words) else range(1, len(words) + 1)
     members = tuple(replace(f, suffix=f"_{end}") for f, end in zip(families, ends, strict=True))
+    if len(families) == 2 and families[0].hurdle:  # whose presence has no parameters to tell apart
+        members = tuple(families)
     link = min((each.link for each in members), key=lambda link: link.first_variance)
     nugget, concave = any(f.nugget for f in members), all(f.log_concave for f in members)
     return Stacked(nugget, members=members, log_concave=concave, link=link)
@@ -71,6 +73,10 @@ class Stacked(LatentFamily):
     def constant(self, observations: Observations) -> Any:
         return self._by_row(lambda family: family.constant, observations)
 
+    def predictor(self, given: Observations, eta: np.ndarray) -> np.ndarray:
+        """The rows of any other response are certain to be present."""
+        return next((f for f in self.members if f.hurdle), Family()).predictor(given, eta)
+
     def drawn(
         self,
         given: Observations,
@@ -82,7 +88,8 @@ class Stacked(LatentFamily):
         values, params = np.empty(eta.shape), Params.from_dict(given.family_params)
         for k, each in enumerate(self.members):
             if (rows := given.extras["response"] == k).any():
-                part = Observations(None, taken(given.extras, rows), each.family_params(params))
+                extras = taken(given.extras, np.s_[..., rows])
+                part = Observations(None, extras, each.family_params(params))
                 values[..., rows] = each.drawn(
                     part, eta[..., rows], random, observation=observation
                 )

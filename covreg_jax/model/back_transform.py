@@ -161,7 +161,8 @@ def log_jacobian(training: Training, left: np.ndarray) -> np.ndarray:
         ends = response - step, response + step
         slopes = (scale.forward(ends[1]) - scale.forward(ends[0])) / (ends[1] - ends[0])
         logs = np.where(room > 0, np.log(np.abs(slopes)), np.inf)
-    return np.where(left == 0, 0.0, logs) if family.support == "amounts" else logs  # a mass at 0
+    has_mass = family.support in ("amounts", "hurdle")
+    return np.where(left == 0, 0.0, logs) if has_mass else logs
 
 
 def _is_the_response(training: Training) -> bool:

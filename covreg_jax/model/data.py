@@ -16,7 +16,6 @@ from covreg_jax.components.custom import name_of
 from covreg_jax.covariances.sites import Functions, Sites, on_globe
 from covreg_jax.design.checks.row_checks import has_response, rows_of
 from covreg_jax.design.encoder import Encoder
-from covreg_jax.model.responses import find_response
 from covreg_jax.model.specification import Specification
 from covreg_jax.runtime.jobs import concatenated
 from covreg_jax.util.codes import row_codes
@@ -45,8 +44,13 @@ class Data:
 
     def about(self, response: str | None) -> Self:
         """The same, with another response in focus."""
-        formulas = self.model.formulas
-        return self if response is None else self.by_response[find_response(formulas, response)]
+        return self if response is None else self.by_response[self.model.place_of(response)]
+
+    @property
+    def presence(self) -> Self | None:
+        """The other part of a delta response."""
+        place = self.model.presences.get(self.model.focus)
+        return None if place is None else self.by_response[place]
 
     @cached_property
     def by_response(self) -> list[Self]:
@@ -85,6 +89,13 @@ class Data:
     def observed(self) -> Observed:
         sites, response, row = concatenated((t.sites, t.response, t.rows) for t in self.by_response)
         return Observed(self._sampled(sites, row), response, row)
+
+    @property
+    def in_focus(self) -> np.ndarray:
+        """Which of those are of the response in focus, with both parts of a delta response."""
+        focus = self.model.focus
+        pair = next((pair for pair in self.model.presences.items() if focus in pair), focus)
+        return np.isin(self.observed.sites.label("response"), pair)
 
     @property
     def group_sizes(self) -> np.ndarray:
@@ -174,13 +185,15 @@ class Data:
         labels = (sites.labels or {}) | {n: np.full(rows, x, np.int32) for n, x in places.items()}
         extras = {"offset": np.zeros(rows)} | (sites.extras or {})
         sites = sites._replace(designs=designs, labels=labels, extras=extras)
+        if self.model.parts_apart:  # so that no solver spends work between them
+            sites = sites._replace(group=2 * sites.group + focus)
         return self._sharing(sites, _each_alone(rows), correlated=False)
 
     def _sampled(self, sites: Sites, row: np.ndarray) -> Sites:
         """With one sample at each site and time. Where a response recurs there, each row is one."""
         if not self.is_several:
             return sites
-        place = _places(sites)
+        place = self._places(sites)
         recurs = pd.DataFrame({"place": place, "response": sites.label("response")}).duplicated()
         apart = np.where(np.isin(place, place[recurs]), row, -1)
         return self._sharing(sites, _codes([place, apart]))
@@ -191,7 +204,7 @@ class Data:
         sample, response = observed.label("sample"), observed.label("response")
         samples, first = np.unique(sample, return_index=True)
         first = first[~np.isin(samples, sample[response == self.model.focus])]
-        place = _places(concatenated([observed.take(first), new]))
+        place = self._places(concatenated([observed.take(first), new]))
         is_new = np.arange(len(place)) >= len(first)
         pair = _codes([place, pd.Series(place).groupby([is_new, place]).cumcount().to_numpy()])
         found = pd.Index(pair[~is_new]).get_indexer(pair[is_new])
@@ -207,14 +220,14 @@ class Data:
         labels = (sites.labels or {}) | {"sample": sample, level(NUGGET): sample * shared}
         return sites._replace(designs=designs, labels=labels)
 
+    def _places(self, sites: Sites) -> np.ndarray:
+        times, parts = [] if sites.time is None else [sites.time], 1 + self.model.parts_apart
+        replicate = (sites.labels or {}).get("replicate", sites.group // parts)
+        return _codes([*sites.position.T, replicate, *times])
+
 
 def _each_alone(count: int) -> np.ndarray:
     return -1 - np.arange(count, dtype=np.int32)
-
-
-def _places(sites: Sites) -> np.ndarray:
-    times = [] if sites.time is None else [sites.time]
-    return _codes([*sites.position.T, sites.replicate, *times])
 
 
 def _codes(keys: list[np.ndarray]) -> np.ndarray:

@@ -1,5 +1,7 @@
 """What each cell is expected to hold in the response's units, for joint draws of the surface."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -58,10 +60,15 @@ def tie_of(components: Components) -> Recalibration | None:
     mean = moments.average(moments.means)
     variance = moments.average(moments.variances + (moments.means - mean) ** 2)
     trend, noise = _trend(best, frame), _nugget(components, frame) + training.sites.error_variance
-    linked = training.model.distribution.linked
+    linked = (family := training.model.distribution).linked
+    kept: Any = 0.0  # the log of the share that the family does not set to zero
+    if linked:
+        with np.errstate(all="ignore"):
+            whole = family.link.expectation(moments.means, moments.variances)
+            kept = np.log(moments.average(family.expected(moments) / whole))
     return recalibration(
         training.response if linked else np.exp(rate * training.response),
-        rate * trend + rate**2 * noise / 2,
+        kept + rate * trend + rate**2 * noise / 2,
         rate * (mean - trend),
         rate**2 * np.maximum(variance - noise, 0.0),
     )

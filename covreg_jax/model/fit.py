@@ -268,11 +268,12 @@ class Fit(PosteriorDraws, Predictive):
     @cached_property
     def _composition(self) -> pd.DataFrame | None:
         found, several = derived.variation(self), self.training.is_several
-        summed = len(self.model.structure.components) > 1 or several
+        summed = len(self.model.structure.components) > 1 or len(self.model.formulas) > 1
         for response in self.model.responses if summed else ():
             for name, draws in derived.variance_shares(self.about(response)).items():
                 found[f"share[{response},{name}]" if several else f"share[{name}]"] = draws
-        for pair, draws in (derived.response_correlations(self) if several else {}).items():
+        joined = several and not self.model.parts_apart
+        for pair, draws in (derived.response_correlations(self) if joined else {}).items():
             found[f"response_correlation[{pair}]"] = draws
         return _moments(found) if found else None
 

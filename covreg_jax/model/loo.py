@@ -67,9 +67,14 @@ def _sets(
         return slice(None), block, []
     sites = training.observed.sites
     scored, sample = sites.label("response") == training.model.focus, sites.label("sample")
+    if block is None and training.model.parts_apart:  # neither of which informs the other
+        return scored, None, []
     verb = "leave with it" if hide == "site" else "stay"
     notes = [f"The other responses that were measured with a value {verb}."]
-    leaving = np.isin(sample, sample[scored]) if hide == "site" else scored
+    notes = notes * (len(training.model.formulas) > 1)
+    if training.presence and not training.model.parts_apart:
+        notes.append("The errors in a row's presence and in its amount are taken as independent.")
+    leaving = np.isin(sample, sample[scored]) if hide == "site" else training.in_focus
     if block is None and (leaving == scored).all():
         return scored, None, notes
     sets = np.arange(scored.sum()) if block is None else block
@@ -120,7 +125,12 @@ def _leaving(
     prepared = [fit.conditioning.leave_out(block, fit.training.prior()[1]) for fit in fits]
     calls = [Call(_omit, *pair) for pair in zip(prepared, thinned, strict=True)]
     parts = yield Step(calls, "Leaving out", recorded=False)
-    parts, block = taken(parts, np.s_[:, scored]), None if block is None else block[scored]
+    if presence := first.training.presence:
+        rows = first.training.observed.sites.label("response") == presence.model.focus
+        parts = [_with_presence(part, scored, rows) for part in parts]
+    else:
+        parts = taken(parts, np.s_[:, scored])
+    block = None if block is None else block[scored]
     defined = [np.isfinite(part.log_density).all(axis=1) for part in parts]
     cause, remedy = model.structure.family.failure
     if any(each.mean() < 0.5 for each in defined):
@@ -138,6 +148,8 @@ def _leaving(
     shares = softmax([logsumexp(own, axis=0) for own in log_weights], axis=0)
     means, variances, _ = concatenated(parts)
     moments = Moments(weights, means, variances, of_family, first.training.sites.extras)
+    if presence:
+        moments = moments.paired()
     evenness = [1 / (softmax(own, axis=0) ** 2).sum(axis=0) / len(own) for own in log_weights]
     notes = list(prepared[0].notes)
     if first.scaled_mode is not None and "importance_ess" not in first.statistics:
@@ -150,6 +162,13 @@ def _leaving(
         notes.append("The models and their weights were chosen with every row.")
     uneven = (shares * evenness).sum(axis=0) < 0.5
     return moments, (shares * pareto_k).sum(axis=0), notes + of_sets, uneven
+
+
+def _with_presence(found: LooPredictive, amount: np.ndarray, presence: np.ndarray) -> LooPredictive:
+    """The presences follow the amounts, and a row's density is that of both."""
+    first, second = taken(found, np.s_[:, amount]), taken(found, np.s_[:, presence])
+    both = concatenated([first, second], axis=1)
+    return both._replace(log_density=first.log_density + second.log_density)
 
 
 def _omit(rows: LeaveOut, params: Params) -> LooPredictive:

@@ -47,6 +47,11 @@ class Quadrature(NamedTuple):
     @classmethod
     def of(cls, fit: PosteriorDraws, frame: pd.DataFrame, side: float) -> "Quadrature":
         """Points that are close together beside both the sites' spacing and the range."""
+        if fit.training.presence:
+            raise CovregError(
+                "block is not for a delta family, whose mean is a product of two surfaces. Use "
+                "fit.average on a finer grid, with each cell's block as `by`."
+            )
         side, axes = check_length("block", side), min(len(fit.training.model.coords), 2)
         known, sites = (
             fit.conditioning,
@@ -149,7 +154,13 @@ class Mixing:
     ) -> Job[tuple[Moments, np.ndarray]]:
         """Each row's kriging moments by draw, and whether the row has all that it needs."""
         shares = self.shares(draws)
-        sites = [fit.scaled_sites(frame, nugget=nugget, part=part) for _, fit, _ in shares]
+        paired = self.training.presence is not None and part is None
+        sites = [
+            concatenated(
+                x.scaled_sites(frame, nugget=nugget, part=part) for x in _pair(fit, paired)
+            )
+            for _, fit, _ in shares
+        ]
         moments = yield from together(
             [
                 fit.conditioning.moments(fit.thinned(count), new, nugget)
@@ -157,7 +168,10 @@ class Mixing:
             ]
         )
         means, variances = concatenated(moments)
-        return _mixture(shares, means, variances, sites[0]), self._complete(frame, sites)
+        mixture = _mixture(shares, means, variances, sites[0])
+        if paired:
+            mixture = mixture.paired((yield from self._correlations(shares, sites, variances)))
+        return mixture, self._complete(frame, sites, len(frame))
 
     def observed_job(self, frame: pd.DataFrame, draws: int) -> Job[tuple[Moments, np.ndarray]]:
         """The same for rows that have a response, with how it was observed."""
@@ -171,8 +185,13 @@ class Mixing:
     ) -> Job[tuple[Moments, np.ndarray, np.ndarray]]:
         """`observed_job`, filled up to `size` rows, and by draw their joint log density."""
         rows, shares = padded(np.arange(len(frame)), size), self.shares(draws)
-        values = self.training.encoder.response(frame)[rows]
-        sites = [f.scaling.apply(f.training.observed_sites(frame)).take(rows) for _, f, _ in shares]
+        paired = self.training.presence is not None
+        fits = [_pair(fit, paired) for _, fit, _ in shares]
+        values = concatenated(f.training.encoder.response(frame)[rows] for f in fits[0])
+        sites = [
+            concatenated(f.scaling.apply(f.training.observed_sites(frame)).take(rows) for f in pair)
+            for pair in fits
+        ]
         found = yield from together(
             [
                 fit.conditioning.scored(fit.thinned(count), new, values)
@@ -181,17 +200,36 @@ class Mixing:
         )
         means, variances, densities = concatenated(found)
         mixture = _mixture(shares, means, variances, sites[0])
-        return mixture.at(rows.clip(0)), self._complete(frame, sites)[: len(frame)], densities
+        if paired:
+            mixture = mixture.paired((yield from self._correlations(shares, sites, variances)))
+        return mixture.at(rows.clip(0)), self._complete(frame, sites, size)[: len(frame)], densities
 
     def shares(self, draws: int) -> list[tuple[float, PosteriorDraws, int]]:
         """Each component with the number of its draws to mix."""
         each = -(-draws // len(self.components))
         return [(w, fit, min(each + each % 2 * (each > 1), fit.size)) for w, fit in self.components]
 
-    def _complete(self, frame: pd.DataFrame, sites: list[Sites]) -> np.ndarray:
+    def _complete(self, frame: pd.DataFrame, sites: list[Sites], size: int) -> np.ndarray:
         if self.components[0][1].training is self.training:
-            return sites[0].mask
+            return sites[0].mask.reshape(len(sites[0].mask) // max(size, 1) or 1, -1).all(axis=0)
         return self.training.new_sites(frame).mask
+
+    def _correlations(self, shares: list, sites: list[Sites], variances: np.ndarray) -> Job[Any]:
+        """Between the amounts, which are the first half of the sites, and their presences."""
+        if self.training.model.parts_apart:
+            return 0.0
+        pairs = np.arange(variances.shape[1]).reshape(2, -1)
+        jobs = [
+            fit.conditioning.block_moments(
+                fit.thinned(count), new.take(pairs[0]), new.take(pairs.T.ravel()), np.ones(2), 0, 0
+            )
+            for (_, fit, count), new in zip(shares, sites, strict=True)
+        ]
+        found = concatenated((yield from together(jobs)))
+        covariances = (found.variance - found.variances.sum(axis=2)) / 2
+        scales = np.sqrt(found.variances.prod(axis=2) * variances[:, pairs[0]].clip(1e-300))
+        scales /= np.sqrt(found.variances[..., 0].clip(1e-300))  # the amount may have a nugget
+        return (covariances / scales.clip(1e-300)).clip(-1, 1)
 
     def _predicting(
         self, frame: pd.DataFrame, wanted: PredictedColumns, draws: int, blocks: Quadrature | None
@@ -284,6 +322,8 @@ class Mixing:
         part: str | None = None,
     ) -> Moments:
         """The responses' rows follow one another."""
+        presences = [None if part else self.training.about(name).presence for name in responses]
+        responses = [*responses, *(each.model.response for each in presences if each)]
 
         def sites_of(fit: PosteriorDraws) -> Sites:
             each = [replace(fit, training=fit.training.about(name)) for name in responses]
@@ -297,7 +337,14 @@ class Mixing:
                 f"{_MOST_SIMULATED:,} numbers. Ask for fewer at a time, with different seeds."
             )
         sites = concatenated(self.training.about(name).new_sites(frame) for name in responses)
-        return run(self._simulating(sites_of, sites, count, nugget, random), progress)
+        found = run(self._simulating(sites_of, sites, count, nugget, random), progress)
+        return found.folded([each is not None for each in presences])
+
+
+def _pair(fit: PosteriorDraws, paired: bool) -> list[PosteriorDraws]:
+    """With the same fit about its presence."""
+    presence = fit.training.presence
+    return [fit, replace(fit, training=presence)] if paired and presence else [fit]
 
 
 def _blocks(rows: int, draws: int) -> list[tuple[slice, tuple[str, int, int]]]:

@@ -65,11 +65,14 @@ class Model(Specification):
         drop_incomplete: Leave out rows that lack a covariate, and do not refuse them.
         missing_codes: Numbers that stand for a missing value, such as −999.
         family: "gaussian", "student_t", "binomial", "poisson", "negative_binomial", "gamma",
-            "beta", "tweedie", or your own. docs/families.md has their links and parameters.
+            "beta", "tweedie", "delta_gamma", "delta_lognormal", "zero_inflated_poisson",
+            "zero_inflated_negative_binomial", or your own. docs/families.md has their parameters.
         trials: For the binomial, a column of numbers of trials. Without it the response is 0 or 1,
             or two labels.
         censored: A column that is 1 or true where the response is at most the value given, and 2
             where it is at least that. True reads text such as "<0.5" in the response itself.
+        presence: For a delta family, the formula of the chance of any amount, such as "~ depth".
+            By default it has the terms of `formula`, which is the amount's, less any offset.
         fields: By name, each further `cr.Field`. The other options describe the main field.
         separable: Whether the covariance is one in space times an exponential correlation in time.
             Otherwise time is one more axis of distance.

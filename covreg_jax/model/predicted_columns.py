@@ -49,6 +49,8 @@ class PredictedColumns:
         if self._scale is not None or self._family.linked:
             self.names += [f"response_{name}" for name in ("mean", "median", "lower", "upper")]
             self._probabilities = np.append(self._probabilities, 0.5)
+        if self._family.hurdle:
+            self.names += ["presence", "amount"]
         if observation:
             self.names += [f"observation_{n}" for n in ("mean", "sd", "median", "lower", "upper")]
         self.names += [f"exceeds_{value:.15g}" for value in thresholds]
@@ -88,6 +90,8 @@ class PredictedColumns:
         noisy = family.with_errors(mixture) if self.nugget else mixture
         arguments = (self._probabilities, self._limits)
         moments, quantiles, chances = yield from by_sites(_summary, noisy, None, arguments)
+        if family.hurdle:
+            moments, quantiles = np.split(family.log_expected(mixture, self._probabilities), [2])
         back = []
         if averages is not None:
             values, shares = averages[..., 1:], self._probabilities[order]
@@ -121,6 +125,9 @@ class PredictedColumns:
                 found[5] = np.abs(found[5] - scale.of(np.float64(0)))
             for ends in ([2, 3], [7, 8])[: 1 + self._observation]:
                 found[ends] = np.sort(found[ends], axis=0)
+        if family.hurdle:
+            chance = mixture.average(family.chance(mixture))
+            found = np.insert(found, 4, [chance, found[0] / chance], axis=0)
         above = partial(family.exceedance, mixture, observation=self.nugget)
         if self._rising:
             return [found, *map(above, self._thresholds)]

@@ -212,10 +212,11 @@ class Predictive(Mixing, Public):
         surfaces = self.given(frame, names)._surfaces(
             frame, draws, nugget or observation, random, progress, names, part
         )
-        values = surfaces.means
+        family, given = self.training.model.structure.family, surfaces.observations()
         if nugget or observation:
-            family, given = self.training.model.structure.family, surfaces.observations()
-            values = family.drawn(given, values, random, observation=observation)
+            values = family.drawn(given, surfaces.means, random, observation=observation)
+        else:
+            values = family.predictor(given, surfaces.means)
         columns = pd.RangeIndex(len(values), name="draw")
         if isinstance(response, list | tuple):
             columns = pd.MultiIndex.from_product([pd.Index(names, name="response"), columns])

@@ -1,14 +1,16 @@
 """The options that say what a model's responses are, and how they were observed."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import accumulate, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from covreg_jax.design.columns import Columns, ResponseKind
 from covreg_jax.design.formula.factors import Factor
-from covreg_jax.design.formula.parser import Group, parse_formula
+from covreg_jax.design.formula.parser import Group, parse_formula, summands
 from covreg_jax.errors import CovregError
 from covreg_jax.families import FAMILIES
 from covreg_jax.families.family import Family
@@ -18,7 +20,7 @@ from covreg_jax.util.config import from_keywords
 from covreg_jax.util.names import count_text, name_key, values_text
 from covreg_jax.util.part_names import MAIN, NUGGET
 
-PLAIN = "~ 1"
+PLAIN, PRESENCE = "~ 1", "presence"
 
 
 def as_fields(fields: Any) -> dict[str, Field] | None:
@@ -66,6 +68,7 @@ def check_axes(fields: Mapping[str, Field], columns: Columns, *, separable: bool
 
 
 def check_responses(responses: Sequence[Columns]) -> None:
+    responses = [each for each in responses if not each.is_presence]
     for columns in responses if len(responses) > 1 else ():
         others = [each for each in responses if each is not columns]
         if columns.flags and any(columns.flags in each.names for each in others):
@@ -82,6 +85,11 @@ def check_responses(responses: Sequence[Columns]) -> None:
 
 def own_columns(columns: Columns, others: list[Columns]) -> list[str]:
     """Those of a response's columns that nothing else reads, and whose blanks hide it alone."""
+    others = [
+        each
+        for each in others
+        if each.response != columns.response or not (each.is_presence or columns.is_presence)
+    ]
     read = {*columns.predictors, *columns.grouping, *(n for each in others for n in each.names)}
     return [name for name in columns.response.variables if name not in read]
 
@@ -95,6 +103,15 @@ class Response(NamedTuple):
     error_sd: str | None
     trials: str | None
     censored: str | bool | None
+    presence: str | None
+
+    @property
+    def presence_part(self) -> "Response":
+        """By default a delta model's presence has the amount's terms, less any offset."""
+        left, terms = summands(self.formula)
+        kept = " + ".join(filter(None, map(_without_offset, terms))) or "1"
+        right = self.presence.partition("~")[2].strip() if self.presence else kept
+        return _Presence(f"{left} ~ {right}", "binomial", None, None, None, None, None)
 
     @property
     def usual_nugget(self) -> str | None:
@@ -114,7 +131,8 @@ class Response(NamedTuple):
         if self.family == "gaussian" and not (family.boxcox or family.censored):
             return None
         trials = self.trials or formula.trials
-        return ResponseKind(str(self.family), family.support, trials, self.censored or False)
+        flags = self.censored or False
+        return ResponseKind(str(self.family), family.support, trials, flags, self.presence)
 
     def checked(self) -> "Response":
         """With its defaults, and in Python's own types."""
@@ -150,8 +168,23 @@ class Response(NamedTuple):
                 "censored=True reads marks in the response's column, but the left side has several "
                 "columns. Name a column of flags instead."
             )
+        if self.presence is not None and not family.hurdle:
+            raise CovregError(
+                'presence is a formula for the zeros of "delta_gamma" and "delta_lognormal", not '
+                f"of {self.family!r}. Leave it out, or choose one of those."
+            )
+        if self.presence is not None and not str(self.presence).lstrip().startswith("~"):
+            raise CovregError(
+                f'presence is a formula with no left side, as in "~ depth", not {self.presence!r}.'
+            )
         nugget = self.usual_nugget if self.nugget is None else self.nugget
         return self._replace(nugget=nugget, trials=trials and str(trials), censored=censored)
+
+
+class _Presence(Response):
+    @property
+    def kind(self) -> ResponseKind:
+        return ResponseKind(self.family, "presence")
 
 
 OPTIONS = Response._fields[1:]
@@ -197,15 +230,17 @@ def as_option(entries: Sequence[Any]) -> Any:
     return entries[0] if all(each == entries[0] for each in entries) else tuple(entries)
 
 
-def response_names(formulas: Sequence[str]) -> tuple[str, ...]:
-    """Each left side's column, or the whole left side if it has several."""
-    return tuple(x.variables[0] if len(x.variables) == 1 else x.name for x in map(_left, formulas))
+def response_names(formulas: Sequence[str], hurdles: Sequence[int] = ()) -> tuple[str, ...]:
+    """Each left side's column, or the whole left side if it has several. Any presences follow."""
+    names = [x.variables[0] if len(x.variables) == 1 else x.name for x in map(_left, formulas)]
+    short = len(hurdles) == 1 and PRESENCE not in map(name_key, names)
+    return (*names, *(PRESENCE if short else f"{names[k]}_{PRESENCE}" for k in hurdles))
 
 
-def find_response(formulas: Sequence[str], wanted: str) -> int:
+def find_response(formulas: Sequence[str], wanted: str, hurdles: Sequence[int] = ()) -> int:
     """The place of a response, which is named by its column or by its left side."""
-    names = response_names(formulas)
-    spellings = [(name, _left(each).name) for name, each in zip(names, formulas, strict=True)]
+    names = response_names(formulas, hurdles)
+    spellings = list(zip_longest(names, (_left(each).name for each in formulas), fillvalue=""))
     for key in (lambda text: text.replace(" ", ""), name_key):
         found = [k for k, both in enumerate(spellings) if key(str(wanted)) in map(key, both)]
         if len(found) == 1:
@@ -225,6 +260,15 @@ def _entries(name: str, value: Any, count: int) -> list[Any]:
             "Give an entry for each formula, or one value for all."
         )
     return [None if isinstance(x, str) and not x else x for x in value]  # TOML has no None
+
+
+def _without_offset(term: str) -> str:
+    """Whatever is taken away after it stays, as in offset(x) - 1."""
+    if not re.match(r"offset\s*\(", term):
+        return term
+    depths = list(accumulate((c == "(") - (c == ")") for c in term))
+    rest = term[depths.index(0, term.index("(")) + 1 :].strip()
+    return rest and f"1 {rest}"
 
 
 def _left(formula: str) -> Factor:

@@ -18,6 +18,7 @@ def with_secondary(
     """With those values as further rows. One that was fitted already counts once."""
     targets = {training.about(name).model.focus for name in wanted}
     columns = training.model.columns_by_response
+    targets |= {k for pair in training.model.presences.items() if targets & {*pair} for k in pair}
     added = {
         k: _new_values(each, frame)
         for k, each in enumerate(training.by_response)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import CovregError
+from covreg_jax.families.family import Moments
 from covreg_jax.inference.chains import key_from
 from covreg_jax.io.read import as_frame
 from covreg_jax.model import methods
@@ -23,7 +24,6 @@ from covreg_jax.priors.standardisation import Scaling
 from covreg_jax.runtime.jobs import Call, Job, calling
 from covreg_jax.runtime.machine import float64
 from covreg_jax.runtime.scheduler import run
-from covreg_jax.solvers.latent.quadrature import Observations
 from covreg_jax.util.counts import check_count
 from covreg_jax.util.names import has_column
 
@@ -65,14 +65,17 @@ def simulate(
             "These parameters give no valid covariance. Variances must be positive, and psi "
             "and any correlations positive definite."
         )
-    if nugget:
-        family = model.structure.family
-        given = Observations(None, sites.extras or {}, family.family_params(params))
-        values = family.drawn(given, values, random)
-    names = [encoder.response_name for encoder in training.encoders]
-    values = np.where(sites.mask, values, np.nan).reshape(len(names), -1)
-    table = pd.DataFrame(values.T, frame.index, names)
-    return table if training.is_several else table.iloc[:, 0]
+    family, count = model.structure.family, len(model.formulas)
+    values = np.where(sites.mask, values, np.nan)[None]
+    surface = Moments(
+        None, values, 0 * values, family.family_params(params.select(None)), sites.extras
+    )
+    surface = surface.folded([k in model.presences for k in range(count)])
+    given, eta = surface.observations(), surface.means
+    values = family.drawn(given, eta, random) if nugget else family.predictor(given, eta)
+    names = [encoder.response_name for encoder in training.encoders[:count]]
+    table = pd.DataFrame(values.reshape(count, -1).T, frame.index, names)
+    return table if count > 1 else table.iloc[:, 0]
 
 
 def prior_draws(model: Specification, data: Any, draws: int, seed: int) -> Params:
@@ -126,7 +129,7 @@ def _automatic_priors(model: Specification) -> list[str]:
 def _with_stand_ins(model: Specification, frame: pd.DataFrame) -> pd.DataFrame:
     """With any responses, since nothing is learned from them but a Box-Cox transform's centre."""
     kept = {name for c in model.columns_by_response for name in (*c.predictors, c.trials)}
-    for k, columns in enumerate(model.columns_by_response):
+    for k, columns in enumerate(model.columns_by_response[: len(model.formulas)]):
         family, variables = model.structure.family.member(k), columns.response.variables
         if not (family.boxcox and has_column(frame, variables[0])):
             values = _STAND_INS.get(family.support, np.linspace(2.0, 3.0, len(frame)))

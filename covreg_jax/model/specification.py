@@ -33,7 +33,7 @@ from covreg_jax.util.public import Public
 
 # `to_dict` leaves these out at their defaults, since a checkpoint must match what it gives.
 _OPTIONAL: tuple[str, ...] = ("family", "trials", "censored", "fields", "separable", "response")
-_OPTIONAL += ("gneiting", "time_smoothness")
+_OPTIONAL += ("presence", "gneiting", "time_smoothness")
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,6 +61,7 @@ class Specification(Public):
     family: str | Sequence[str] = "gaussian"
     trials: str | Sequence[str | None] | None = None
     censored: str | bool | Sequence[str | bool | None] | None = None
+    presence: str | Sequence[str | None] | None = None
     fields: Mapping[str, Field] | None = dataclasses.field(default=None, hash=False)
     separable: bool = False
     gneiting: bool = False
@@ -183,18 +184,38 @@ class Specification(Public):
 
     @cached_property
     def responses(self) -> tuple[str, ...]:
-        return responses.response_names(self.formulas)
+        """Those of the formulas, and then the presence of each that has a delta family."""
+        return responses.response_names(self.formulas, list(self.presences))
+
+    @cached_property
+    def presences(self) -> dict[int, int]:
+        """From the place of each delta response to that of its presence."""
+        hurdles = [k for k, each in enumerate(self._responses) if each.distribution.hurdle]
+        return {k: len(self.formulas) + j for j, k in enumerate(hurdles)}
+
+    @cached_property
+    def parts_apart(self) -> bool:
+        """Whether it is a delta model in which nothing joins the amount to the presence."""
+        joined = any(
+            g.correlated and parse_formula(g.formula, response=False).terms for g in self._groups
+        )
+        return self.presences == {0: 1} and not (joined or self.components)
+
+    def place_of(self, response: str) -> int:
+        return responses.find_response(self.formulas, response, list(self.presences))
 
     @cached_property
     def focus(self) -> int:
         """The place of the response that results are about."""
-        return 0 if self.response is None else responses.find_response(self.formulas, self.response)
+        return 0 if self.response is None else self.place_of(self.response)
 
     @cached_property
     def groupings(self) -> dict[str, bool]:
         """By name, whether each one's coefficients are correlated."""
-        groups = self._groups
-        return {g.name: all(h.correlated for h in groups if h.name == g.name) for g in groups}
+        groups, joined = self._groups, not self.parts_apart
+        return {
+            g.name: joined and all(h.correlated for h in groups if h.name == g.name) for g in groups
+        }
 
     @property
     def functions(self) -> dict[str, Function]:
@@ -261,7 +282,7 @@ class Specification(Public):
             roles = {"mean": each.formula} | formulas | {loading(g.name): g.formula for g in groups}
             return Columns(roles, **given, error_sd=each.error_sd, kind=each.kind)
 
-        return tuple(map(columns, self._responses))
+        return tuple(map(columns, self._stacked))
 
     @property
     def distribution(self) -> Family:
@@ -276,7 +297,7 @@ class Specification(Public):
     def structure(self) -> CovarianceStructure:
         structure = CovarianceStructure(
             terms.all_of(self),
-            stacked([each.distribution for each in self._responses], self.responses),
+            stacked([each.distribution for each in self._stacked], self.responses),
             CORRELATIONS[self.correlation],
             self._fixed_smoothness(),
             self._form(),
@@ -299,6 +320,10 @@ class Specification(Public):
     def _responses(self) -> tuple[Response, ...]:
         return responses.each_response(self.formulas, self._options())
 
+    @cached_property
+    def _stacked(self) -> tuple[Response, ...]:
+        return (*self._responses, *(self._responses[k].presence_part for k in self.presences))
+
     @property
     def _by_role(self) -> dict[str, Any]:
         nugget = next((r.nugget for r in self._responses if r.nugget is not None), PLAIN)
@@ -310,7 +335,7 @@ class Specification(Public):
 
     @property
     def _groups(self) -> list[Group]:
-        return [g for each in self.formulas for g in parse_formula(each, response=True).groups]
+        return [g for r in self._stacked for g in parse_formula(r.formula, response=True).groups]
 
     def _options(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

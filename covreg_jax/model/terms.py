@@ -12,6 +12,7 @@ from covreg_jax.components.coregionalisation import SharedNugget
 from covreg_jax.components.field import NonstationaryField
 from covreg_jax.components.function import Function
 from covreg_jax.components.grouping import Grouping
+from covreg_jax.components.two_parts import TwoParts
 from covreg_jax.covariances.component import Component
 from covreg_jax.covariances.matern import SMOOTHNESS_RANGE
 from covreg_jax.covariances.temporal import Temporal
@@ -220,13 +221,14 @@ def as_text(options: dict[str, Any]) -> dict[str, Any]:
 def _fields(model: "Specification") -> list[NonstationaryField]:
     """Like fields are ordered by their ranges, so that they cannot change places."""
     several = len(model.responses) > 1
-    found = [NonstationaryField(MAIN, several, _temporal(model, model))] * model.main_field
+    field = TwoParts if model.parts_apart else NonstationaryField
+    found = [field(MAIN, several, _temporal(model, model))] * model.main_field
     ends: dict[tuple, NonstationaryField] = {_MAIN_KIND: found[0]} if found else {}
     for name, given in (model.fields or {}).items():
         timed, replicated = given.time or not model.time, given.replicate or not model.replicate
         kind = (given.by, timed, replicated, given.space, given.season)
         alone = model.field_alone(name)
-        each = NonstationaryField(
+        each = field(
             name,
             several,
             _temporal_of_field(model, name, given),

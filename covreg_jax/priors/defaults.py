@@ -37,6 +37,7 @@ class Scales(NamedTuple):
     least_variance: float  # for responses, such as zeros, that only bound η
     beta_sds: float
     robust: bool = False  # whether outliers are expected, and must not set a scale
+    informative: Any = slice(None)  # the rows that say something of η
 
 
 class PriorInputs(NamedTuple):
@@ -130,7 +131,8 @@ def _rows_by_response(sites: Sites, count: int) -> list[Any]:
 def _mean(priors: Priors, design: np.ndarray, scales: Scales, terms: list[Term]) -> _Mean:
     stated = priors.stated("beta")
     standardiser = _standardiser(design, terms, stated, stated)
-    design = standardiser.apply(design)
+    every, design = np.zeros(len(design)), standardiser.apply(design)[scales.informative]
+    scales = scales._replace(working=scales.working[scales.informative])
     if scales.robust:
         scales = scales._replace(working=_winsorised(design, scales.working, terms))
     residual = _residual(design, scales.working, terms)
@@ -138,7 +140,8 @@ def _mean(priors: Priors, design: np.ndarray, scales: Scales, terms: list[Term])
     least = max(1e-12 * float(np.var(scales.working)), scales.least_variance)
     variance = max(float(np.mean(residual**2)), least) or 1.0
     beta = _beta_prior(stated, design, scales, terms, variance)
-    return _Mean(standardiser, residual, variance, *beta)
+    every[scales.informative] = residual
+    return _Mean(standardiser, every, variance, *beta)
 
 
 def _standardiser(

@@ -45,6 +45,7 @@ EVERY_OPTION = {
 APART = [
     {"family": "binomial", "trials": "n"},
     {"censored": "flag"},
+    {"family": "delta_gamma", "presence": "~ w"},
     {"gneiting": True, "time": "t"},
 ]
 OF_SUMS = {"fields", "response"}  # whose flags test_sums.py tries

@@ -30,6 +30,21 @@ class Compound:
         return np.exp(-self.rate) + (self.chances.pmf(self.count) * self.amounts.cdf(z)).sum(0)
 
 
+class Inflated:
+    """A count that is set to zero with the chance 0.3."""
+
+    def __init__(self, counts):
+        self.counts = counts
+
+    def logpmf(self, z):
+        return np.logaddexp(
+            np.where(z == 0, np.log(0.3), -np.inf), np.log(0.7) + self.counts.logpmf(z)
+        )
+
+    def cdf(self, z):
+        return 0.3 + 0.7 * self.counts.cdf(z)
+
+
 CASES = {  # own parameters, responses, and the distribution given η
     "binomial": ({}, [0, 4, 9], lambda eta: stats.binom(9, expit(eta))),
     "poisson": ({}, [0, 3, 5000], lambda eta: stats.poisson(np.exp(eta))),
@@ -37,6 +52,16 @@ CASES = {  # own parameters, responses, and the distribution given η
         {"dispersion": 0.5},
         [0, 3, 80],
         lambda eta: stats.nbinom(2, 2 / (2 + np.exp(eta))),
+    ),
+    "zero_inflated_poisson": (
+        {"zero_inflation": 0.3},
+        [0, 3, 80],
+        lambda eta: Inflated(stats.poisson(np.exp(eta))),
+    ),
+    "zero_inflated_negative_binomial": (
+        {"dispersion": 0.5, "zero_inflation": 0.3},
+        [0, 3, 80],
+        lambda eta: Inflated(stats.nbinom(2, 2 / (2 + np.exp(eta)))),
     ),
     "gamma": ({"dispersion": 0.25}, [0.01, 2, 90], lambda eta: stats.gamma(4, 0, np.exp(eta) / 4)),
     "beta": (

@@ -16,7 +16,7 @@ from covreg_jax.util.names import count_text, rows_text
 
 _FALSE_DISCOVERY_RATE = 0.1
 _CHANCE_OF_A_RUN = 0.01
-_WITH_TIES = ("successes", "counts", "amounts")  # responses that are often equal, as limits are
+_WITH_TIES = ("successes", "counts", "amounts", "hurdle", "presence")  # often equal, as limits are
 
 
 def leave_out_copies(

@@ -170,7 +170,7 @@ def response_of(rows: pd.DataFrame, columns: Columns) -> np.ndarray:
     if columns.kind and columns.kind.support in ("counts", "successes"):
         response = support.whole(response)
     support.check_support(rows, response, columns)
-    return response
+    return np.sign(response) if columns.is_presence else response
 
 
 def falls(rows: pd.DataFrame, columns: Columns) -> np.ndarray:

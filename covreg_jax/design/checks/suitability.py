@@ -16,7 +16,7 @@ from covreg_jax.errors import CovregError, warn
 from covreg_jax.util.lonlat import on_unit_sphere
 from covreg_jax.util.names import rows_text, values_text
 
-LOG_LINKED = ("counts", "amounts", "positive")
+LOG_LINKED = ("counts", "amounts", "hurdle", "positive")
 _WIDEST, _LARGEST = 30.0, 50.0  # of an offset, as the log of an exposure
 _CLEARLY_BETTER = 10.0  # in deviance, over the dispersion
 _STEPS = 25
@@ -154,8 +154,8 @@ def warn_of_response(rows: pd.DataFrame, columns: Columns, design: np.ndarray) -
     elif zeros >= _MANY_ZEROS and raw.min() == 0:
         warn(
             f"The response {name} is zero in {zeros:.0%} of the rows, but is fitted as normal, so "
-            'its intervals do not hold. Use family="tweedie" (--family). If the zeros are below a '
-            "detection limit, give that limit, with censored=."
+            'its intervals do not hold. Use family="delta_gamma" or "tweedie" (--family). If the '
+            "zeros are below a detection limit, give that limit, with censored=."
         )
     residuals = _residuals(response - offset, design)
     sizes = np.abs(residuals - np.median(residuals))

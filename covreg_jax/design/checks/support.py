@@ -44,7 +44,8 @@ RULES: dict[str, tuple[Rule, ...]] = {
             "fractional",
             _is_fraction,
             f"Counts are whole numbers. {_ROUND}For a rate, fit the count with "
-            'offset(log(exposure)); for an amount with zeros, use family="tweedie".',
+            'offset(log(exposure)); for an amount with zeros, use family="delta_gamma" or '
+            '"tweedie".',
         ),
     ),
     "successes": (
@@ -61,11 +62,13 @@ RULES: dict[str, tuple[Rule, ...]] = {
         (
             "zero",
             lambda z: z == 0,
-            'It must be positive. For amounts with exact zeros, use family="tweedie"; for values '
-            "below a detection limit, give the limit, with censored=.",
+            'It must be positive. For amounts with exact zeros, use family="delta_gamma" or '
+            '"tweedie"; for values below a detection limit, give the limit, with censored=.',
         ),
     ),
     "amounts": (_NEGATIVE,),
+    "hurdle": (_NEGATIVE,),  # a delta model's amount
+    "presence": (_NEGATIVE,),  # and whether that is above zero
     "proportions": (
         (
             "not strictly between 0 and 1",
@@ -125,10 +128,33 @@ def check_information(rows: pd.DataFrame, response: np.ndarray, columns: Columns
                 f"{rows_text(rows.index)} is a {'success' if response.any() else 'failure'}. A "
                 "binomial model needs both. Check that the formula names the right column."
             )
+    if columns.kind and columns.kind.support == "hurdle":
+        _check_hurdle(response, name, columns.kind.family)
     if columns.flags and rows[columns.flags].all():
         raise CovregError(
             f"Every row of {name} is censored, so its scale cannot be estimated. Check the flags, "
             'or fit whether it is above a limit, with family="binomial".'
+        )
+
+
+def _check_hurdle(response: np.ndarray, name: str, family: str) -> None:
+    amounts = response[response > 0]
+    if not len(amounts):
+        raise CovregError(
+            f"The response {name} has only zeros, so the {family} family has no amount to fit. "
+            "Check that the formula names the right column."
+        )
+    if len(amounts) == len(response):
+        alone = 'family="gamma"' if family == "delta_gamma" else f"log({name}) with no family"
+        raise CovregError(
+            f"The response {name} has no zeros, so the {family} family has no absence to fit. "
+            f"Use {alone}. If the empty samples are blank or were left out, enter them as 0."
+        )
+    if np.ptp(amounts) == 0:
+        raise CovregError(
+            f"The response {name} is {amounts[0]:g} wherever it is above zero, in "
+            f"{count_text(len(amounts), 'row')}, so the {family} family has no spread of amounts "
+            f'to fit. For presence alone, give a column of 0 and 1, with family="binomial".'
         )
 
 
@@ -139,7 +165,7 @@ def warn_of_separation(
     from scipy.special import expit  # slow to import
 
     assert columns.kind is not None
-    if columns.kind.support not in ("successes", "counts") or not design.shape[1]:
+    if columns.kind.support not in ("successes", "presence", "counts") or not design.shape[1]:
         return
     trials, successes = trials_of(rows, columns), response
     if columns.kind.support == "counts":  # only zeros can be fitted perfectly
