@@ -70,11 +70,14 @@ def is_category(training: Training, name: str) -> bool:
     return labelled or name in coded or name in grouping
 
 
+def kind_of(column: pd.Series) -> coercion.Kind:
+    kind = column.dtype.kind
+    return "date" if kind == "M" else "number" if kind in "iuf" else "category"
+
+
 def column_of(training: Training, frame: pd.DataFrame, name: str) -> pd.Series:
     """One of the model's columns in any table, read as it was in training."""
-    kind: coercion.Kind = "date" if training.frame[name].dtype.kind == "M" else "number"
-    if isinstance(training.frame[name].dtype, pd.CategoricalDtype):
-        kind = "category"
+    kind = kind_of(training.frame[name])
     cleaned = coercion.clean(find_column(frame, name), kind, training.model.missing_codes)
     return pd.Series(cleaned, name=name)
 
@@ -91,6 +94,44 @@ def observed_values(training: Training) -> np.ndarray:
     """The left side in the fitted rows, as a share of any trials."""
     with np.errstate(invalid="ignore"):
         return training.response / (training.sites.extras or {}).get("trials", 1.0)
+
+
+def own_values(training: Training) -> np.ndarray:
+    """The same in the units of `response_label`."""
+    scale = response_scale(training)
+    return scale.of(training.response) if scale else observed_values(training)
+
+
+def comparable_values(
+    fit: Fitted, cells: pd.DataFrame, *, own_units: bool = True
+) -> np.ndarray | None:
+    """The fitted rows' values on the scale of these cells' predictions, if they have one there.
+
+    With an offset under a log link, each is rescaled to the cells' usual exposure.
+    """
+    training, family = fit.training, fit.training.model.distribution
+    if not own_units:
+        return None if family.linked else training.response
+    if not (family.linked and training.model.columns.offsets):
+        return own_values(training)
+    if family.link.name != "log":
+        return None
+    sites = single(fit).scaled_sites(cells.iloc[:: -(-len(cells) // 1000)])
+    usual = np.median(sites.offset[sites.mask])
+    return own_values(training) * np.exp(usual - training.sites.offset)
+
+
+def occasion_columns(model: Specification) -> list[str]:
+    """The columns that say when, and not where."""
+    return list(dict.fromkeys(filter(None, (model.period, model.replicate, model.time))))
+
+
+def place_covariates(training: Training) -> list[str]:
+    """What a prediction needs beyond a place and a time."""
+    model = training.model
+    return [
+        n for n in model.columns.predictors if n not in (*model.coords, *occasion_columns(model))
+    ]
 
 
 def observed_label(training: Training) -> str:

@@ -119,17 +119,24 @@ class Totals(NamedTuple):
 def totals(fit: Fitted, loo: pd.DataFrame) -> Totals | None:
     """The rows' total in the response's own units, and that of their leave-one-out means.
 
-    None where rows are censored. A left side whose mean has no way back stays as it is.
+    None where rows are censored, or the response has no mean.
     """
     training = training_of(fit)
-    if training.model.distribution.censored:
+    if training.model.distribution.censored or (response_scale(training) and not own_scale(fit)):
         return None
-    observed, predicted = loo["observed"].to_numpy(), loo["mean"].to_numpy()
-    if scale := own_scale(fit):
-        variances = 0.0 if training.model.distribution.linked else loo["sd"].to_numpy() ** 2
-        expected = scale.mean(np.ones(1), predicted[None], variances + np.zeros((1, len(loo))))
-        observed, predicted = scale.of(observed), expected
+    observed, predicted = in_own_units(fit, loo)
     return Totals(observed.sum(), predicted.sum(), float(np.linalg.norm(observed - predicted)))
+
+
+def in_own_units(fit: Fitted, loo: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """The rows' values and their leave-one-out means, or medians where those have no mean."""
+    training = training_of(fit)
+    observed, predicted = loo["observed"].to_numpy(), loo["mean"].to_numpy()
+    if (scale := response_scale(training)) is None:
+        return observed, predicted
+    exact = own_scale(fit) and not training.model.distribution.linked
+    variances = loo["sd"].to_numpy() ** 2 if exact else np.zeros(len(loo))
+    return scale.of(observed), scale.mean(np.ones(1), predicted[None], variances[None])
 
 
 def own_scale(fit: Fitted) -> ResponseScale | None:

@@ -1,4 +1,4 @@
-"""What each covariate does to the covariance, found by changing it at a typical site.
+"""What each covariate does to the mean and the covariance, found by changing it at a typical site.
 
 Nothing here reads a coefficient, so every kernel form, spline and interaction is served.
 """
@@ -9,7 +9,10 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.diagnostics.accessors import Fitted, covariates_of, is_category, single
+from covreg_jax.families.family import Moments
+from covreg_jax.model.back_transform import LOG_RATES, response_scale
 from covreg_jax.model.derived import differences
+from covreg_jax.model.expected_response import in_own_units
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.local_parameters import ellipse_axes, local_draws
 from covreg_jax.model.predictive import check_level
@@ -68,13 +71,14 @@ def effect_curves(fit: Fitted, *, relative: bool = True, level: float = 0.95) ->
         fit: A `Fit`, or a `Selection` for its best candidate.
         relative: Give variances and ranges as multiples of those at the typical site. The data
             often say much more about that ratio than about either level. A mean is then a
-            difference.
+            difference, and so is a response, unless it is on a log scale.
         level: The probability between `lower` and `upper`.
 
     Returns:
         A row for each covariate, value and quantity. "direction" is the major axis's angle, in
-        degrees anticlockwise from the first coordinate. A covariate in the mean's `s()` or
-        `ridge()` also has "mean", without any offset.
+        degrees anticlockwise from the first coordinate. A covariate of the mean also has "mean",
+        on the formula's scale and without any offset. After a transform or a link it has "response"
+        too, in the response's own units, where the fields and the noise are zero.
 
     Example:
         >>> list(cr.effect_curves(fit))
@@ -86,13 +90,11 @@ def effect_curves(fit: Fitted, *, relative: bool = True, level: float = 0.95) ->
     for name in curved_columns(best):
         values = _spanning(best, name, typical[name])
         usual = np.flatnonzero(values == typical[name].iloc[0])
-        if name in _learned_in_mean(best):
-            sites = best.scaled_sites(_varied(typical, name, values))
-            means = best.thinned(min(_DRAWS, best.size)).beta @ sites.designs["mean"].T
-            means = np.where(sites.mask, means - relative * means[:, usual], np.nan)
-            found = _interval(means, level, False)
-            rows += [(name, v, "mean", *each) for v, each in zip(values, found.T, strict=True)]
-        for quantity, draws in _draws(best, typical, name, values).items():
+        for quantity, draws in _means(best, typical, name, values, relative).items():
+            found = _interval(draws, level, False)
+            rows += [(name, v, quantity, *each) for v, each in zip(values, found.T, strict=True)]
+        changed = _draws(best, typical, name, values) if name in changing_columns(best) else {}
+        for quantity, draws in changed.items():
             base = draws[:, usual] if relative and has_units(quantity) else 1.0
             found = _interval(draws / base, level, quantity == "direction")
             if quantity == "direction":  # 179° and 1° are neighbours, so let a curve run past 180
@@ -106,6 +108,54 @@ def effect_curves(fit: Fitted, *, relative: bool = True, level: float = 0.95) ->
     )
 
 
+def mean_effects(fit: Fit) -> pd.DataFrame:
+    """As `covariate_effects`, of the response: a factor if `multiplies`, and else a difference."""
+    rows, typical, unchanged = [], typical_site(fit), float(multiplies(fit))
+    for name in mean_columns(fit):
+        values = _contrasted(fit, name, typical[name].iloc[0])
+        *_, draws = _means(fit, typical, name, values, True).values()
+        for value, found in zip(values[1:], _interval(draws[:, 1:], 0.95, False).T, strict=True):
+            clear = found[1] > unchanged or found[2] < unchanged
+            rows.append((name, values.iloc[0], value, *found, clear))
+    columns = ["covariate", "reference", "value", "median", "lower", "upper", "clear"]
+    return pd.DataFrame(rows, columns=columns, dtype=object).astype(
+        {"median": float, "lower": float, "upper": float, "clear": bool}
+    )
+
+
+def multiplies(fit: Fit) -> bool:
+    """Whether the mean's terms are factors on the response."""
+    family, scale = fit.model.distribution, response_scale(fit.training)
+    if family.linked:
+        return family.link.name == "log"
+    return bool(scale and scale.low == 0 and fit.training.encoder.transform in LOG_RATES)
+
+
+def _means(
+    fit: Fit, typical: pd.DataFrame, name: str, values: pd.Series, relative: bool
+) -> dict[str, np.ndarray]:
+    """By draw and value: the mean's formula, and the response there if that is another scale."""
+    if name not in mean_columns(fit):
+        return {}
+    usual = np.flatnonzero(values == typical[name].iloc[0])[:1]
+    sites, params = (
+        fit.scaled_sites(_varied(typical, name, values)),
+        fit.thinned(min(_DRAWS, fit.size)),
+    )
+    means = np.where(sites.mask, params.beta @ sites.designs["mean"].T, np.nan)
+    found = {"mean": means - relative * means[:, usual]}
+    family = fit.model.distribution
+    if family.linked or response_scale(fit.training):
+        if relative:  # the level is confounded with the fields', and would blur every change
+            means = found["mean"] + means[:, usual].mean()
+        weights, own = np.full(len(means), 1 / len(means)), family.family_params(params)
+        moments = Moments(weights, means + sites.offset, np.zeros_like(means), own, sites.extras)
+        response = in_own_units(fit.training, moments)
+        change = np.divide if multiplies(fit) else np.subtract
+        found["response"] = change(response, response[:, usual]) if relative else response
+    return found
+
+
 def has_units(quantity: str) -> bool:
     return quantity.startswith(("variance", "nugget", "range"))
 
@@ -116,13 +166,14 @@ def changing_columns(fit: Fit) -> list[str]:
 
 
 def curved_columns(fit: Fit) -> list[str]:
-    """Those, and the covariates of the mean's learned terms."""
-    return list(dict.fromkeys([*_learned_in_mean(fit), *changing_columns(fit)]))
+    """Those, and the covariates of the mean."""
+    return list(dict.fromkeys([*mean_columns(fit), *changing_columns(fit)]))
 
 
-def _learned_in_mean(fit: Fit) -> list[str]:
-    formula = fit.model.columns.formula("mean")
-    return [name for term in formula.learned for name in sorted(formula.term_variables[term])]
+def mean_columns(fit: Fit) -> list[str]:
+    """A surface in the mean is left to the maps."""
+    factors = [f for f in fit.model.columns.formula("mean").factors if f.basis != "spatial"]
+    return list(dict.fromkeys(name for factor in factors for name in factor.variables))
 
 
 def _varied(typical: pd.DataFrame, name: str, values: pd.Series) -> pd.DataFrame:

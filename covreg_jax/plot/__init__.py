@@ -6,6 +6,7 @@ from covreg_jax.plot.covariate_effects import effects
 from covreg_jax.plot.diagnostics import calibration, errors, leave_one_out, traces, variograms
 from covreg_jax.plot.exploration import data_map, empirical_variograms
 from covreg_jax.plot.html.report import report
+from covreg_jax.plot.maps.answers import answers
 from covreg_jax.plot.maps.basemap import Basemap
 from covreg_jax.plot.maps.correlations import correlation
 from covreg_jax.plot.maps.data import covariates, data, overview, residuals
@@ -16,11 +17,13 @@ from covreg_jax.plot.maps.predictions import exceedance, mean, suggested_sites, 
 from covreg_jax.plot.priors import prior, prior_simulations
 from covreg_jax.plot.registry import FIGURES, suitable
 from covreg_jax.plot.style import FORMATS, save
+from covreg_jax.plot.time_series import series
 
 __all__ = [
     "FIGURES",
     "FORMATS",
     "Basemap",
+    "answers",
     "calibration",
     "cone",
     "correlation",
@@ -44,6 +47,7 @@ __all__ = [
     "residuals",
     "save",
     "scores",
+    "series",
     "shares",
     "smoothness",
     "suggested_sites",

@@ -1,16 +1,15 @@
-"""How the covariance follows each covariate."""
+"""How the mean and the covariance follow each covariate."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from covreg_jax.diagnostics.accessors import Fitted, is_category, single
-from covreg_jax.diagnostics.covariate_effects import effect_curves, has_units
+from covreg_jax.diagnostics.accessors import Fitted, is_category, response_label, single
+from covreg_jax.diagnostics.covariate_effects import effect_curves, has_units, multiplies
 from covreg_jax.errors import CovregError
 from covreg_jax.model.derived import distance_unit, in_degrees
 from covreg_jax.model.fit import Fit
@@ -19,20 +18,28 @@ from covreg_jax.plot import style
 _MOST_PANELS, _MOST_IN_RUG, _MOST_LABELS = 24, 300, 12
 
 
-def effects(fit: Fitted, *, relative: bool = True) -> Figure:
-    """The variance, range, direction and any smooth mean against each covariate, with intervals.
+def effects(fit: Fitted, *, relative: bool = True, of: str | None = None) -> Figure:
+    """The response, variance, range and direction against each covariate, with intervals.
 
     Args:
         fit: A `Fit` or a `Selection`.
-        relative: Draw variances and ranges as multiples of those at the covariate's typical value.
+        relative: Draw each quantity's change from that at the covariate's typical value.
+        of: "mean" or "covariance", for that alone.
 
     Returns:
         A matplotlib `Figure`.
     """
     best, curves = single(fit), effect_curves(fit, relative=relative)
+    if of not in (None, "mean", "covariance"):
+        raise CovregError(f'of is "mean" or "covariance", not {of!r}.')
+    if (curves["quantity"] == "response").any():
+        curves = curves[curves["quantity"] != "mean"].replace({"quantity": {"response": "mean"}})
+    if of is not None:
+        curves = curves[(curves["quantity"] == "mean") == (of == "mean")]
     if curves.empty:
-        raise CovregError("No covariate changes this fit's covariance, so it has no effects.")
+        raise CovregError(f"No covariate changes this fit's {of or 'model'}, so it has no effects.")
     parts = list(curves.groupby(["covariate", "quantity"], sort=False))
+    parts.sort(key=lambda part: part[0][1] != "mean")
     notes = [
         "Posterior medians and 95% intervals, with other covariates at their median or commonest "
         "level. Ticks mark the data.",
@@ -40,8 +47,12 @@ def effects(fit: Fitted, *, relative: bool = True) -> Figure:
         style.selection_note(fit),
     ]
     parts = parts[:_MOST_PANELS]
-    across = 2 if len(parts) == 4 else 3 if len(parts) in (5, 6, 9) else 4
-    figure, axes = style.panels(len(parts), across, (2.4, 2.0) if len(parts) > 4 else (3.2, 2.3))
+    across = 2 if len(parts) == 4 else 3 if len(parts) in (3, 5, 6, 9) else 4
+    figure, axes = style.panels(
+        len(parts),
+        across,
+        (2.4, 2.0) if len(parts) > 4 or across == 3 == len(parts) else (3.2, 2.3),
+    )
     for each, ((name, quantity), curve) in zip(axes, parts, strict=True):
         (_levels if is_category(best.training, name) else _curve)(
             each, curve, best.training.frame[name]
@@ -51,14 +62,14 @@ def effects(fit: Fitted, *, relative: bool = True) -> Figure:
             label = f"{quantity[0].upper()}{quantity[1:]} ÷ typical"
             each.axhline(1, color=style.GREY, lw=0.6, ls=":")
         if relative and quantity == "mean":
-            label = "Mean − typical"
-            each.axhline(0, color=style.GREY, lw=0.6, ls=":")
+            label = f"{label} {'÷' if multiplies(best) else '−'} typical"
+            each.axhline(float(multiplies(best)), color=style.GREY, lw=0.6, ls=":")
         each.set(xlabel=style.brief(name, 28), ylabel=style.brief(label, 26))
         low, high = curve["lower"].min(), curve["upper"].max()
         if quantity == "direction":
             each.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 1.5, 3, 4.5, 9, 10]))
             each.yaxis.set_major_formatter(FuncFormatter(lambda angle, _: f"{angle % 180:g}°"))
-        elif 0 < low < high < np.inf and quantity != "mean":
+        elif 0 < low < high < np.inf and (quantity != "mean" or multiplies(best)):
             each.set_yscale("log")
             style.log_ticks(each.yaxis, low, high)
     changed = dict.fromkeys("mean" if key[1] == "mean" else "covariance" for key, _ in parts)
@@ -73,7 +84,9 @@ def _label(fit: Fit, quantity: str) -> str:
         return f"Long axis, anticlockwise from {start}"
     if quantity.startswith("range"):
         return f"R{quantity[1:]} ({distance_unit(fit.training)})"
-    if quantity in ("mean", "variance", "nugget"):
+    if quantity == "mean":
+        return response_label(fit.training)
+    if quantity in ("variance", "nugget"):
         return f"{quantity.capitalize()} of {fit.training.predictor_name}"
     return "Long axis ÷ short axis" if quantity == "elongation" else quantity.capitalize()
 
@@ -87,8 +100,7 @@ def _curve(axes: Axes, curve: pd.DataFrame, column: pd.Series) -> None:
     axes.plot(rug, np.full(len(rug), 0.02), "|", transform=axes.get_xaxis_transform(), **look)
     axes.margins(y=0.08)
     if column.dtype.kind == "M":
-        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=5))
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        style.date_ticks(axes.xaxis, 5)
     else:
         style.few_ticks(axes.xaxis, 4)
 

@@ -95,7 +95,7 @@ def errors(
     Args:
         fit: A `Fit` or a `Selection`.
         loo: What `fit.loo()` gave, which saves computing it again.
-        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        at: The times, replicates, periods or depths to show, as in `{"day": [12, 19]}`.
         basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:

@@ -34,7 +34,7 @@ def data_map(
         frame: A table.
         formula: The response and its trend, as for `Model`.
         coords: One to three columns.
-        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        at: The times, replicates, periods or depths to show, as in `{"day": [12, 19]}`.
         basemap: Borders, a mask, a projection and units, as a `Basemap`.
         **options: Those of `Model`, such as `lonlat`.
 

@@ -81,7 +81,7 @@ def prior_simulations(
         model: A `Model`.
         frame: The table that would be fitted.
         seed: For the draws.
-        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        at: The times, replicates, periods or depths to show, as in `{"day": [12, 19]}`.
         basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:

@@ -7,10 +7,17 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from covreg_jax.diagnostics.accessors import COVARIANCE_ROLES, Fitted, single, training_of, varies
+from covreg_jax.diagnostics.accessors import (
+    COVARIANCE_ROLES,
+    Fitted,
+    occasion_columns,
+    single,
+    training_of,
+    varies,
+)
 from covreg_jax.diagnostics.covariate_effects import curved_columns
-from covreg_jax.plot import composition, covariate_effects, diagnostics, priors
-from covreg_jax.plot.maps import correlations, data, ellipses, local_parameters, parts
+from covreg_jax.plot import composition, covariate_effects, diagnostics, priors, time_series
+from covreg_jax.plot.maps import answers, correlations, data, ellipses, local_parameters, parts
 from covreg_jax.plot.maps.basemap import Basemap
 from covreg_jax.plot.maps.predictions import exceedance, mean, thresholds_in, uncertainty
 
@@ -57,6 +64,8 @@ FIGURES: dict[str, Callable[..., Figure]] = {
     "mean": Drawing(mean, _OF_PREDICTIONS),
     "uncertainty": Drawing(uncertainty, _OF_PREDICTIONS),
     "exceedance": Drawing(exceedance, _OF_PREDICTIONS),
+    "series": Drawing(time_series.series, _OF_GRID),
+    "answers": Drawing(answers.answers, _OF_GRID),
     "variance": Drawing(local_parameters.variance, _OF_GRID),
     "nugget": Drawing(local_parameters.nugget, _OF_GRID),
     "smoothness": Drawing(local_parameters.smoothness, _OF_GRID),
@@ -95,6 +104,8 @@ def suitable(fit: Fitted, predictions: pd.DataFrame | None = None) -> list[str]:
     conditions = {
         "covariates": bool(data.mapped_covariates(fit.model)),
         "exceedance": bool(thresholds_in(predictions)),
+        "series": any(fit.training.frame[name].nunique() > 1 for name in occasion_columns(model)),
+        "answers": False,  # which must be asked for
         **{role: varies(model, role) for role in ("variance", "nugget", "smoothness")},
         "ranges": varies(model, "kernel"),
         "ellipses": len(model.coords) > 1 and model.main_field,

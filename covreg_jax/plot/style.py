@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
 from matplotlib.text import Text
@@ -123,6 +124,11 @@ def number(value: Any, digits: int = 3) -> str:
 
 def few_ticks(axis: Axis, most: int = 5) -> None:
     axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 2.5, 5, 10]))
+
+
+def date_ticks(axis: Axis, most: int) -> None:
+    axis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=most))
+    axis.set_major_formatter(ConciseDateFormatter(locator))
 
 
 def log_ticks(axis: Axis, low: float, high: float) -> None:

@@ -10,10 +10,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from covreg_jax.errors import CovregError
+from covreg_jax.plot.html.wording import plain
 from covreg_jax.plot.style import number
 from covreg_jax.util.names import count_text
 
 _DPI, _CSS_DPI = 150, 100
+
+Values = dict[str, Any]
 
 
 class Picture(NamedTuple):
@@ -57,4 +60,10 @@ _TEMPLATES = jinja2.Environment(
     lstrip_blocks=True,
     keep_trailing_newline=True,
 )
-_TEMPLATES.filters |= {"number": number, "cell": _cell, "counted": count_text, "formatted": format}
+_TEMPLATES.filters |= {
+    "number": number,
+    "cell": _cell,
+    "counted": count_text,
+    "plain": plain,
+    "formatted": format,
+}

@@ -1,31 +1,35 @@
 """The report: one HTML page that needs no other file."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from covreg_jax import __version__
-from covreg_jax.diagnostics.accessors import Fitted, single
+from covreg_jax.diagnostics.accessors import Fitted, response_label, single, training_of
 from covreg_jax.errors import CovregWarning, warn
-from covreg_jax.plot.html import sections
+from covreg_jax.plot.html import answer, sections
 from covreg_jax.plot.html.rendering import render
 from covreg_jax.plot.html.subject import Subject
+from covreg_jax.plot.html.wording import plain
 from covreg_jax.plot.html.worries import Worry, of_errors, of_map
 from covreg_jax.plot.maps.basemap import Basemap
+from covreg_jax.plot.maps.facets import At
 from covreg_jax.plot.registry import suitable
 from covreg_jax.runtime.jobs import Progress
 from covreg_jax.util.atomic import check_writable, replacing
 
 # Each function fills the template of its own name.
 _SECTIONS = {
-    "What was found": sections.findings,
+    "What was found": answer.findings,
+    "The course in time": answer.course,
+    "What the covariates do": answer.mean_effects,
+    "Map of the uncertainty": sections.maps,
     "Data": sections.data,
     "Selection": sections.selection,
     "Model": sections.model,
     "Components": sections.components,
-    "What the covariates do": sections.effects,
-    "Maps": sections.maps,
+    "How near values are related": sections.covariance,
     "Checks of fit": sections.checks,
     "Parameters and convergence": sections.convergence,
 }
@@ -36,33 +40,53 @@ def report(
     path: str | Path,
     grid: Any = None,
     *,
+    exceed: float | Sequence[float] = (),
+    by: str | Sequence[str] | None = None,
+    regions: Any = None,
+    weights: str | float | None = None,
+    total: bool = False,
+    per: str | None = None,
+    at: At = None,
     title: str | None = None,
     basemap: Basemap | None = None,
     draws: int | None = None,
-    reword: Callable[[str], str] = str,
+    reword: Callable[[str], str] | None = None,
     progress: Progress | None = None,
 ) -> None:
-    """Write one HTML page: what was found and what to worry about, and then the evidence.
+    """Write one HTML page: how much, where and how sure, what to worry about, and the evidence.
 
     Args:
         fit: A `Fit` or a `Selection`.
         path: The file. One that exists is replaced only once the new one is whole.
-        grid: A table of cells to map. By default the fitted sites.
+        grid: A table of cells, by default the fitted sites. With no times, it takes the fitted ones.
+        exceed: Thresholds, in the response's own units.
+        by: Columns that name regions or times, as for `Fit.average`.
+        regions: Polygons, as for `Fit.average`.
+        weights: A column or one number, such as the cells' area.
+        total: Whether to give weighted sums too, at each time if there are several.
+        per: A period such as "month", for maps of each one, as for `Fit.over_time`.
+        at: The times of the small maps, as in `{"day": [12, 19]}`.
         title: The page's heading.
         basemap: Borders, a mask, a projection and units, as a `Basemap`.
         draws: How many posterior draws the maps and the leave-one-out checks use. By default as
             many as `predict` and `loo` take, but fewer where each draw is expensive.
-        reword: A function of each warning and remedy. The command's puts flags for Python's names.
+        reword: A function of each warning and remedy. By default Python's names become words.
         progress: As for `Model.fit`.
     """
-    is_selection = single(fit) is not fit
+    training = training_of(fit)
     check_writable(path)
-    applies = {"Selection": is_selection, "Components": "shares" in suitable(fit)}
-    wanted = {name: fill for name, fill in _SECTIONS.items() if applies.get(name, True)}
     parts = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", CovregWarning)
-        subject = Subject.of(fit, grid, basemap, draws)
+        asked = {"regions": regions, "weights": weights, "total": total, "per": per}
+        subject = Subject.of(fit, grid, basemap, draws, at, exceed, by, **asked)
+        applies = {
+            answer.course: bool(subject.question.steps),
+            answer.mean_effects: len(subject.mean_effects) > 0,
+            sections.selection: single(fit) is not fit,
+            sections.components: "shares" in suitable(fit),
+        }
+        wanted = {name: fill for name, fill in _SECTIONS.items() if applies.get(fill, True)}
         for done, (name, fill) in enumerate(wanted.items()):
             if progress:
                 progress("Writing the report", done, len(wanted))
@@ -73,15 +97,16 @@ def report(
     # Second on the page, but made last: it holds the warnings that the other sections raised.
     doubts = list(dict.fromkeys(fit.doubts))
     others = [message for message in warned if message not in doubts]
-    content = {
-        "worries": [*map(Worry.of, doubts), *own, *map(Worry.of, others)],
-        "notes": [n for n in dict.fromkeys([*fit.notes, *single(fit).notes]) if n not in doubts],
-    }
+    worries = [*map(Worry.of, doubts), *own, *map(Worry.of, others)]
+    told = {*doubts, *(worry.problem for worry in worries)}
+    notes = dict.fromkeys([*fit.notes, *single(fit).notes, *subject.question.notes])
+    content = {"worries": worries, "notes": [note for note in notes if note not in told]}
     parts.insert(1, {"heading": "What to worry about", "template": "worries", "content": content})
     text = render(
         "report.html",
-        title=title or f"A Gaussian process for {fit.training.encoder.response_name}",
-        reword=reword,
+        title=title or f"Estimates of {response_label(training)}",
+        reword=reword or plain,
+        worries=len(worries),
         sections=parts,
         version=__version__,
     )

@@ -10,62 +10,28 @@ from covreg_jax.diagnostics import accessors, calibration
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.convergence import ENOUGH_ESS, LARGEST_R_HAT
 from covreg_jax.model import methods
-from covreg_jax.model.back_transform import LOG_RATES
 from covreg_jax.model.derived import distance_unit
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.specification import Specification
 from covreg_jax.model.training import Training
+from covreg_jax.plot.html.rendering import Values
 from covreg_jax.plot.html.subject import Subject
+from covreg_jax.plot.html.wording import plain
+from covreg_jax.plot.html.worries import totals_are_off, verdict
+from covreg_jax.plot.maps.predictions import sd_map
 from covreg_jax.plot.style import number
 from covreg_jax.selection.result import Selection
 from covreg_jax.util.names import rows_text
 
 _MOST_NAMED_ROWS = 50
 
-Values = dict[str, Any]
 
-
-def findings(subject: Subject) -> Values:
-    fit, best, loo = subject.fit, accessors.single(subject.fit), subject.loo
-    clear = subject.effects[subject.effects["clear"].astype(bool)]
-    found: Values = {
-        "rows": len(fit.training.frame),
-        "response": fit.training.encoder.response_name,
-        "predictor": fit.training.predictor_name,
-        "verdict": fit.verdict if isinstance(fit, Selection) else None,
-        "stationary": accessors.is_stationary(best.model) and not best.model.components,
-        "ranges": best.ranges().to_dict("index"),
-        "range_doubt": best.range_doubt,
-        "has_fields": bool(best.model.fields or best.model.components),
-        "has_effects": len(subject.effects) > 0,
-        "differences": list(clear[clear["quantity"] == "difference"].itertuples()),
-        "changes": clear[clear["quantity"] != "difference"]
-        .groupby("covariate", sort=False)["quantity"]
-        .unique()
-        .to_dict(),
-        "learned": _learned(best),
-        "overall": None,
+def _variation(fit: Fit) -> dict[str, Any]:
+    """The summary's rows on how much the learned terms vary each part of the covariance."""
+    rows = fit.summary().to_dict("index").items()
+    return {
+        str(n)[len("variation[") : -1]: row for n, row in rows if str(n).startswith("variation[")
     }
-    if isinstance(loo, CovregError):
-        return found
-    found |= _coverage(subject)
-    rate = LOG_RATES.get(fit.training.encoder.transform or "", 0.0) * (
-        fit.training.encoder.transform != "log1p"
-    )
-    share = rate * found["overall"]["rmse"]  # a small difference of logs is a relative one
-    found["share_missed"] = share if share < 0.5 else None
-    if best.model.distribution.linked:  # whose least squares are on another scale
-        return found | {"trend_error": None}
-    return found | {"trend_error": accessors.least_squares_residuals(fit.training).std()}
-
-
-def _learned(fit: Fit) -> dict[str, dict[str, Any]]:
-    """The summary's rows on what the learned terms amount to, by kind and then by subject."""
-    found: dict[str, dict[str, Any]] = {"variation": {}, "effect_sd": {}}
-    for name, row in fit.summary().iterrows():
-        kind, _, what = str(name).partition("[")
-        found.get(kind, {})[what[:-1]] = row.to_dict()
-    return found
 
 
 def data(subject: Subject) -> Values:
@@ -101,14 +67,20 @@ def model(subject: Subject) -> Values:
         "model": best.model,
         "response": best.training.encoder.response_name,
         "predictor": best.training.predictor_name,
-        "components": {name_of(each): describe(each) for each in best.model.components},
+        "components": {
+            name_of(each): describe(each).replace("=", " ") for each in best.model.components
+        },
         "family": best.model.distribution,
         "stationary": accessors.is_stationary(best.model),
         "terms": {role: _terms(best.model, role) for role in columns.formulas},
         "learned": best.model.learned_roles,
         "has_intercept": best.scaled.beta.size > 0,
         "unit": distance_unit(best.training),
-        "priors": [f"{k} = {v}" for k, v in priors.items() if v is not None and k != "base"],
+        "priors": [
+            f"{k}: {v}".replace("=", " ")
+            for k, v in priors.items()
+            if v is not None and k != "base"
+        ],
     }
 
 
@@ -129,38 +101,39 @@ def components(subject: Subject) -> Values:
     }
 
 
-def effects(subject: Subject) -> Values:
-    found, best = subject.effects, accessors.single(subject.fit)
-    columns = best.model.columns
+def covariance(subject: Subject) -> Values:
+    fit, found, best = subject.fit, subject.effects, subject.best
+    columns, clear = best.model.columns, found[found["clear"].astype(bool)]
     factors = [f for r in columns.formulas if r != "mean" for f in columns.formula(r).factors]
-    return {
-        "ranges": best.ranges().reset_index().rename(columns={"lower": "2.5%", "upper": "97.5%"}),
-        "range_doubt": best.range_doubt,
-        "stationary": accessors.is_stationary(best.model) and not best.model.components,
-        "follows_place": bool(columns.surfaces) or any(f.basis == "spatial" for f in factors),
-        "effects": list(found.itertuples()),
-        "table": _effects_table(found),
-        "pictures": subject.pictures("effects") if len(found) or best.model.learned_roles else [],
-    }
-
-
-def maps(subject: Subject) -> Values:
-    fit, (facets, predictions) = subject.fit, subject.predictions
+    ranges = best.ranges().rename(columns={"lower": "2.5%", "upper": "97.5%"})
     # Only a selection has the stationary model at hand. The report fits nothing.
     at_hand = any(accessors.is_stationary(each.model) for _, each in fit.components)
-    has_cells = facets.panels[0].lattice is not None or facets.plane.is_line
     return {
-        "no_grid": subject.grid is None and not has_cells,
-        "draws": subject.map_draws,
-        "predictions": subject.pictures(
-            "mean", "uncertainty", grid=facets.frame, predictions=predictions
-        ),
-        "notes": list(dict.fromkeys(facets.notes)),
-        "covariance": [
+        "predictor": fit.training.predictor_name,
+        "ranges": best.ranges().to_dict("index"),
+        "range_table": ranges.rename(index=lambda name: name.replace("_", " ")).reset_index(),
+        "range_doubt": best.range_doubt,
+        "has_fields": bool(best.model.fields or best.model.components),
+        "stationary": accessors.is_stationary(best.model) and not best.model.components,
+        "follows_place": bool(columns.surfaces) or any(f.basis == "spatial" for f in factors),
+        "variation": _variation(best),
+        "differences": list(clear[clear["quantity"] == "difference"].itertuples()),
+        "changes": clear[clear["quantity"] != "difference"]
+        .groupby("covariate", sort=False)["quantity"]
+        .unique()
+        .to_dict(),
+        "clear": list(found["clear"]),
+        "table": _effects_table(found),
+        "pictures": [
+            *(subject.pictures("effects", of="covariance") if len(found) else []),
             *subject.pictures("variance", "nugget", "smoothness", "ranges", "ellipses"),
             *subject.pictures("correlation", stationary=at_hand),
         ],
     }
+
+
+def maps(subject: Subject) -> Values:
+    return {"draws": subject.map_draws, "pictures": [subject.shown(sd_map)]}
 
 
 def checks(subject: Subject) -> Values:
@@ -174,7 +147,10 @@ def checks(subject: Subject) -> Values:
     return {
         "error": None,
         "response": fit.training.encoder.response_name,
-        **_coverage(subject),
+        "verdict": verdict(subject),
+        "overall": calibration.summarise_errors(loo),
+        "tie": fit.tie,
+        "totals_off": totals_are_off(subject),
         "sd": loo["observed"].std(),
         "totals": subject.totals,
         "totalled": getattr(calibration.own_scale(fit), "name", fit.training.encoder.response_name),
@@ -196,8 +172,7 @@ def convergence(subject: Subject) -> Values:
         summary = summary.drop(columns=["ess", "r_hat"])
     names = {"lower": "2.5%", "upper": "97.5%", "ess": "ESS", "r_hat": "R-hat"}
     return {
-        "method": f"{methods.label(best.sampler)} with the solver {best.solver!r} and seed "
-        f"{best.seed}",
+        "method": f"{methods.label(best.sampler)} with {plain(f'cr.{best.solver!r}')} and seed {best.seed}",
         "at_mode": best.mode is not None,
         "sizes": best.posterior.sizes,
         "ess": best.statistics.get("min_ess", np.nan),
@@ -207,15 +182,6 @@ def convergence(subject: Subject) -> Values:
         "summary": summary.rename(columns=names),
         "poor": poor,
         "pictures": subject.pictures("traces"),
-    }
-
-
-def _coverage(subject: Subject) -> Values:
-    """Groups that err in opposite ways cancel, so the overall figure never stands alone."""
-    return {
-        "overall": calibration.summarise_errors(subject.loo),
-        "groups": len(subject.calibration),
-        "groups_outside": int(calibration.is_outside(subject.calibration, "coverage").sum()),
     }
 
 

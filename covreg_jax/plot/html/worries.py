@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -53,6 +53,17 @@ def of_errors(subject: Subject) -> Iterator[Worry]:
         yield from _of_totals(subject)
 
 
+def verdict(subject: Subject) -> dict[str, Any]:
+    """The one judgement of the intervals, by the rules of the worries, for every section."""
+    overall = pd.DataFrame([calibration.summarise_errors(subject.loo)])
+    splits = dict(list(subject.calibration.groupby("by", sort=False)))
+    return {
+        "coverage": overall["coverage"].iloc[0],
+        "off": bool(_failing(overall, "coverage").any()),
+        "misjudged": [name for name, table in splits.items() if len(_misjudged(table))],
+    }
+
+
 def of_map(subject: Subject) -> Iterator[Worry]:
     facets, _ = subject.predictions
     if subject.grid is not None or facets.panels[0].lattice is not None:
@@ -62,8 +73,7 @@ def of_map(subject: Subject) -> Iterator[Worry]:
             yield Worry(
                 f"The data hardly inform about {share:.0%} of the map. There it shows little more "
                 "than the mean's formula.",
-                "Keep the grid near the sites with within=, or observe more: fit.suggest_sites "
-                "says where.",
+                "Keep the map near the sites, or observe more in the hatched parts.",
             )
 
 
@@ -82,39 +92,54 @@ def _overall(loo: pd.DataFrame, *, linked: bool) -> Iterator[Worry]:
         yield Worry(
             f"Over all rows the 95% intervals are too {'narrow' if share < 0.95 else 'wide'}: "
             f"they hold {share:.1%}.",
-            'Try another family, or nugget="~ 1" for variation that near sites do not share.'
+            "Try another family, or a nugget for variation that near sites do not share."
             if linked
             else "Look for outliers and skew in the checks of fit. A log or a root of the response "
             "often mends both.",
         )
 
 
+def totals_are_off(subject: Subject) -> bool:
+    totals = subject.totals
+    return bool(totals and abs(totals.predicted - totals.observed) > 2 * totals.error)
+
+
 def _of_totals(subject: Subject) -> Iterator[Worry]:
     if tie := subject.fit.tie:
         yield Worry(
             describe(tie),
-            "Take totals from fit.average, and map response_median. Covariates that explain "
-            "where the response is low may mend the model.",
+            "Take totals and averages from this page, and do not add up the maps. Covariates that "
+            "explain where the response is low may mend the model.",
         )
-    elif (totals := subject.totals) and abs(totals.predicted - totals.observed) > 2 * totals.error:
+    elif (totals := subject.totals) and totals_are_off(subject):
         yield Worry(
             f"Left out in turn, the rows are predicted to total {number(totals.predicted)}, where "
             f"they total {number(totals.observed)}. Averages and totals may be as far off.",
-            "Try another transform or family, or add covariates to formula=.",
+            "Try another transform or family, or add covariates to the mean.",
         )
 
 
+def _misjudged(table: pd.DataFrame) -> pd.DataFrame:
+    """The levels of one split. Where coverage and spread disagree, the coverage decides."""
+    by_coverage = _failing(table, "coverage")
+    narrow = np.where(by_coverage, table["coverage"] < 0.95, table["spread"] > 1)
+    return table.assign(narrow=narrow)[by_coverage | _failing(table, "spread")]
+
+
 def _of_split(subject: Subject, name: str, table: pd.DataFrame) -> Iterator[Worry]:
-    wrong = table[_failing(table, "coverage") | _failing(table, "spread")]
-    if len(wrong):
+    if len(wrong := _misjudged(table)):
         sentences = [
             f"By {name}, the uncertainty is misjudged in {len(wrong)} of {len(table)} groups."
         ]
-        sentences += [
-            f"In '{row.level}' it is too {'small' if row.spread > 1 else 'large'}: errors are "
-            f"{row.spread:.2f} times the stated size, and 95% intervals hold {row.coverage:.1%}."
-            for row in wrong.itertuples()
-        ]
+        for row in wrong.itertuples():
+            signs = [f"errors are {row.spread:.2f} times the stated size"] * (
+                row.narrow == (row.spread > 1)
+            )
+            signs += [f"95% intervals hold {row.coverage:.1%}"] * (
+                row.narrow == (row.coverage < 0.95)
+            )
+            size = "small" if row.narrow else "large"
+            sentences.append(f"In '{row.level}' it is too {size}: {', and '.join(signs)}.")
         yield Worry("\n".join(sentences), _for_spread(subject, name))
     biased = table[_failing(table, "bias")]
     if len(biased):
@@ -122,30 +147,34 @@ def _of_split(subject: Subject, name: str, table: pd.DataFrame) -> Iterator[Worr
             f"too {'low' if row.bias > 0 else 'high'} in '{row.level}', by {abs(row.bias):.2f} sd"
             for row in biased.itertuples()
         )
-        term = _flexible_term(subject, name)
-        yield Worry(f"By {name}, the predictions are {levels}.", f"Add {term} to formula=.")
+        yield Worry(
+            f"By {name}, the predictions are {levels}.", f"Let the mean {_follow(subject, name)}."
+        )
 
 
 def _for_spread(subject: Subject, name: str) -> str:
-    fit = single(subject.fit)
+    roles = {"variance": "the variance", "nugget": "the noise", "kernel": "the range"}
     lacking = [
-        f"{role}="
-        for role in ("variance", "kernel", "nugget")
-        if name in fit.training.frame and name not in covariates_of(fit.model, [role])
+        words
+        for role, words in roles.items()
+        if name not in covariates_of(subject.best.model, [role])
     ]
-    term = _quoted(name) if lacking else _flexible_term(subject, name)
-    return f"Add {term} to {' and '.join(lacking or ['variance=', 'nugget='])}, and fit again."
+    if name in subject.fit.training.frame and lacking:
+        return f"Let {' and '.join(lacking[:2])} depend on '{name}', and fit again."
+    if subject.best.model.columns.surfaces and name not in subject.fit.training.frame:
+        return "Allow for that when you read the intervals there."
+    return f"Let the variance and the noise {_follow(subject, name)}, and fit again."
 
 
-def _flexible_term(subject: Subject, name: str) -> str:
+def _follow(subject: Subject, name: str) -> str:
     training = subject.fit.training
     if name not in training.frame:
-        return "the smooth surface spatial(12)"
-    return _quoted(name) if is_category(training, name) else f"the spline cr({_quoted(name)}, 4)"
-
-
-def _quoted(name: str) -> str:
-    return name if name.isidentifier() else f"`{name}`"
+        return "vary smoothly over the map"
+    return (
+        f"differ by '{name}'"
+        if is_category(training, name)
+        else f"follow a freer curve in '{name}'"
+    )
 
 
 def _outliers(loo: pd.DataFrame) -> Iterator[Worry]:

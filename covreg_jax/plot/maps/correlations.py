@@ -40,7 +40,7 @@ def correlation(
             used, or else that model is fitted now by MAP. If false, it is left out.
         points: Up to eight places, in the order of `coords`. By default four spread over the map.
         names: The titles of the stationary fit and of this one.
-        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        at: The times, replicates, periods or depths to show, as in `{"day": [12, 19]}`.
         basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
@@ -101,7 +101,9 @@ def _nearest(facets: Facets, mask: np.ndarray, points: Any) -> np.ndarray:
         shares = np.c_[[0.2, 0.4, 0.6, 0.8], [0.5] * 4] if order == 1 else _DEFAULT_PLACES
         wanted = box[0] + shares * np.ptp(box, axis=0)
     else:
-        wanted = facets.plane.wrapped(np.pad(_checked(points, order), ((0, 0), (0, 2 - order))))
+        wanted = facets.plane.wrapped(
+            np.pad(checked_points(points, order), ((0, 0), (0, 2 - order)))
+        )
         if ((wanted < box[0]) | (wanted > box[1])).any():
             raise CovregError(
                 f"The points must lie on the map, from {box[0, :order].round(4).tolist()} to "
@@ -111,7 +113,7 @@ def _nearest(facets: Facets, mask: np.ndarray, points: Any) -> np.ndarray:
     return np.where(mask, np.linalg.norm(offsets, axis=2), np.inf).argmin(axis=1)
 
 
-def _checked(points: Any, order: int) -> np.ndarray:
+def checked_points(points: Any, order: int) -> np.ndarray:
     try:
         array = np.array(points, float, ndmin=2)
     except (TypeError, ValueError):

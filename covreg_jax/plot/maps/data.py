@@ -25,7 +25,7 @@ def data(fit: Fitted, *, at: At = None, basemap: Basemap | None = None) -> Figur
 
     Args:
         fit: A `Fit` or a `Selection`.
-        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        at: The times, replicates, periods or depths to show, as in `{"day": [12, 19]}`.
         basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
@@ -46,7 +46,7 @@ def residuals(fit: Fitted, *, at: At = None, basemap: Basemap | None = None) -> 
 
     Args:
         fit: A `Fit` or a `Selection`.
-        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        at: The times, replicates, periods or depths to show, as in `{"day": [12, 19]}`.
         basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
@@ -64,7 +64,7 @@ def covariates(
     Args:
         fit: A `Fit` or a `Selection`.
         grid: A table of cells. By default the fitted sites, or a grid over them.
-        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        at: The times, replicates, periods or depths to show, as in `{"day": [12, 19]}`.
         basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
@@ -84,7 +84,7 @@ def overview(
     Args:
         fit: A `Fit` or a `Selection`.
         grid: A table of cells. By default the fitted sites, or a grid over them.
-        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        at: The times, replicates, periods or depths to show, as in `{"day": [12, 19]}`.
         basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:

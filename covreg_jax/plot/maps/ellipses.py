@@ -41,7 +41,7 @@ def ellipses(
         fit: A `Fit` or a `Selection`.
         grid: A table of cells. By default the fitted sites, or a grid over them.
         across: By default 14, or 9 in each of several panels.
-        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        at: The times, replicates, periods or depths to show, as in `{"day": [12, 19]}`.
         basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:

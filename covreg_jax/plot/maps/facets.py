@@ -1,7 +1,7 @@
 """Which rows a map shows, and in which panels."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,8 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from covreg_jax.diagnostics.accessors import Fitted, column_of, training_of
+from covreg_jax.design.cubes import at_times
+from covreg_jax.diagnostics.accessors import (
+    Fitted,
+    column_of,
+    kind_of,
+    occasion_columns,
+    place_covariates,
+    training_of,
+)
+from covreg_jax.diagnostics.occasions import at_occasions, evenly, some_note, thin
 from covreg_jax.errors import CovregError
+from covreg_jax.io.coercion import clean
 from covreg_jax.io.raster.grid import Lattice, infer_lattice
 from covreg_jax.io.shapes import Shapes
 from covreg_jax.model.training import Training
@@ -21,7 +31,7 @@ from covreg_jax.plot.style import number
 from covreg_jax.util.names import values_text
 
 At = Mapping[str, Any] | None  # values of the time, replicate, period or third coordinate
-_FEWEST_IN_PANEL = 10
+_FEWEST_IN_PANEL, _MOST_PANELS = 10, 60
 _OWN_GRID_CELLS = {1: 400, 2: 100}
 
 
@@ -78,7 +88,7 @@ def sites_to_map(fit: Fitted, grid: Any) -> pd.DataFrame:
     if grid is not None:
         return fit.new_rows(grid, check=False)
     names = training.model.coords
-    if len(names) == 3 or set(training.model.columns.predictors) != set(names):
+    if len(names) == 3 or place_covariates(training):
         return training.frame
     points = Plane.of(training, training.table).points(training.table)[:, : len(names)]
     axes = np.linspace(points.min(axis=0), points.max(axis=0), _OWN_GRID_CELLS[len(names)]).T
@@ -93,8 +103,25 @@ def lay_out(
     *,
     panels: int = 4,
     most: float = math.inf,
+    by: Sequence[str] | None = None,
 ) -> Facets:
-    """Up to so many panels, one for each time or the like, thinned to `most` rows in all."""
+    """A panel for each time or the like in `at`, or up to so many, thinned to `most` rows in all.
+
+    `by` names the columns that tell the panels apart, if they are not the model's own.
+    """
+    at, further = dict(at or {}), (*occasion_columns(training.model), *training.model.coords[2:])
+    if unknown := [name for name in at if name not in (known := further if by is None else by)]:
+        raise CovregError(
+            f"at takes the time, replicate, period or third coordinate "
+            f"({values_text(list(known)) or 'there is none'}), not {values_text(unknown)}."
+        )
+    if by is None:
+        at = {name: _listed(training, name, values) for name, values in at.items()}
+        frame, of_times = at_occasions(training, frame, at, panels)
+        columns = {name: column_of(training, frame, name) for name in further}
+    else:
+        columns = {n: pd.Series(clean(frame[n], kind_of(frame[n]), ())) for n in by}
+        of_times = ""
     plane, basemap = Plane.of(training, frame), checked(basemap)
     if basemap.border_layers or basemap.mask_layer:
         x, y = plane.points(training.frame)[:, plane.east_first].T
@@ -103,7 +130,7 @@ def lay_out(
     placed = np.flatnonzero(np.isfinite(points).all(axis=1))
     if not len(placed):
         raise CovregError("There is nothing to map: no row has its coordinates.")
-    slices, notes = _slices(training, frame, placed, dict(at or {}), panels)
+    slices, notes = _slices(columns, placed, at, panels)
     shown: list[Panel] = []
     chosen: list[np.ndarray] = []
     for title, rows in slices.items():
@@ -112,14 +139,16 @@ def lay_out(
             rows = rows[_unmasked(plane, basemap.mask_layer, points[rows], lattice)]
             lattice = lattice and infer_lattice(*points[rows].T)
         if len(rows) > most / len(slices):
-            kept, note = _thin(len(rows), lattice, int(most / len(slices)))
+            kept, note = thin(len(rows), lattice, int(most / len(slices)))
             rows, notes = rows[kept], [*notes, note]
             lattice = lattice and infer_lattice(*points[rows].T)
         places = sum(map(len, chosen)) + np.arange(len(rows))
         shown.append(Panel(title, places, points[rows], lattice))
         chosen.append(rows)
     rows = np.concatenate(chosen)
-    facets = Facets(plane, frame.iloc[rows], rows, shown, notes, basemap)
+    facets = Facets(
+        plane, frame.iloc[rows], rows, shown, [*filter(None, [of_times]), *notes], basemap
+    )
     if projection := _projection(plane, basemap, facets.box):
         return replace(facets, projection=projection)
     if not (plane.is_line or plane.is_true_to_scale(facets.box)):
@@ -148,49 +177,52 @@ def _unmasked(plane: Plane, mask: Shapes, points: np.ndarray, grid: Lattice | No
     return np.any(mask.contains(x, y, plane.crs).reshape(len(points), -1), axis=1)
 
 
-def _thin(count: int, lattice: Lattice | None, most: int) -> tuple[np.ndarray, str]:
-    if lattice is not None:
-        step = math.ceil(math.sqrt(count / most))
-        kept = np.flatnonzero((lattice.row % step == 0) & (lattice.column % step == 0))
-        if len(kept) > most / 20:  # a regular pattern of holes can leave next to nothing
-            return kept, f"The grid is thinned to one cell in {step} along each axis."
-    kept = np.sort(np.random.default_rng(0).choice(count, most, replace=False))
-    return kept, f"A random {most:,} of {count:,} rows are shown."
+def _listed(training: Training, name: str, values: Any) -> pd.Series:
+    """With any ranges written out."""
+    return at_times(pd.DataFrame(index=[0]), {name: values}, training.frame)[name]
+
+
+def _wanted(column: pd.Series, name: str, values: Any) -> pd.Series:
+    """One value of `at` or several, read as the column is."""
+    listed = list(values) if pd.api.types.is_list_like(values) else [values]
+    wanted = pd.Series(clean(pd.Series(listed, name=name), kind_of(column), ()))
+    if wanted.empty or wanted.isna().any():
+        raise CovregError(f"at needs one or more values of {name}, not {values!r}.")
+    return wanted
 
 
 def _slices(
-    training: Training, frame: pd.DataFrame, rows: np.ndarray, at: dict[str, Any], most: int
+    columns: dict[str, pd.Series], rows: np.ndarray, at: dict[str, Any], most: int
 ) -> tuple[dict[str, np.ndarray], list[str]]:
-    model, notes = training.model, []
-    further = (model.period, model.replicate, model.time, *model.coords[2:])
-    columns = {name: column_of(training, frame, name) for name in further if name}
-    if unknown := [name for name in at if name not in columns]:
-        raise CovregError(
-            f"at takes the model's time, replicate, period or third coordinate "
-            f"({values_text(list(columns)) or 'it has none'}), not {values_text(unknown)}."
-        )
-    for name, value in at.items():
-        wanted = column_of(training, pd.DataFrame({name: [value]}), name).iloc[0]
-        if not (matches := (columns[name] == wanted).to_numpy()[rows]).any():
-            known = [number(each, 10) for each in columns[name].iloc[rows].dropna().unique()]
+    notes, asked = [], 1
+    for name, values in at.items():
+        wanted, column = _wanted(columns[name], name, values), columns[name].iloc[rows]
+        if len(absent := wanted[~wanted.isin(column)]):
+            known = [number(each, 10) for each in column.dropna().unique()]
+            value = number(absent.iloc[0], 10)
             raise CovregError(f"No row has {name} = {value!r}. There are {values_text(known, 10)}.")
-        rows = rows[matches]
+        rows, asked = rows[column.isin(wanted).to_numpy()], asked * wanted.nunique()
+    if most > 1:  # some figures have one panel for each quantity, and so one time
+        most = max(most, asked)
     code = np.zeros(len(rows), int)
     kept: list[str] = []
     for name, column in columns.items():
         own, distinct = pd.factorize(column.iloc[rows], sort=True, use_na_sentinel=False)
         finer, seen = pd.factorize(code * len(distinct) + own, sort=True)
-        if len(seen) > 1 and len(rows) < _FEWEST_IN_PANEL * len(seen):
+        if name not in at and len(distinct) > 1 and len(rows) < _FEWEST_IN_PANEL * len(seen):
             notes.append(f"All values of {name} are drawn together.")
         else:
             code, kept = finer, [*kept, name]
     count = code.max() + 1
-    if count > most:
-        which = " and ".join(name for name in kept if name not in at)
-        notes.append(f"This shows {most} of the {count:,} values of {which}.")
+    if min(count, most) > _MOST_PANELS:
+        raise CovregError(
+            f"A figure holds up to {_MOST_PANELS} maps, not {count:,}. Choose fewer times, or "
+            "write them all to a NetCDF file."
+        )
+    notes.append(some_note(most, count, [n for n in kept if columns[n].iloc[rows].nunique() > 1]))
     slices = {}
-    for each in np.unique(np.linspace(0, count - 1, most).round()):
+    for each in evenly(count, most):
         members = rows[code == each]
         title = ", ".join(f"{n} = {number(columns[n].iloc[members[0]], 10)}" for n in kept)
         slices[title] = members
-    return slices, notes
+    return slices, list(filter(None, notes))

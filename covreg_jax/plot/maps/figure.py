@@ -21,7 +21,9 @@ def one_quantity(
     overlays: Sequence[Overlay] = (),
 ) -> Figure:
     has_bar = layer is not None and not facets.plane.is_line
-    figure, axes = map_panels(facets, len(facets.panels), 2, 1 if has_bar else 0)
+    count = len(facets.panels)
+    across = 2 if count in (2, 4) else 3 if count < 10 else 4
+    figure, axes = map_panels(facets, count, across, 1 if has_bar else 0)
     notes = list(notes)
     for each, panel in zip(axes, facets.panels, strict=True):
         each.set_title(style.brief(panel.title))

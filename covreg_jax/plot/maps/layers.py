@@ -9,12 +9,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+from matplotlib.dates import date2num
 from matplotlib.figure import Figure
 
 from covreg_jax.plot import style
 from covreg_jax.plot.maps.facets import Facets, Panel
 from covreg_jax.plot.maps.overlays import draw_borders, mask_path
+from covreg_jax.plot.maps.scale_bar import draw_scale_bar
 
 _MOST_DOTS = 20_000
 _MOST_BINS = 300  # along the longer side
@@ -98,6 +99,7 @@ def map_panels(facets: Facets, count: int, across: int, bars: int) -> tuple[Figu
             each.set_ylabel("")
     if not plane.is_line:
         draw_borders(axes, facets)
+        draw_scale_bar(axes[0], facets)
         figure.set_layout_engine("compressed")
     return figure, axes
 
@@ -161,8 +163,7 @@ def _ticks(axis: Any, layer: Layer) -> None:
         axis.set_ticks(range(0, len(layer.levels), step), labels)
         axis.set_ticks([], minor=True)
     elif layer.scale == "date":
-        axis.set_major_locator(locator := AutoDateLocator())
-        axis.set_major_formatter(ConciseDateFormatter(locator))
+        style.date_ticks(axis, 9)
 
 
 def _show(

@@ -26,7 +26,7 @@ def variance(
     Args:
         fit: A `Fit` or a `Selection`.
         grid: A table of cells. By default the fitted sites, or a grid over them.
-        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        at: The times, replicates, periods or depths to show, as in `{"day": [12, 19]}`.
         basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
@@ -44,7 +44,7 @@ def nugget(
     Args:
         fit: A `Fit` or a `Selection`.
         grid: A table of cells. By default the fitted sites, or a grid over them.
-        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        at: The times, replicates, periods or depths to show, as in `{"day": [12, 19]}`.
         basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
@@ -62,7 +62,7 @@ def smoothness(
     Args:
         fit: A `Fit` or a `Selection`.
         grid: A table of cells. By default the fitted sites, or a grid over them.
-        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        at: The times, replicates, periods or depths to show, as in `{"day": [12, 19]}`.
         basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
@@ -82,7 +82,7 @@ def ranges(
     Args:
         fit: A `Fit` or a `Selection`.
         grid: A table of cells. By default the fitted sites, or a grid over them.
-        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        at: The times, replicates, periods or depths to show, as in `{"day": [12, 19]}`.
         basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:

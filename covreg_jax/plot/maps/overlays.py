@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.path import Path
 
@@ -12,6 +13,7 @@ from covreg_jax.diagnostics.information import uninformed
 from covreg_jax.errors import warn
 from covreg_jax.plot import style
 from covreg_jax.plot.maps.facets import Facets, Panel
+from covreg_jax.util.names import has_column
 
 _MOST_CIRCLES, _MOST_STATIONS = 500, 10_000
 
@@ -38,25 +40,41 @@ def training_rows(facets: Facets, panel: Panel) -> np.ndarray:
     training = facets.plane.training
     model, chosen = training.model, np.ones(len(training.frame), bool)
     for name in filter(None, (model.replicate, model.time, *model.coords[2:])):
-        shown = column_of(training, facets.frame.iloc[panel.rows], name)
-        chosen &= training.frame[name].isin(shown.unique()).to_numpy()
+        if has_column(facets.frame, name):  # a map of a whole period has none
+            shown = column_of(training, facets.frame.iloc[panel.rows], name)
+            chosen &= training.frame[name].isin(shown.unique()).to_numpy()
     return np.flatnonzero(chosen)
 
 
-def draw_stations(axes: Axes, facets: Facets, panel: Panel) -> str:
-    """Where the panel shows cells, and not the stations themselves."""
+def draw_stations(
+    axes: Axes,
+    facets: Facets,
+    panel: Panel,
+    values: np.ndarray | None = None,
+    colours: ScalarMappable | None = None,
+) -> str:
+    """Where the panel shows cells. Given each fitted row's value, they take the map's colours."""
     if not (facets.basemap.stations and _shows_cells(facets, panel)):
         return ""
-    sites = facets.plane.points(facets.plane.training.frame)[training_rows(facets, panel)]
-    x, y = facets.on_paper(np.unique(sites, axis=0)).T
-    if not 0 < len(x) <= _MOST_STATIONS:
-        return f"The {len(x):,} observed sites are too many to mark." if len(x) else ""
-    if len(x) > _MOST_CIRCLES:
-        axes.scatter(x, y, 0.9, "black", edgecolors="white", linewidths=0.1, zorder=3)
-        return "Dots mark the observed sites."
-    area = np.clip(1500 / len(x), 1.5, 8)
-    axes.scatter(x, y, area, "white", edgecolors=style.INK, linewidths=0.35, zorder=3)
-    return "Circles mark the observed sites."
+    rows = training_rows(facets, panel)
+    sites = facets.plane.points(facets.plane.training.frame)[rows]
+    places, place = np.unique(sites, axis=0, return_inverse=True)
+    if not 0 < len(places) <= _MOST_STATIONS:
+        return f"The {len(places):,} observed sites are too many to mark." if len(places) else ""
+    x, y = facets.on_paper(places).T
+    crowding = len(x) * min(len(facets.panels), 6) ** 0.6
+    if values is None or colours is None:
+        if len(x) > _MOST_CIRCLES:
+            axes.scatter(x, y, 0.9, "black", edgecolors="white", linewidths=0.1, zorder=3)
+            return "Dots mark the observed sites."
+        area = np.clip(1500 / crowding, 1.5, 8)
+        axes.scatter(x, y, area, "white", edgecolors=style.INK, linewidths=0.35, zorder=3)
+        return "Circles mark the observed sites."
+    norm, area = colours.norm, np.clip(4000 / crowding, 2.5, 26)
+    means = (np.bincount(place, values[rows]) / np.bincount(place)).clip(norm.vmin, norm.vmax)
+    look: dict[str, Any] = {"edgecolors": "white", "linewidths": np.sqrt(area) / 9, "zorder": 3}
+    axes.scatter(x, y, area, means, norm=norm, cmap=colours.cmap, **look)
+    return "Circles show what was observed, on average, in the same colours."
 
 
 def draw_hatching(axes: Axes, facets: Facets, panel: Panel, fit: Fitted) -> str:

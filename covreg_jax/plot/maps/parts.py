@@ -37,7 +37,7 @@ def parts(
             column it lacks is shown at the fitted sites.
         names: Some of `fit.parts`. By default the first six, with a grouping's terms one by one.
         draws: As for `fit.predict`.
-        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        at: The times, replicates, periods or depths to show, as in `{"day": [12, 19]}`.
         basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:

@@ -1,5 +1,6 @@
 """Maps of what a fit predicts."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from covreg_jax.diagnostics.accessors import Fitted, response_label, training_of
+from covreg_jax.diagnostics.accessors import Fitted, comparable_values, response_label, training_of
 from covreg_jax.errors import CovregError
 from covreg_jax.model.derived import distance_unit
 from covreg_jax.plot import style
@@ -43,31 +44,34 @@ def mean(
         grid: A table of cells. By default the fitted sites, or a grid over them.
         predictions: What `fit.predict(grid)` gave, which saves predicting again.
         transformed: Whether to stay on the scale of the formula's left side.
-        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        at: The times, replicates, periods or depths to show, as in `{"day": [12, 19]}`.
         basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
         A matplotlib `Figure`.
     """
-    facets, table = predicted(fit, grid, predictions, at, basemap)
+    return mean_map(fit, *predicted(fit, grid, predictions, at, basemap), transformed)
+
+
+def mean_map(fit: Fitted, facets: Facets, table: pd.DataFrame, transformed: bool = False) -> Figure:
     prefix = "response_" if "response_mean" in table and not transformed else ""
     label = response_label(fit.training) if prefix else fit.training.predictor_name
     layer = Layer(_column(table, prefix + "mean"), label, scale="positive" if prefix else "linear")
+    observed = comparable_values(fit, facets.frame, own_units=label == response_label(fit.training))
 
     def interval(axes: Axes, facets: Facets, panel: Panel) -> str:
         order = np.argsort(panel.points[:, 0])
         ends = [_column(table, prefix + end)[panel.rows[order]] for end in ("lower", "upper")]
         axes.fill_between(panel.points[order, 0], *ends, color=style.BLUE, alpha=0.2, lw=0)
         data, rows = fit.training.frame, training_rows(facets, panel)
-        observed = data[label].to_numpy() if label in data else fit.training.response
         if (family := fit.model.distribution).linked and not family.additive:
             return "The band is the interval of the expected value."
-        if len(rows) > _MOST_MARKED or (label not in data and (prefix or family.linked)):
+        if len(rows) > _MOST_MARKED or observed is None:
             return "The band is the prediction interval."
         axes.plot(facets.plane.points(data)[rows, 0], observed[rows], ".", c=style.INK, ms=3)
         return "The band is the prediction interval, and dots are the data."
 
-    overlays = [interval] if facets.plane.is_line else _context(fit)
+    overlays = [interval] if facets.plane.is_line else _context(fit, observed, layer)
     return one_quantity(facets, layer, f"Predictive mean of {label}", overlays=overlays)
 
 
@@ -85,13 +89,16 @@ def uncertainty(
         fit: A `Fit` or a `Selection`.
         grid: A table of cells. By default the fitted sites, or a grid over them.
         predictions: What `fit.predict(grid)` gave, which saves predicting again.
-        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        at: The times, replicates, periods or depths to show, as in `{"day": [12, 19]}`.
         basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
         A matplotlib `Figure`.
     """
-    facets, table = predicted(fit, grid, predictions, at, basemap)
+    return sd_map(fit, *predicted(fit, grid, predictions, at, basemap))
+
+
+def sd_map(fit: Fitted, facets: Facets, table: pd.DataFrame) -> Figure:
     title = f"Predictive standard deviation of {fit.training.predictor_name}"
     return one_quantity(facets, sd_layer(facets, table), title, overlays=[draw_stations])
 
@@ -101,7 +108,7 @@ def exceedance(
     grid: Any = None,
     predictions: pd.DataFrame | None = None,
     *,
-    threshold: float | None = None,
+    threshold: float | Sequence[float] | None = None,
     at: At = None,
     basemap: Basemap | None = None,
 ) -> Figure:
@@ -111,8 +118,8 @@ def exceedance(
         fit: A `Fit` or a `Selection`.
         grid: A table of cells. By default the fitted sites, or a grid over them.
         predictions: What `fit.predict(grid)` gave, which saves predicting again.
-        threshold: In the response's own units.
-        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        threshold: In the response's own units, or a list of them.
+        at: The times, replicates, periods or depths to show, as in `{"day": [12, 19]}`.
         basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:
@@ -125,11 +132,15 @@ def exceedance(
             "fit.predict(grid, exceed=500) (--exceed 500)."
         )
     given = predictions if threshold is None else None
-    panels = 1 if threshold is None and len(names) > 1 else 4
     exceed = () if threshold is None else threshold
+    panels = 1 if (len(names) if threshold is None else np.size(threshold)) > 1 else 4
     facets, table = predicted(fit, grid, given, at, basemap, panels, exceed=exceed)
+    return chance_map(fit, facets, table, thresholds_in(table))
+
+
+def chance_map(fit: Fitted, facets: Facets, table: pd.DataFrame, names: list[str]) -> Figure:
     label, layers = response_label(fit.training), []
-    for name in thresholds_in(table):
+    for name in names:
         event = (
             f"{label} > {name.removeprefix(_EXCEEDS)} {facets.basemap.unit(label) or ''}".strip()
         )
@@ -137,9 +148,10 @@ def exceedance(
     if len(layers) > 1:
         maps = [(facets, layer) for layer in layers]
         return side_by_side(maps, "Probability of exceedance", overlays=_context(fit))
-    return one_quantity(
-        facets, layers[0], f"Probability that {layers[0].title}", overlays=_context(fit)
-    )
+    observed = comparable_values(fit, facets.frame)
+    limit = float(names[0].removeprefix(_EXCEEDS))
+    overlays = _context(fit, None if observed is None else 1.0 * (observed > limit), layers[0])
+    return one_quantity(facets, layers[0], f"Probability that {layers[0].title}", overlays=overlays)
 
 
 def sd_layer(facets: Facets, table: pd.DataFrame) -> Layer:
@@ -189,8 +201,11 @@ def _column(table: pd.DataFrame, name: str) -> np.ndarray:
     return table[name].to_numpy(float)
 
 
-def _context(fit: Fitted) -> list[Overlay]:
-    return [partial(draw_hatching, fit=fit), draw_stations]
+def _context(
+    fit: Fitted, observed: np.ndarray | None = None, layer: Layer | None = None
+) -> list[Overlay]:
+    stations = partial(draw_stations, values=observed, colours=layer and layer.colours)
+    return [partial(draw_hatching, fit=fit), stations]
 
 
 def suggested_sites(
@@ -207,7 +222,7 @@ def suggested_sites(
         fit: A `Fit` or a `Selection`.
         sites: What `fit.suggest_sites` gave.
         grid: A table of cells, such as the candidates.
-        at: The time, replicate, period or third coordinate to show, as in `{"day": 12}`.
+        at: The times, replicates, periods or depths to show, as in `{"day": [12, 19]}`.
         basemap: Borders, a mask, a projection and units, as a `Basemap`.
 
     Returns:

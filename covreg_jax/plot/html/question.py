@@ -1,0 +1,148 @@
+"""What the report is asked, and the tables that answer it, all from one set of joint draws."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covreg_jax.diagnostics import occasions
+from covreg_jax.diagnostics.accessors import Fitted, occasion_columns
+from covreg_jax.errors import CovregError, with_notes
+from covreg_jax.families.family import Moments
+from covreg_jax.io.times import CALENDAR
+from covreg_jax.model.answers import Answers
+from covreg_jax.plot.maps.facets import At
+from covreg_jax.util.names import name_key
+
+_DRAWS = 200
+_MOST_ROWS, _MOST_FOR_THRESHOLDS = 20_000, 120_000
+
+
+class _Shared(Answers):
+    """Answers about the rows of one table, which is drawn once."""
+
+    def __init__(self, fit: Fitted, cells: pd.DataFrame, exceed: list[float]) -> None:
+        super().__init__(fit, exceed, False, 0.95, _DRAWS, np.random.default_rng(0), None)
+        self._cells, self._drawn = cells, dict[bool, Moments]()
+
+    def _surfaces(self, frame: pd.DataFrame, rows: pd.DataFrame, nugget: bool) -> Moments:
+        if nugget not in self._drawn:
+            self._drawn[nugget] = super()._surfaces(self._cells, self._cells, nugget)
+        return self._drawn[nugget].at(rows.index.to_numpy())
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    fit: Fitted
+    grid: pd.DataFrame | None
+    at: At
+    exceed: list[float]
+    by: list[str]
+    regions: Any = None
+    weights: Any = None
+    total: bool = False
+    per: str | None = None
+
+    def __post_init__(self) -> None:
+        if not (all(isinstance(name, str) for name in self.by) and np.ndim(self.weights) == 0):
+            raise CovregError(
+                "In a report, by takes the names of columns, and weights a name or one number. "
+                "Add them to the grid as columns."
+            )
+
+    @cached_property
+    def _rows(self) -> tuple[pd.DataFrame, list[str]]:
+        training, most = self.fit.training, _MOST_FOR_THRESHOLDS if self.exceed else _MOST_ROWS
+        whole = self.total or self.by or self.regions is not None or self.weights is not None
+        places = occasions.observed_places(training) if self.grid is None else self.grid
+        cells, notes = occasions.at_most(training, places, np.inf if whole else most)
+        return cells.reset_index(drop=True), notes
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        return self._rows[0]
+
+    @property
+    def notes(self) -> list[str]:
+        return list(self.overall.attrs.get("notes", ()))
+
+    @property
+    def thinned(self) -> list[str]:
+        return self._rows[1]
+
+    @cached_property
+    def places(self) -> int:
+        return len(occasions.places_of(self.fit.training, self.cells).drop_duplicates())
+
+    @cached_property
+    def steps(self) -> list[Any]:
+        """The keys of the course in time: those that were asked for, or else the model's own."""
+        timing = {*CALENDAR, *map(name_key, occasion_columns(self.fit.training.model))}
+        asked = [name for name in self.by if name_key(name) in timing]
+        return asked or occasions.course_steps(self.fit.training, self.cells)
+
+    @cached_property
+    def overall(self) -> pd.DataFrame:
+        return self._average([])
+
+    @cached_property
+    def grand_total(self) -> pd.DataFrame | None:
+        return self._average([], total=True) if self.total and not self.steps else None
+
+    @cached_property
+    def course(self) -> pd.DataFrame | None:
+        return self._average(self.steps, total=self.total) if self.steps else None
+
+    def of_regions(self, *, in_time: bool = False, cells: bool = False) -> pd.DataFrame | None:
+        """Totals over several times would count a cell again and again, so they are by time."""
+        names = [name for name in self.by if not any(name is step for step in self.steps)]
+        if not (names or self.regions is not None) or (in_time and not self.steps):
+            return None
+        total = self.total and (in_time or not self.steps)
+        keys = [*names, *self.steps * in_time]
+        return self._average(keys, regions=self.regions, total=total, cells=cells)
+
+    @cached_property
+    def of_cells(self) -> pd.DataFrame | None:
+        """Over the whole period, if every place is there at every time."""
+        return self.over_time(None) if self._is_cube else None
+
+    def over_time(self, per: str | None) -> pd.DataFrame:
+        own = occasion_columns(self.fit.training.model)
+        self._answers.nugget = bool(self.exceed)  # times above a limit are of measurements
+        try:
+            time = None if own or not self.steps else self.steps[0]
+            return with_notes(self._answers.over_time)(self.cells, per, time)
+        finally:
+            self._answers.nugget = False
+
+    @cached_property
+    def _is_cube(self) -> bool:
+        training = self.fit.training
+        names = occasion_columns(training.model)
+        if not (self.steps and (names or self.steps[0] in training.frame)):
+            return False
+        when = {
+            n: occasions.column_of(training, self.cells, n).array for n in names or self.steps[:1]
+        }
+        both = occasions.places_of(training, self.cells).assign(**when)
+        times = len(pd.DataFrame(when).drop_duplicates())
+        return len(both) == self.places * times and not both.duplicated().any()
+
+    @cached_property
+    def _answers(self) -> _Shared:
+        return _Shared(self.fit, self.cells, self.exceed)
+
+    def _average(
+        self, by: list[Any], *, regions: Any = None, total: bool = False, cells: bool = False
+    ) -> pd.DataFrame:
+        sites = self.grid is None and self.weights is None  # which stand for no area
+        weights, average = 1 if sites else self.weights, with_notes(self._answers.average)
+        table = average(self.cells, by or None, regions, weights, total, cells)
+        if sites or self.thinned:
+            table = table.drop(
+                columns=[name for name in table if str(name).startswith("area_above")]
+            )
+        return table
