@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from covreg_jax.cli.flags import (
+    AnswerFlags,
     ConfigFile,
     Data,
     GridFlags,
@@ -27,12 +28,15 @@ from covreg_jax.cli.flags import (
 # Named here, and not read from `cr.plot.FIGURES`, so that help needs no JAX.
 FIGURES = {
     "Of the data": "data residuals covariates overview",
-    "Of predictions": "mean uncertainty exceedance",
+    "Of predictions": "mean uncertainty exceedance series answers",
     "Of the covariance": "variance nugget smoothness ranges ellipses cone correlation effects",
     "Of a sum": "shares parts",
     "Checks": "traces leave_one_out errors calibration variograms",
     "Of the prior": "prior prior_simulations",
 }
+_At = Annotated[
+    list[str] | None, flag(None, "NAME=T,T", "The times to map, side by side: date=A,B or A..B..7.")
+]
 _PLACES = "A table, a layer or a raster; or else give --cell or --within."
 
 
@@ -103,14 +107,17 @@ def plot(
     *,
     out: Annotated[Path, flag(None, "PATH", "A folder; or for one figure, a file.")],
     format: Annotated[str | None, flag(None, "KIND", "png (the default), pdf or svg.")] = None,
-    exceed: Annotated[
-        list[float] | None, flag(None, "VALUE", "A threshold for the figure exceedance.")
+    at: _At = None,
+    site: Annotated[list[str] | None, flag(None, "X,Y", "A site for the figure series.")] = None,
+    column: Annotated[
+        str | None, flag(None, "NAME", "For series and answers: mean, max, times_above_80 or such.")
     ] = None,
     block: Annotated[
         float | None, flag(None, "SIDE", "Map averages over squares of this side.")
     ] = None,
     response: Response = None,
     config: ConfigFile = None,
+    wanted: AnswerFlags,
     maps: MapFlags,
     reading: GridFlags,
     process: ProcessFlags,
@@ -118,10 +125,8 @@ def plot(
     """Draw maps and other figures of a saved fit."""
     from covreg_jax.cli.commands import plot as work
 
-    plugins = process.plugin or []
-    work.plot(
-        fit, response, names or [], out, format, exceed or [], block, config, reading, maps, plugins
-    )
+    given = work.Given(fit, response, config, at, wanted, reading, maps, process.plugin or [])
+    work.plot(given, names or [], out, format, block, site or [], column)
 
 
 def report(
@@ -130,16 +135,19 @@ def report(
     out: Annotated[Path, flag(None, "FILE", "The page to write, such as report.html.")],
     title: Annotated[str | None, flag(None, "TEXT", "The page's heading.")] = None,
     draws: Annotated[int | None, flag(None, "N", "Posterior draws behind maps and checks.")] = None,
+    at: _At = None,
     response: Response = None,
     config: ConfigFile = None,
+    wanted: AnswerFlags,
     maps: MapFlags,
     reading: GridFlags,
     process: ProcessFlags,
 ) -> None:
-    """Write one HTML page about a saved fit: what was found, what to worry about, and the maps."""
+    """Write one HTML page about a saved fit: how much, where, how sure, and what to worry about."""
     from covreg_jax.cli.commands import plot as work
 
-    work.report(fit, response, out, title, draws, config, reading, maps, process.plugin or [])
+    given = work.Given(fit, response, config, at, wanted, reading, maps, process.plugin or [])
+    work.report(given, out, title, draws)
 
 
 def suggest(

@@ -1,5 +1,6 @@
 """Every figure of one fit by name, for callers that draw many."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -50,6 +51,8 @@ class Drawing:
         arguments = [values[name] for name in self.takes if name != "basemap"]
         if "basemap" in self.takes:
             options["basemap"] = basemap
+        if "at" not in inspect.signature(self.function).parameters:
+            options.pop("at", None)
         return self.function(*arguments, **options)
 
 

@@ -117,7 +117,7 @@ def number(value: Any, digits: int = 3) -> str:
     if not isinstance(value, int | float | np.number):
         return str(value)
     value = float(value)
-    whole = 10 ** (digits - 1) <= abs(value) < 1e9
+    whole = 10 ** (digits - 1) <= abs(value) < 1e12
     text = f"{value:,.0f}" if whole else f"{value + 0.0:.{digits}g}"
     return (text.replace(",", "") if abs(value) < 1e4 else text).replace("-", "−")
 

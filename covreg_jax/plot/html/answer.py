@@ -16,6 +16,7 @@ from covreg_jax.plot.maps.answers import answers
 from covreg_jax.plot.maps.axes import latitude_text, longitude_text
 from covreg_jax.plot.maps.basemap import checked
 from covreg_jax.plot.maps.predictions import chance_map, mean_map, thresholds_in
+from covreg_jax.plot.maps.scale_bar import stated_unit
 from covreg_jax.plot.quantities import Quantity, flat, quantities
 from covreg_jax.plot.style import number
 from covreg_jax.plot.time_series import series
@@ -30,7 +31,7 @@ _COMPASS = (
 
 def findings(subject: Subject) -> Values:
     fit, asked = subject.fit, subject.question
-    _, predictions = subject.predictions
+    facets, predictions = subject.predictions
     found, (regional, regions) = _quantities(subject, asked.overall), _of_regions(subject)
     changes = subject.mean_effects[subject.mean_effects["clear"]]
     sizes = np.abs(np.log(changes["median"]) if multiplies(subject.best) else changes["median"])
@@ -45,7 +46,8 @@ def findings(subject: Subject) -> Values:
         "summed": asked.total,
         "weights": asked.weights,
         "per_km2": "km2" in asked.overall,
-        "area_unit": asked.overall.attrs["answer"]["area_unit"],
+        "area_unit": asked.overall.attrs["answer"]["area_unit"]
+        or (asked.weights is None and (length := stated_unit(facets)) and f"{length}²"),
         "extremes": _extremes(subject),
         "limits": [_of_limit(subject, found, limit) for limit in asked.exceed],
         "course": None if asked.course is None else _ranked(subject, asked.course),
@@ -101,7 +103,7 @@ def mean_effects(subject: Subject) -> Values:
     ]
     return _names(subject) | {
         "table": pd.DataFrame(rows, columns=["covariate", "from → to", "change", "95% interval"]),
-        "clear": list(found["clear"]),
+        "marked": list(found["clear"]),
         "pictures": subject.pictures("effects", of="mean"),
     }
 
@@ -131,7 +133,11 @@ def _estimate(quantity: Quantity, table: pd.DataFrame, row: int = 0) -> Values:
 
 
 def _rounded(value: float, digits: int) -> str:
-    return number(float(f"{value:.{digits}g}"), digits)
+    value = float(f"{value:.{digits}g}")
+    for word, size in (("trillion", 1e12), ("billion", 1e9), ("million", 1e6)):
+        if size <= abs(value) < 1000 * size:
+            return f"{number(value / size, digits)} {word}"
+    return number(value, digits)
 
 
 def _period(subject: Subject) -> Values | None:

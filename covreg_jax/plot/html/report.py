@@ -58,7 +58,7 @@ def report(
     Args:
         fit: A `Fit` or a `Selection`.
         path: The file. One that exists is replaced only once the new one is whole.
-        grid: A table of cells, by default the fitted sites. With no times, it takes the fitted ones.
+        grid: A table of cells, by default the fitted sites. If it has no times it takes the data's.
         exceed: Thresholds, in the response's own units.
         by: Columns that name regions or times, as for `Fit.average`.
         regions: Polygons, as for `Fit.average`.
@@ -79,7 +79,7 @@ def report(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", CovregWarning)
         asked = {"regions": regions, "weights": weights, "total": total, "per": per}
-        subject = Subject.of(fit, grid, basemap, draws, at, exceed, by, **asked)
+        subject = Subject.of(fit, grid, basemap, draws, at=at, exceed=exceed, by=by, **asked)
         applies = {
             answer.course: bool(subject.question.steps),
             answer.mean_effects: len(subject.mean_effects) > 0,

@@ -122,7 +122,7 @@ def covariance(subject: Subject) -> Values:
         .groupby("covariate", sort=False)["quantity"]
         .unique()
         .to_dict(),
-        "clear": list(found["clear"]),
+        "marked": list(found["clear"]),
         "table": _effects_table(found),
         "pictures": [
             *(subject.pictures("effects", of="covariance") if len(found) else []),
@@ -172,7 +172,9 @@ def convergence(subject: Subject) -> Values:
         summary = summary.drop(columns=["ess", "r_hat"])
     names = {"lower": "2.5%", "upper": "97.5%", "ess": "ESS", "r_hat": "R-hat"}
     return {
-        "method": f"{methods.label(best.sampler)} with {plain(f'cr.{best.solver!r}')} and seed {best.seed}",
+        "method": plain(
+            f"{methods.label(best.sampler)} with cr.{best.solver!r} and seed {best.seed}"
+        ),
         "at_mode": best.mode is not None,
         "sizes": best.posterior.sizes,
         "ess": best.statistics.get("min_ess", np.nan),

@@ -12,13 +12,12 @@ from covreg_jax.diagnostics.accessors import Fitted, single
 from covreg_jax.diagnostics.calibration import Totals, calibration, checked_loo, totals
 from covreg_jax.diagnostics.covariate_effects import covariate_effects, mean_effects
 from covreg_jax.errors import CovregError
-from covreg_jax.model.answers import thresholds_of
 from covreg_jax.model.fit import Fit
-from covreg_jax.plot.html.question import Question
 from covreg_jax.plot.html.rendering import Picture, picture
 from covreg_jax.plot.maps.basemap import Basemap
-from covreg_jax.plot.maps.facets import At, Facets
+from covreg_jax.plot.maps.facets import Facets
 from covreg_jax.plot.maps.predictions import MOST_PREDICTED, predicted
+from covreg_jax.plot.question import Question
 from covreg_jax.plot.registry import FIGURES, suitable
 
 _LIKELIHOOD_SECONDS, _FEWEST_DRAWS = 1.5, 4  # each draw costs a few likelihoods
@@ -41,14 +40,10 @@ class Subject:
         grid: Any,
         basemap: Basemap | None,
         draws: int | None,
-        at: At = None,
-        exceed: Any = (),
-        by: Any = None,
         **asked: Any,
     ) -> "Subject":
-        grid = None if grid is None else fit.new_rows(grid, check=False)
-        names = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
-        question = Question(fit, grid, at, thresholds_of(exceed), names, **asked)
+        question = Question.of(fit, grid, **asked)
+        grid = question.grid
         if draws is not None:
             return cls(fit, grid, basemap, fit.draws_to_mix(draws), draws, question)
         plan, rows = single(fit).plan, len(fit.training.frame)

@@ -60,7 +60,11 @@ def verdict(subject: Subject) -> dict[str, Any]:
     return {
         "coverage": overall["coverage"].iloc[0],
         "off": bool(_failing(overall, "coverage").any()),
-        "misjudged": [name for name, table in splits.items() if len(_misjudged(table))],
+        "misjudged": [
+            _split_name(subject, str(name))
+            for name, table in splits.items()
+            if len(_misjudged(table))
+        ],
     }
 
 
@@ -119,6 +123,11 @@ def _of_totals(subject: Subject) -> Iterator[Worry]:
         )
 
 
+def _split_name(subject: Subject, name: str) -> str:
+    """A client's own regions are not the quarters that the checks use."""
+    return name if name in subject.fit.training.frame else "part of the map"
+
+
 def _misjudged(table: pd.DataFrame) -> pd.DataFrame:
     """The levels of one split. Where coverage and spread disagree, the coverage decides."""
     by_coverage = _failing(table, "coverage")
@@ -129,7 +138,7 @@ def _misjudged(table: pd.DataFrame) -> pd.DataFrame:
 def _of_split(subject: Subject, name: str, table: pd.DataFrame) -> Iterator[Worry]:
     if len(wrong := _misjudged(table)):
         sentences = [
-            f"By {name}, the uncertainty is misjudged in {len(wrong)} of {len(table)} groups."
+            f"By {_split_name(subject, name)}, the uncertainty is misjudged in {len(wrong)} of {len(table)} groups."
         ]
         for row in wrong.itertuples():
             signs = [f"errors are {row.spread:.2f} times the stated size"] * (
@@ -148,7 +157,8 @@ def _of_split(subject: Subject, name: str, table: pd.DataFrame) -> Iterator[Worr
             for row in biased.itertuples()
         )
         yield Worry(
-            f"By {name}, the predictions are {levels}.", f"Let the mean {_follow(subject, name)}."
+            f"By {_split_name(subject, name)}, the predictions are {levels}.",
+            f"Let the mean {_follow(subject, name)}.",
         )
 
 

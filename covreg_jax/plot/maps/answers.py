@@ -58,6 +58,8 @@ def answers(
     if regions := [str(name) for name in by if name not in periods and name != _time(table)]:
         notes.append(f"Each cell has the colour of its {' and '.join(regions)} as a whole.")
 
+    overlays = [] if regions else [draw_stations]
+
     def layer(quantity: Quantity, end: str = "mean") -> Layer:
         title = quantity.title + (f", {_ENDS[end]}" if end in _ENDS else "")
         counts = "_above_" in quantity.prefix or end == "sd"
@@ -67,12 +69,14 @@ def answers(
 
     if column is None and len(facets.panels) == 1 and len(found) > 1:
         title = "Answers by region" if regions else "Over the period"
-        maps = [(facets, layer(each)) for each in found.values()]
-        return side_by_side(maps, title, notes, [draw_stations])
+        maps = [
+            (facets, layer(each)) for name, each in found.items() if not name.startswith("area")
+        ]
+        return side_by_side(maps, title, notes, overlays)
     name, _, end = (column or "mean").rpartition("_")
     name, end = (name or "mean", end) if end in (*_ENDS, "mean") else (str(column), "mean")
     shown = layer(chosen(found, "mean" if name == "response" else name), end)
-    return one_quantity(facets, shown, shown.title, notes, [draw_stations])
+    return one_quantity(facets, shown, shown.title, notes, overlays)
 
 
 def _time(table: Any) -> str | None:

@@ -46,6 +46,12 @@ def draw_scale_bar(axes: Axes, facets: Facets) -> None:
     axes.add_artist(bar)
 
 
+def stated_unit(facets: Facets) -> str | None:
+    """That which the basemap gives the coordinates."""
+    stated = {facets.basemap.unit(n) for n in facets.plane.training.model.coords[:2]} - {None}
+    return stated.pop() if len(stated) == 1 else None
+
+
 def _scale(facets: Facets) -> tuple[float, str, str]:
     """The distance for one unit of the horizontal axis, its unit, and where that holds."""
     plane, box = facets.plane, facets.box
@@ -53,8 +59,7 @@ def _scale(facets: Facets) -> tuple[float, str, str]:
     starts = box[0] + np.ptp(box, axis=0) * np.array([[0.5, 0.5], [0.5, 0.05], [0.5, 0.95]])
     steps = np.stack([starts, starts + np.array([np.ptp(box[:, 0]) / 1e4, 0])])
     if (degrees := _in_degrees(facets, steps)) is None:
-        stated = {facets.basemap.unit(name) for name in plane.training.model.coords[:2]} - {None}
-        return 1.0, str(stated.pop()) if len(stated) == 1 else distance_unit(plane.training), ""
+        return 1.0, stated_unit(facets) or distance_unit(plane.training), ""
     east, north = degrees[1, :, 0] - degrees[0, :, 0], degrees[1, :, 1] - degrees[0, :, 1]
     along = wrap_near(east, 0.0) * np.cos(np.radians(degrees[0, :, 1]))
     ground = EARTH_RADIUS_KM * np.radians(np.hypot(along, north))

@@ -1,4 +1,4 @@
-"""What the report is asked, and the tables that answer it, all from one set of joint draws."""
+"""What a report or a figure is asked, and the tables that answer it from one set of draws."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +12,7 @@ from covreg_jax.diagnostics.accessors import Fitted, occasion_columns
 from covreg_jax.errors import CovregError, with_notes
 from covreg_jax.families.family import Moments
 from covreg_jax.io.times import CALENDAR
-from covreg_jax.model.answers import Answers
+from covreg_jax.model.answers import Answers, thresholds_of
 from covreg_jax.plot.maps.facets import At
 from covreg_jax.util.names import name_key
 
@@ -29,7 +29,8 @@ class _Shared(Answers):
 
     def _surfaces(self, frame: pd.DataFrame, rows: pd.DataFrame, nugget: bool) -> Moments:
         if nugget not in self._drawn:
-            self._drawn[nugget] = super()._surfaces(self._cells, self._cells, nugget)
+            drawn = super()._surfaces(self._cells, self._cells, nugget)
+            self._drawn[nugget] = drawn._replace(weights=np.full(self.draws, 1 / self.draws))
         return self._drawn[nugget].at(rows.index.to_numpy())
 
 
@@ -44,18 +45,33 @@ class Question:
     weights: Any = None
     total: bool = False
     per: str | None = None
+    whole: bool = False  # whether no place may be left out, even if nothing else is asked
 
-    def __post_init__(self) -> None:
-        if not (all(isinstance(name, str) for name in self.by) and np.ndim(self.weights) == 0):
+    @classmethod
+    def of(
+        cls, fit: Fitted, grid: Any, at: At = None, exceed: Any = (), by: Any = None, **asked: Any
+    ) -> "Question":
+        grid = None if grid is None else fit.new_rows(grid, check=False)
+        names = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
+        if not (
+            all(isinstance(name, str) for name in names) and np.ndim(asked.get("weights")) == 0
+        ):
             raise CovregError(
                 "In a report, by takes the names of columns, and weights a name or one number. "
                 "Add them to the grid as columns."
             )
+        return cls(fit, grid, at, thresholds_of(exceed), names, **asked)
 
     @cached_property
     def _rows(self) -> tuple[pd.DataFrame, list[str]]:
         training, most = self.fit.training, _MOST_FOR_THRESHOLDS if self.exceed else _MOST_ROWS
-        whole = self.total or self.by or self.regions is not None or self.weights is not None
+        whole = (
+            self.whole
+            or self.total
+            or self.by
+            or self.regions is not None
+            or self.weights is not None
+        )
         places = occasions.observed_places(training) if self.grid is None else self.grid
         cells, notes = occasions.at_most(training, places, np.inf if whole else most)
         return cells.reset_index(drop=True), notes
@@ -77,10 +93,14 @@ class Question:
         return len(occasions.places_of(self.fit.training, self.cells).drop_duplicates())
 
     @cached_property
+    def region_keys(self) -> list[str]:
+        timing = {*CALENDAR, *map(name_key, occasion_columns(self.fit.training.model))}
+        return [name for name in self.by if name_key(name) not in timing]
+
+    @cached_property
     def steps(self) -> list[Any]:
         """The keys of the course in time: those that were asked for, or else the model's own."""
-        timing = {*CALENDAR, *map(name_key, occasion_columns(self.fit.training.model))}
-        asked = [name for name in self.by if name_key(name) in timing]
+        asked = [name for name in self.by if name not in self.region_keys]
         return asked or occasions.course_steps(self.fit.training, self.cells)
 
     @cached_property
@@ -97,7 +117,7 @@ class Question:
 
     def of_regions(self, *, in_time: bool = False, cells: bool = False) -> pd.DataFrame | None:
         """Totals over several times would count a cell again and again, so they are by time."""
-        names = [name for name in self.by if not any(name is step for step in self.steps)]
+        names = self.region_keys
         if not (names or self.regions is not None) or (in_time and not self.steps):
             return None
         total = self.total and (in_time or not self.steps)
@@ -107,11 +127,12 @@ class Question:
     @cached_property
     def of_cells(self) -> pd.DataFrame | None:
         """Over the whole period, if every place is there at every time."""
-        return self.over_time(None) if self._is_cube else None
+        return self.over_time(None, bool(self.exceed)) if self._is_cube else None
 
-    def over_time(self, per: str | None) -> pd.DataFrame:
+    def over_time(self, per: str | None, nugget: bool = True) -> pd.DataFrame:
+        """The noise costs a second set of draws, and changes maxima and counts but no mean."""
         own = occasion_columns(self.fit.training.model)
-        self._answers.nugget = bool(self.exceed)  # times above a limit are of measurements
+        self._answers.nugget = nugget
         try:
             time = None if own or not self.steps else self.steps[0]
             return with_notes(self._answers.over_time)(self.cells, per, time)
