@@ -115,8 +115,8 @@ class Source:
             )
         return self._with_covariates(frame, model.coords)
 
-    def new_rows(self, fit: Any) -> pd.DataFrame:
-        """The rows with their coordinates in the fit's names and system."""
+    def new_rows(self, fit: Any, optional: Sequence[str] = ()) -> pd.DataFrame:
+        """The rows in the fit's names and system. They may lack the `optional` columns."""
         fitted, model = fit.training.table, fit.training.model.columns
         if not self.gives_rows:
             raise CovregError(
@@ -167,7 +167,7 @@ class Source:
                 raise CovregError(f"{self.path} has a column {name!r}. Leave out that --set.")
             frame[name] = value
         frame = self.at_times(frame, fitted)
-        lacking = [name for name in model.predictors if not has_column(frame, name)]
+        lacking = [n for n in model.predictors if not (has_column(frame, n) or n in optional)]
         if is_raster and lacking:
             raise CovregError(
                 f"The model needs {lacking[0]!r}, which is no band of {self.path or 'the grid'}. "

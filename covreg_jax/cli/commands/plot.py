@@ -128,9 +128,10 @@ def _read(given: Given) -> _Read:
         )
     fit = load_fit(given.path).about(given.response)
     setting, layers = basemap(config, given.maps, source.polygons)
-    grid = source.new_rows(fit) if source.gives_rows else None
+    when = occasion_columns(fit.training.model)  # which figures can take from the data
+    grid = source.new_rows(fit, when) if source.gives_rows else None
     at: dict[str, Any] = {n: items([text]) for n, text in pairs(given.at, "--at").items()}
-    timed = [name for name in source.times if name in occasion_columns(fit.training.model)]
+    timed = [name for name in source.times if name in when]
     if grid is None:
         at = {name: times for name, times in source.times.items() if times} | at
     elif timed and not at and len(grid[timed].drop_duplicates()) <= _MOST_TIMES:

@@ -136,9 +136,10 @@ def _misjudged(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _of_split(subject: Subject, name: str, table: pd.DataFrame) -> Iterator[Worry]:
+    split = _split_name(subject, name)
     if len(wrong := _misjudged(table)):
         sentences = [
-            f"By {_split_name(subject, name)}, the uncertainty is misjudged in {len(wrong)} of {len(table)} groups."
+            f"By {split}, the uncertainty is misjudged in {len(wrong)} of {len(table)} groups."
         ]
         for row in wrong.itertuples():
             signs = [f"errors are {row.spread:.2f} times the stated size"] * (
@@ -157,7 +158,7 @@ def _of_split(subject: Subject, name: str, table: pd.DataFrame) -> Iterator[Worr
             for row in biased.itertuples()
         )
         yield Worry(
-            f"By {_split_name(subject, name)}, the predictions are {levels}.",
+            f"By {split}, the predictions are {levels}.",
             f"Let the mean {_follow(subject, name)}.",
         )
 

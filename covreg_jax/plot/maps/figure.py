@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -9,6 +10,7 @@ from matplotlib.figure import Figure
 from covreg_jax.plot import style
 from covreg_jax.plot.maps.facets import Facets, Panel
 from covreg_jax.plot.maps.layers import Layer, colour_bar, draw_layer, map_panels
+from covreg_jax.plot.maps.overlays import draw_stations
 
 Overlay = Callable[[Axes, Facets, Panel], str]  # draws more on a panel, and gives a note about it
 
@@ -29,7 +31,7 @@ def one_quantity(
         each.set_title(style.brief(panel.title))
         if layer is not None:
             notes += draw_layer(each, facets, panel, layer)
-        notes += [overlay(each, facets, panel) for overlay in overlays]
+        notes += [overlay(each, facets, panel) for overlay in _with_stations(overlays, layer)]
     if layer is not None and has_bar:
         colour_bar(figure, axes, facets, layer)
     return style.finish(figure, title, [*notes, *facets.notes, facets.projection_note])
@@ -47,8 +49,14 @@ def side_by_side(
     for each, (facets, layer) in zip(axes, maps, strict=True):
         facets, panel = replace(facets, projection=whole.projection), facets.panels[0]
         notes += [*draw_layer(each, facets, panel, layer), *facets.notes]
-        notes += [overlay(each, facets, panel) for overlay in overlays]
+        notes += [overlay(each, facets, panel) for overlay in _with_stations(overlays, layer)]
         each.set_title(style.brief(", ".join(filter(None, (layer.title, panel.title)))))
         if not facets.plane.is_line:
             colour_bar(figure, [each], facets, layer)
     return style.finish(figure, title, [*notes, whole.projection_note])
+
+
+def _with_stations(overlays: Sequence[Overlay], layer: Layer | None) -> Sequence[Overlay]:
+    if layer is None or layer.stations is None:
+        return overlays
+    return [*overlays, partial(draw_stations, values=layer.stations, colours=layer.colours)]

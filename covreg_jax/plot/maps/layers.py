@@ -34,6 +34,7 @@ class Layer:
     title: str = ""
     observed: bool = False  # along one coordinate, dots instead of a curve
     alpha: float = 1.0
+    stations: np.ndarray | None = None  # each fitted row's value or NaN, to mark them by
 
     @cached_property
     def colours(self) -> ScalarMappable:

@@ -57,6 +57,9 @@ def draw_stations(
     if not (facets.basemap.stations and _shows_cells(facets, panel)):
         return ""
     rows = training_rows(facets, panel)
+    if values is not None:
+        known = rows[np.isfinite(values[rows])]
+        rows, values = (known, values) if len(known) else (rows, None)
     sites = facets.plane.points(facets.plane.training.frame)[rows]
     places, place = np.unique(sites, axis=0, return_inverse=True)
     if not 0 < len(places) <= _MOST_STATIONS:
@@ -74,7 +77,7 @@ def draw_stations(
     means = (np.bincount(place, values[rows]) / np.bincount(place)).clip(norm.vmin, norm.vmax)
     look: dict[str, Any] = {"edgecolors": "white", "linewidths": np.sqrt(area) / 9, "zorder": 3}
     axes.scatter(x, y, area, means, norm=norm, cmap=colours.cmap, **look)
-    return "Circles show what was observed, on average, in the same colours."
+    return f"Circles show what was observed{', on average,' * (len(rows) > len(x))} in the same colours."
 
 
 def draw_hatching(axes: Axes, facets: Facets, panel: Panel, fit: Fitted) -> str:

@@ -1,7 +1,6 @@
 """Maps of what a fit predicts."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,9 @@ from covreg_jax.model.derived import distance_unit
 from covreg_jax.plot import style
 from covreg_jax.plot.maps.basemap import Basemap
 from covreg_jax.plot.maps.facets import At, Facets, Panel, lay_out, sites_to_map
-from covreg_jax.plot.maps.figure import Overlay, one_quantity, side_by_side
+from covreg_jax.plot.maps.figure import one_quantity, side_by_side
 from covreg_jax.plot.maps.layers import Layer
-from covreg_jax.plot.maps.overlays import draw_hatching, draw_stations, training_rows
+from covreg_jax.plot.maps.overlays import draw_stations, training_rows
 from covreg_jax.util.names import values_text
 
 MOST_PREDICTED = 40_000
@@ -199,13 +198,6 @@ def _column(table: pd.DataFrame, name: str) -> np.ndarray:
             "Pass what fit.predict gave."
         )
     return table[name].to_numpy(float)
-
-
-def _context(
-    fit: Fitted, observed: np.ndarray | None = None, layer: Layer | None = None
-) -> list[Overlay]:
-    stations = partial(draw_stations, values=observed, colours=layer and layer.colours)
-    return [partial(draw_hatching, fit=fit), stations]
 
 
 def suggested_sites(
