@@ -54,6 +54,8 @@ from covreg_jax.validation.experiment import run_experiment as run_experiment
 
 __version__: str
 from covreg_jax.components.function import Function as Function
+from covreg_jax.design.splits import Forecast as Forecast
 from covreg_jax.inference.variational import Variational as Variational
 from covreg_jax.model.automatic import auto as auto
 from covreg_jax.validation.folds import scores as scores
+from covreg_jax.validation.forecasts import scores_by_lead as scores_by_lead

@@ -167,7 +167,9 @@ def _in_time(model: Model, table: pd.DataFrame) -> tuple[dict[str, Field], str]:
     for name, (period, cycles) in _SEASONS.items() if time.dtype.kind == "M" else ():
         phases = np.unique((times % period / period * _PHASES).astype(int))
         if np.ptp(times) >= cycles * period and len(phases) >= _FEWEST_PHASES[name]:
-            fields[name] = Field(season=period, space=name != "weekly", replicate=not model.replicate)
+            fields[name] = Field(
+                season=period, space=name != "weekly", replicate=not model.replicate
+            )
     return {name: each for name, each in fields.items() if name not in model.groupings}, stations
 
 
