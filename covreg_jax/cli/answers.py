@@ -16,7 +16,7 @@ def options(
     config: Config, flags: AnswerFlags, frame: pd.DataFrame | None = None
 ) -> dict[str, Any]:
     """Keywords of `fit.average`, `fit.over_time` and the report. A column's name stays whole."""
-    found = {}
+    found: dict[str, Any] = {}
     for source in (config, flags):
         found |= given({key: getattr(source, key) for key in KEYS})
     for key, parse in {"by": lambda text: items([text]), "weights": typed}.items():

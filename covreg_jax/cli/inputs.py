@@ -54,7 +54,7 @@ class Source:
     @classmethod
     def of(cls, path: Path | None, config: Config, flags: ReadingFlags) -> "Source":
         options, constants = given({key: getattr(flags, key) for key in _READING}), {}
-        cell, within, times, usual = None, [], {}, {}
+        cell, within, times, usual = None, [], {}, dict[str, Any]()
         if isinstance(flags, NewRowFlags):
             constants, cell = pairs(flags.set, "--set"), flags.cell
             within = [text if os.path.exists(text) else typed(text) for text in flags.within or ()]

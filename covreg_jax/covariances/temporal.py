@@ -49,7 +49,7 @@ class Temporal:
             jnp.asarray(values[name]) if name in self.parameters else None
             for name in ("time_smoothness", "interaction", "time_decay")
         )
-        power = None if beta is None else delta + beta * dimension / 2
+        power = None if beta is None or delta is None else delta + beta * dimension / 2
         return TimeTerms((time / scale,), nu, beta, power)
 
     def circle(self, time: Any, xp: Any = np) -> Any:
@@ -62,7 +62,7 @@ class Temporal:
         square: Any = sum((a - b) ** 2 for a, b in zip(left.axes, right.axes, strict=True))
         if self.kind == "season":
             return exp_neg(square / 2), None
-        nu = self.smoothness if left.smoothness is None else left.smoothness
+        nu: Any = self.smoothness if left.smoothness is None else left.smoothness
         if left.interaction is None or left.power is None:
             return CORRELATIONS["matern"].function(distance(square), nu), None
         raised = jnp.exp(nu * jnp.log(jnp.where(square == 0, 1.0, square)))
@@ -75,7 +75,8 @@ class Temporal:
         for k, step in enumerate(jax.tree.leaves(tangent)):
 
             def moved(x: jax.Array, k: int = k) -> tuple:
-                return self.between(tree.unflatten([*leaves[:k], x, *leaves[k + 1 :]]), right)
+                own = jax.tree.unflatten(tree, [*leaves[:k], x, *leaves[k + 1 :]])
+                return self.between(own, right)
 
             unit = jnp.full_like(leaves[k], 1.0 if leaves[k].ndim else 0.5)
             slopes = jax.jvp(moved, (leaves[k],), (unit,))[1]

@@ -88,7 +88,7 @@ def course_steps(training: Training, frame: pd.DataFrame) -> list[Any]:
     model = training.model
     names = [name for name in (model.replicate, model.time) if name] or occasion_columns(model)
     steps: list[Any] = [name for name in names if column_of(training, frame, name).nunique() > 1]
-    if model.time in steps:
+    if model.time and model.time in steps:
         times = column_of(training, frame, model.time).set_axis(frame.index)
         if times.nunique() > max(_MOST_IRREGULAR, len(frame) / _FEWEST_AT_A_TIME):
             steps[-1] = times.groupby(pd.cut(times, _MOST_IRREGULAR).array).transform("mean")

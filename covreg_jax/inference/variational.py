@@ -139,7 +139,7 @@ class Variational(Sampler):
             elbo = (yield from _advanced(problem, objective, measuring, done)).elbo
             halvings, best = halvings + (not elbo > best + _GAIN * rate), np.fmax(best, elbo)
         if plan.minibatch_solver and problem.structure.low_rank:  # which β is confounded with
-            own = whole.plan.solver.geometry(whole.sites)
+            own: Any = whole.plan.solver.geometry(whole.sites)
             problem = prepare_system(whole, own and replace(geometry, neighbors=own.neighbors))
         draws = yield from self._draws(problem, objective, chunk.average, random)
         bound = float(chunk.elbo) * len(problem.response)

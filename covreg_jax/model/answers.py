@@ -158,7 +158,10 @@ class Answers:
         means = np.add.reduceat(drawn, starts) / (some * count[:, None])
         table = table.assign(**intervals("", means, self.level) | columns)
         table.attrs = dict(frame.attrs)
-        return self._described(table, "over_time", [per] if per else [], per)
+        fitted = self.training.frame
+        own = find_column(fitted, times.name) if has_column(fitted, times.name) else None
+        whole = own is not None and {*own.astype(str)} == {*times.dropna().astype(str)}
+        return self._described(table, "over_time", [per] if per else [], per, whole=whole)
 
     def _surfaces(self, frame: pd.DataFrame, rows: pd.DataFrame, nugget: bool) -> Moments:
         if len(rows) * self.draws > _MOST_NUMBERS:

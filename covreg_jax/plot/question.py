@@ -54,7 +54,7 @@ class Question:
         grid = None if grid is None else fit.new_rows(grid, check=False)
         names = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
         if not (
-            all(isinstance(name, str) for name in names) and np.ndim(asked.get("weights")) == 0
+            all(isinstance(name, str) for name in names) and np.ndim(asked.get("weights", 1)) == 0
         ):
             raise CovregError(
                 "In a report, by takes the names of columns, and weights a name or one number. "

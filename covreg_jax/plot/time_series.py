@@ -23,7 +23,7 @@ from covreg_jax.plot import style
 from covreg_jax.plot.maps.axes import Plane
 from covreg_jax.plot.maps.basemap import Basemap, checked
 from covreg_jax.plot.maps.correlations import checked_points
-from covreg_jax.plot.quantities import Quantity, chosen, flat, is_answer, quantities
+from covreg_jax.plot.maps.quantities import Quantity, chosen, flat, is_answer, quantities
 from covreg_jax.util.names import has_column
 
 _MOST_PANELS, _MOST_BARS, _MOST_ROWS = 12, 30, 30_000
@@ -53,7 +53,7 @@ def series(
     Returns:
         A matplotlib `Figure`.
     """
-    training, notes = accessors.training_of(fit), []
+    training, notes = accessors.training_of(fit), list[str]()
     if not is_answer(table):
         table, notes = _answer(fit, table, points)
     elif points is not None:
@@ -66,7 +66,7 @@ def series(
     groups = list(rows.groupby(others, observed=True, dropna=False)) if others else [((), rows)]
     found = quantities(training, table, checked(basemap))
     shown = [chosen(found, column or "mean")] if column or len(groups) > 1 else list(found.values())
-    panels = [(quantity, *group) for quantity in shown for group in groups][:_MOST_PANELS]
+    panels = [(q, names, part) for q in shown for names, part in groups][:_MOST_PANELS]
     across = 1 if len(panels) < 4 else 2 if len(panels) < 9 else 3
     size = (6.4, 2.9 if len(panels) == 1 else 1.9) if across == 1 else (7.6 / across, 1.8)
     figure, axes = style.panels(len(panels), across, size, sharex=True, sharey=len(shown) == 1)

@@ -55,7 +55,8 @@ def predict(
     if kind in ("plain predictions", "joint draws"):
         write_predictions(fit, frame, out, time=time, **options)
         return
-    if is_raster := _is_raster(out):
+    is_raster = _is_raster(out)
+    if out and is_raster:
         cells = frame.drop_duplicates([find_column(frame, name).name for name in model.coords])
         check_output(out, cells, model.coords, lonlat=model.lonlat)
     with terminal.progress() as progress:

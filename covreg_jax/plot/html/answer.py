@@ -16,8 +16,8 @@ from covreg_jax.plot.maps.answers import answers
 from covreg_jax.plot.maps.axes import latitude_text, longitude_text
 from covreg_jax.plot.maps.basemap import checked
 from covreg_jax.plot.maps.predictions import chance_map, mean_map, thresholds_in
+from covreg_jax.plot.maps.quantities import Quantity, flat, quantities
 from covreg_jax.plot.maps.scale_bar import stated_unit
-from covreg_jax.plot.quantities import Quantity, flat, quantities
 from covreg_jax.plot.style import number
 from covreg_jax.plot.time_series import series
 

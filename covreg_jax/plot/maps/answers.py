@@ -2,17 +2,18 @@
 
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
-from covreg_jax.diagnostics.accessors import Fitted, training_of
+from covreg_jax.diagnostics.accessors import Fitted, comparable_values, training_of
 from covreg_jax.diagnostics.occasions import at_occasions, observed_places
 from covreg_jax.errors import CovregError
 from covreg_jax.plot.maps.basemap import Basemap, checked
 from covreg_jax.plot.maps.facets import At, lay_out
 from covreg_jax.plot.maps.figure import one_quantity, side_by_side
 from covreg_jax.plot.maps.layers import Layer
-from covreg_jax.plot.maps.overlays import draw_stations
-from covreg_jax.plot.quantities import Quantity, chosen, flat, is_answer, quantities
+from covreg_jax.plot.maps.quantities import Quantity, chosen, flat, is_answer, quantities
 from covreg_jax.util.names import find_column, has_column
 
 _MOST_PERIODS = 12
@@ -58,25 +59,34 @@ def answers(
     if regions := [str(name) for name in by if name not in periods and name != _time(table)]:
         notes.append(f"Each cell has the colour of its {' and '.join(regions)} as a whole.")
 
-    overlays = [] if regions else [draw_stations]
+    whole = not (periods or regions) and table.attrs.get("answer", {}).get("whole")
 
     def layer(quantity: Quantity, end: str = "mean") -> Layer:
         title = quantity.title + (f", {_ENDS[end]}" if end in _ENDS else "")
         counts = "_above_" in quantity.prefix or end == "sd"
         scale = "positive" if quantity.prefix == "response_" else "linear"
         values = quantity.of(facets.frame, end).to_numpy()
-        return Layer(values, quantity.label, "magma_r" if counts else "viridis", scale, title=title)
+        stations = None if regions else _at_stations(fit, rows, quantity, whole and end == "mean")
+        palette = "magma_r" if counts else "viridis"
+        return Layer(values, quantity.label, palette, scale, title=title, stations=stations)
 
     if column is None and len(facets.panels) == 1 and len(found) > 1:
         title = "Answers by region" if regions else "Over the period"
         maps = [
             (facets, layer(each)) for name, each in found.items() if not name.startswith("area")
         ]
-        return side_by_side(maps, title, notes, overlays)
+        return side_by_side(maps, title, notes)
     name, _, end = (column or "mean").rpartition("_")
     name, end = (name or "mean", end) if end in (*_ENDS, "mean") else (str(column), "mean")
     shown = layer(chosen(found, "mean" if name == "response" else name), end)
-    return one_quantity(facets, shown, shown.title, notes, overlays)
+    return one_quantity(facets, shown, shown.title, notes)
+
+
+def _at_stations(fit: Fitted, cells: pd.DataFrame, quantity: Quantity, same: bool) -> np.ndarray:
+    """Only means compare, since a station with gaps has too low a maximum and too few times."""
+    is_mean = same and quantity.prefix in ("", "response_")
+    observed = comparable_values(fit, cells) if is_mean and not fit.model.columns.offsets else None
+    return np.full(len(fit.training.frame), np.nan) if observed is None else observed
 
 
 def _time(table: Any) -> str | None:

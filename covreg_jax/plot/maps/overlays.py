@@ -73,11 +73,13 @@ def draw_stations(
         area = np.clip(1500 / crowding, 1.5, 8)
         axes.scatter(x, y, area, "white", edgecolors=style.INK, linewidths=0.35, zorder=3)
         return "Circles mark the observed sites."
-    norm, area = colours.norm, np.clip(4000 / crowding, 2.5, 26)
+    norm: Any = colours.norm
+    area = np.clip(4000 / crowding, 2.5, 26)
     means = (np.bincount(place, values[rows]) / np.bincount(place)).clip(norm.vmin, norm.vmax)
     look: dict[str, Any] = {"edgecolors": "white", "linewidths": np.sqrt(area) / 9, "zorder": 3}
     axes.scatter(x, y, area, means, norm=norm, cmap=colours.cmap, **look)
-    return f"Circles show what was observed{', on average,' * (len(rows) > len(x))} in the same colours."
+    averaged = ", on average," * (len(rows) > len(x))
+    return f"Circles show what was observed{averaged} in the same colours."
 
 
 def draw_hatching(axes: Axes, facets: Facets, panel: Panel, fit: Fitted) -> str:

@@ -1,6 +1,8 @@
 """Maps of what a fit predicts."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,7 @@ from covreg_jax.plot.maps.basemap import Basemap
 from covreg_jax.plot.maps.facets import At, Facets, Panel, lay_out, sites_to_map
 from covreg_jax.plot.maps.figure import one_quantity, side_by_side
 from covreg_jax.plot.maps.layers import Layer
-from covreg_jax.plot.maps.overlays import draw_stations, training_rows
+from covreg_jax.plot.maps.overlays import draw_hatching, draw_stations, training_rows
 from covreg_jax.util.names import values_text
 
 MOST_PREDICTED = 40_000
@@ -55,8 +57,8 @@ def mean(
 def mean_map(fit: Fitted, facets: Facets, table: pd.DataFrame, transformed: bool = False) -> Figure:
     prefix = "response_" if "response_mean" in table and not transformed else ""
     label = response_label(fit.training) if prefix else fit.training.predictor_name
-    layer = Layer(_column(table, prefix + "mean"), label, scale="positive" if prefix else "linear")
     observed = comparable_values(fit, facets.frame, own_units=label == response_label(fit.training))
+    layer = Layer(_column(table, prefix + "mean"), label, scale="positive" if prefix else "linear")
 
     def interval(axes: Axes, facets: Facets, panel: Panel) -> str:
         order = np.argsort(panel.points[:, 0])
@@ -70,8 +72,13 @@ def mean_map(fit: Fitted, facets: Facets, table: pd.DataFrame, transformed: bool
         axes.plot(facets.plane.points(data)[rows, 0], observed[rows], ".", c=style.INK, ms=3)
         return "The band is the prediction interval, and dots are the data."
 
-    overlays = [interval] if facets.plane.is_line else _context(fit, observed, layer)
+    overlays = [interval if facets.plane.is_line else partial(draw_hatching, fit=fit)]
+    layer = replace(layer, stations=_or_unknown(fit, observed))
     return one_quantity(facets, layer, f"Predictive mean of {label}", overlays=overlays)
+
+
+def _or_unknown(fit: Fitted, observed: np.ndarray | None) -> np.ndarray:
+    return np.full(len(fit.training.frame), np.nan) if observed is None else observed
 
 
 def uncertainty(
@@ -139,17 +146,16 @@ def exceedance(
 
 def chance_map(fit: Fitted, facets: Facets, table: pd.DataFrame, names: list[str]) -> Figure:
     label, layers = response_label(fit.training), []
+    observed = _or_unknown(fit, comparable_values(fit, facets.frame))
     for name in names:
-        event = (
-            f"{label} > {name.removeprefix(_EXCEEDS)} {facets.basemap.unit(label) or ''}".strip()
-        )
-        layers.append(Layer(_column(table, name), "Probability", "cividis", "share", title=event))
+        limit = name.removeprefix(_EXCEEDS)
+        event = f"{label} > {limit} {facets.basemap.unit(label) or ''}".strip()
+        layer = Layer(_column(table, name), "Probability", "cividis", "share", title=event)
+        layers.append(replace(layer, stations=np.heaviside(observed - float(limit), 0)))
+    overlays = [partial(draw_hatching, fit=fit)]
     if len(layers) > 1:
         maps = [(facets, layer) for layer in layers]
-        return side_by_side(maps, "Probability of exceedance", overlays=_context(fit))
-    observed = comparable_values(fit, facets.frame)
-    limit = float(names[0].removeprefix(_EXCEEDS))
-    overlays = _context(fit, None if observed is None else 1.0 * (observed > limit), layers[0])
+        return side_by_side(maps, "Probability of exceedance", overlays=overlays)
     return one_quantity(facets, layers[0], f"Probability that {layers[0].title}", overlays=overlays)
 
 
