@@ -34,6 +34,12 @@ def single(fit: Fitted) -> Fit:
     return fit if isinstance(fit, Fit) else fit.best
 
 
+def with_presence(fit: Fit) -> list[Fit]:
+    """The fit, and under a delta family the same one about its presence."""
+    place = fit.model.presences.get(fit.model.focus)
+    return [fit] if place is None else [fit, fit.about(fit.model.responses[place])]
+
+
 def composition_of(fit: Fitted) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The summary's shares of the variance, and its correlations between responses."""
     table = single(fit).summary()[["mean", "lower", "upper"]]
@@ -148,7 +154,7 @@ def least_squares_residuals(training: Training, response: np.ndarray | None = No
     Under a link, that is the response on the link's scale, with zeros moved a little inward.
     """
     response = training.response if response is None else response
-    response = training.model.distribution.scales(response, training.sites).working
+    response = training.model.distribution.on_link_scale(response, training.sites)
     design = training.sites.designs["mean"]
     if training.model.columns.formula("mean").intercept:  # far origins would cost digits
         design, response = design[:, 1:] - design[:, 1:].mean(axis=0), response - response.mean()

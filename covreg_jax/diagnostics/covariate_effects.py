@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from covreg_jax.diagnostics.accessors import Fitted, covariates_of, is_category, single
+from covreg_jax.diagnostics.accessors import (
+    Fitted,
+    covariates_of,
+    is_category,
+    single,
+    with_presence,
+)
 from covreg_jax.families.family import Moments
 from covreg_jax.model.back_transform import LOG_RATES, response_scale
 from covreg_jax.model.derived import differences
@@ -16,6 +22,7 @@ from covreg_jax.model.expected_response import in_own_units
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.local_parameters import ellipse_axes, local_draws
 from covreg_jax.model.predictive import check_level
+from covreg_jax.runtime.jobs import concatenated
 
 _DRAWS, _CURVE_POINTS = 1000, 21
 _LOW_AND_HIGH = (0.1, 0.9)
@@ -138,19 +145,18 @@ def _means(
     if name not in mean_columns(fit):
         return {}
     usual = np.flatnonzero(values == typical[name].iloc[0])[:1]
-    sites, params = (
-        fit.scaled_sites(_varied(typical, name, values)),
-        fit.thinned(min(_DRAWS, fit.size)),
-    )
-    means = np.where(sites.mask, params.beta @ sites.designs["mean"].T, np.nan)
-    found = {"mean": means - relative * means[:, usual]}
-    family = fit.model.distribution
+    params, family = fit.thinned(min(_DRAWS, fit.size)), fit.model.distribution
+    parts = [each.scaled_sites(_varied(typical, name, values)) for each in with_presence(fit)]
+    means = np.array([np.where(x.mask, params.beta @ x.designs["mean"].T, np.nan) for x in parts])
+    changes = means - relative * means[..., usual]
+    found = {"mean": changes[0]}
     if family.linked or response_scale(fit.training):
         if relative:  # the level is confounded with the fields', and would blur every change
-            means = found["mean"] + means[:, usual].mean()
-        weights, own = np.full(len(means), 1 / len(means)), family.family_params(params)
-        moments = Moments(weights, means + sites.offset, np.zeros_like(means), own, sites.extras)
-        response = in_own_units(fit.training, moments)
+            means = changes + means[..., usual].mean(axis=1, keepdims=True)
+        sites, weights = concatenated(parts), np.full(params.batch_size, 1 / params.batch_size)
+        eta, own = np.hstack(list(means)) + sites.offset, family.family_params(params)
+        moments = Moments(weights, eta, np.zeros_like(eta), own, sites.extras)
+        response = in_own_units(fit.training, moments.folded([family.hurdle]))
         change = np.divide if multiplies(fit) else np.subtract
         found["response"] = change(response, response[:, usual]) if relative else response
     return found
@@ -172,7 +178,8 @@ def curved_columns(fit: Fit) -> list[str]:
 
 def mean_columns(fit: Fit) -> list[str]:
     """A surface in the mean is left to the maps."""
-    factors = [f for f in fit.model.columns.formula("mean").factors if f.basis != "spatial"]
+    means = [each.model.columns.formula("mean") for each in with_presence(fit)]
+    factors = [f for each in means for f in each.factors if f.basis != "spatial"]
     return list(dict.fromkeys(name for factor in factors for name in factor.variables))
 
 

@@ -11,6 +11,7 @@ from covreg_jax.covariances import matrices
 from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
+from covreg_jax.diagnostics.accessors import with_presence
 from covreg_jax.model.fit import Fit
 from covreg_jax.model.local_parameters import blocks
 from covreg_jax.priors.scales import some_rows
@@ -26,8 +27,12 @@ def uninformed(fit: Fit, frame: pd.DataFrame) -> np.ndarray:
     """Whether kriging removes under a quarter of the surface's variance, at typical parameters.
 
     The part of that variance which all sites share is left out first. With a long range it is
-    most of it, and any data remove it everywhere.
+    most of it, and any data remove it everywhere. A delta model needs that of both its parts.
     """
+    return np.logical_and.reduce([_uninformed(each, frame) for each in with_presence(fit)])
+
+
+def _uninformed(fit: Fit, frame: pd.DataFrame) -> np.ndarray:
     known, sites = fit.conditioning, fit.scaled_sites(frame)
     _, (left,) = run(known.moments(stacked([known.plug_in]), sites, nugget=False), None)
     sample = fit.sites.take(np.resize(some_rows(len(fit.sites.mask), _SAMPLE), _SAMPLE))

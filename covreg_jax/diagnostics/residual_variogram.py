@@ -39,7 +39,8 @@ class _Pairs(NamedTuple):
 def residual_variogram(fit: Any, by: Any = None, *, bins: int = 8, seed: int = 0) -> pd.DataFrame:
     """Half the mean squared difference of the residuals from the mean's formula, by distance.
 
-    Under a link the residuals are of each response on the link's scale, such as log(z + ½).
+    Under a link the residuals are of each response on the link's scale, such as log(z + ½). Of a
+    delta family they are of the amounts above zero.
 
     Args:
         fit: A `Fit`, or a `Selection` for its best candidate.
@@ -60,10 +61,11 @@ def residual_variogram(fit: Any, by: Any = None, *, bins: int = 8, seed: int = 0
         raise CovregError(f"bins is a whole number from 1 to 100, not {bins!r}.")
     best, random, tables = single(fit), methods.generator(seed), []
     sites = best.sites
-    occasion = occasions(sites)
+    occasion, used = occasions(sites), np.zeros(len(sites.mask), bool)
+    used[best.model.distribution.scales(best.training.response, sites).informative] = True
     for name, levels in splits(fit.training, by).items():
         pairs = {
-            label: _pairs(sites, occasion, np.flatnonzero(levels == label), random)
+            label: _pairs(sites, occasion, np.flatnonzero(used & (levels == label)), random)
             for label in levels.categories
         }
         pairs = {label: each for label, each in pairs.items() if len(each.distance)}

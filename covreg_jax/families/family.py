@@ -220,6 +220,10 @@ class Family(Part):
     def scales(self, response: np.ndarray, sites: Sites) -> Scales:
         return Scales(self.link.forward(response) - sites.offset, 0.0, self.link.beta_sds)
 
+    def on_link_scale(self, response: np.ndarray, sites: Sites) -> np.ndarray:
+        """Every row's response, less its offset, for a look at the data."""
+        return self.scales(response, sites).working
+
     def constants(self, response: np.ndarray) -> dict[str, float]:
         """What it learns from the fitted responses. Every site has these among its extras."""
         return {}

@@ -15,7 +15,7 @@ from scipy.special import expit, log_expit
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.families.family import LOG, LOGIT, Moments
 from covreg_jax.families.latent_family import POINTS, LatentFamily, lattice, points, slices
-from covreg_jax.families.linked import Gamma, LogNormal, NegativeBinomial, Poisson
+from covreg_jax.families.linked import Gamma, LogNormal, NegativeBinomial, Poisson, Tweedie
 from covreg_jax.priors.blocks import Block, Bounded
 from covreg_jax.priors.defaults import PriorInputs, Scales
 from covreg_jax.solvers.latent.quadrature import Observations, Tilted, mixed
@@ -179,6 +179,9 @@ class DeltaGamma(WithZeros):
         logs = np.log(np.where(present, response, 1.0)) - sites.offset
         working = np.where(present, logs, logs[present].mean())
         return Scales(working, 0.0, LOG.beta_sds, informative=present)
+
+    def on_link_scale(self, response: np.ndarray, sites: Sites) -> np.ndarray:
+        return Tweedie().on_link_scale(response, sites)
 
     def own_blocks(self, inputs: PriorInputs) -> dict[str, Block]:
         return self.rest.own_blocks(inputs)

@@ -142,7 +142,7 @@ class Ranges(NamedTuple):
                 )
                 rows[f"time_range{end}"] = (draws * factor, time_unit(training))
         rows["spacing"] = (np.array([self.spacing]), unit)
-        rows["difference"] = (self.difference, training.predictor_name)
+        rows["difference"] = (self.difference, training.field_scale)
         shares = [0.5, (1 - level) / 2, (1 + level) / 2]
         return pd.DataFrame(
             [(*np.quantile(draws, shares), unit) for draws, unit in rows.values()],
@@ -155,7 +155,7 @@ class Ranges(NamedTuple):
         correlation = np.quantile(self.mean_correlation, 0.95)
         if not ("range" in self.axes and correlation > _HIGH_CORRELATION):
             return None
-        unit, name = distance_unit(fit.training), fit.training.predictor_name
+        unit, name = distance_unit(fit.training), fit.training.field_scale
         low, high = map(_number, np.quantile(self.axes["range"], [0.025, 0.975]))
         return (
             f"The range, {low} to {high} {unit}, may be beyond the extent of the sites, so the "

@@ -85,12 +85,19 @@ class Training(Data):
 
     @property
     def predictor_name(self) -> str:
-        """Of what the mean and the field add up to: the left side, or the linear predictor."""
+        """Of the scale that predictions are on: the left side, or the linear predictor."""
         family, name = self.model.distribution, self.encoder.response_name
         if family.link.name == "identity" and not family.boxcox:
             return name
         share = f"{name} ÷ {trials}" if (trials := self.model.columns.trials) else name
         return f"boxcox({name})" if family.boxcox else f"{family.link.name}(expected {share})"
+
+    @property
+    def field_scale(self) -> str:
+        """Of what the mean and the fields add up to, which in a delta model is only one part."""
+        if self.model.distribution.hurdle:
+            return f"log(expected {self.encoder.response_name} if present)"
+        return self.predictor_name
 
     @property
     def notes(self) -> tuple[str, ...]:

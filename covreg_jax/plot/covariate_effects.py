@@ -87,7 +87,7 @@ def _label(fit: Fit, quantity: str) -> str:
     if quantity == "mean":
         return response_label(fit.training)
     if quantity in ("variance", "nugget"):
-        return f"{quantity.capitalize()} of {fit.training.predictor_name}"
+        return f"{quantity.capitalize()} of {fit.training.field_scale}"
     return "Long axis ÷ short axis" if quantity == "elongation" else quantity.capitalize()
 
 

@@ -187,7 +187,8 @@ def variograms(fit: Fitted, by: Any = None) -> Figure:
             each.remove()
         here[0].set(ylabel="Semivariance", xlim=(0, None), ylim=(0, None))
     notes = [
-        f"Dots are of the residuals of {fit.training.encoder.response_name} from the mean's "
+        f"Dots are of the residuals of {fit.training.encoder.response_name}"
+        f"{', where above zero,' * fit.model.distribution.hurdle} from the mean's "
         "formula. The line is what the model expects of the same pairs, and the band holds 95% of "
         "data sets simulated from it. Brackets count the rows used, a sample if they are many.",
         note,

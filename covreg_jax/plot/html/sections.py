@@ -66,7 +66,7 @@ def model(subject: Subject) -> Values:
     return {
         "model": best.model,
         "response": best.training.encoder.response_name,
-        "predictor": best.training.predictor_name,
+        "predictor": best.training.field_scale,
         "components": {
             name_of(each): describe(each).replace("=", " ") for each in best.model.components
         },
@@ -109,7 +109,7 @@ def covariance(subject: Subject) -> Values:
     # Only a selection has the stationary model at hand. The report fits nothing.
     at_hand = any(accessors.is_stationary(each.model) for _, each in fit.components)
     return {
-        "predictor": fit.training.predictor_name,
+        "predictor": fit.training.field_scale,
         "ranges": best.ranges().to_dict("index"),
         "range_table": ranges.rename(index=lambda name: name.replace("_", " ")).reset_index(),
         "range_doubt": best.range_doubt,

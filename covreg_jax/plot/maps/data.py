@@ -101,7 +101,8 @@ def overview_of(training: Training, cells: pd.DataFrame, at: At, basemap: Basema
 
 
 def mapped_covariates(model: Specification) -> list[str]:
-    return [name for name in model.columns.covariates if name not in model.coords]
+    plain = (*model.coords, *accessors.occasion_columns(model))
+    return [name for name in model.columns.covariates if name not in plain]
 
 
 def covariate_layer(facets: Facets, name: str, **options: Any) -> Layer:

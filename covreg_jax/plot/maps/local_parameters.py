@@ -32,7 +32,7 @@ def variance(
     Returns:
         A matplotlib `Figure`.
     """
-    label = f"Variance of {single(fit).training.predictor_name}"
+    label = f"Variance of {single(fit).training.field_scale}"
     return _field(fit, grid, at, basemap, "variance", "Process variance", label)
 
 
@@ -50,7 +50,7 @@ def nugget(
     Returns:
         A matplotlib `Figure`.
     """
-    label = f"Variance of {single(fit).training.predictor_name}"
+    label = f"Variance of {single(fit).training.field_scale}"
     return _field(fit, grid, at, basemap, "nugget", "Nugget", label)
 
 

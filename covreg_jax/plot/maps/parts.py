@@ -55,7 +55,7 @@ def parts(
         maps += [(facets, layer) for layer in _layers(name, table)]
     if not maps:
         raise CovregError("names is empty. Give some of fit.parts, or leave it out.")
-    return side_by_side(maps, f"The parts of {training.predictor_name}", notes)
+    return side_by_side(maps, f"The parts of {training.field_scale}", notes)
 
 
 def _rows(fit: Fitted, grid: Any, part: Part | None) -> pd.DataFrame:
