@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from covreg_jax.design import extract
+from covreg_jax.design.formula.expressions import evaluate
 from covreg_jax.design.formula.factors import LEARNED, Factor
 from covreg_jax.design.formula.parser import parse_formula, summands
 from covreg_jax.design.formula.smooths import recur
@@ -21,6 +22,7 @@ from covreg_jax.util.config import from_keywords
 _FEWEST_VALUES = 10  # of a covariate that gets a smooth
 _FEWEST_ROWS, _ROWS_PER_SMOOTH, _MOST_SMOOTHS = 100, 50, 12  # in the mean
 _FEWEST_IN_RIDGE = 6
+_LONG_TAIL = 6.0  # sds
 _ROWS_TO_VARY, _SITES_FOR_SURFACES, _SITES_FOR_TWO_FIELDS = 500, 30, 40_000
 _MOST_IN_COVARIANCE = 3  # smooths; more covariates are one ridge there
 _ROWS_PER_LEVEL, _MOST_LEVELS = 200, 8  # of a category in the variance and the nugget
@@ -109,9 +111,8 @@ def _with_smooths(formula: str, model: Model, table: pd.DataFrame) -> str:
         added = [f"s({f.label})" for f in lines if f not in alone]
         terms = [smooths.get(k, term) for k, term in enumerate(terms)] + added
     elif len(alone) >= _FEWEST_IN_RIDGE:
-        terms = [term for k, term in enumerate(terms) if k not in alone.values()] + [
-            _ridge([*alone])
-        ]
+        terms = [term for k, term in enumerate(terms) if k not in alone.values()]
+        terms.append(f"ridge({', '.join(each.label for each in alone)})")
     return f"{left} ~ {' + '.join(terms)}"
 
 
@@ -119,8 +120,13 @@ def _is_just(term: str, factor: Factor) -> bool:
     return "".join(term.split()) == "".join(factor.label.split())
 
 
-def _ridge(factors: list[Factor]) -> str:
-    return f"ridge({', '.join(each.label for each in factors)})"
+def _without_tails(factor: Factor, table: pd.DataFrame) -> str:
+    """A log variance that is linear in a long-tailed covariate would overflow in its tail."""
+    columns = {name: as_numbers(table[name]) for name in factor.variables}
+    values = pd.Series(evaluate(factor.inputs[0], columns, lambda _, x: x))
+    values = values[np.isfinite(values)]
+    is_long = (values - values.mean()).abs().max() > _LONG_TAIL * values.std()
+    return f"asinh(scale({factor.label}))" if is_long else factor.label
 
 
 def _covariance(model: Model, table: pd.DataFrame) -> dict[str, Any]:
@@ -129,8 +135,9 @@ def _covariance(model: Model, table: pd.DataFrame) -> dict[str, Any]:
         return {}
     first, *others = (_covariates(each, model, table) for each in model.formulas)
     numbers = [factor for factor in first if all(factor in each for each in others)]
-    terms = [f"s({each.label})" for each in numbers]
-    terms = terms if len(numbers) <= _MOST_IN_COVARIANCE else [_ridge(numbers)]
+    labels = [_without_tails(factor, table) for factor in numbers]
+    terms = [f"s({each})" for each in labels]
+    terms = terms if len(numbers) <= _MOST_IN_COVARIANCE else [f"ridge({', '.join(labels)})"]
     sites = len(np.unique(table[list(model.coords)].to_numpy(float), axis=0))
     terms += ["surface()"] * (sites >= _SITES_FOR_SURFACES)
     own = ["surface()"] * (sites < _SITES_FOR_SURFACES and recur(sites, len(table)))  # by station
@@ -166,7 +173,8 @@ def _in_time(model: Model, table: pd.DataFrame) -> tuple[dict[str, Field], str]:
         fields["course"] = Field(space=False)
     for name, (period, cycles) in _SEASONS.items() if time.dtype.kind == "M" else ():
         phases = np.unique((times % period / period * _PHASES).astype(int))
-        if np.ptp(times) >= cycles * period and len(phases) >= _FEWEST_PHASES[name]:
+        resolved = np.median(np.diff(times)) <= period / 3 and len(phases) >= _FEWEST_PHASES[name]
+        if resolved and np.ptp(times) >= cycles * period:
             fields[name] = Field(
                 season=period, space=name != "weekly", replicate=not model.replicate
             )

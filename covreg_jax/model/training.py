@@ -23,6 +23,7 @@ from covreg_jax.priors.standardisation import Scaling
 from covreg_jax.solvers.latent.quadrature import ABOVE, BELOW
 
 _NEAR_POLE = 85.0
+_MOST_TIED, _FEW_TIES = 0.15, 10  # a share of the rows, and their number
 _PAPER_SCALES = (0.02, 50.0)
 
 
@@ -114,6 +115,13 @@ class Training(Data):
                 below, above = (int((flags == side).sum()) for side in (BELOW, ABOVE))
                 rows = f"{len(flags):,} rows{which}"
                 notes.append(f"Of {rows}, {below:,} are below a limit and {above:,} above.")
+        notes += [
+            f"{share:.0%} of the rows of {name} are equal, where a learned variance would vanish. "
+            "So the covariance's learned terms were held at zero. A family, or censoring, can "
+            "describe such values."
+            for name, share in self.tied.items()
+            if self.prior()[1].penalties.keys() - {"beta"}
+        ]
         if self.chose_smoothness:
             notes.append(
                 f"The data chose the smoothness {self.model.smoothness:g}, from 0.5, 1.5 and 2.5."
@@ -132,7 +140,7 @@ class Training(Data):
     def _prior(self) -> tuple[Scaling, Prior]:
         model, periods = self.model, len(self.encoder.periods)
         terms = {role: self.terms(role) for role in self.encoder.designs}
-        return choose_prior(
+        scaling, prior = choose_prior(
             model.full_priors,
             model.structure,
             self.observed.sites,
@@ -144,6 +152,22 @@ class Training(Data):
             self.prior_version,
             self.learned,
         )
+        return scaling, replace(prior, held=bool(self.tied))
+
+    @cached_property
+    def tied(self) -> dict[str, float]:
+        """The normal responses of which a large share is one value, if the covariance is learned.
+
+        Their likelihood rises without limit as the variance falls and the range grows at that value.
+        """
+        found = {}
+        for each in self.by_response if self.model.learned_roles - {"mean"} else ():
+            if each.model.distribution.support == "real" and not each.model.columns.flags:
+                values = each.response[each.rows < (self.fitted_rows or len(self.table))]
+                most = np.unique(values, return_counts=True)[1].max()
+                if most > max(_MOST_TIED * len(values), _FEW_TIES):
+                    found[each.encoder.response_name] = most / len(values)
+        return found
 
     @cached_property
     def learned(self) -> list[Learned]:

@@ -16,6 +16,7 @@ from covreg_jax.priors.penalties import factors
 _STATIC = {"static": True}
 _LEAST_GAP, _SHIFT = math.log(1.5), 1.2  # ratios of ranges: 95% from 2.2 to 37, with the median 6.5
 
+_NEXT_TO_NOTHING = 1e-9  # so that θ can still be found from the parameters
 _BY_PERIOD = ("psi", "gamma")
 
 
@@ -97,6 +98,7 @@ class Prior:
     ratios: tuple[tuple[str, str], ...] = field(default=(), metadata={"static": True})
     orders: tuple[RangeOrder, ...] = ()
     penalties: dict[str, Any] = field(default_factory=dict)  # each `Learned.which`, by parameter
+    held: bool = field(default=False, metadata={"static": True})  # at 0: all those but the mean's
 
     @property
     def beta(self) -> BetaPrior:
@@ -121,7 +123,7 @@ class Prior:
             theta = order.applied(theta, self.slices)
         values = {name: self._apply(name, "value", theta) for name in self.blocks}
         for name in sorted(self.penalties.keys() - {"beta"}):
-            values[name] *= factors(values, name, self.penalties[name])
+            values[name] *= self._factors(values, name)
         for end in self.relative:
             root, gamma = self._apply(f"psi{end}", "root", theta), values[f"gamma{end}"]
             by_rank = gamma.reshape(*gamma.shape[:-2], -1, root.shape[-1], gamma.shape[-1])
@@ -156,7 +158,7 @@ class Prior:
             inverse = jnp.linalg.inv(root)[..., None, :, :]
             values[f"gamma{end}"] = (inverse @ by_rank).reshape(gamma.shape)
         for name in sorted(self.penalties.keys() - {"beta"}):
-            values[name] /= factors(values, name, self.penalties[name])
+            values[name] /= self._factors(values, name)
         theta = jnp.concatenate([located(name) for name in self.slices])
         for order in reversed(self.orders):
             theta = order.undone(theta, self.slices)
@@ -181,6 +183,9 @@ class Prior:
     def own_fields(self) -> dict[str, Any]:
         """Those of `Prior` itself, from which a subclass starts."""
         return {field.name: getattr(self, field.name) for field in fields(Prior)}
+
+    def _factors(self, values: dict[str, Any], name: str) -> jax.Array:
+        return factors(values, name, self.penalties[name]) * (_NEXT_TO_NOTHING if self.held else 1)
 
     def _repeats(self, name: str) -> int:
         return self.periods if name in _BY_PERIOD else 0

@@ -16,6 +16,7 @@ ELEMENTWISE: dict[str, Callable[[Any], Any]] = {
     "log10": np.log10,
     "log2": np.log2,
     "log1p": np.log1p,
+    "asinh": np.arcsinh,
     "sqrt": np.sqrt,
     "exp": np.exp,
     "abs": np.abs,
