@@ -107,7 +107,8 @@ def _with_smooths(formula: str, model: Model, table: pd.DataFrame) -> str:
     if len(table) >= _FEWEST_ROWS and len(lines) <= min(
         len(table) / _ROWS_PER_SMOOTH, _MOST_SMOOTHS
     ):
-        smooths = {k: f"s({f.label})" for f, k in alone.items()}
+        lines = [f for f in lines if not _has_long_tail(f, table)]
+        smooths = {alone[f]: f"s({f.label})" for f in lines if f in alone}
         added = [f"s({f.label})" for f in lines if f not in alone]
         terms = [smooths.get(k, term) for k, term in enumerate(terms)] + added
     elif len(alone) >= _FEWEST_IN_RIDGE:
@@ -120,13 +121,12 @@ def _is_just(term: str, factor: Factor) -> bool:
     return "".join(term.split()) == "".join(factor.label.split())
 
 
-def _without_tails(factor: Factor, table: pd.DataFrame) -> str:
-    """A log variance that is linear in a long-tailed covariate would overflow in its tail."""
+def _has_long_tail(factor: Factor, table: pd.DataFrame) -> bool:
+    """Whose few rows cannot hold a curve, and would overflow a log variance."""
     columns = {name: as_numbers(table[name]) for name in factor.variables}
     values = pd.Series(evaluate(factor.inputs[0], columns, lambda _, x: x))
     values = values[np.isfinite(values)]
-    is_long = (values - values.mean()).abs().max() > _LONG_TAIL * values.std()
-    return f"asinh(scale({factor.label}))" if is_long else factor.label
+    return bool((values - values.mean()).abs().max() > _LONG_TAIL * values.std())
 
 
 def _covariance(model: Model, table: pd.DataFrame) -> dict[str, Any]:
@@ -135,7 +135,7 @@ def _covariance(model: Model, table: pd.DataFrame) -> dict[str, Any]:
         return {}
     first, *others = (_covariates(each, model, table) for each in model.formulas)
     numbers = [factor for factor in first if all(factor in each for each in others)]
-    labels = [_without_tails(factor, table) for factor in numbers]
+    labels = [f"asinh(scale({f.label}))" if _has_long_tail(f, table) else f.label for f in numbers]
     terms = [f"s({each})" for each in labels]
     terms = terms if len(numbers) <= _MOST_IN_COVARIANCE else [f"ridge({', '.join(labels)})"]
     sites = len(np.unique(table[list(model.coords)].to_numpy(float), axis=0))

@@ -58,12 +58,14 @@ def test_sites_count_once_however_often_they_are_visited():
         assert (model.kernel, model.variance) == (kernel, "~ surface()")  # the last by station
 
 
-@pytest.mark.parametrize(("far", "term"), [(2.2, "a"), (2.4, "asinh(scale(a))")])
-def test_a_long_tail_is_drawn_in_before_it_reaches_a_log_variance(far, term):
+@pytest.mark.parametrize(
+    ("far", "mean", "term"), [(2.2, "s(a)", "a"), (2.4, "a", "asinh(scale(a))")]
+)
+def test_a_long_tail_gets_no_curve_and_is_drawn_in_for_a_log_variance(far, mean, term):
     frame = table(600)
     frame.loc[0, "a"] = far  # 5.8 and 6.4 sds from the mean
     model = cr.auto("z ~ a", frame, XY)
-    assert (model.formula, model.nugget) == ("z ~ s(a)", f"~ s({term}) + surface()")
+    assert (model.formula, model.nugget) == (f"z ~ {mean}", f"~ s({term}) + surface()")
 
 
 @pytest.mark.filterwarnings("ignore:The response z is zero")
