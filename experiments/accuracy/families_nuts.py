@@ -30,7 +30,8 @@ PRIORS = cr.Priors(
     scale="log_normal(-0.7, 0.5)",
 )
 TRUTH = {"beta": [0.3, 0.6], "sigma2": 0.8, "psi": [[0.08, 0.02], [0.02, 0.04]], "alpha": [0.4]}
-CASES: dict[str, tuple[dict[str, Any], dict[str, float]]] = {  # options, and own parameters
+DELTA = {"dispersion": 0.4, "variance_ratio": [2.0], "presence_range_ratio": 1.5}
+CASES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {  # options, and own parameters
     "binary": ({"family": "binomial"}, {}),
     "binomial": ({"family": "binomial", "trials": "n"}, {}),
     "poisson": ({"family": "poisson"}, {}),
@@ -40,6 +41,13 @@ CASES: dict[str, tuple[dict[str, Any], dict[str, float]]] = {  # options, and ow
     "tweedie": ({"family": "tweedie"}, {"dispersion": 1.2, "power": 1.5}),
     "student_t": ({"family": "student_t"}, {"scale": 0.5, "df": 3.5}),
     "censored": ({"censored": "flag"}, {"tau2": 0.35}),
+    "zero_inflated_poisson": ({"family": "zero_inflated_poisson"}, {"zero_inflation": 0.3}),
+    "zero_inflated_negative_binomial": (
+        {"family": "zero_inflated_negative_binomial"},
+        {"dispersion": 0.4, "zero_inflation": 0.3},
+    ),
+    "delta_gamma": ({"family": "delta_gamma"}, DELTA),
+    "delta_lognormal": ({"family": "delta_lognormal"}, DELTA),
 }
 
 
@@ -56,9 +64,10 @@ class Settings:
             raise ValueError(f"cases are chosen from {', '.join(CASES)}")
 
 
-def between(name: str, low: float, high: float, typical: float) -> jax.Array:
+def between(name: str, low: float, high: float, typical: float, sd: float = 1.0) -> jax.Array:
     """The automatic prior of a bounded parameter."""
-    logit = numpyro.sample(f"{name}_logit", dist.Normal(np.log((typical - low) / (high - typical))))
+    centre = np.log((typical - low) / (high - typical))
+    logit = numpyro.sample(f"{name}_logit", dist.Normal(centre, sd))
     return numpyro.deterministic(name, low + (high - low) * jax.nn.sigmoid(logit))
 
 
@@ -77,6 +86,14 @@ def log_likelihood(case: str, eta: jax.Array, frame: pd.DataFrame) -> jax.Array:
             return dist.NegativeBinomial2(mu, 1 / phi).log_prob(z)
         case "gamma":
             return dist.Gamma(1 / phi, 1 / (phi * mu)).log_prob(z)
+        case "zero_inflated_poisson" | "zero_inflated_negative_binomial":
+            share, poisson = between("zero_inflation", 0, 1, 0.2, 1.5), case.endswith("poisson")
+            count = dist.Poisson(mu) if poisson else dist.NegativeBinomial2(mu, 1 / phi)
+            return dist.ZeroInflatedDistribution(count, gate=share).log_prob(z)
+        case "delta_gamma":
+            return dist.Gamma(1 / phi, 1 / (phi * mu[z > 0])).log_prob(z[z > 0])
+        case "delta_lognormal":
+            return dist.LogNormal(eta[z > 0] - phi / 2, jnp.sqrt(phi)).log_prob(z[z > 0])
         case "beta":
             return dist.BetaProportion(jax.nn.sigmoid(eta), 1 / phi).log_prob(z)
         case "student_t":
@@ -101,7 +118,6 @@ def tweedie(z: np.ndarray, mu: jax.Array, phi: jax.Array, p: jax.Array, terms: i
 
 def reference(case: str, frame: pd.DataFrame) -> None:
     c, (dx, dy) = frame["c"].to_numpy(), (np.subtract.outer(*[frame[n].values] * 2) for n in "xy")
-    beta = numpyro.sample("beta", dist.Normal(0, 2).expand([2]))
     sigma2 = numpyro.sample("sigma2", dist.LogNormal(-0.5, 0.8))
     alpha = numpyro.sample("alpha", dist.Normal(0, 0.5))
     first, second = numpyro.sample("eigenvalues", dist.LogNormal(-3, 1).expand([2]))
@@ -111,10 +127,22 @@ def reference(case: str, frame: pd.DataFrame) -> None:
     numpyro.deterministic("psi_yy", first * sin**2 + second * cos**2)
     numpyro.deterministic("psi_xy", (first - second) * cos * sin)
     square = (cos * dx + sin * dy) ** 2 / first + (cos * dy - sin * dx) ** 2 / second
-    chol = jnp.linalg.cholesky(jnp.exp(-apart * jnp.sqrt(square + 1 - apart)))
-    white = numpyro.sample("white", dist.Normal().expand([len(c)]))
-    eta = beta[0] + beta[1] * c + jnp.sqrt(sigma2 * jnp.exp(alpha * c)) * (chol @ white)
-    numpyro.factor("z", log_likelihood(case, numpyro.deterministic("eta", eta), frame).sum())
+
+    def predictor(name: str, variance: jax.Array, stretch: Any) -> jax.Array:
+        beta = numpyro.sample(f"beta_{name}", dist.Normal(0, 2).expand([2]))
+        chol = jnp.linalg.cholesky(jnp.exp(-apart * jnp.sqrt(square + 1 - apart) / stretch))
+        white = numpyro.sample(f"white_{name}", dist.Normal().expand([len(c)]))
+        return beta[0] + beta[1] * c + jnp.sqrt(variance * jnp.exp(alpha * c)) * (chol @ white)
+
+    eta = predictor("z", sigma2, 1.0)
+    numpyro.factor("z", log_likelihood(case, eta, frame).sum())
+    if case.startswith("delta"):  # whose prediction is the log of the expected response
+        variance = numpyro.sample("presence_variance", dist.LogNormal(-0.5, 0.8))
+        numpyro.deterministic("variance_ratio", variance / sigma2)
+        logit = predictor("p", variance, numpyro.sample("presence_range_ratio", dist.LogNormal()))
+        numpyro.factor("p", dist.BernoulliLogits(logit).log_prob(1 * (frame["z"] > 0).values).sum())
+        eta += jax.nn.log_sigmoid(logit)
+    numpyro.deterministic("eta", eta)
 
 
 def compared(case: str, config: Settings) -> dict[str, Any]:
@@ -122,7 +150,8 @@ def compared(case: str, config: Settings) -> dict[str, Any]:
     frame = pd.DataFrame(random.uniform(size=(config.rows, 2)), columns=["x", "y"])
     frame = frame.assign(c=random.normal(size=config.rows), n=random.integers(2, 12, config.rows))
     model = cr.Model("z ~ c", ["x", "y"], variance="~ c", smoothness=0.5, priors=PRIORS, **options)
-    frame["z"] = model.simulate(frame, cr.Params.from_dict(TRUTH | own), seed=config.seed)
+    truth = TRUTH | own | {"beta": TRUTH["beta"] * len(model.responses)}
+    frame["z"] = model.simulate(frame, cr.Params.from_dict(truth), seed=config.seed)
     if model.censored:
         limit = frame["z"].quantile(0.4)
         frame = frame.assign(flag=frame["z"] < limit, z=frame["z"].clip(lower=limit))
