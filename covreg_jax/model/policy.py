@@ -55,6 +55,10 @@ _SEARCH_NEIGHBORS, _MOST_SCREENED_EXACTLY = 10, 500
 _EXACT_PREDICTION_DRAWS = ((1000, 200), (2000, 50), (2500, 16), (np.inf, 8))  # by the largest group
 _OVERSAMPLING = ((1500, 4.0), (np.inf, 2.5))  # by the most rows: with few, the tails are longer
 _HUGE = 50_000  # so many rows leave little doubt about the parameters
+_LEARNED_DRAWS = (  # by the most rows: for fields alone, and with effects
+    ((2000, 48), (_HUGE, 16), (np.inf, 8)),
+    ((2000, 48), (DENSE_ROWS, 16), (20_000, 8), (np.inf, 4)),
+)
 _ROWS_AT_ONCE = 2_000_000
 
 _COMPILING_SECONDS = 5
@@ -96,7 +100,10 @@ def make_plan(
     structure, named = model.structure, solver is not None
     given = None if sampler is None else as_sampler(sampler)
     insists = given is not None and Need.DENSE in given.needs
-    solver, notes = choose_solver(structure, sizes, solver, unpadded, at_any_padding=insists)
+    learns = given.prepares if given else bool(model.learned_roles - {"mean"})
+    solver, notes = choose_solver(
+        structure, sizes, solver, unpadded, at_any_padding=insists, learns=learns
+    )
     sampler, note = (given, None) if given else _choose_sampler(model, sizes, solver, named)
     check_sampler(sampler, model, prior, solver)  # before the work of preparing large data
     plan = _plan(structure, sizes, prior.size, solver, sampler, checked=not named)
@@ -110,6 +117,7 @@ def choose_solver(
     unpadded: int | None = None,
     *,
     at_any_padding: bool = False,
+    learns: bool = False,
 ) -> tuple[Solver, tuple[str, ...]]:
     """The solver for groups of these sizes, and a note if it was chosen here."""
     if solver is not None:
@@ -117,6 +125,8 @@ def choose_solver(
     budget, rows = budget_of(structure), f"{unpadded or int(sizes.sum()):,} rows"
     rough = structure.correlation == CORRELATIONS["matern"] and (structure.smoothness or 1) <= 0.5
     solver = Vecchia(budget.neighbors[not rough])
+    if learns and structure.low_rank and budget is _DIRECT:  # each draw's effects take a pass
+        solver = Vecchia(_MINIBATCH_NEIGHBORS[1], surroundings=2 * solver.neighbors)
     if sizes.max() > _SMALL_GROUP and not _costs_at_most(sizes, budget.dense_rows):
         return solver, (f"Chose Vecchia's approximation, {solver!r}, for {rows}.",)
     if _pads_wastefully(sizes) and not at_any_padding:
@@ -190,8 +200,8 @@ def _plan(
 
     draws = 16 if rows < _HUGE else 4
     if sampler.prepares:  # whose surfaces stay uncertain however many the rows
-        few = rows >= (DENSE_ROWS if structure.low_rank else _HUGE)  # effects take a pass for each
-        draws = 48 if rows <= 2000 and direct else 8 if few else 16
+        draws = _by_size(_LEARNED_DRAWS[bool(structure.low_rank)], rows)
+        draws = draws if direct else min(draws, 16)
     elif sampler.samples_field:  # so a draw has no variance of its own
         draws = 1000
     elif direct and solver.exact:

@@ -4,7 +4,7 @@ import re
 
 _WORDS = {
     r" \(--[\w-]+(?: \w+)?\)": "",
-    r", Vecchia\(neighbors=(\d+)\)": r", with \1 neighbours",
+    r", Vecchia\(neighbors=(\d+)(?:, surroundings=\d+)?\)": r", with \1 neighbours",
     r"cr\.NUTS\(target_acceptance=[\d.]+\)": "the NUTS sampler with smaller steps",
     r"(?:solver=)?cr\.Vecchia\((?:neighbors=)?(\d+)\)": r"Vecchia's method with \1 neighbours",
     r"(?:solver=)?cr\.Vecchia(?:\(\))?": "Vecchia's method",
