@@ -35,7 +35,9 @@ _NAMES = {
     r"Give cr\.Variational a larger max_steps": (
         'Give sampler = { name = "variational", max_steps = N } in the config, with a larger N'
     ),
-    r"(?:solver=)?(?:cr\.)?Vecchia\(neighbors=(\d+)\)": r"--solver vecchia --neighbors \1",
+    r"(?:solver=)?(?:cr\.)?Vecchia\(neighbors=(\d+)(?:, surroundings=\d+)?\)": (
+        r"--solver vecchia --neighbors \1"
+    ),
     r"(?:solver=)?(?:cr\.(Vecchia|Dense)\b(?:\(\))?)": lambda name: f"--solver {name[1].lower()}",
     r"cr\.(Adaptive|Corrected|NUTS|MAP|Gibbs|Variational)\b(?:\(\))?": lambda name: (
         f"--sampler {name[1].lower()}"

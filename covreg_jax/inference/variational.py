@@ -38,8 +38,8 @@ class Variational(Sampler):
     """A normal approximation that serves thousands of parameters, by any Optax optimiser.
 
     It is the default where the covariance has `s()`, `surface()` or a `cr.Function`. A normal
-    response takes minibatches of Vecchia's conditionals. Other families, and sums with effects,
-    take all rows in each step. docs/learned.md has the method.
+    response takes minibatches of Vecchia's conditionals. Other families take all rows in each
+    step. docs/learned.md has the method.
 
     Args:
         optimizer: An `optax.GradientTransformation`. By default Adam. Its steps are halved whenever

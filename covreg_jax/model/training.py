@@ -158,7 +158,7 @@ class Training(Data):
     def tied(self) -> dict[str, float]:
         """The normal responses of which a large share is one value, if the covariance is learned.
 
-        Their likelihood rises without limit as the variance falls and the range grows at that value.
+        Their likelihood rises without limit as the variance falls at that value.
         """
         found = {}
         for each in self.by_response if self.model.learned_roles - {"mean"} else ():

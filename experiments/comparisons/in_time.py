@@ -33,7 +33,7 @@ def season(config: Settings) -> pd.DataFrame:
     months = pd.DataFrame({"date": pd.date_range("2015-01-01", periods=72, freq="MS")})
     frame, plain = sites.merge(months, how="cross"), cr.Model("z ~ 1", XY, time="date")
     weather = cr.Params(beta=[0.0], sigma2=0.3, tau2=0.1, psi=0.1 * np.eye(2), time_range=40.0)
-    phase = frame["date"].dt.dayofyear / 365.25 + 0.2 * frame["y"]
+    phase = frame["date"].dt.day_of_year / 365.25 + 0.2 * frame["y"]
     frame["z"] = plain.simulate(frame, weather, seed=config.seed)
     frame["z"] += frame["y"] + (1 + 2 * frame["x"]) * np.sin(2 * np.pi * phase)
     models = {

@@ -179,7 +179,9 @@ def test_mistakes_name_their_remedy(plane, tmp_path):
         "must lie on the map": lambda: cr.plot.correlation(fit, grid, points=[(4.42e6, 5.5e5)]),
         "1 to 8 pairs": lambda: cr.plot.correlation(fit, grid, points="here"),
         "Choose parameters": lambda: cr.plot.traces(fit, ["omega"]),
-        "no effects": lambda: cr.plot.effects(stand_in(stationary, observed(fit.data))),
+        "no effects": lambda: cr.plot.effects(
+            stand_in(stationary, observed(fit.data)), of="covariance"
+        ),
         r"\.png, \.pdf or \.svg": lambda: cr.plot.save(Figure(), tmp_path / "a.jpg"),
     }.items():
         with pytest.raises(cr.CovregError, match=message):

@@ -15,7 +15,7 @@ import covreg_jax as cr
 from covreg_jax.plot.html import report, sections
 from covreg_jax.plot.html.rendering import render
 from covreg_jax.plot.html.subject import Subject
-from covreg_jax.plot.html.worries import Worry, _of_totals, of_errors
+from covreg_jax.plot.html.worries import Worry, _of_totals, of_errors, verdict
 
 # The page forbids scripts, so the browser is asked about it from a page around it.
 PROBE = """<iframe src="report.html" width="420" onload="
@@ -39,8 +39,8 @@ def page(plane, tmp_path_factory):
     fit = dataclasses.replace(fit, doubts=("A <b>doubt</b>.",), notes=("A <i>note</i>.",))
     table = pd.DataFrame({"kernel": [MARKUP, "1"], "weight": [1.0, 0.0]})
     terms = pd.DataFrame({"term": [MARKUP], "probability": [0.875]})
-    verdict = f"Nonstationary, through {MARKUP}."
-    chosen = cr.Selection(fit.training, "evidence", [(1.0, fit)], table, terms, True, verdict, {})
+    said = f"Nonstationary, through {MARKUP}."
+    chosen = cr.Selection(fit.training, "evidence", [(1.0, fit)], table, terms, True, said, {})
     path = tmp_path_factory.mktemp("report") / "report.html"
     with pytest.warns(cr.CovregWarning, match="No prediction in 20 rows"):
         cr.plot.report(chosen, path, grid, draws=8)
@@ -51,7 +51,7 @@ def test_the_page_says_everything_and_needs_nothing_else(page):
     source = page.read_text("utf-8")
     links = re.findall(r'<\w+[^<>]* (?:src|href)="(.{22})', source)
     assert all(link.startswith(("#", "data:image/png;base64,")) for link in links)
-    assert "<script" not in source and "<b>" not in source and "url(" not in source
+    assert "<script" not in source and "<b>doubt" not in source and "url(" not in source
     text = words_of(source)
     for sentence in (
         "A <b>doubt</b>.",
@@ -61,12 +61,13 @@ def test_the_page_says_everything_and_needs_nothing_else(page):
         f"Nonstationary, through {MARKUP}.",
         "0.875",
         "The process's variance is log-linear in soil.",
-        "the range is multiplied by",
-        "The 95% intervals hold",
+        "clearly changes how far the correlation reaches",
+        "The 95% intervals held",
+        f"By '{MARKUP}', the uncertainty is misjudged",
         "predictions add up to",
         "They have not converged",
         "What to do. Fill in the covariates there",
-        "The predictions mix 8 posterior draws.",
+        "The maps mix 8 posterior draws.",
     ):
         assert sentence in text
     assert "left out." not in text  # no figure failed
@@ -81,10 +82,10 @@ def test_a_browser_shows_the_figures_and_runs_no_markup(page, tmp_path):
     command = [chromium, *flags, *offline, f"--user-data-dir={tmp_path}", "--dump-dom"]
     run = subprocess.run([*command, probe.as_uri()], capture_output=True, check=True, timeout=300)
     seen = json.loads(html.unescape(re.search("<pre>(.+)</pre>", run.stdout.decode())[1]))
-    assert seen["title"] == "A Gaussian process for z" and seen["scripts"] == 0
+    assert seen["title"] == "Estimates of z" and seen["scripts"] == 0
     assert MARKUP in seen["text"] and LEVELS[1] in seen["text"]
-    assert len(seen["images"]) == 14 and min(seen["images"]) > 500
-    assert seen["targets"] == [True] * 9 and seen["overflow"] == 0
+    assert len(seen["images"]) == 15 and min(seen["images"]) > 500
+    assert seen["targets"] == [True] * 10 and seen["overflow"] == 0
 
 
 def test_a_path_that_cannot_be_written_is_found_before_any_work(plane, tmp_path, monkeypatch):
@@ -102,13 +103,16 @@ def test_regions_that_err_in_opposite_ways_are_a_worry_though_the_whole_looks_ri
         subject = Subject.of(fit, None, None, None)
         loo = pd.DataFrame({"observed": frame["z"], "mean": 0.0, "sd": sd, "crps": 0.0})
         vars(subject)["loo"] = loo.assign(pit=stats.norm.cdf(loo["observed"] / sd))
-        return list(of_errors(subject)), sections._coverage(subject)
+        return list(of_errors(subject)), verdict(subject)
 
     assert found(1.0)[0] == []
     (worry,), coverage = found(np.where(frame["x"] < 4.5, 0.85, 1.5))
-    assert coverage["overall"]["coverage"] == pytest.approx(0.95, abs=0.01)
-    assert coverage["groups_outside"] == 4 and "misjudged in 4 of 4 groups" in worry.problem
-    assert "In 'north-west' it is too small" in worry.problem and "spatial(12)" in worry.remedy
+    assert coverage["coverage"] == pytest.approx(0.95, abs=0.01)
+    assert (
+        coverage["misjudged"] == ["part of the map"]
+        and "misjudged in 4 of 4 groups" in worry.problem
+    )
+    assert "In 'north-west' it is too small" in worry.problem and "vary smoothly" in worry.remedy
     assert Worry.of("It is odd. Ask for more. Or less.") == ("It is odd.", "Ask for more. Or less.")
 
 

@@ -136,7 +136,7 @@ def _misjudged(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _of_split(subject: Subject, name: str, table: pd.DataFrame) -> Iterator[Worry]:
-    split = _split_name(subject, name)
+    split = f"'{name}'" if name in subject.fit.training.frame else _split_name(subject, name)
     if len(wrong := _misjudged(table)):
         sentences = [
             f"By {split}, the uncertainty is misjudged in {len(wrong)} of {len(table)} groups."
