@@ -7,7 +7,6 @@ import jax
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
-from threadpoolctl import threadpool_limits
 
 from covreg_jax.covariances.matrices import covariance
 from covreg_jax.covariances.sites import Sites
@@ -16,7 +15,7 @@ from covreg_jax.diagnostics.strata import occasions, splits
 from covreg_jax.errors import CovregError
 from covreg_jax.model import methods
 from covreg_jax.model.fit import Fit
-from covreg_jax.runtime.machine import float64
+from covreg_jax.runtime.machine import float64, one_blas_thread
 from covreg_jax.solvers.latent.quadrature import ABOVE, BELOW, Observations
 from covreg_jax.solvers.linalg.padding import bucket, padded
 from covreg_jax.util.lonlat import great_circle
@@ -76,7 +75,7 @@ def residual_variogram(fit: Any, by: Any = None, *, bins: int = 8, seed: int = 0
         edges = np.quantile(np.concatenate([each.distance for each in pairs.values()]), shares)
         size = bucket(max(len(each.rows) for each in pairs.values()))
         for label, each in pairs.items():
-            with threadpool_limits(1):  # on small matrices, threads only wait for each other
+            with one_blas_thread():  # on small matrices, threads only wait for each other
                 table = _variogram(best, each, edges, size, random)
             tables.append(table.assign(by=name, level=label, rows=len(each.rows)))
     columns = ["by", "level", "rows", "distance", "pairs", "observed", "expected", "lower", "upper"]

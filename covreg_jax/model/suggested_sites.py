@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
-from threadpoolctl import threadpool_limits
 
 from covreg_jax.errors import CovregError, note, warn
 from covreg_jax.families.family import Moments
@@ -15,6 +14,7 @@ from covreg_jax.model.local_parameters import local_means
 from covreg_jax.prediction.site_selection import Loss, SiteSelection, ThresholdDoubt, Variance
 from covreg_jax.priors.scales import some_rows
 from covreg_jax.runtime.jobs import Job, Progress
+from covreg_jax.runtime.machine import one_blas_thread
 from covreg_jax.runtime.scheduler import run
 from covreg_jax.util.counts import check_count
 from covreg_jax.util.names import find_column, has_column
@@ -68,7 +68,7 @@ def suggest(
             f"No cell is in doubt about the threshold {threshold:g}, so no site can help. Give it "
             "in the response's own units."
         )
-    with threadpool_limits(1):  # many small products, for which threads only wait
+    with one_blas_thread():  # many small products, for which threads only wait
         chosen = search.choose(count)
     return _with_results(rows.iloc[chosen], search.losses(chosen))
 

@@ -117,7 +117,7 @@ def one_blas_thread() -> Iterator[None]:
     global _blas_users, _blas_before
     with _blas_lock:
         if not _blas_users:
-            libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+            libraries = _blas().lib_controllers
             _blas_before = [(library, library.num_threads) for library in libraries]
             _set_threads([(library, 1) for library in libraries])
         _blas_users += 1
@@ -130,8 +130,14 @@ def one_blas_thread() -> Iterator[None]:
                 _set_threads(_blas_before)
 
 
+@functools.cache
+def _blas() -> ThreadpoolController:
+    """Found once: the search reads all of the process's mappings, and each program adds some."""
+    return ThreadpoolController().select(user_api="blas")
+
+
 def _set_threads(counts: list[tuple[Any, int]]) -> None:
     # Only the thread that last set a count may set another, until it leaves a limit's block.
-    with ThreadpoolController().select(user_api=[]).limit():
+    with _blas().select(user_api=[]).limit():
         for library, count in counts:
             library.set_num_threads(count)
