@@ -16,7 +16,7 @@ def test_named_figures_are_drawn_on_a_raster(covreg, fit):
 
 def test_by_default_every_suitable_figure_is_drawn(covreg, fit, monkeypatch):
     for name in cr.plot.FIGURES:
-        monkeypatch.setitem(cr.plot.FIGURES, name, lambda *_: Figure((1, 1)))
+        monkeypatch.setitem(cr.plot.FIGURES, name, lambda *_, **__: Figure((1, 1)))
     covreg("plot fit.nc --grid dem.tif --exceed 700 --out maps")
     drawn = {path.stem for path in Path("maps").glob("*.png")}
     assert drawn == {*cr.plot.suitable(fit), "exceedance"} and "nugget" not in drawn

@@ -1,6 +1,7 @@
 """Formulas cannot run code, and cannot ask for unbounded memory."""
 
 import json
+import sys
 import tracemalloc
 
 import numpy as np
@@ -74,8 +75,12 @@ def test_code_in_back_ticks_is_only_a_name(frame, folder):
     assert Encoder.from_json(encoder.to_json()).designs["mean"].columns == ("Intercept", name)
 
 
+# Known beforehand, since a new name may happen to enlarge Python's table of all names by megabytes.
+NAMES = [sys.intern(f"v{number}") for number in range(201)]
+
+
 def joined(operator, count):
-    return operator.join(f"v{number}" for number in range(count))
+    return operator.join(NAMES[:count])
 
 
 def assert_refused_in(megabytes, message, work):

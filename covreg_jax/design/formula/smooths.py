@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import scipy  # which imports each of its parts on first use
-from scipy.spatial import KDTree
 
 from covreg_jax.design.formula.bases import Basis, numbered
 from covreg_jax.util.lonlat import on_unit_sphere, shortest_arc, wrap_near
@@ -124,7 +123,7 @@ class Box:
 
     def station(self, coords: np.ndarray) -> np.ndarray:
         """Each site's number among the stations, as a column. Any other site has the next one."""
-        apart, found = KDTree(self(np.array(self.stations))).query(self(coords))
+        apart, found = scipy.spatial.KDTree(self(np.array(self.stations))).query(self(coords))
         return np.where(apart < _SAME_SITE, found, len(self.stations))[:, None].astype(float)
 
     def __call__(self, coords: np.ndarray) -> np.ndarray:
