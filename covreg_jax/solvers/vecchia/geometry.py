@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy.spatial import KDTree
 
 from covreg_jax.covariances import site_terms
 from covreg_jax.covariances.params import Params
@@ -43,10 +44,16 @@ class Metric(NamedTuple):
 
     @classmethod
     def plain(cls, sites: Sites) -> "Metric":
-        """Before any fit: no direction, and the span of time counts as much as that of space."""
+        """Before any fit: no direction, and the span of time counts as much as that of space.
+
+        Where sites recur, the step between visits counts as much as that between sites. Otherwise
+        all of a row's neighbours would be its own station's, and no fit could see the other kind.
+        """
         order = 2 if sites.east is not None else sites.position.shape[1]
         variance = float(np.var(sites.position, axis=0).sum()) / order or 1.0
         span = None if sites.time is None else float(np.std(sites.time)) or 1.0
+        if span and (pace := _time_by_distance(sites)):
+            span = pace * variance**0.5
         return cls(variance * np.eye(order), span)
 
     @classmethod
@@ -85,6 +92,17 @@ class Metric(NamedTuple):
         if self.time_range is not None and other.time_range is not None:
             squares = np.append(squares, (other.time_range / self.time_range) ** 2)
         return float(np.sqrt(squares.max() / squares.min()))
+
+
+def _time_by_distance(sites: Sites) -> float | None:
+    """The median step between a site's visits, over that between sites. None if few recur."""
+    position, time = np.asarray(sites.position), np.asarray(sites.time)
+    order = np.lexsort((time, *position.T))
+    moves, steps = np.diff(position[order], axis=0).any(axis=1), np.diff(time[order])
+    places, steps = position[order[np.r_[True, moves]]], steps[~moves & (steps > 0)]
+    if len(places) < 2 or len(steps) < len(places):
+        return None
+    return float(np.median(steps) / np.median(KDTree(places).query(places, [2])[0]))
 
 
 def kernels_at(structure: CovarianceStructure, params: Params, sites: Sites) -> np.ndarray:

@@ -91,3 +91,20 @@ def test_metric_on_the_globe_follows_east_and_north(east, north, latitude):
     points = Metric(np.diag([east**2, north**2]), None).points(sites)
     expected = cdist(sites.position, sites.position)[0, 1:] / [east, north]
     np.testing.assert_allclose(cdist(points, points)[0, 1:], expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("step", [1 / 24, 30.0])
+def test_before_a_fit_a_station_has_neighbours_in_space_and_in_time(step):
+    places, times = LAYOUTS["plane"][:40], step * np.arange(1000)
+    station, time = np.tile(np.arange(40), 1000), np.repeat(times, 40)
+    points = Metric.plain(sites := sites_at(places[station], time=time)).points(sites)
+    rows = np.arange(20_000, 20_040)
+    near = np.argsort(cdist(points[rows], points), axis=1)[:, 1:16]
+    assert (time[near] == time[rows, None]).sum(axis=1).mean() > 2
+    assert 2 <= (station[near] == station[rows, None]).sum(axis=1).mean() < 8
+
+
+def test_sites_that_do_not_recur_have_spans_that_count_alike():
+    places = LAYOUTS["plane"]
+    points = Metric.plain(sites := sites_at(places, time=np.arange(len(places)))).points(sites)
+    assert points[:, 2].var() == pytest.approx(points[:, :2].var(axis=0).mean())
