@@ -11,11 +11,13 @@ import numpy as np
 from covreg_jax.errors import CovregError
 from covreg_jax.inference import evaluation
 from covreg_jax.inference.chains import raw_key
+from covreg_jax.inference.effects import Refitted, refit_effects
 from covreg_jax.inference.modes import prepare_system, starting_point
 from covreg_jax.inference.problem import GRADIENT_COST, Draws, Plan, Problem, Sampler
 from covreg_jax.priors.specification import is_positive
 from covreg_jax.runtime.jobs import Call, Job, calling, stacked, taken
 from covreg_jax.runtime.machine import float64
+from covreg_jax.solvers.vecchia.solver import Vecchia
 from covreg_jax.util.counts import check_counts
 
 if TYPE_CHECKING:
@@ -138,10 +140,13 @@ class Variational(Sampler):
             measuring = (state._replace(q=chunk.average), fixed, int(_MEASURING * length), 0.0)
             elbo = (yield from _advanced(problem, objective, measuring, done)).elbo
             halvings, best = halvings + (not elbo > best + _GAIN * rate), np.fmax(best, elbo)
+        effects = None
         if plan.minibatch_solver and problem.structure.low_rank:  # which β is confounded with
-            own: Any = whole.plan.solver.geometry(whole.sites)
-            problem = prepare_system(whole, own and replace(geometry, neighbors=own.neighbors))
-        draws = yield from self._draws(problem, objective, chunk.average, random)
+            solver = Vecchia(geometry.neighbors)
+            problem = prepare_system(replace(whole, plan=replace(plan, solver=solver)), geometry)
+            centre = objective.theta(chunk.average, np.zeros(objective.prior.size), np)
+            effects = yield from refit_effects(problem, centre)
+        draws = yield from self._draws(problem, objective, chunk.average, effects, random)
         bound = float(chunk.elbo) * len(problem.response)
         return draws._replace(
             statistics={"steps": steps, "skipped_steps": skipped, "elbo": bound},
@@ -173,7 +178,12 @@ class Variational(Sampler):
         return int(np.clip(_STEPS_BY_ROOT * np.sqrt(plan.rows), *_STEPS))
 
     def _draws(
-        self, problem: Problem, objective: "Objective", q: "Normal", random: np.random.Generator
+        self,
+        problem: Problem,
+        objective: "Objective",
+        q: "Normal",
+        effects: Refitted | None,
+        random: np.random.Generator,
     ) -> Job[Draws]:
         """In opposite pairs. β's conditional takes a pass, so only the first few have their own."""
         prior = objective.prior
@@ -182,6 +192,8 @@ class Variational(Sampler):
         normal = np.stack([half, -half], axis=1).reshape(-1, half.shape[1])[:count]
         normal = np.vstack([np.zeros_like(normal[0]), normal])
         thetas = objective.theta(q, normal[:, : prior.size], np)
+        if effects:
+            thetas[:, effects.places] = effects.mode + normal[:, effects.places] @ effects.root
         seconds = problem.structure.family.cost * problem.plan.solver.seconds(
             np.array([problem.plan.rows])
         )

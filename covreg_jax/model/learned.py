@@ -58,7 +58,8 @@ def _surfaces(data: Data) -> list[Learned]:
         axes = {f"of_{role}": rows, "node": list(map(str, range(sizes.sum())))}
         block = Coefficients(np.zeros(()), scale, (), None)
         found.append(Learned(surface_of(role), labels, which, axes, block))
-        if box.stations and role.startswith(("variance", "nugget")):
+        # In the variance it would pass for a station's level, as a factor of a slow field.
+        if box.stations and role.startswith("nugget"):
             names = [*(", ".join(f"{x:.10g}" for x in each) for each in box.stations), "new"]
             block = Coefficients(np.zeros(()), np.full(len(names), _STATION_SD), (), None)
             which, axes = np.zeros(len(names), int), {"station": names}

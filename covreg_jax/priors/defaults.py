@@ -110,7 +110,9 @@ def choose_prior(
     inputs = PriorInputs(
         priors, structure, sites, terms, residual, variances, version, response, spans
     )
-    blocks = {name: b for part in structure.parts for name, b in part.prior_blocks(inputs).items()}
+    by_part = [(part, part.prior_blocks(inputs)) for part in structure.parts]
+    blocks = {name: block for _, own in by_part for name, block in own.items()}
+    of_effects = tuple(name for part, own in by_part if part in structure.low_rank for name in own)
     ties = [part.ties(inputs, blocks) or Ties() for part in structure.parts]
     relative, ratios, orders = (sum(each, ()) for each in zip(*ties, strict=True))
     beta = np.hstack([(each.beta_mean, each.beta_sd) for each in means])
@@ -121,7 +123,7 @@ def choose_prior(
     blocks |= {each.name: each.block for each in learned if each.block}
     blocks |= {smoothing(each.name): Shrinking(np.ones(len(each.labels))) for each in penalised}
     rest = (relative, floor, ratios, orders, {each.name: each.which for each in penalised})
-    return scaling, Prior(beta[0], beta[1], blocks, periods, *rest)
+    return scaling, Prior(beta[0], beta[1], blocks, periods, *rest, of_effects=of_effects)
 
 
 def _rows_by_response(sites: Sites, count: int) -> list[Any]:

@@ -99,6 +99,7 @@ class Prior:
     orders: tuple[RangeOrder, ...] = ()
     penalties: dict[str, Any] = field(default_factory=dict)  # each `Learned.which`, by parameter
     held: bool = field(default=False, metadata={"static": True})  # at 0: all those but the mean's
+    of_effects: tuple[str, ...] = field(default=(), metadata={"static": True})  # their parameters
 
     @property
     def beta(self) -> BetaPrior:

@@ -8,8 +8,13 @@ import optax
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize_scalar
+from scipy.stats import multivariate_normal
 
 import covreg_jax as cr
+from covreg_jax.inference.effects import refit_effects
+from covreg_jax.model.training import Training
+from covreg_jax.runtime.scheduler import run
 
 XY = ["x", "y"]
 
@@ -141,3 +146,28 @@ def test_a_sum_of_two_responses_is_summarised_and_given_new_values():
     assert {"effect_sd[z:s(a, k=4)]", "variation[range]", "share[z,g]"} < {*fit.summary().index}
     alone, helped = (fit.predict(rows) for rows in (frame[100:].drop(columns="w"), frame[100:]))
     assert helped["sd"].mean() < 0.9 * alone["sd"].mean()
+
+
+@pytest.mark.usefixtures("quick_compilation")
+def test_a_groupings_variance_is_fitted_again_with_its_effects_integrated_out():
+    random, level = np.random.default_rng(0), np.arange(60) % 12
+    frame = simulated(60).assign(g=level)
+    frame["z"] += 2 * random.normal(size=12)[level]
+    training = Training.learn(cr.Model("z ~ 1 + (1 | g)", XY, smoothness=0.5), frame)
+    problem = training.problem(cr.Vecchia(59))
+    prior, (sites, response, _) = problem.posterior.prior, training.observed
+    found = run(refit_effects(problem, np.zeros(prior.size)))
+
+    params, offset = prior.params(np.zeros(prior.size)), sites.position[:, None] - sites.position
+    apart = np.sqrt(np.sum(offset @ np.linalg.inv(params.psi) * offset, axis=-1))
+    rest = params.sigma2 * np.exp(-apart) + params.tau2 * np.eye(60) + prior.beta_sd[0] ** 2
+    block, same = prior.blocks["sigma2_g"], level[:, None] == level
+
+    def log_density(u):
+        covariance = rest + float(block.value(np.array([u])).sum()) * same
+        return multivariate_normal.logpdf(response - prior.beta_mean, cov=covariance) - u**2 / 2
+
+    mode = minimize_scalar(lambda u: -log_density(u), bounds=(-4, 4)).x
+    sd = 0.01 / np.sqrt(2 * log_density(mode) - log_density(mode - 0.01) - log_density(mode + 0.01))
+    assert found.places.tolist() == [prior.slices["sigma2_g"].start] and abs(mode) > sd
+    assert abs(found.mode[0] - mode) < 0.45 * sd and found.root[0, 0] == pytest.approx(sd, rel=0.2)

@@ -5,8 +5,9 @@ An effect is its term's value at a site whose design is a unit vector, and can b
 """
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +43,15 @@ class Entries(NamedTuple):
         """The transpose times these columns."""
         products = self.value[..., None] * columns[:, None]
         return scatter(jnp.zeros((size, columns.shape[1])), self.place, products, self.value != 0)
+
+
+class Sums(NamedTuple):
+    """Over the rows, for dense columns B and the covariance K of the other terms."""
+
+    log_det: Any  # log |K|
+    products: Any  # B'K⁻¹B
+    sides: Any  # Z'K⁻¹B
+    square: Any  # Z'K⁻¹Z
 
 
 class Posterior(NamedTuple):
@@ -136,6 +146,34 @@ class Effects:
         return jnp.concatenate(
             [(r @ x.reshape(-1, len(r), x.shape[1])).reshape(x.shape) for r, x in parts]
         )
+
+    def factored(self, params: Params, sums: Sums) -> tuple[jax.Array, jax.Array, list[jax.Array]]:
+        """L with LL' = I + R'Z'K⁻¹ZR, W = L⁻¹R'Z'K⁻¹B, and each term's block of R."""
+        roots = [each.root(params) for each in self.terms]
+        scaled = partial(self.times_root, [root.T for root in roots])
+        chol = cholesky.factor(jnp.eye(len(sums.square)) + scaled(scaled(sums.square).T))
+        return chol, cholesky.whiten(chol, scaled(sums.sides)), roots
+
+    def gram(self, params: Params, sums: Sums) -> tuple[jax.Array, jax.Array]:
+        """Under K + ZRR'Z', by Woodbury's identity: log |K| + log |LL'|, and B'K⁻¹B − W'W."""
+        chol, white, _ = self.factored(params, sums)
+        return sums.log_det + cholesky.log_determinant(chol), sums.products - white.T @ white
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SummedSystem:
+    """A system in which only the effects' parameters vary, for the columns of its `sums` alone."""
+
+    sites: Sites
+    response: Any
+    effects: Effects
+    sums: Sums
+    structure: CovarianceStructure = field(metadata={"static": True})
+    shards: ClassVar[None] = None
+
+    def gram(self, params: Params, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self.effects.gram(params, self.sums)
 
 
 def rest_of(structure: CovarianceStructure) -> CovarianceStructure:

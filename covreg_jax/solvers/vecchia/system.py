@@ -28,7 +28,7 @@ from covreg_jax.runtime.jobs import Shards
 from covreg_jax.runtime.machine import cores, is_batched, on_cores
 from covreg_jax.solvers.linalg import cholesky
 from covreg_jax.solvers.linalg.padding import batch_size, bucket, in_blocks, padded_size, rounded
-from covreg_jax.solvers.vecchia.effects import Effects, Entries, Posterior, rest_of
+from covreg_jax.solvers.vecchia.effects import Effects, Entries, Posterior, Sums, rest_of
 from covreg_jax.solvers.vecchia.likelihood import Blocks, gram, grams, information
 from covreg_jax.solvers.vecchia.ordering import order_by_place
 
@@ -205,35 +205,26 @@ class VecchiaSystem:
         return dataclasses.replace(self, layout=dataclasses.replace(self.layout, mesh=mesh))
 
     def gram(self, params: Params, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Effects enter by Woodbury's identity. With LL' = I + R'Z'K⁻¹ZR and W = L⁻¹R'Z'K⁻¹B:
-
-        log |K| + log |LL'|,      B'K⁻¹B − W'W
-        """
         if self.effects is None:
             return self._summed(gram, params, columns)
-        log_det, products, chol, white, _ = self._factored(self.effects, params, columns)
-        return log_det + cholesky.log_determinant(chol), products - white.T @ white
+        return self.effects.gram(params, self.sums(params, columns))
 
     def condition(self, params: Params, key: Any = None) -> tuple[Posterior, jax.Array]:
         """Given β, the effects have the mean RL'⁻¹W, and RL'⁻¹ is a root of their covariance."""
         assert self.effects is not None
         residual = self.response - site_terms.mean(params, self.sites)
-        _, _, chol, white, roots = self._factored(self.effects, params, residual[:, None])
+        chol, white, roots = self.effects.factored(params, self.sums(params, residual[:, None]))
         inverse = cholesky.whiten(chol, jnp.hstack([white, jnp.eye(len(chol))]), transpose=True)
         return Posterior(self.effects.times_root(roots, inverse)), jnp.array(True)
 
     def differentiable(self, params: Params) -> Posterior:
         return self.condition(params)[0]
 
-    def _factored(self, effects: Effects, params: Params, columns: jax.Array) -> tuple:
-        place, value = effects.entries
+    def sums(self, params: Params, columns: jax.Array) -> Sums:
+        assert self.effects is not None
+        place, value = self.effects.entries
         entries = Entries(place, jnp.where(self.sites.mask[:, None], value, 0.0))
-        function = partial(grams, effects.edges[-1])
-        log_det, products, sides, square = self._summed(function, params, columns, entries)
-        roots = [each.root(params) for each in effects.terms]
-        scaled = partial(effects.times_root, [root.T for root in roots])
-        chol = cholesky.factor(jnp.eye(len(square)) + scaled(scaled(square).T))
-        return log_det, products, chol, cholesky.whiten(chol, scaled(sides)), roots
+        return Sums(*self._summed(partial(grams, self.effects.edges[-1]), params, columns, entries))
 
     def _summed(self, function: Callable, params: Params, columns: jax.Array, *more: Any) -> Any:
         terms = site_terms_at(rest_of(self.structure), params, self.sites)
