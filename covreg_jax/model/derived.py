@@ -203,24 +203,28 @@ def variance_shares(fit: PosteriorDraws) -> dict[str, np.ndarray]:
     return {name: found[name] / sum(found.values()) for name in names}
 
 
-def variation(fit: PosteriorDraws) -> dict[str, np.ndarray]:
-    """By draw, what the learned terms amount to over the fitted rows.
-
-    `effect_sd` is the sd of a term of the mean. `variation` is a local parameter's geometric mean
-    in the tenth of the rows where it is highest on average, over that where it is lowest.
-    """
-    if not fit.training.learned:
-        return {}
-    model, draws, found = fit.training.model, fit.thinned(min(_SHARE_DRAWS, fit.size)), {}
-    sites = fit.sites.take(some_rows(len(fit.sites.mask), _SHARE_SITES))
+def effect_sds(fit: PosteriorDraws) -> dict[str, np.ndarray]:
+    """By draw, the sd over the fitted rows of each learned term in the mean of this response."""
+    found = {}
     for each in (each for each in fit.training.learned if each.name == "beta"):
+        beta = fit.thinned(min(_SHARE_DRAWS, fit.size)).beta
+        columns = fit.sites.designs["mean"][some_rows(len(fit.sites.mask), _SHARE_SITES)]
         for k, label in enumerate(each.labels):
-            if (design := sites.designs["mean"][:, each.which == k]).any():
-                found[f"effect_sd[{label}]"] = (draws.beta[:, each.which == k] @ design.T).std(
-                    axis=1
-                )
+            if (design := columns[:, each.which == k]).any():
+                found[f"effect_sd[{label}]"] = (beta[:, each.which == k] @ design.T).std(axis=1)
+    return found
+
+
+def variation(fit: PosteriorDraws) -> dict[str, np.ndarray]:
+    """By draw, how much each learned part of the covariance varies over the fitted rows.
+
+    That is its geometric mean in the tenth where it is highest on average, over that in the lowest.
+    """
+    model, found = fit.training.model, dict[str, np.ndarray]()
     if not (roles := model.learned_roles & {"variance", "nugget", "kernel", "smoothness"}):
         return found
+    draws = fit.thinned(min(_SHARE_DRAWS, fit.size))
+    sites = fit.sites.take(some_rows(len(fit.sites.mask), _SHARE_SITES))
     local = local_draws(model.structure, draws, sites)
     axes = ellipse_axes(local["kernel"])
     shown = {"variance": "sd", "nugget": "nugget_sd", "kernel": "range", "smoothness": "smoothness"}

@@ -267,7 +267,10 @@ class Fit(PosteriorDraws, Predictive):
 
     @cached_property
     def _composition(self) -> pd.DataFrame | None:
-        found, several = derived.variation(self), self.training.is_several
+        found, several = dict[str, np.ndarray](), self.training.is_several
+        for each in map(self.about, self.model.responses) if several else [self]:
+            found |= derived.effect_sds(each)
+        found |= derived.variation(self)
         summed = len(self.model.structure.components) > 1 or len(self.model.formulas) > 1
         for response in self.model.responses if summed else ():
             for name, draws in derived.variance_shares(self.about(response)).items():

@@ -67,15 +67,19 @@ def _ours(train: pd.DataFrame, test: pd.DataFrame) -> tuple[np.ndarray, np.ndarr
 def _gpboost(train: pd.DataFrame, test: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     from gpboost import GPModel
 
-    old, new = (rows[["t", *XY]].to_numpy(float) for rows in (train, test))
-    model = GPModel(gp_coords=old, cov_function="space_time_gneiting", gp_approx="vecchia")
-    model.fit(y=train["z"].to_numpy(), X=np.ones((len(old), 1)))
+    # Its default search by correlation is far slower. A step in time is here one between sites.
+    units = [train.groupby(XY).ngroups ** 0.5, 1, 1]
+    old, new = (rows[["t", *XY]].to_numpy(float) / units for rows in (train, test))
+    options = {"cov_function": "space_time_gneiting", "gp_approx": "vecchia_euclidean"}
+    model = GPModel(gp_coords=old, **options)
+    free = {"estimate_cov_par_index": [1, 1, 1, 1, 1, 0, 1, 1]}  # ν stays at a closed form, 3/2
+    model.fit(y=train["z"].to_numpy(), X=np.ones((len(old), 1)), params=free)
     found = model.predict(gp_coords_pred=new, X_pred=np.ones((len(new), 1)), predict_var=True)
     return found["mu"], np.sqrt(found["var"])
 
 
 def kaust(config: Settings) -> pd.DataFrame:
-    """The last ten times, at a random share of the sites. Each package has its defaults."""
+    """The last ten times, at a random share of the sites."""
     frame, rows = read_data(Path(config.data, "kaust2022_2a_7.csv.gz")), []
     site = frame.groupby(XY).ngroup()
     rank = np.random.default_rng(config.seed).permutation(site.max() + 1)

@@ -140,10 +140,13 @@ def test_a_family_takes_full_passes():
 @pytest.mark.slow
 def test_a_sum_of_two_responses_is_summarised_and_given_new_values():
     frame = simulated(120).assign(w=lambda rows: rows["z"] + rows["a"] ** 2, g=[*"abcd"] * 30)
-    model = cr.Model(["z ~ s(a, k=4) + (1 | g)", "w ~ 1"], XY, kernel="~ surface()", smoothness=0.5)
+    model = cr.Model(
+        ["z ~ s(a, k=4) + (1 | g)", "w ~ s(a, k=4)"], XY, kernel="~ surface()", smoothness=0.5
+    )
     with pytest.warns(cr.CovregWarning, match="had not settled"):
         fit = model.fit(frame[:100], sampler=cr.Variational(max_steps=100))
-    assert {"effect_sd[z:s(a, k=4)]", "variation[range]", "share[z,g]"} < {*fit.summary().index}
+    assert {"effect_sd[z:s(a, k=4)]", "effect_sd[w:s(a, k=4)]"} < {*fit.summary().index}
+    assert {"variation[range]", "share[z,g]"} < {*fit.summary().index}
     alone, helped = (fit.predict(rows) for rows in (frame[100:].drop(columns="w"), frame[100:]))
     assert helped["sd"].mean() < 0.9 * alone["sd"].mean()
 
