@@ -135,7 +135,8 @@ class Variational(Sampler):
                 params = yield from evaluation.params_at(objective.prior, theta)
                 if found := geometry.with_metric(problem.structure, params, problem.sites):
                     geometry, best = found, -np.inf
-                    problem, objective = self._prepared(problem, geometry)
+                    del problem, objective  # whose rows are as large as the next
+                    problem, objective = self._prepared(replace(whole, plan=plan), geometry)
             # The same minibatches and normals every time, so that the gain has little noise.
             measuring = (state._replace(q=chunk.average), fixed, int(_MEASURING * length), 0.0)
             elbo = (yield from _advanced(problem, objective, measuring, done)).elbo

@@ -87,7 +87,8 @@ class Data:
 
     @cached_property
     def observed(self) -> Observed:
-        sites, response, row = concatenated((t.sites, t.response, t.rows) for t in self.by_response)
+        each = [(t.sites, t.response, t.rows) for t in self.by_response]
+        sites, response, row = concatenated(each) if each[1:] else each[0]  # large data: no copy
         return Observed(self._sampled(sites, row), response, row)
 
     @property

@@ -10,6 +10,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from covreg_jax.runtime.programs import Packing
 
+_ALIGNMENT = 64  # bytes
+
 
 class Residency:
     """Copies on the devices, by the identity of what they copy. Nothing changes an array."""
@@ -61,8 +63,16 @@ class Residency:
 
 def placed(array: Any, mesh: Mesh | None) -> jax.Array:
     """A copy on the first device, or on every device of a mesh, which may span processes."""
-    array = np.array(array)  # a CPU device would adopt the original, and so keep it alive
+    array = _aligned_copy(np.asarray(array))  # a CPU device would keep the original alive
     if mesh is None:
         return jax.device_put(array)
     everywhere = NamedSharding(mesh, PartitionSpec())
     return jax.make_array_from_callback(array.shape, everywhere, array.__getitem__)
+
+
+def _aligned_copy(array: np.ndarray) -> np.ndarray:
+    """CPU devices adopt an array at such an address, so that all cores share one copy."""
+    room = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+    copy = np.ndarray(array.shape, array.dtype, room, -room.ctypes.data % _ALIGNMENT)
+    copy[...] = array
+    return copy

@@ -133,6 +133,7 @@ class _Scheduler:
     def _advance(self, active: _Active, reply: Any) -> bool:
         """Let a job go on until it needs the devices. False if it ends instead."""
         while True:
+            active.requests = []  # so that the job can let go of their data
             try:
                 with float64():
                     failed = isinstance(reply, Exception)
@@ -140,7 +141,6 @@ class _Scheduler:
                 self._prepare(step.precompile)
                 requests = [Request(call, self._residency, active.usage) for call in step.calls]
             except Exception as error:
-                active.requests = []
                 result = error.value if isinstance(error, StopIteration) else error
                 self._ended.append((active.number, result))
                 return False

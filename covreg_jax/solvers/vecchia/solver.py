@@ -86,7 +86,7 @@ class Vecchia:
         """A system with `group_sizes` is one of many, as a fold is, so it stays on one device."""
         sizes = np.bincount(sites.group) if group_sizes is None else group_sizes
         rows, count = np.flatnonzero(sites.mask), self._neighbors(sizes)
-        used = sites.take(rows)
+        used = sites if sites.mask.all() else sites.take(rows)
         geometry = geometry or self.geometry(used)
         structure, effects = within_limit(structure, sites), Effects.of(structure, sites)
         views = NeighborMetrics(rest_of(structure), geometry.metric, used)(used)
