@@ -40,7 +40,8 @@ def refit_effects(problem: Problem, theta: np.ndarray) -> Job[Refitted | None]:
     names -= {each.other for each in prior.orders if each.parameter not in names}  # which move K
     places = np.concatenate([np.arange(prior.size)[prior.slices[name]] for name in sorted(names)])
     sums = taken((yield from calling(problem.call(_sums, theta[None]), "Drawing")), 0)
-    own = prior.own_fields() | {"blocks": {name: prior.blocks[name] for name in names}}
+    own = prior.own_fields()
+    own["blocks"] = {name: prior.blocks[name] for name in names}
     some = _Given(**own, whole=prior, theta=theta, places=places)
     summed = SummedSystem(system.sites, system.response, system.effects, sums, system.structure)
     problem = replace(problem, posterior=Posterior(some, summed))

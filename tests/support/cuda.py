@@ -1,6 +1,7 @@
 """Lowering programs for CUDA, which needs no GPU."""
 
 import re
+from functools import cache
 
 import jax
 
@@ -29,6 +30,7 @@ def measured_and_lowered(sizes, folder):
     system.SHARDED_FROM = sizes.large  # as in the check at its full size
 
     def also_lowered(self, variant, build):
+        build = cache(build)  # so that both lowerings share one trace
         if (key := (self, variant)) not in found:
             found[key] = {"not lowered"}
             with float64():
