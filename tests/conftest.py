@@ -25,7 +25,7 @@ _USERS_FLAGS = (
 )  # a worker inherits ours
 os.environ["XLA_FLAGS"] = f"{_LIGHT} {_USERS_FLAGS}"
 # Parts of the ids of tests that must see the code that users get.
-_FULLY_OPTIMISED = ("test_compiler.py", "[README.md]", "on_the_gpus")
+_FULLY_OPTIMISED = ("test_compiler.py", "[README.md]", "[tutorial.md]", "on_the_gpus")
 # Their files take a few seconds each, so they come last and the workers finish together.
 _BRIEF = ("tests/design/", "tests/io/", "tests/numerics/", "tests/priors/")
 

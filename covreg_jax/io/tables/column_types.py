@@ -61,7 +61,7 @@ def read_dates(
         return None
     if dates is None:
         return None
-    return np.append(dates, np.datetime64("NaT"))[np.asarray(encoded.indices.fill_null(-1))]
+    return np.append(dates, np.array("NaT", dates.dtype))[np.asarray(encoded.indices.fill_null(-1))]
 
 
 def warn_of_serial_dates(name: str, values: np.ndarray) -> None:
