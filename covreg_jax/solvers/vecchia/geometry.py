@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.spatial import KDTree
+from scipy.spatial import cKDTree
 
 from covreg_jax.covariances import site_terms
 from covreg_jax.covariances.params import Params
@@ -94,6 +94,14 @@ class Metric(NamedTuple):
         return float(np.sqrt(squares.max() / squares.min()))
 
 
+def spacing(points: np.ndarray) -> float:
+    """The median distance to the nearest other point."""
+    distinct = np.unique(points, axis=0)
+    if len(distinct) < 2:
+        return 1.0
+    return float(np.median(cKDTree(distinct).query(distinct, [2])[0]))
+
+
 def _time_by_distance(sites: Sites) -> float | None:
     """The median step between a site's visits, over that between sites. None if few recur."""
     position, time = np.asarray(sites.position), np.asarray(sites.time)
@@ -102,7 +110,7 @@ def _time_by_distance(sites: Sites) -> float | None:
     places, steps = position[order[np.r_[True, moves]]], steps[~moves & (steps > 0)]
     if len(places) < 2 or len(steps) < len(places):
         return None
-    return float(np.median(steps) / np.median(KDTree(places).query(places, [2])[0]))
+    return float(np.median(steps)) / spacing(places)
 
 
 def kernels_at(structure: CovarianceStructure, params: Params, sites: Sites) -> np.ndarray:

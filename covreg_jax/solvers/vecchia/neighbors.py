@@ -17,7 +17,7 @@ from covreg_jax.covariances.sites import Sites
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.runtime.machine import on_cores
 from covreg_jax.solvers.linalg.padding import rows_by_group
-from covreg_jax.solvers.vecchia.geometry import Metric
+from covreg_jax.solvers.vecchia.geometry import Metric, spacing
 
 THINNING = 3.0  # from one beginning of the order to the next, for predictions
 _CHUNK = 4096
@@ -239,7 +239,7 @@ class NeighborMetrics:
     def __init__(self, structure: CovarianceStructure, metric: Metric, fitted: Sites) -> None:
         self._structure, self._metric = structure, metric
         self._units = [
-            [_spacing(metric.points(seen)), *map(_step, apart)] if apart else []
+            [spacing(metric.points(seen)), *map(_step, apart)] if apart else []
             for seen, apart in self._seen(fitted)
         ]
 
@@ -266,20 +266,12 @@ class NeighborMetrics:
 
 def _step(axes: np.ndarray) -> float:
     """The distance along these that counts as much as the spacing of the places."""
-    return _STEPS * _spacing(axes) if axes.shape[1] == 1 else _ARC * float(np.hypot(*axes[0]))
+    return _STEPS * spacing(axes) if axes.shape[1] == 1 else _ARC * float(np.hypot(*axes[0]))
 
 
 def _occasions(sites: Sites) -> dict[str, np.ndarray]:
     axes = {"time": sites.time, "replicate": (sites.labels or {}).get("replicate")}
     return {name: axis[:, None] for name, axis in axes.items() if axis is not None}
-
-
-def _spacing(points: np.ndarray) -> float:
-    """The median distance to the nearest other point."""
-    distinct = np.unique(points, axis=0)
-    if len(distinct) < 2:
-        return 1.0
-    return float(np.median(cKDTree(distinct).query(distinct, [2])[0]))
 
 
 def neighbors_in(
