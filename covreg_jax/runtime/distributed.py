@@ -15,6 +15,7 @@ import socket
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -26,12 +27,13 @@ from covreg_jax.runtime import private_jax
 from covreg_jax.runtime.private_jax import SERVICE_SCRIPT
 
 _KEEPALIVE = {"TCP_KEEPIDLE": 20, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 4}  # a lost node is silent
-_JOINING_SECONDS = 300
+_JOINING_SECONDS, _LEAVING_SECONDS = 300, 30
 
 _PATIENCE_MS = 7 * 24 * 3600 * 1000  # folds can differ by hours
 _NO_CHECKPOINT = "With a checkpoint on a shared disk, a later run could go on from where it was."
 
 _exchanges, _remedy, _stopping = 0, _NO_CHECKPOINT, threading.Lock()
+_lines: list[socket.socket] = []
 
 
 class Service:
@@ -49,6 +51,10 @@ class Service:
             raise RuntimeError(f"nothing can listen at {arguments[0]}.")
 
     def shutdown(self) -> None:
+        """Once the others have left: one that is slow to leave would take this for a crash."""
+        deadline = time.monotonic() + _LEAVING_SECONDS
+        for line in _lines:
+            select.select([line], [], [], max(deadline - time.monotonic(), 0))
         self._process.communicate(b"done")
 
 
@@ -66,6 +72,7 @@ def watch(state: Any, *, loopback: bool, on_loss: Callable[[], None]) -> None:
         port = state.client.blocking_key_value_get("covreg/lifeline", 1000 * _JOINING_SECONDS)
         host = "127.0.0.1" if loopback else state.coordinator_address.rpartition(":")[0]
         lines = [socket.create_connection((host.strip("[]"), int(port)), _JOINING_SECONDS)]
+    _lines[:] = lines
     for line in lines:
         line.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         for name in filter(socket.__dict__.__contains__, _KEEPALIVE):

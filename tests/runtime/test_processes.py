@@ -6,10 +6,13 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import pandas as pd
 import pytest
+
+from covreg_jax.runtime import distributed
 
 pytestmark = pytest.mark.slow
 
@@ -100,6 +103,19 @@ def test_two_processes_on_loopback(alone, tmp_path):
     steps = [table["steps"][0] for table in tables]
     assert min(steps) > 0
     assert sum(steps) == alone["steps"][0]
+
+
+def test_the_coordinator_outlasts_a_process_that_is_slow_to_leave(monkeypatch):
+    here, there = socket.socketpair()
+    monkeypatch.setattr(distributed, "_lines", [here])
+    monkeypatch.setattr(distributed, "SERVICE_SCRIPT", "print(flush=True); open(0).read()")
+    ending = threading.Thread(target=distributed.Service().shutdown)
+    with here, there:
+        ending.start()
+        ending.join(0.3)
+        assert ending.is_alive()
+        there.close()
+        ending.join()
 
 
 def test_a_killed_sweep_goes_on_from_where_it_was(alone, tmp_path):
