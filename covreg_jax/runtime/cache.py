@@ -1,7 +1,8 @@
 """Compiled programs on disk, with no change to JAX's settings.
 
 An entry's name is a digest of the program's whole text, and of all that its machine code depends
-on, so an entry is never stale. Where the user has given JAX a cache of its own, that serves.
+on. A small entry leads to it from the program's signature, so that a second run traces nothing.
+Where the user has given JAX a folder for its own cache, the entries go there.
 """
 
 import functools
@@ -9,9 +10,12 @@ import hashlib
 import os
 import pickle
 import platform
+import sys
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -20,6 +24,8 @@ from covreg_jax.errors import CovregError
 from covreg_jax.runtime import private_jax
 from covreg_jax.runtime.compilation import accepted
 from covreg_jax.util.atomic import replacing
+
+Value = TypeVar("Value")
 
 _enabled = True
 
@@ -47,28 +53,68 @@ def configure(cache: bool | str | Path) -> None:
     private_jax.replace_damaged_cache_entries()
 
 
-def compiled(lowered: Any, options: dict[str, Any], devices: list[Any]) -> Any:
-    """`lowered.compile(options)` for these devices, or what that gave in an earlier process."""
-    config: Any = jax.config
-    wanted = _enabled and config.jax_enable_compilation_cache and jax.process_count() == 1
-    if not wanted or config.jax_compilation_cache_dir or not (pair := private_jax.serialisers()):
-        return lowered.compile(accepted(options))
-    serialise, load = pair
-    places = [(device.id, device.device_kind) for device in devices]
-    key = repr((lowered.as_text(), options, sorted(config.values.items()), places, _machine()))
-    path = default_folder() / f"{hashlib.sha256(key.encode()).hexdigest()}.program"
+def remembered(key: Any, make: Callable[[], Value]) -> Value:
+    """`make()`, or what it gave in an earlier process. With no key nothing is kept."""
+    if key is None or not _is_wanted():
+        return make()
+    path = _path(key, "signature")
     with suppress(Exception):  # an entry that is absent or damaged is made again
-        digest, content = (stored := path.read_bytes())[:32], stored[32:]
-        if hashlib.sha256(content).digest() == digest:
-            trees = (lowered.in_tree, lowered.out_tree)
-            return load(content, *trees, backend=devices[0].client, execution_devices=devices)
-    executable = lowered.compile(accepted(options))
-    with suppress(OSError, CovregError, ValueError, pickle.PicklingError):  # which costs only time
-        content = serialise(executable)[0]
+        return pickle.loads(_read(path))
+    _write(path, partial(pickle.dumps, value := make()))
+    return value
+
+
+def compiled(
+    function: Callable,
+    arguments: tuple,
+    options: dict[str, Any],
+    devices: list[Any],
+    signature: str | None,
+) -> Any:
+    """A function with one array as its result, for these devices. It is traced only if need be."""
+    lowered = functools.cache(lambda: jax.jit(function).lower(*arguments))
+    if not _is_wanted() or not (pair := private_jax.serialisers()):
+        return lowered().compile(accepted(options))
+    serialise, load = pair
+    if not private_jax.potrf_target(np.dtype(float)):  # which binds LAPACK, as lowering would
+        signature = None
+    digest = remembered(signature, lambda: hashlib.sha256(lowered().as_text().encode()).hexdigest())
+    path = _path((digest, options, [(each.id, each.device_kind) for each in devices]), "program")
+    with suppress(Exception):
+        trees = (jax.tree.structure((arguments, {})), jax.tree.structure(0))
+        return load(_read(path), *trees, backend=devices[0].client, execution_devices=devices)
+    executable = lowered().compile(accepted(options))
+    _write(path, lambda: serialise(executable)[0])
+    return executable
+
+
+def _is_wanted() -> bool:
+    config: Any = jax.config
+    return _enabled and config.jax_enable_compilation_cache and jax.process_count() == 1
+
+
+def _path(key: Any, kind: str) -> Path:
+    config: Any = jax.config
+    text = repr((key, sorted(config.values.items()), _machine()))
+    folder = config.jax_compilation_cache_dir
+    folder = Path(folder) if folder and "://" not in folder else default_folder()
+    return folder / f"{hashlib.sha256(text.encode()).hexdigest()}.{kind}"
+
+
+def _read(path: Path) -> bytes:
+    digest, content = (stored := path.read_bytes())[:32], stored[32:]
+    if hashlib.sha256(content).digest() != digest:
+        raise ValueError(f"{path} is damaged")
+    return content
+
+
+def _write(path: Path, make: Callable[[], bytes]) -> None:
+    """A failure costs only time."""
+    with suppress(OSError, CovregError, ValueError, AttributeError, pickle.PicklingError):
+        content = make()
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with replacing(path) as temporary:
             temporary.write_bytes(hashlib.sha256(content).digest() + content)
-    return executable
 
 
 @functools.cache
@@ -76,4 +122,5 @@ def _machine() -> tuple:
     """A home folder may be shared by nodes with different processors."""
     features = np.show_config(mode="dicts")["SIMD Extensions"]
     versions = (jax.__version__, jax.lib.__version__, jax.devices()[0].client.platform_version)
+    versions += (np.__version__, sys.version)
     return platform.platform(), features, versions, os.environ.get("XLA_FLAGS")

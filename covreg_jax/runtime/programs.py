@@ -19,7 +19,8 @@ import numpy as np
 
 from covreg_jax.runtime import cache
 from covreg_jax.runtime.compilation import wanted_options
-from covreg_jax.runtime.machine import float64, is_batched
+from covreg_jax.runtime.machine import batch_bytes, cores, float64, is_batched
+from covreg_jax.runtime.signatures import signature
 
 LARGE = 2**15  # numbers
 
@@ -98,12 +99,16 @@ class Program:
     def __init__(self, function: Callable, data: Packing, item: Packing, quick: bool) -> None:
         self.data, self.item, self.quick = data, item, quick
         self._function = jax.jit(lambda data, item: function(data, item))
+        self._signature = signature(function, data, item, is_batched(), batch_bytes(), cores())
         with float64():
-            traced = self._function.trace(data.abstract(), item.abstract())
-        self.result = Packing.of(traced.out_info)
-        self.lane_bytes = _LIVE_ARRAYS * 8 * max(_array_sizes(traced.jaxpr), default=1)
+            self.result, self.lane_bytes = cache.remembered(self._signature, self._sizes)
         self._compiled: dict[Hashable, Any] = {}
         self._locks: dict[Hashable, threading.Lock] = {}
+
+    def _sizes(self) -> tuple[Packing, int]:
+        traced = self._function.trace(self.data.abstract(), self.item.abstract())
+        largest = max(_array_sizes(traced.jaxpr), default=1)
+        return Packing.of(traced.out_info), _LIVE_ARRAYS * 8 * largest
 
     @property
     def most_lanes(self) -> int:
@@ -120,9 +125,10 @@ class Program:
             if variant not in self._compiled:
                 with float64():
                     function, arguments = build()
-                    lowered = jax.jit(function).lower(*arguments)
-                    options = wanted_options(quick=self.quick)
-                    self._compiled[variant] = cache.compiled(lowered, options, _devices(arguments))
+                    options, devices = wanted_options(quick=self.quick), _devices(arguments)
+                    known = self._signature and f"{self._signature} {variant} {devices}"
+                    executable = cache.compiled(function, arguments, options, devices, known)
+                    self._compiled[variant] = executable
         return self._compiled[variant]
 
 
