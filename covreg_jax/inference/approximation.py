@@ -1,9 +1,9 @@
 """What surrounds a fit under an approximate solver.
 
-Before it, a pilot finds the solver's geometry and a start near the mode. After it, a few exact
-likelihoods show how far the draws are from the exact posterior. If the gap between the two log
+Before it, a pilot finds the solver's geometry and a start near the mode. After it, a few
+likelihoods with more neighbours show how far off the draws are. If the gap between the two log
 likelihoods has the sd s over the draws, and is linear in the parameters, then no parameter's
-posterior mean is off by more than s of its sds.
+posterior mean moves by more than s of its sds.
 """
 
 from dataclasses import replace
@@ -35,12 +35,11 @@ from covreg_jax.inference.problem import (
     named,
 )
 from covreg_jax.runtime.jobs import Job, Step
-from covreg_jax.solvers.dense.solver import Dense
 from covreg_jax.solvers.vecchia.geometry import VecchiaGeometry
 
 _ON_A_SUBSAMPLE = 0.5  # a tolerance: its mode is further than that from the mode of all rows
 
-_LARGE_ERROR = 1.0
+CHECKS, _LARGE_ERROR = 6, 1.0
 
 
 def run_pilot(
@@ -52,7 +51,7 @@ def run_pilot(
         return problem, ()
     if problem.plan.pilot_rows:
         return (yield from _from_some_rows(problem, cast(VecchiaGeometry, geometry), random))
-    problem, geometry = yield from learn_geometry(problem, geometry, random, final=True)
+    problem, geometry = yield from learn_geometry(problem, geometry, random)
     return problem, geometry.notes
 
 
@@ -67,7 +66,7 @@ def _from_some_rows(
     small = prepare_system(
         replace(problem, **some, plan=plan.surrogate, group_sizes=None), geometry
     )
-    small, _ = yield from named(learn_geometry(small, geometry, random, final=False), PILOT)
+    small, _ = yield from named(learn_geometry(small, geometry, random), PILOT)
     if not np.isfinite(small.start.value):
         return prepare_system(problem, geometry), geometry.notes
     small = replace(small, plan=replace(small.plan, sampler=plan.sampler))
@@ -99,19 +98,24 @@ def _highest_of(
     return candidates[0]
 
 
-def checked_against_dense(problem: Problem, draws: Draws) -> Job[Draws]:
-    params, count = draws.params, problem.plan.exact_checks
-    exact = problem.with_system(Dense().prepare(problem.structure, problem.sites, problem.response))
-    places = np.linspace(0, params.batch_size - 1, count).astype(int)
+def with_check(problem: Problem, draws: Draws) -> Job[Draws]:
+    """With the error that a more accurate solver shows at a few of the draws."""
+    params, solver = draws.params, problem.plan.checking_solver
+    assert solver and (geometry := solver.geometry(problem.sites))
+    places = np.linspace(0, params.batch_size - 1, CHECKS).astype(int)
     chosen = params.select(np.unravel_index(places, params.batch_shape))
-    rough, true = yield Step([x.call(_log_marginal, chosen) for x in (problem, exact)], CHECKING)
-    remedy = f"Use solver=cr.Vecchia({2 * getattr(problem.plan.solver, 'neighbors', 30)})"
-    return with_error(draws, float(np.std(true - rough, ddof=1)), f"{count} draws", remedy)
+    typical = draws.mode or chosen.select(0)
+    geometry, _ = geometry.refitted(problem.structure, typical, problem.sites, last=True)
+    better = prepare_system(replace(problem, plan=replace(problem.plan, solver=solver)), geometry)
+    calls = [x.call(_log_marginal, chosen)._replace(long=False) for x in (problem, better)]
+    rough, true = yield Step(calls, CHECKING)
+    error, remedy = float(np.std(true - rough, ddof=1)), f"Use solver=cr.{solver!r}"
+    return with_error(draws, error, f"{CHECKS} draws", f"that of {solver!r}", remedy)
 
 
-def with_error(draws: Draws, error: float, where: str, remedy: str) -> Draws:
+def with_error(draws: Draws, error: float, where: str, truth: str, remedy: str) -> Draws:
     note = (
-        f"At {where}, the approximate log likelihood differed from the exact one with an sd of "
+        f"At {where}, the approximate log likelihood differed from {truth} with an sd of "
         f"{error:.2f}. That is about the most, in posterior sds, by which a parameter is off."
     )
     draws = draws._replace(statistics=draws.statistics | {"likelihood_error": error})

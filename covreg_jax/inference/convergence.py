@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 ENOUGH_ESS, LARGEST_R_HAT = 400, 1.01
 _FEWEST_DRAWS = 8
+_FLAT, _SPREAD, _SWEEPS = 1e-6, 0.5, 3
 
 
 def ess(draws: np.ndarray, method: str = "bulk") -> np.ndarray:
@@ -43,6 +44,25 @@ def draws_needed(draws: np.ndarray) -> float:
         by_ess = max(by_ess, ENOUGH_ESS / np.min(ess(draws, "tail")))
     by_r_hat = (np.max(r_hat(draws)) - 1) / (LARGEST_R_HAT - 1)
     return float(np.nan_to_num(np.max([by_ess, by_r_hat]), nan=np.inf, posinf=np.inf))
+
+
+def representatives(draws: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """Swap `chosen` rows of (draw, quantity) for others, until their moments are like all rows'.
+
+    The error of a mixture over them is then of a higher order than 1/√count.
+    """
+    scores = _normal_scores(draws[None])[0]
+    axes, sizes, _ = np.linalg.svd(scores - scores.mean(axis=0), full_matrices=False)
+    white = axes[:, sizes > _FLAT * sizes[0]] * np.sqrt(len(draws))
+    features, chosen = np.hstack([white, _SPREAD * (white**2 - 1)]), chosen.copy()
+    squares, total = (features**2).sum(axis=1), features[chosen].sum(axis=0)
+    for k in np.tile(np.arange(len(chosen)), _SWEEPS):
+        total -= features[chosen[k]]
+        errors = squares + 2 * features @ total
+        errors[np.delete(chosen, k)] = np.inf
+        chosen[k] = errors.argmin()
+        total += features[chosen[k]]
+    return chosen
 
 
 def _split(draws: np.ndarray) -> np.ndarray:

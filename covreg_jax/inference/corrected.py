@@ -19,25 +19,29 @@ from covreg_jax.inference import evaluation
 from covreg_jax.inference.approximation import with_error
 from covreg_jax.inference.chains import collect, effective_draws
 from covreg_jax.inference.evaluation import Density, densities, density, params_call
-from covreg_jax.inference.importance import Adaptation, resampled
+from covreg_jax.inference.importance import Adaptation, resampled, truncated
 from covreg_jax.inference.modes import (
     SURROGATE_MARGIN,
     distinct,
     find_modes,
+    learn_geometry,
     optimise,
+    prepare_system,
     ranked,
-    surrogate_of,
 )
 from covreg_jax.inference.optimisers import Laplace, approximate, laplace_draws, maximise
 from covreg_jax.inference.problem import CHECKING, SAMPLING, Draws, Plan, Problem, Sampler
 from covreg_jax.inference.reparameterisation import along_ridge
-from covreg_jax.runtime.jobs import Job, concatenated, taken, together, with_steps
+from covreg_jax.inference.weighing import weighed_laplace
+from covreg_jax.runtime.jobs import Job, ahead, concatenated, taken, together
 from covreg_jax.solvers.vecchia.solver import Vecchia
 from covreg_jax.util.counts import check_counts
 
 _NEAR = 0.02  # to a mode, in log density
 _LEARNABLE = 2.0  # the sd of an error in the log likelihood
 _MOST_MODES = 8
+_UNCHAINED_DRAWS, _FOR_CHAINS = 1000, 1.5  # the last times the ESS that is asked of chains
+_ENOUGH = 4.0  # times √points: a worth that the few largest weights cannot feign
 _POINTS_PER_PARAMETER = 175  # for each unit of oversampling
 _REMEDY = "Use sampler=cr.Adaptive()"
 _LAPLACE_DRAWS, _MOST_REFINING = 1000, 40
@@ -89,56 +93,89 @@ class Corrected(Sampler):
         return Vecchia(self.neighbors)
 
     def seconds(self, plan: Plan, parameters: int) -> dict[str, float]:
-        points = _POINTS_PER_PARAMETER * plan.oversampling * parameters
+        if not plan.corrections:
+            return {SAMPLING: plan.points * plan.likelihood_seconds}
+        points = min(_POINTS_PER_PARAMETER * plan.oversampling * parameters, plan.points)
         quick = points * (plan.surrogate or plan).likelihood_seconds
         return {SAMPLING: quick + plan.corrections * plan.likelihood_seconds}
 
+    def reparameterised(self, problem: Problem) -> Problem:
+        return along_ridge(problem, share=1.0) if problem.symmetry.has_sign_flip else problem
+
     def sample(self, problem: Problem, random: np.random.Generator) -> Job[Draws]:
+        if not problem.plan.corrections:
+            return (yield from weighed_laplace(problem, _LAPLACE_DRAWS, random))
         symmetry, plan = problem.symmetry, problem.plan
         rotations = symmetry.sign_unidentified and not symmetry.has_sign_flip
-        assert plan.surrogate is not None
-        exact = along_ridge(problem, share=1.0) if symmetry.has_sign_flip else problem
-        prior = exact.posterior.prior
-        blank = np.zeros((1, prior.size))
-        precompile = (exact.call(density, blank), params_call(prior, blank))
-        modes: list[Laplace] = []
-        for neighbors in (self.neighbors, 2 * self.neighbors, 4 * self.neighbors):
-            surrogate = replace(plan.surrogate, solver=Vecchia(neighbors), most_modes=_MOST_MODES)
-            job = surrogate_of(replace(exact, plan=replace(plan, surrogate=surrogate)), random)
-            quick = yield from with_steps(job, lambda step: step._replace(precompile=precompile))
-            exact = replace(exact, start=quick.start)
-            modes = yield from _modes(quick, modes, random)
-            order = yield from ranked(exact, [mode.point for mode in modes])
-            modes = [
-                modes[k]._replace(point=modes[k].point._replace(value=v)) for k, v in order
-            ] or modes
-            pool = Pool(quick, exact, modes, plan.corrections, random)
-            if rotations or (yield from pool.first_error()) < _LEARNABLE:
-                break
-        wanted = plan.oversampling * effective_draws(problem)
-        if rotations or not (yield from pool.grow(wanted)):
-            return (yield from self._by_laplace(exact, quick, modes[0], random))
+        pool, neighbors = yield from self._pool(problem, random, rotations)
+        needed = effective_draws(problem)
+        budget = np.inf if self.draws else plan.points
+        if rotations or not (yield from pool.grow(plan.oversampling * needed, budget)):
+            return (yield from self._by_laplace(problem, pool.quick, pool.modes[0], random))
+        lengths: list[int] = []
 
         def extend(length: int) -> Job[Params]:
-            yield from pool.grow(length * self.chains)
+            if self.draws or lengths:  # each later call asks for more by this factor
+                more = pool.effective * length / lengths[-1] if lengths else length * self.chains
+                yield from pool.grow(more)
+            lengths.append(length)
             if self.draws is None:  # as many as the pool is worth, so that their ESS is true
                 length = min(int(pool.effective / self.chains) + 1, self.max_draws)
             return (yield from pool.chains(self.chains, length))
 
-        params = yield from collect(extend, quick, self.chains, self.draws, self.max_draws)
+        mode, notes, doubts = None, [], []
+        if self.draws is None and pool.effective < _FOR_CHAINS * needed:
+            params = yield from pool.chains(1, _UNCHAINED_DRAWS)
+            mode = yield from pool.mode()
+            notes.append(
+                f"They are resampled from points that are worth {pool.effective:.0f} independent "
+                f"draws, so a mean is accurate to about {pool.effective**-0.5:.2f} of its sd. "
+                "cr.Corrected(draws=250) goes on to 1,000."
+            )
+        else:
+            params = yield from collect(extend, pool.quick, self.chains, self.draws, self.max_draws)
+            if params.batch_size > 2 * pool.effective:
+                doubts.append(
+                    f"The draws are worth only {pool.effective:.0f} independent ones, "
+                    f"whatever their ESS says. {_REMEDY} for more."
+                )
         statistics = pool.statistics()
         note = (
             f"The draws are from Vecchia's approximation with {neighbors} neighbours, "
             f"corrected by {statistics['exact_likelihoods']} exact likelihoods."
         )
-        draws = Draws(params, statistics, (note,))
-        if params.batch_size > 2 * pool.effective:
-            doubt = (
-                f"The draws are worth only {pool.effective:.0f} independent ones, "
-                f"whatever their ESS says. {_REMEDY} for more."
-            )
-            draws = draws._replace(doubts=(doubt,))
-        return with_error(draws, statistics["likelihood_error"], "fresh draws", _REMEDY)
+        draws = Draws(params, statistics, (note, *notes), mode, tuple(doubts))
+        truth = "the exact one" if plan.solver.exact else f"that of {plan.solver!r}"
+        return with_error(draws, statistics["likelihood_error"], "fresh draws", truth, _REMEDY)
+
+    def _pool(
+        self, exact: Problem, random: np.random.Generator, any_error: bool
+    ) -> Job[tuple["Pool", int]]:
+        """Around the modes, under the fewest neighbours whose error can be learned."""
+        prior, plan = exact.posterior.prior, exact.plan.surrogate
+        assert plan and (geometry := plan.solver.geometry(exact.sites))
+        quick = prepare_system(replace(exact, plan=replace(plan, most_modes=_MOST_MODES)), geometry)
+        blank = np.zeros((1, prior.size))
+        job = learn_geometry(quick, geometry, random)
+        quick, geometry = yield from ahead(job, params_call(prior, blank))
+        rough, later = geometry.kernel_axes is not None, [exact.call(density, blank)]
+        search = find_modes(quick, random, tolerance=_NEAR, margin=SURROGATE_MARGIN)
+        modes = yield from ahead(search, *later, *[quick.call(density, blank)][rough:])
+        # Under a rough kernel the fewest neighbours find the modes, but cannot weigh points.
+        for attempt, times in enumerate((1, 2, 4)[rough:]):
+            if times > 1:
+                plan = replace(quick.plan, solver=Vecchia(times * self.neighbors))
+                quick = prepare_system(replace(quick, plan=plan), geometry)
+            if attempt:
+                modes = yield from _refined(quick, modes)
+            order = yield from ranked(exact, [mode.point for mode in modes])
+            modes = [
+                modes[k]._replace(point=modes[k].point._replace(value=v)) for k, v in order
+            ] or modes
+            pool = Pool(quick, exact, modes, exact.plan.corrections, random)
+            if any_error or (yield from pool.first_error()) < _LEARNABLE:
+                break
+        return pool, times * self.neighbors
 
     def _by_laplace(
         self, exact: Problem, quick: Problem, mode: Laplace, random: np.random.Generator
@@ -158,12 +195,10 @@ class Corrected(Sampler):
         return draws._replace(notes=(), doubts=(doubt,))
 
 
-def _modes(quick: Problem, known: list[Laplace], random: np.random.Generator) -> Job[list[Laplace]]:
-    """All that the exact likelihood might favour. Those `known` under a rougher one are refined."""
+def _refined(quick: Problem, known: list[Laplace]) -> Job[list[Laplace]]:
     ends = yield from optimise(quick, [mode.point for mode in known], None, _NEAR)
-    if points := distinct(ends, quick.symmetry.sign_flip, SURROGATE_MARGIN):
-        return (yield from together([approximate(quick, point) for point in points]))
-    return (yield from find_modes(quick, random, tolerance=_NEAR, margin=SURROGATE_MARGIN))
+    points = distinct(ends, quick.symmetry.sign_flip, SURROGATE_MARGIN)
+    return (yield from together([approximate(quick, point) for point in points])) or known
 
 
 class Pool:
@@ -177,7 +212,7 @@ class Pool:
         most_exact: int,
         random: np.random.Generator,
     ) -> None:
-        self._problem, self._random = problem, random
+        self.quick, self.modes, self._random = problem, modes, random
         self._adaptation = Adaptation(modes, problem.symmetry.sign_flip, _DF, _WIDTH)
         self._correction = Correction(problem, exact, modes, most_exact)
         self._centres = np.array([mode.point.theta for mode in modes])
@@ -185,7 +220,12 @@ class Pool:
 
     @property
     def effective(self) -> float:
-        return self._adaptation.effective
+        weights = softmax(self._log_weights)
+        return float(1 / (weights @ weights))
+
+    @property
+    def _log_weights(self) -> np.ndarray:
+        return truncated(self._adaptation.log_weights)
 
     def first_error(self) -> Job[float]:
         """The sd of the quick likelihood's error, before any correction."""
@@ -194,12 +234,16 @@ class Pool:
         yield from self._add_round(0.0)
         return self._correction.error
 
-    def grow(self, effective: float) -> Job[bool]:
-        """Until it is worth so many independent draws. False if no mixture fits the posterior."""
+    def grow(self, effective: float, budget: float = np.inf) -> Job[bool]:
+        """Until it is worth so many independent draws, or past a `budget` of points, a fair number.
+
+        False if no mixture fits the posterior.
+        """
         adaptation, correction = self._adaptation, self._correction
         while True:
-            share, count = adaptation.effective / effective, len(adaptation.points)
-            if count > _TRIAL_POINTS and adaptation.effective < _HOPELESS * count:
+            worth, count = self.effective, len(adaptation.points)
+            share = max(worth / effective, min(count / budget, worth / (_ENOUGH * count**0.5)))
+            if count > _TRIAL_POINTS and worth < _HOPELESS * count:
                 return False
             if share < 1 and count < _MOST_POINTS:
                 yield from self._add_round(share)
@@ -210,15 +254,21 @@ class Pool:
 
     def chains(self, count: int, length: int) -> Job[Params]:
         """Resampled systematically along the kernel's size, whose tail is the longest."""
-        adaptation, prior, random = self._adaptation, self._problem.posterior.prior, self._random
+        adaptation, prior, random = self._adaptation, self.quick.posterior.prior, self._random
         params = yield from evaluation.params_at(prior, adaptation.points)
         quantities = np.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(params)])
-        kept = resampled(adaptation.log_weights, self._sizes, quantities, (count, length), random)
+        kept = resampled(self._log_weights, self._sizes, quantities, (count, length), random)
         found = taken(concatenated(self._rounds), kept)
         normal = self._correction.beta_variates(
             random.standard_normal(found.conditional.shift.shape)
         )
         return taken(params, kept).replace(beta=evaluation.betas(prior, found.conditional, normal))
+
+    def mode(self) -> Job[Params]:
+        """The highest, as the quick likelihood places it."""
+        point = self.modes[0].point
+        params = yield from evaluation.params_at(self.quick.posterior.prior, point.theta)
+        return params.replace(beta=point.beta)
 
     def statistics(self) -> dict[str, float]:
         failures = sum(int(np.isinf(each.value).sum()) for each in self._rounds)
@@ -231,7 +281,7 @@ class Pool:
 
     @property
     def _sizes(self) -> np.ndarray:
-        slices = self._problem.posterior.prior.slices
+        slices = self.quick.posterior.prior.slices
         part = slices.get("psi") or slices.get("sigma2") or slice(0, 1)
         return self._adaptation.points[:, part.start]
 
@@ -245,9 +295,9 @@ class Pool:
 
     def _add_round(self, share: float) -> Job[None]:
         adaptation, correction = self._adaptation, self._correction
-        count = max(_ROUND * self._problem.posterior.prior.size, _GROWTH * len(adaptation.points))
+        count = max(_ROUND * self.quick.posterior.prior.size, _GROWTH * len(adaptation.points))
         thetas = adaptation.mixture.draws(int(count), self._random)
-        found = yield from evaluation.densities(self._problem, thetas, "Sampling", share, 1)
+        found = yield from evaluation.densities(self.quick, thetas, "Sampling", share, 1)
         self._rounds.append(found)
         adaptation.observe(thetas, found.value + correction(thetas))
         if correction.wants_more:
@@ -314,7 +364,8 @@ class Correction:
         both = yield from together([densities(each, thetas, CHECKING) for each in self._problems])
         defined = np.isfinite(both[0].value) & np.isfinite(both[1].value)
         rough, exact = taken(both, defined)
-        gaps, self._batches = exact.value - rough.value, self._batches + 1
+        gaps = exact.value - rough.value
+        self._batches += len(thetas) > _MOST_MODES or final
         if len(gaps) > 1:
             if len(gaps) > _BATCH / 2:
                 self.error = float(np.std(gaps - self(rough.theta), ddof=1))

@@ -61,8 +61,11 @@ class Symmetry(NamedTuple):
         return signs
 
     def reflected(self, theta: np.ndarray) -> np.ndarray:
-        """A start at which variance and range fall together where they rose together."""
+        """A start with the slopes reversed, as where variance and range fall together."""
         slices, reflected = self.prior.slices, theta.copy()
+        if self.has_sign_flip:  # the kernel then shrinks where it grew
+            reflected[np.r_[slices["gamma"]][:: self.design.shape[1]]] *= -1
+            return reflected
         reflected[np.r_[slices["alpha"], slices["gamma"]]] *= -1
         if self.structure.form.kind == "linked":  # each row of Γ begins with a level
             levels = np.r_[slices["gamma"]][:: self.design.shape[1]]

@@ -23,7 +23,7 @@ _NEW_COMPONENTS = 2
 _POINTS_PER_DIMENSION = 1.5  # effective ones, for each component
 _TEMPERING = 0.7  # a power on the weights: light components are proposed more than their due
 
-_TRIES = 64
+_TRIES, _TRUNCATIONS = 64, 3
 
 
 class Components(NamedTuple):
@@ -235,6 +235,13 @@ class Adaptation:
 
 def _effective(weights: np.ndarray) -> float:
     return float(1 / (weights @ weights))
+
+
+def truncated(log_weights: np.ndarray) -> np.ndarray:
+    """None above √n times their mean (Ionides, 2008), whose bias vanishes with the noise."""
+    for _ in range(_TRUNCATIONS):  # since the mean falls too
+        log_weights = np.minimum(log_weights, log_sum(log_weights) - np.log(len(log_weights)) / 2)
+    return log_weights
 
 
 def resampled(

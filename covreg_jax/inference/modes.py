@@ -34,7 +34,7 @@ from covreg_jax.util.counts import check_counts
 
 _NARROW, _FOR_SLOPES, _FOR_EIGENVALUES = 0.3, 0.8, 1.5  # sds of the starts, in θ
 _STARTS_PER_ELEMENT = 4  # that is scattered widely
-_FEW_STARTS = 12
+_FEW_STARTS, _MOST_REFLECTED = 12, 2
 _LARGE_EFFORT = 48  # starts times parameters, since both a sample and a search grow with these
 _NEGLIGIBLE = 8.0  # below the highest, in log density
 _NEGLIGIBLE_IF_ROUGH = 12.0  # the same, at the mode of a quick likelihood
@@ -108,6 +108,7 @@ def _search(
     ends = yield from optimise(
         surrogate, thetas, None, _NEAR, most=_MOST_SEARCHING, precompile=precompile
     )
+    ends += yield from _from_reflections(surrogate, ends)
     points = distinct(ends, sign_flip, margin if surrogate is problem else SURROGATE_MARGIN)
     if surrogate is not problem:
         points = [points[k] for k, _ in (yield from ranked(problem, points))]
@@ -138,7 +139,18 @@ def rough_modes(problem: Problem, first: Point, random: np.random.Generator) -> 
     thetas = [first.theta, *([symmetry.reflected(first.theta)] if symmetry.has_reflection else [])]
     thetas += list(random.normal(size=(count, len(scatter))) * scatter)
     ends = yield from optimise(problem, thetas[:count], None, _NEAR, most=_MOST_SEARCHING)
+    ends += yield from _from_reflections(problem, ends)
     return distinct(ends, symmetry.sign_flip, DECISIVE) or [first]
+
+
+def _from_reflections(problem: Problem, ends: list[Optimum]) -> Job[list[Optimum]]:
+    """Large data afford few starts, and few random ones find a quadratic kernel's other slope."""
+    symmetry = problem.symmetry
+    if not (problem.plan.scoring and symmetry.has_sign_flip and symmetry.design.shape[1] > 1):
+        return []
+    modes = distinct(ends, symmetry.sign_flip, SURROGATE_MARGIN)[:_MOST_REFLECTED]
+    thetas = [symmetry.reflected(mode.theta) for mode in modes]
+    return (yield from optimise(problem, thetas, None, _NEAR, most=_MOST_SEARCHING))
 
 
 def scatter_of_starts(problem: Problem) -> np.ndarray | None:
@@ -223,13 +235,13 @@ def surrogate_of(problem: Problem, random: np.random.Generator) -> Job[Problem]:
     geometry = plan.solver.geometry(problem.sites)
     assert geometry is not None
     quick = prepare_system(replace(problem, plan=plan), geometry)
-    return (yield from learn_geometry(quick, geometry, random, final=True))[0]
+    return (yield from learn_geometry(quick, geometry, random))[0]
 
 
 def learn_geometry(
-    problem: Problem, geometry: Geometry, random: np.random.Generator, *, final: bool
-) -> Job[tuple[Problem, Geometry]]:
-    """Fit, and prepare the rows again. Unless `final`, a last small change is not made."""
+    problem: Problem, geometry: Geometry, random: np.random.Generator
+) -> Job[tuple[Problem, Any]]:
+    """Fit, and prepare the rows again: under the wrong neighbours a true mode may look low."""
     known = isinstance(problem.start, Point)  # from an earlier pilot
     starts: list[Any] = [problem.start] if known else starting_points(problem, random)
     for rounds_left in reversed(range(_MOST_ROUNDS)):
@@ -241,7 +253,7 @@ def learn_geometry(
         refitted, converged = geometry.refitted(
             problem.structure, params, problem.sites, last=not rounds_left
         )
-        if refitted is not geometry and (final or not converged):
+        if refitted is not geometry:
             problem, geometry = prepare_system(problem, refitted), refitted
         if converged:
             break

@@ -14,6 +14,7 @@ from covreg_jax.families.gaussian import Gaussian
 from covreg_jax.inference import evaluation
 from covreg_jax.inference.evaluation import Point
 from covreg_jax.inference.problem import Draws, Posterior, Problem
+from covreg_jax.priors.joint import Prior
 from covreg_jax.runtime.jobs import Call, Job, Step, stacked, taken, together
 from covreg_jax.solvers.vecchia.system import VecchiaSystem
 
@@ -190,9 +191,10 @@ def scored(problem: Problem, theta: np.ndarray, like: Point | None, done: float 
     if like is not None and like.information is not None:
         steps, beta = _DIFFERENCE * _power(like.information, -0.5), like.beta
     calls = [(sample or problem).call(_scores, stacked([(theta, beta, steps)]))]
+    calls += [Call(_prior_curvature, prior, theta[None])]  # compiled once for all systems
     calls += [problem.call(evaluation.gradient, theta[None])] if sample else []
-    found, *exact = taken((yield Step(calls, "Finding the mode", done, 1)), 0)
-    values, conditional, information, of_prior = found
+    found, of_prior, *exact = taken((yield Step(calls, "Finding the mode", done, 1)), 0)
+    values, conditional, information = found
     betas = evaluation.betas(prior, conditional, np.zeros_like(conditional.shift))
     inverse, conditional = np.linalg.inv(steps), taken(conditional, 0)
     with np.errstate(invalid="ignore"):
@@ -216,8 +218,11 @@ def _scores(posterior: Posterior, item: tuple) -> tuple:
     values, conditional, information = family.information(
         cast("VecchiaSystem", system), jax.vmap(prior.params)(thetas), prior.beta, beta
     )
-    of_prior = -jax.hessian(prior.log_density)(theta)
-    return values + jax.vmap(prior.log_density)(thetas), conditional, information, of_prior
+    return values + jax.vmap(prior.log_density)(thetas), conditional, information
+
+
+def _prior_curvature(prior: Prior, theta: jax.Array) -> jax.Array:
+    return -jax.hessian(prior.log_density)(theta)
 
 
 def _updated_excess(excess: np.ndarray, start: Point, end: Point) -> np.ndarray:
@@ -341,12 +346,21 @@ def differences(
 
 
 def laplace_draws(
-    problem: Problem, laplace: Laplace, count: int, random: np.random.Generator
+    problem: Problem,
+    laplace: Laplace,
+    count: int,
+    random: np.random.Generator,
+    moments: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Job[Draws]:
-    """Draws in opposite pairs, so that even the first few are centred on the mode."""
+    """Draws in opposite pairs, so that even the first few have the right mean.
+
+    `moments` are another mean and root of the covariance, in the approximation's own sds.
+    """
     point, size = laplace.point, len(laplace.root)
     half = random.standard_normal(((count + 1) // 2, size + len(point.beta)))
     normal = np.stack([half, -half], axis=1).reshape(-1, half.shape[1])[:count]
+    if moments is not None:
+        normal[:, :size] = moments[0] + normal[:, :size] @ moments[1].T
     normal = np.vstack([np.zeros_like(normal[0]), normal])
     offsets, prior = normal[:, :size] @ laplace.root.T, problem.posterior.prior
     beta = evaluation.betas(prior, point.conditional, normal[:, size:])

@@ -26,7 +26,7 @@ GRADIENT_COST = 5  # in likelihoods
 
 PILOT, NEIGHBORS = "Searching among some rows", "Choosing neighbours"
 SUBSAMPLES, MODE = "Nearing the mode", "Finding the mode"
-WARM_UP, SAMPLING, CHECKING = "Warming up", "Sampling", "Checking against the exact likelihood"
+WARM_UP, SAMPLING, CHECKING = "Warming up", "Sampling", "Checking the approximation"
 
 # A stage starts again for each new search, and whenever its chains must grow. So one run through
 # it counts for only this share of what is left.
@@ -88,7 +88,8 @@ class Plan:
     tolerance: float  # the log density that the optimiser may leave, after such a pilot
     negligible_gain: float  # the most that it may leave on a ridge, where no prediction changes
     corrections: int  # the most likelihoods of the fit's own solver that `cr.Corrected` takes
-    exact_checks: int  # the exact likelihoods that check a fit under an approximate solver
+    points: int  # that `cr.Corrected` can afford to weigh
+    checking_solver: Solver | None  # a more accurate one, to which a few draws are put
     oversampling: float  # what the points of `cr.Corrected` are worth, over the ESS asked of chains
     walkers: int  # the short chains that `cr.Adaptive` runs side by side
     screening_solver: Solver  # under which `cr.Select` compares its candidates
@@ -160,8 +161,9 @@ class Problem:
 
     def call(self, program: Callable, items: Any, *, chains: bool = False) -> Call:
         """`program(posterior, item)` for each item. With `chains`, each is many iterations."""
-        long = chains or not self.plan.inexpensive
-        return Call(program, self.posterior, items, self.posterior.system.shards, long)
+        shards = self.posterior.system.shards
+        brief = self.plan.inexpensive or (self.plan.scoring and not shards)
+        return Call(program, self.posterior, items, shards, chains or not brief)
 
     def with_prior(self, prior: Prior) -> "Problem":
         return replace(self, posterior=Posterior(prior, self.posterior.system))
@@ -206,6 +208,10 @@ class Sampler:
 
     def sample(self, problem: Problem, random: np.random.Generator) -> Job[Draws]:
         raise NotImplementedError
+
+    def reparameterised(self, problem: Problem) -> Problem:
+        """The same posterior, in the coordinates in which it and any pilot work."""
+        return problem
 
     def seconds(self, plan: Plan, parameters: int) -> dict[str, float]:
         """Roughly what it takes on one core after the search for modes, by stage."""

@@ -13,6 +13,7 @@ from covreg_jax.covariances.params import Params
 from covreg_jax.covariances.sites import Sites
 from covreg_jax.design.formula.parser import INTERCEPT
 from covreg_jax.errors import CovregError
+from covreg_jax.inference.convergence import representatives
 from covreg_jax.inference.problem import Plan, Sampler
 from covreg_jax.model.training import Training
 from covreg_jax.prediction.conditioning import Conditioning
@@ -103,6 +104,9 @@ class PosteriorDraws:
         chosen = np.arange(count) % self.size  # Laplace draws come in opposite pairs
         if self.scaled_mode is None:
             chosen = (2 * np.arange(count) + 1) * self.size // (2 * count)
+        if count < self.size and "exact_likelihoods" in self.statistics:  # of which few are mixed
+            columns = [x.reshape(self.size, -1) for x in jax.tree.leaves(self.scaled)]
+            chosen = representatives(np.hstack(columns), chosen)
         return self.scaled.select(np.unravel_index(chosen, self.scaled.batch_shape))
 
     @property

@@ -19,7 +19,7 @@ import numpy as np
 from covreg_jax.covariances.correlations import ANY_HALF_INTEGER, HALF_INTEGERS
 from covreg_jax.covariances.params import Params
 from covreg_jax.errors import warn
-from covreg_jax.inference.approximation import checked_against_dense, run_pilot
+from covreg_jax.inference.approximation import run_pilot, with_check
 from covreg_jax.inference.modes import MAP
 from covreg_jax.inference.optimisers import approximate, maximise
 from covreg_jax.inference.problem import Draws, Posterior, Problem, StoppingRule, as_one_task
@@ -164,10 +164,11 @@ def fitting(training: Training, options: FitOptions) -> Job[Fit]:
 def _sample(
     problem: Problem, random: np.random.Generator, *, checked: bool
 ) -> Job[tuple[Problem, tuple[str, ...], Draws]]:
-    problem, approximations = yield from run_pilot(problem, random)
-    draws = yield from problem.plan.sampler.sample(problem, random)
-    if checked and problem.plan.exact_checks:
-        draws = yield from checked_against_dense(problem, draws)
+    sampler = problem.plan.sampler
+    problem, approximations = yield from run_pilot(sampler.reparameterised(problem), random)
+    draws = yield from sampler.sample(problem, random)
+    if checked and problem.plan.checking_solver:
+        draws = yield from with_check(problem, draws)
     return problem, approximations, draws
 
 

@@ -1,7 +1,7 @@
 """Making a plan: every threshold on the size of the data, or on the cost of a likelihood."""
 
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from covreg_jax.covariances.correlations import CORRELATIONS
 from covreg_jax.covariances.structure import CovarianceStructure
 from covreg_jax.inference.adaptive import Adaptive
+from covreg_jax.inference.approximation import CHECKS
 from covreg_jax.inference.corrected import Corrected
 from covreg_jax.inference.modes import MAP
 from covreg_jax.inference.problem import (
@@ -28,14 +29,14 @@ from covreg_jax.model.refusals import check_sampler
 from covreg_jax.model.specification import Specification
 from covreg_jax.priors.joint import Prior
 from covreg_jax.runtime.machine import backend, cores, is_batched
-from covreg_jax.solvers.dense.solver import MAX_DENSE_ROWS, Dense
+from covreg_jax.solvers.dense.solver import Dense
 from covreg_jax.solvers.protocol import Solver
 from covreg_jax.solvers.vecchia.solver import Vecchia, VecchiaForMinibatches
 
 Value = TypeVar("Value")
 
 DENSE_ROWS = 3000  # dependent rows, beyond which exact predictions and checks take minutes
-_MOST_SAMPLED_EXACTLY = 384
+_MOST_SAMPLED_EXACTLY = 320  # dependent rows
 _MOST_IN_FULL = 256  # rows, whose exact gradient costs no more than a minibatch
 _MINIBATCH_NEIGHBORS = (10, 15)  # for fields alone, and with effects
 _SMALL_GROUP = 200  # no larger than a block of Vecchia's
@@ -49,11 +50,13 @@ _USUAL_PASSES, _COMPILING_GRADIENT = 4, 5.0  # over all rows; seconds
 _TOLERANCE = 0.02  # in log density: a fifth of a posterior sd
 _BFGS_TOLERANCE = _TOLERANCE / 10  # since it underrates what is left to gain
 _NEGLIGIBLE_GAIN = 2e-5  # for each row: predictions then move by under 1% of their sd
-_CORRECTING_SECONDS, _CORRECTIONS = 20.0, (48, 208)
-_CHECKING_SECONDS, _CHECKS = 12.0, (4, 24)
+_CORRECTING_SECONDS, _CORRECTIONS = 6.0, (32, 208)
+_QUICK_SECONDS = 7.0  # for the points of `cr.Corrected`
+_WEIGHING_SECONDS, _POINTS_PER_PARAMETER = 3.5, (10, 24)  # the same, after a pilot
+_MOST_CHECKED, _CHECKING_NEIGHBORS = 10_000, 3  # rows; times the fit's own
 _SEARCH_NEIGHBORS, _MOST_SCREENED_EXACTLY = 10, 500
-_EXACT_PREDICTION_DRAWS = ((1000, 200), (2000, 50), (2500, 16), (np.inf, 8))  # by the largest group
-_OVERSAMPLING = ((1500, 4.0), (np.inf, 2.5))  # by the most rows: with few, the tails are longer
+_EXACT_PREDICTION_DRAWS = (8, 200)
+_OVERSAMPLING = ((500, 2000), (4.0, 1.5))  # between these rows: with few, the tails are longer
 _HUGE = 50_000  # so many rows leave little doubt about the parameters
 _LEARNED_DRAWS = (  # by the most rows: for fields alone, and with effects
     ((2000, 48), (_HUGE, 16), (np.inf, 8)),
@@ -81,7 +84,7 @@ _DIRECT = Budget(
 )
 # With the site, these neighbours are a multiple of 8.
 _ITERATED = Budget(600, (15, 23), 256, 1, ((320, 400), (3000, 50), (_HUGE, 16), (np.inf, 4)))
-_SAMPLED_IF_ITERATED = (320, 1000)  # dependent rows, and all rows
+_SAMPLED_IF_ITERATED = 1000  # rows in all
 
 
 def budget_of(structure: CovarianceStructure) -> Budget:
@@ -151,10 +154,12 @@ def _choose_sampler(
         return Variational(), "Chose cr.Variational, for the covariance's learned terms."
     dense = sizes.max() <= DENSE_ROWS if named else _costs_at_most(sizes, DENSE_ROWS)
     sampled = sizes.sum() <= DENSE_ROWS or (solver.exact and dense)
-    if not (sampled if budget_of(model.structure) is _DIRECT else _is_small(sizes)):
-        return MAP(), "Chose cr.MAP, whose intervals are Laplace's approximation, for this size."
-    if not named and sizes.max() > _MOST_SAMPLED_EXACTLY:
+    direct = budget_of(model.structure) is _DIRECT
+    weighed = solver.scores(model.structure) and sizes.sum() <= _MOST_CHECKED
+    if direct and not named and sizes.max() > _MOST_SAMPLED_EXACTLY and (sampled or weighed):
         return Corrected(), "Chose cr.Corrected. cr.Adaptive is exact, and slower at this size."
+    if not (sampled if direct else _is_small(sizes)):
+        return MAP(), "Chose cr.MAP, whose intervals are Laplace's approximation, for this size."
     return Adaptive(), "Chose the adaptive sampler."
 
 
@@ -182,8 +187,9 @@ def _plan(
 
     quick = Vecchia(min(_SEARCH_NEIGHBORS, getattr(solver, "neighbors", rows)))
     surrogate = None
-    if sampler.quick_solver:
-        surrogate = _plan(structure, sizes, parameters, sampler.quick_solver, MAP())
+    corrects = sampler.quick_solver and (not pilot or getattr(sampler, "draws", None))
+    if corrects:
+        surrogate = _plan(structure, sizes, parameters, cast(Solver, sampler.quick_solver), MAP())
     elif pilot or (direct and seconds >= max(_EXPENSIVE, 2 * quick.seconds(sizes))):
         searched = np.array([pilot_rows]) if pilot else sizes
         surrogate = _plan(structure, searched, parameters, quick, MAP())
@@ -191,12 +197,12 @@ def _plan(
         surrogate = replace(
             surrogate, pilot_rows=None, subsamples=(), information_rows=None, surrogate=None
         )
-    checks = corrections = 0
-    if sampler.quick_solver:
-        checks = corrections = int(np.clip(_CORRECTING_SECONDS / unit, *_CORRECTIONS))
-    elif checked and direct and rows <= MAX_DENSE_ROWS and not sampler.prepares:
-        checks = int(np.clip(_CHECKING_SECONDS / Dense().seconds(sizes), *_CHECKS))
-    checkable = not solver.exact and largest <= MAX_DENSE_ROWS and not _pads_wastefully(sizes)
+    checking = None
+    if checked and direct and rows <= _MOST_CHECKED and not sampler.prepares:
+        checking = None if solver.exact else Vecchia(_CHECKING_NEIGHBORS * solver.neighbors)  # type: ignore[attr-defined]
+    points = np.clip(_WEIGHING_SECONDS / seconds / parameters, *_POINTS_PER_PARAMETER) * parameters
+    if corrects and surrogate:
+        points = _QUICK_SECONDS / surrogate.likelihood_seconds
 
     draws = 16 if rows < _HUGE else 4
     if sampler.prepares:  # whose surfaces stay uncertain however many the rows
@@ -205,7 +211,8 @@ def _plan(
     elif sampler.samples_field:  # so a draw has no variance of its own
         draws = 1000
     elif direct and solver.exact:
-        draws = _by_size(_EXACT_PREDICTION_DRAWS, largest)
+        fewest, most = _EXACT_PREDICTION_DRAWS  # the parameters matter less as the rows grow
+        draws = max(2 * int(most / 2 * min(_MOST_SAMPLED_EXACTLY / largest, 1) ** 1.5), fewest)
     elif not direct and (solver.exact or rows <= DENSE_ROWS):
         draws = 200 if inexpensive else 50
     speed = 1.0 if backend() == "cpu" else _ACCELERATION
@@ -231,9 +238,10 @@ def _plan(
         subsamples=tuple(samples),
         tolerance=_TOLERANCE * (1 if rows < _HUGE else 4) if scoring else _BFGS_TOLERANCE,
         negligible_gain=_NEGLIGIBLE_GAIN * rows if pilot else 0.0,
-        corrections=corrections,
-        exact_checks=checks if checkable else 0,
-        oversampling=_by_size(_OVERSAMPLING, rows),
+        corrections=int(np.clip(_CORRECTING_SECONDS / unit, *_CORRECTIONS)) if corrects else 0,
+        points=int(points),
+        checking_solver=checking,
+        oversampling=float(np.interp(rows, *_OVERSAMPLING)),
         walkers=128 if thorough else 32,
         screening_solver=quick if direct and largest > _MOST_SCREENED_EXACTLY else solver,
         prediction_draws=draws,
@@ -258,8 +266,7 @@ def _costs_at_most(sizes: np.ndarray, rows: int) -> bool:
 
 def _is_small(sizes: np.ndarray) -> bool:
     """Whether chains are affordable even if each likelihood iterates."""
-    dependent, rows = _SAMPLED_IF_ITERATED
-    return _costs_at_most(sizes, dependent) and int(sizes.sum()) <= rows
+    return _costs_at_most(sizes, _MOST_SAMPLED_EXACTLY) and int(sizes.sum()) <= _SAMPLED_IF_ITERATED
 
 
 def _pads_wastefully(sizes: np.ndarray) -> bool:
@@ -297,5 +304,6 @@ def seconds_by_stage(plan: Plan, sizes: np.ndarray, parameters: int) -> dict[str
         }
     for stage, more in plan.sampler.seconds(plan, parameters).items():
         stages[stage] = stages.get(stage, 0.0) + more
-    stages[CHECKING] = plan.exact_checks * Dense().seconds(sizes)
+    if plan.checking_solver:
+        stages[CHECKING] = CHECKS * plan.checking_solver.seconds(sizes) + _COMPILING_SECONDS
     return {stage: total / cores() for stage, total in stages.items() if total}

@@ -72,10 +72,15 @@ def compiled(
     signature: str | None,
 ) -> Any:
     """A function with one array as its result, for these devices. It is traced only if need be."""
-    lowered = functools.cache(lambda: jax.jit(function).lower(*arguments))
-    if not _is_wanted() or not (pair := private_jax.serialisers()):
-        return lowered().compile(accepted(options))
-    serialise, load = pair
+    pair, least = private_jax.serialisers(), private_jax.least_seconds_cached()
+    if not _is_wanted() or pair is None or least is None:
+        return jax.jit(function).lower(*arguments).compile(accepted(options))
+
+    def kept(*arguments: Any) -> jax.Array:
+        """A name that JAX's own cache never holds: what it loads cannot be serialised again."""
+        return function(*arguments)
+
+    (serialise, load), lowered = pair, functools.cache(lambda: jax.jit(kept).lower(*arguments))
     if not private_jax.potrf_target(np.dtype(float)):  # which binds LAPACK, as lowering would
         signature = None
     digest = remembered(signature, lambda: hashlib.sha256(lowered().as_text().encode()).hexdigest())
@@ -83,21 +88,22 @@ def compiled(
     with suppress(Exception):
         trees = (jax.tree.structure((arguments, {})), jax.tree.structure(0))
         return load(_read(path), *trees, backend=devices[0].client, execution_devices=devices)
-    executable = lowered().compile(accepted(options))
+    with least(np.inf):
+        executable = lowered().compile(accepted(options))
     _write(path, lambda: serialise(executable)[0])
     return executable
 
 
 def _is_wanted() -> bool:
     config: Any = jax.config
-    return _enabled and config.jax_enable_compilation_cache and jax.process_count() == 1
+    local = jax.process_count() == 1 and "://" not in (config.jax_compilation_cache_dir or "")
+    return _enabled and config.jax_enable_compilation_cache and local
 
 
 def _path(key: Any, kind: str) -> Path:
     config: Any = jax.config
     text = repr((key, sorted(config.values.items()), _machine()))
-    folder = config.jax_compilation_cache_dir
-    folder = Path(folder) if folder and "://" not in folder else default_folder()
+    folder = Path(config.jax_compilation_cache_dir or default_folder())
     return folder / f"{hashlib.sha256(text.encode()).hexdigest()}.{kind}"
 
 

@@ -100,6 +100,11 @@ def reporting(job: Job[Result], stage: str, done: float, total: float) -> Job[Re
     return with_steps(job, lambda step: step._replace(stage=stage, done=done, total=total))
 
 
+def ahead(job: Job[Result], *calls: Call) -> Job[Result]:
+    """The same job, during which an idle core may compile the programs of these later calls."""
+    return with_steps(job, lambda step: step._replace(precompile=(*step.precompile, *calls)))
+
+
 def with_steps(job: Job[Result], change: Callable[[Step], Step]) -> Job[Result]:
     """The same job, with a change to each step's report."""
     reply: Any = None

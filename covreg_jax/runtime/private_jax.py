@@ -6,7 +6,7 @@ and a message says which.
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -78,6 +78,12 @@ def serialisers() -> tuple[Callable, Callable] | None:
     names = ("serialize", "deserialize_and_load")
     found = [_optional("jax.experimental.serialize_executable", name, loss) for name in names]
     return (found[0], found[1]) if all(found) else None
+
+
+def least_seconds_cached() -> Callable[[float], AbstractContextManager] | None:
+    """Sets, for one thread, how long a compilation must take for JAX's own cache to keep it."""
+    loss = "programs are traced on every run"
+    return _optional("jax._src.config", "persistent_cache_min_compile_time_secs", loss)
 
 
 @functools.cache

@@ -96,7 +96,7 @@ class DenseProcess:
         residual = self.response - site_terms.mean(params, self.sites)
         residual = cholesky.whiten(chol, jnp.where(self.sites.mask, residual, 0)[:, None])[:, 0]
         # Over many tiles, products with the inverse factor beat triangular solves.
-        many = len(self.new.mask) > len(chol)
+        many = len(self.new.mask) > 2 * len(chol)
         inverse_chol = cholesky.whiten(chol, jnp.eye(len(chol))) if many else None
 
         def regression(cross: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:

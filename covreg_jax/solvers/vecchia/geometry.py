@@ -4,7 +4,8 @@ Axes along which sites differ in their kernels, and not in their places.
 
 Two sites with unlike kernels are less correlated however close they are, by about δ²/16 for a
 distance δ between the kernels' logarithms. Where that happens between neighbours, near rows screen
-far ones poorly. An order that is spread over the kernels too meets each kind of kernel early.
+far ones poorly. With these axes the order meets each kind of kernel early, and a row's neighbours
+have kernels like its own.
 """
 
 from dataclasses import dataclass, replace
@@ -27,8 +28,8 @@ _SAMPLED_SITES = 256
 _REPLICATES_APART = 1000.0  # ranges, where some component spans them and so they are one group
 _kernels = jax.jit(site_terms.kernel, static_argnums=0)
 
-_RANGES_PER_UNIT = 0.15  # of δ; anything from 0.1 to 0.4 does about as well
-_SHARP = 0.3  # a step along these axes over one in space, below which the order gains nothing
+_RANGES_PER_UNIT = 0.08  # of δ; from 0.05 to 0.15 does about as well
+_SHARP = 0.16  # a step along these axes over one in space, below which the order gains nothing
 _CHUNK = 32_768
 _MOST_AXES = 2  # trees are slow in more dimensions
 
@@ -158,7 +159,7 @@ class VecchiaGeometry:
     neighbors: int
     metric: Metric
     stretch: float | None = None  # of a fitted metric, against plain distances
-    kernel_axes: np.ndarray | None = None  # more coordinates for the order, with wider blocks
+    kernel_axes: np.ndarray | None = None  # more coordinates, which come with wider blocks
 
     def refitted(
         self, structure: CovarianceStructure, params: Params, sites: Sites, *, last: bool
@@ -197,7 +198,7 @@ class VecchiaGeometry:
         notes = [f"{note}; cr.check_neighbors shows its error."]
         if self.kernel_axes is not None:
             notes.append(
-                "The kernel changes sharply between near sites, so the rows were ordered by their "
-                "kernels too, and grouped in wider blocks."
+                "The kernel changes sharply between near sites, so order and neighbours follow "
+                "the kernels too, and the blocks are wider."
             )
         return tuple(notes)

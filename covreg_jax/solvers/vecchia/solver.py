@@ -96,8 +96,9 @@ class Vecchia:
             observed = (structure, sites, response, effects)
             return VecchiaLatent.of(*observed, views, geometry.metric, count, room)
         layout = Layout.of(sizes, count, alone=group_sizes is None, wide=axes is not None)
-        spread = points if axes is None else np.hstack([points, axes[rows]])
-        order = maxmin_order(spread, used.group)
+        if axes is not None:
+            views[0] = views[0]._replace(points=np.hstack([points, axes[rows]]))
+        order = maxmin_order(*views[0])
         points, group = points[order], used.group[order]
         earlier = neighbors_in([view.at(order) for view in views], count, previous_neighbors)
         members, targets, by_place = pack(points, group, earlier, layout.shape)
