@@ -37,7 +37,7 @@ from covreg_jax.inference.problem import (
 from covreg_jax.runtime.jobs import Job, Step
 from covreg_jax.solvers.vecchia.geometry import VecchiaGeometry
 
-_ON_A_SUBSAMPLE = 0.5  # a tolerance: its mode is further than that from the mode of all rows
+_ON_A_SUBSAMPLE = 2.0  # a tolerance: its mode is further than that from the mode of all rows
 
 CHECKS, _LARGE_ERROR = 6, 1.0
 
@@ -101,7 +101,8 @@ def _highest_of(
 def with_check(problem: Problem, draws: Draws) -> Job[Draws]:
     """With the error that a more accurate solver shows at a few of the draws."""
     params, solver = draws.params, problem.plan.checking_solver
-    assert solver and (geometry := solver.geometry(problem.sites))
+    assert solver is not None
+    geometry = cast(VecchiaGeometry, solver.geometry(problem.sites))
     places = np.linspace(0, params.batch_size - 1, CHECKS).astype(int)
     chosen = params.select(np.unravel_index(places, params.batch_shape))
     typical = draws.mode or chosen.select(0)

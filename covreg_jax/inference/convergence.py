@@ -47,9 +47,9 @@ def draws_needed(draws: np.ndarray) -> float:
 
 
 def representatives(draws: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """Swap `chosen` rows of (draw, quantity) for others, until their moments are like all rows'.
+    """Swap `chosen` rows of (draw, quantity) for others, until they have the mean of all rows.
 
-    The error of a mixture over them is then of a higher order than 1/√count.
+    That takes the linear term out of the error of a mixture over them. They keep their spread.
     """
     scores = _normal_scores(draws[None])[0]
     axes, sizes, _ = np.linalg.svd(scores - scores.mean(axis=0), full_matrices=False)

@@ -23,7 +23,7 @@ _NEW_COMPONENTS = 2
 _POINTS_PER_DIMENSION = 1.5  # effective ones, for each component
 _TEMPERING = 0.7  # a power on the weights: light components are proposed more than their due
 
-_TRIES, _TRUNCATIONS = 64, 3
+_TRIES = 64
 
 
 class Components(NamedTuple):
@@ -238,10 +238,11 @@ def _effective(weights: np.ndarray) -> float:
 
 
 def truncated(log_weights: np.ndarray) -> np.ndarray:
-    """None above √n times their mean (Ionides, 2008), whose bias vanishes with the noise."""
-    for _ in range(_TRUNCATIONS):  # since the mean falls too
-        log_weights = np.minimum(log_weights, log_sum(log_weights) - np.log(len(log_weights)) / 2)
-    return log_weights
+    """None above √n times the results' mean (Ionides, 2008). The bias falls with the noise."""
+    ascending, root = np.sort(log_weights), np.sqrt(len(log_weights))
+    cut = np.arange(int(np.ceil(root)))  # for each number of weights that might be cut, its cap
+    caps = np.logaddexp.accumulate(ascending)[-1 - cut] - np.log(root - cut)
+    return np.minimum(log_weights, caps[np.argmax(ascending[-1 - cut] <= caps + 1e-9)])
 
 
 def resampled(

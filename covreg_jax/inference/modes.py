@@ -25,6 +25,7 @@ from covreg_jax.inference.optimisers import (
     maximise,
 )
 from covreg_jax.inference.problem import GRADIENT_COST, MODE, Draws, Plan, Problem, Sampler
+from covreg_jax.inference.reparameterisation import along_ridge
 from covreg_jax.priors.blocks import SpectralPsi
 from covreg_jax.runtime.jobs import Call, Job, together
 from covreg_jax.runtime.private_jax import core_mesh
@@ -304,6 +305,11 @@ class MAP(Sampler):
     @property
     def laplace_draws(self) -> int:
         return self.draws
+
+    def reparameterised(self, problem: Problem) -> Problem:
+        """With many rows a ridge is narrow, and a search along its curve would crawl."""
+        straightens = problem.plan.pilot_rows and problem.symmetry.has_sign_flip
+        return along_ridge(problem, share=1.0) if straightens else problem
 
     def seconds(self, plan: Plan, parameters: int) -> dict[str, float]:
         gradients = 0 if plan.pilot_rows else _LAST_GRADIENTS + parameters

@@ -29,9 +29,10 @@ _LARGEST_RADIUS, _SMALLEST_RADIUS = 2.0, 1e-4  # in θ, whose unit is about one 
 _EXCESS = (0.4, 30.0)  # the least and the most curvature, over Fisher's
 _STEADY = 2.0  # the most that the information may change over a step that is learned from
 _OPTIMISM = 5.0  # times the gain in sight
-_MOST_PASSES = 60
+_USUAL_PASSES, _MOST_PASSES = 3, 60
 
 _STEP, _COARSE_STEP = 1e-5, 1e-2  # in θ: with the exact gradient, and with differences
+_SDS_FROM_ZERO = 7.0  # of Γ, beyond which its information is its curvature
 _OVERRATED = 4.0  # of the gain by Fisher's information, over what the search saw
 _FLATTEST = 0.04  # curvature in θ: no direction is given an sd above 5
 _NEAR_ENOUGH, _NEAR_IF_SCORED = 0.02, 0.25  # in log density, as Newton's method would predict it
@@ -142,8 +143,8 @@ def fisher_scoring(
     """Until less than `tolerance` is left to gain, or the mode is plainly below the `floor`.
 
     A step along a curved ridge leaves it, and the next returns. So a lower point is kept for one
-    more step, if it promises to end higher. Progress on a ridge is slow and changes no prediction,
-    so on large data the tolerance grows with each pass.
+    more step, if it promises to end higher. A true model is near its mode within a few passes.
+    After those, large data stop once what is left to gain would hardly move a prediction.
     """
     theta, like = (start.theta, start) if isinstance(start, Point) else (start, None)
     best = here = yield from scored(problem, theta, like)
@@ -152,7 +153,7 @@ def fisher_scoring(
     while np.isfinite(here.value) and passes < min(most, _MOST_PASSES):
         curvature = (root := _power(here.information, 0.5)) @ excess @ root
         gain = _gain(curvature, here.gradient)
-        enough = max(tolerance, min(tolerance * 2.0 ** (passes - 2), problem.plan.negligible_gain))
+        enough = max(tolerance, problem.plan.negligible_gain * (passes >= _USUAL_PASSES))
         hopeless = here is best and here.value + _OPTIMISM * (gain + 1) < floor
         if (
             radius < _SMALLEST_RADIUS
@@ -306,7 +307,9 @@ def _by_information(problem: Problem, point: Point) -> Job[Laplace]:
     """Where a quadratic kernel's Γ is near zero, its information vanishes but not its curvature."""
     information, flips = point.information, problem.symmetry.sign_flip < 0
     curvatures, axes = np.linalg.eigh(information[np.ix_(flips, flips)])
-    weak = axes[:, curvatures < np.sqrt(len(problem.response))].T @ np.eye(len(flips))[flips]
+    near_zero = curvatures * np.sum(point.theta[flips] ** 2) < _SDS_FROM_ZERO**2
+    weak = axes[:, near_zero & (curvatures < np.sqrt(len(problem.response)))]
+    weak = weak.T @ np.eye(len(flips))[flips]
     if len(weak):
         near = yield from together(
             [scored(problem, point.theta + _COARSE_STEP * x, point) for x in weak]
@@ -325,7 +328,7 @@ def _by_information(problem: Problem, point: Point) -> Job[Laplace]:
     if _NEAR_IF_SCORED < gain < _OVERRATED * problem.plan.negligible_gain:
         notes.append(
             f"The search stopped on a ridge, about {np.sqrt(2 * gain):.1f} posterior sds from its "
-            "top, since going on would change no prediction."
+            "top, since the gain in sight is negligible for so many rows."
         )
     return laplace._replace(
         at_mode=bool(gain < _NEAR_IF_SCORED or len(notes) > 1), notes=tuple(notes)

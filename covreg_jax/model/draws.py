@@ -104,9 +104,9 @@ class PosteriorDraws:
         chosen = np.arange(count) % self.size  # Laplace draws come in opposite pairs
         if self.scaled_mode is None:
             chosen = (2 * np.arange(count) + 1) * self.size // (2 * count)
-        if count < self.size and "exact_likelihoods" in self.statistics:  # of which few are mixed
-            columns = [x.reshape(self.size, -1) for x in jax.tree.leaves(self.scaled)]
-            chosen = representatives(np.hstack(columns), chosen)
+            if count < self.size and self.plan.corrections:  # where few are mixed
+                columns = [x.reshape(self.size, -1) for x in jax.tree.leaves(self.scaled)]
+                chosen = representatives(np.hstack(columns), chosen)
         return self.scaled.select(np.unravel_index(chosen, self.scaled.batch_shape))
 
     @property

@@ -157,7 +157,7 @@ def fitting(training: Training, options: FitOptions) -> Job[Fit]:
     job = _sample(problem, random, checked=options.group_sizes is None)
     problem, approximations, draws = yield from as_one_task(job, stages)
     fit = Fit.of(training, problem, draws, seed=options.seed, notes=(*notes, *approximations))
-    fit.check_convergence(problem.symmetry, doubt=needed is None)
+    fit.check_convergence(problem.symmetry, doubt=needed is None and not draws.stopped_short)
     return fit
 
 

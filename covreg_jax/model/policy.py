@@ -46,7 +46,7 @@ _DIFFERENCES = 0.012  # those seconds, times the square of the number of paramet
 _ROUNDED_ROWS, _MOST_ROUNDED = 32, 512
 _CHUNK_SECONDS, _ACCELERATION = 5.0, 20.0
 _ROWS_PER_PARAMETER, _LARGER_SAMPLE = 150, 5
-_USUAL_PASSES, _COMPILING_GRADIENT = 4, 5.0  # over all rows; seconds
+_USUAL_PASSES, _COMPILING_GRADIENT = 3, 5.0  # over all rows; seconds
 _TOLERANCE = 0.02  # in log density: a fifth of a posterior sd
 _BFGS_TOLERANCE = _TOLERANCE / 10  # since it underrates what is left to gain
 _NEGLIGIBLE_GAIN = 2e-5  # for each row: predictions then move by under 1% of their sd
@@ -57,6 +57,7 @@ _MOST_CHECKED, _CHECKING_NEIGHBORS = 10_000, 3  # rows; times the fit's own
 _SEARCH_NEIGHBORS, _MOST_SCREENED_EXACTLY = 10, 500
 _EXACT_PREDICTION_DRAWS = (8, 200)
 _OVERSAMPLING = ((500, 2000), (4.0, 1.5))  # between these rows: with few, the tails are longer
+_ITERATED_OVERSAMPLING = 2.5
 _HUGE = 50_000  # so many rows leave little doubt about the parameters
 _LEARNED_DRAWS = (  # by the most rows: for fields alone, and with effects
     ((2000, 48), (_HUGE, 16), (np.inf, 8)),
@@ -65,7 +66,7 @@ _LEARNED_DRAWS = (  # by the most rows: for fields alone, and with effects
 _ROWS_AT_ONCE = 2_000_000
 
 _COMPILING_SECONDS = 5
-_GRADIENTS_TO_MODE, _SCORINGS_TO_MODE, _LAST_SCORINGS = 40, 12, 4
+_GRADIENTS_TO_MODE, _SCORINGS_TO_MODE, _LAST_SCORINGS = 40, 12, 3
 _PREPARING_SECONDS = 2e-5  # for each row of large data, on one core
 
 
@@ -158,6 +159,8 @@ def _choose_sampler(
     weighed = solver.scores(model.structure) and sizes.sum() <= _MOST_CHECKED
     if direct and not named and sizes.max() > _MOST_SAMPLED_EXACTLY and (sampled or weighed):
         return Corrected(), "Chose cr.Corrected. cr.Adaptive is exact, and slower at this size."
+    if not (direct or named) and _is_small(sizes):
+        return Corrected(), "Chose cr.Corrected, which needs fewer likelihoods than cr.Adaptive."
     if not (sampled if direct else _is_small(sizes)):
         return MAP(), "Chose cr.MAP, whose intervals are Laplace's approximation, for this size."
     return Adaptive(), "Chose the adaptive sampler."
@@ -188,6 +191,7 @@ def _plan(
     quick = Vecchia(min(_SEARCH_NEIGHBORS, getattr(solver, "neighbors", rows)))
     surrogate = None
     corrects = sampler.quick_solver and (not pilot or getattr(sampler, "draws", None))
+    corrects = corrects and (direct or not inexpensive)
     if corrects:
         surrogate = _plan(structure, sizes, parameters, cast(Solver, sampler.quick_solver), MAP())
     elif pilot or (direct and seconds >= max(_EXPENSIVE, 2 * quick.seconds(sizes))):
@@ -241,7 +245,7 @@ def _plan(
         corrections=int(np.clip(_CORRECTING_SECONDS / unit, *_CORRECTIONS)) if corrects else 0,
         points=int(points),
         checking_solver=checking,
-        oversampling=float(np.interp(rows, *_OVERSAMPLING)),
+        oversampling=float(np.interp(rows, *_OVERSAMPLING)) if direct else _ITERATED_OVERSAMPLING,
         walkers=128 if thorough else 32,
         screening_solver=quick if direct and largest > _MOST_SCREENED_EXACTLY else solver,
         prediction_draws=draws,

@@ -10,6 +10,7 @@ import numpy as np
 
 from covreg_jax.errors import CovregError
 from covreg_jax.inference.adaptive import Adaptive
+from covreg_jax.inference.corrected import Corrected
 from covreg_jax.inference.pooled import pooled_draws
 from covreg_jax.inference.problem import Draws, Problem
 from covreg_jax.model import methods
@@ -40,10 +41,8 @@ def sharing_groups(folds: Sequence[Fold]) -> list[list[int]]:
 def _may_share(fold: Fold) -> bool:
     """Chains of a stated length, and a solver of one's own, are run as they were asked for."""
     plan = fold.plan
-    if (
-        not (isinstance(fold.model, Model) and plan.sampler == Adaptive())
-        or fold.model.learned_roles
-    ):
+    usual = plan.sampler in (Adaptive(), Corrected()) and not plan.corrections
+    if not (isinstance(fold.model, Model) and usual) or fold.model.learned_roles:
         return False
     model = fold.model  # no mixture follows a Γ that can turn
     turns = model.rank > 1 or (model.period and model.columns.formula("kernel").terms)

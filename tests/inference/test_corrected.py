@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy.special import digamma, polygamma, softmax
 
 import covreg_jax as cr
-from covreg_jax.inference.importance import resampled
+from covreg_jax.inference.convergence import representatives
+from covreg_jax.inference.importance import resampled, truncated
+from covreg_jax.inference.weighing import matched
 
 pytestmark = pytest.mark.filterwarnings("ignore::covreg_jax.CovregWarning")
 
@@ -35,6 +38,48 @@ def test_the_correction_takes_out_the_error_of_one_neighbour(tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = cr.load(tmp_path / "fit.nc")
     assert (loaded.sampler, loaded.solver) == (fit.sampler, cr.Dense())
+
+
+def weighed(log_density, count, size=3):
+    half = 1.1 * np.random.default_rng(0).standard_normal((count // 2, size))
+    points = np.vstack([half, -half])
+    return matched(points, log_density(points))[0]
+
+
+def test_a_normal_posterior_is_left_as_it_is_by_few_points():
+    mean, root = weighed(lambda x: 7 - (x**2).sum(axis=1) / 2, 30)
+    np.testing.assert_allclose(np.c_[mean, root], np.c_[np.zeros(3), np.eye(3)], atol=1e-12)
+
+
+def test_a_skewed_posterior_gets_its_mean_and_sd():
+    """The log of a gamma variable with the shape 9, in the sds of its Laplace approximation."""
+    mean, root = weighed(lambda x: (3 * x - 9 * np.exp(x / 3)).sum(axis=1), 20_000)
+    np.testing.assert_allclose(mean, 3 * (digamma(9) - np.log(9)), atol=0.02)
+    np.testing.assert_allclose(np.diag(root), 3 * polygamma(1, 9) ** 0.5, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    "log_density",
+    [
+        lambda x: -(x[:, 0] ** 2) / 2 - 200 * (x[:, 1] - x[:, 0] ** 2) ** 2,
+        lambda x: x[:, 0] - np.inf,
+    ],
+)
+def test_points_that_miss_the_posterior_correct_nothing(log_density):
+    assert weighed(log_density, 200) is None
+
+
+def test_only_weights_far_above_the_rest_are_truncated():
+    logs = np.append(np.random.default_rng(0).normal(size=1599), 30.0)
+    found = truncated(logs)
+    assert (found[:-1] == logs[:-1]).all() and softmax(found)[-1] == pytest.approx(1 / 40, rel=0.05)
+
+
+def test_a_few_representative_draws_have_the_mean_of_all():
+    draws = np.random.default_rng(0).standard_normal((1000, 8))
+    chosen = representatives(np.c_[np.exp(draws), np.ones(1000)], np.arange(16))
+    assert len(set(chosen)) == 16 and np.abs(draws[chosen].std(axis=0) - 1).max() < 0.15
+    assert np.abs(draws[chosen].mean(axis=0)).max() < 0.1  # where random ones have the sd 0.25
 
 
 def test_resampling_keeps_the_sd_of_a_long_tail():

@@ -31,16 +31,19 @@ def plan_of():
 @pytest.mark.parametrize(
     ("family", "sizes", "solver", "sampler"),
     [
-        ("gaussian", [384], cr.Dense(), cr.Adaptive()),
-        ("gaussian", [385], cr.Dense(), cr.Corrected()),
+        ("gaussian", [320], cr.Dense(), cr.Adaptive()),
+        ("gaussian", [321], cr.Dense(), cr.Corrected()),
         ("gaussian", [3000], cr.Dense(), cr.Corrected()),
-        ("gaussian", [3001], cr.Vecchia(30), cr.MAP()),
+        ("gaussian", [3001], cr.Vecchia(30), cr.Corrected()),
+        ("gaussian", [10_000], cr.Vecchia(30), cr.Corrected()),
+        ("gaussian", [10_001], cr.Vecchia(30), cr.MAP()),
         ("gaussian", [150] * 90, cr.Dense(), cr.Adaptive()),
         ("gaussian", [2500] * 10, cr.Vecchia(30), cr.MAP()),
         ("gaussian", [200] * 4000, cr.Dense(), cr.MAP()),
         ("gaussian", [30] + [3] * 1000, cr.Dense(), cr.Adaptive()),  # still quicker than Vecchia
         ("gaussian", [200] + [3] * 400, cr.Vecchia(30), cr.Adaptive()),
-        ("poisson", [320], cr.Dense(), cr.Adaptive()),
+        ("poisson", [320], cr.Dense(), cr.Corrected()),
+        ("poisson", [321], cr.Dense(), cr.MAP()),
         ("poisson", [600], cr.Dense(), cr.MAP()),
         ("poisson", [601], cr.Vecchia(15), cr.MAP()),
         ("poisson", [200] * 50, cr.Dense(), cr.MAP()),
@@ -62,11 +65,19 @@ def test_one_more_row_in_the_largest_replicate_changes_the_cost_little(plan_of, 
     assert 1 / 3 < first.likelihood_seconds / second.likelihood_seconds < 3
 
 
+def test_the_work_of_sampling_and_predicting_does_not_jump(plan_of):
+    plans = [plan_of("gaussian", [rows]) for rows in (320, 321, 1000, 1001, 2000, 2001, 3000)]
+    draws = [plan.prediction_draws for plan in plans]
+    assert draws == sorted(draws, reverse=True) and (draws[0], draws[-1]) == (200, 8)
+    assert np.abs(np.subtract(draws[:6:2], draws[1::2])).max() <= 2
+    seconds = [plan.points * plan.surrogate.likelihood_seconds for plan in plans[1:]]
+    assert max(seconds) < 1.01 * min(seconds)
+
+
 def test_nothing_else_pads_very_unequal_replicates(plan_of):
-    assert plan_of("gaussian", [3001]).exact_checks
-    assert not plan_of("gaussian", [3001] + [3] * 400).exact_checks
+    assert plan_of("gaussian", [3001] + [3] * 400).checking_solver == cr.Vecchia(90)
     corrected = plan_of("gaussian", [1000] + [3] * 400)
-    assert corrected.corrections and not corrected.exact_checks
+    assert corrected.corrections and not corrected.surrogate.solver.exact
     assert not stationary_problem(training_of([190] + [1] * 190), None).plan.solver.exact
     assert stationary_problem(training_of([190] * 2), None).plan.solver.exact
 

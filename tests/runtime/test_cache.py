@@ -31,12 +31,14 @@ PLAIN = """
 import sys, jax, covreg_jax as cr
 from jax.experimental import serialize_executable
 before, compiled, compile = dict(jax.config.values), [], serialize_executable.serialize
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
 serialize_executable.serialize = lambda program: compiled.append(1) or compile(program)
 stations = cr.datasets.colorado()[0][: int(sys.argv[1])]
 model = cr.Model("log(precip_mm) ~ 1", ["longitude", "latitude"])
 fit = model.fit(stations, sampler=cr.Adaptive(draws=8, warmup=8))
 assert dict(jax.config.values) == before and "numpyro" not in sys.modules
-print(len(compiled), fit.summary()["mean"].sum())
+print(len(compiled), fit.summary()["mean"].sum(), sum("trace" in name for name in events))
 """
 
 
@@ -51,8 +53,8 @@ def test_plain_python_keeps_programs_that_serve_other_rows_and_mends_them(tmp_pa
         assert done.returncode == 0, done.stderr
         return [float(word) for word in done.stdout.split()]
 
-    count, answer = run(40)
-    assert count >= 2 and run(55)[0] == 0
+    count, answer, traces = run(40)
+    assert count >= 2 and traces and run(55)[::2] == [0, 0]
     entry = max(tmp_path.glob("*/*.program"), key=lambda path: path.stat().st_size)
     entry.write_bytes(entry.read_bytes()[:-9])
-    assert run(40) == [1, answer]
+    assert run(40)[:2] == [1, answer]

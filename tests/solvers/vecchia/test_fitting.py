@@ -106,12 +106,11 @@ def test_a_kernel_term_that_does_nothing_keeps_a_narrow_interval(frame):
 
 
 @pytest.mark.slow
-def test_a_default_fit_of_a_few_thousand_rows_is_checked_against_the_exact_likelihood(frame):
+def test_a_default_fit_of_a_few_thousand_rows_is_checked_against_more_neighbours(frame):
     fit = MODEL.fit(frame[:3050])
     assert "Chose Vecchia" in " ".join(fit.notes)
-    assert 0 < fit.statistics["likelihood_error"] < 0.5 and "from the exact one" in " ".join(
-        fit.notes
-    )
+    assert 0 < fit.statistics["likelihood_error"] < 0.5
+    assert "Vecchia(neighbors=90)" in fit.notes[-1] and "corrected by importance" in fit.notes[-2]
 
 
 @pytest.mark.slow

@@ -59,5 +59,5 @@ def test_the_order_and_the_width_each_bring_the_density_nearer(frame):
 @pytest.mark.slow
 def test_a_fit_finds_the_coordinates_and_says_so(frame):
     fit = MODEL.fit(frame, sampler="map", solver=SOLVER)
-    assert any("ordered by their kernels too" in note for note in fit.notes)
+    assert any("follow the kernels too" in note for note in fit.notes)
     assert fit.mode.gamma.item() == pytest.approx(0.7, abs=0.15)
