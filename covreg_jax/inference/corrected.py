@@ -121,8 +121,8 @@ class Corrected(Sampler):
                 f"The draws are worth only {pool.effective:.0f} independent ones, "
                 f"whatever their ESS says. {_REMEDY} for more."
             )
-        statistics = pool.statistics()
-        draws = Draws(params, statistics, tuple(notes), doubts=tuple(doubts), stopped_short=short)
+        statistics = pool.statistics() | ({"stopped_short": 1} if short else {})
+        draws = Draws(params, statistics, tuple(notes), doubts=tuple(doubts))
         if not plan.corrections:
             return draws
         note = (

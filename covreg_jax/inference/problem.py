@@ -182,7 +182,6 @@ class Draws(NamedTuple):
     notes: tuple[str, ...] = ()
     mode: Params | None = None  # given only with draws that are no Markov chain
     doubts: tuple[str, ...] = ()  # notes that deserve a warning
-    stopped_short: bool = False  # of the usual ESS, on purpose, as a note says
 
 
 class Need(Enum):

@@ -128,5 +128,5 @@ def _machine() -> tuple:
     """A home folder may be shared by nodes with different processors."""
     features = np.show_config(mode="dicts")["SIMD Extensions"]
     versions = (jax.__version__, jax.lib.__version__, jax.devices()[0].client.platform_version)
-    versions += (np.__version__, sys.version)
-    return platform.platform(), features, versions, os.environ.get("XLA_FLAGS")
+    system = (platform.platform(), sys.version, np.__version__)
+    return system, features, versions, os.environ.get("XLA_FLAGS")

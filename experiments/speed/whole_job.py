@@ -23,7 +23,12 @@ else:
     import covreg_jax as cr
 
     train, new = (pd.read_parquet(f"{name}.parquet") for name in ("train", "new"))
-    model = cr.Model(**json.loads(Path("model.json").read_text()))
+    options = json.loads(Path("model.json").read_text())
+    if tool == "auto":
+        kept = {name: options[name] for name in ("lonlat", "family", "trials") if name in options}
+        model = cr.auto(options["formula"], train, options["coords"], **kept)
+    else:
+        model = cr.Model(**options | ({} if tool == "default" else {"smoothness": 0.5}))
     predicted = model.fit(train[: round(share * len(train))]).predict(new)
 predicted[["mean", "sd"]].to_csv("predicted.csv")
 status = Path("/proc/self/status")  # where getrusage would count the parent's peak too

@@ -1,7 +1,8 @@
 """From a table to a map with the defaults, in fresh processes, beside peers and an earlier commit.
 
 A job's time is on the wall clock, from before its process starts. "Warm" follows a run on nine
-tenths of the rows, with the same cache of compiled programs.
+tenths of the rows, with the same cache of compiled programs. All of ours state the smoothness ½, as
+the peers' exponential covariance does, but for "default" and "auto".
 """
 
 import json
@@ -42,7 +43,8 @@ class Job:
     """Rows from `train` and `new` in the folder `data`, or else simulated for each of `sizes`."""
 
     name: str
-    # By each of "cold", "warm", "earlier", "gpboost" and "gpgp": the most rows that it is run on.
+    # The most rows for each of "cold", "warm", "default", "auto", "earlier", "earlier_warm",
+    # "gpboost" and "gpgp".
     tools: dict[str, int]
     model: dict[str, Any] | None = None
     train: str | None = None
@@ -144,9 +146,9 @@ def measure(job: Job, size: int | None, config: Settings, earlier: Path) -> list
     with tempfile.TemporaryDirectory() as name:
         write_inputs(folder := Path(name), model, train, new)
         for tool in (tool for tool, most in job.tools.items() if len(train) <= most):
-            tree = earlier if tool == "earlier" else ROOT
+            tree = earlier if tool.startswith("earlier") else ROOT
             shutil.rmtree(folder / "cache", ignore_errors=True)
-            if tool == "warm":
+            if tool.endswith("warm"):
                 timed(tool, folder, tree, config.most_seconds, share=0.9)
             row = {"job": job.name, "rows": len(train), "tool": tool}
             row |= timed(tool, folder, tree, config.most_seconds)
@@ -175,7 +177,8 @@ LINES = {
     ("stationary", "cold"): ("covreg, stationary", "C0", "-"),
     ("stationary", "warm"): ("the same, with a warm cache", "C0", ":"),
     ("globe", "cold"): ("covreg, nonstationary on the globe", "C2", "-"),
-    ("landscape", "cold"): ("covreg, nonstationary in the plane", "C4", "-"),
+    ("waves", "cold"): ("covreg, rows that its model does not describe", "C4", "-"),
+    ("waves", "auto"): ("cr.auto, on those rows", "C4", ":"),
     ("stationary", "gpboost"): ("GPBoost, stationary", "C1", "--"),
     ("stationary", "gpgp"): ("GpGp, stationary", "C3", "--"),
 }
@@ -231,7 +234,11 @@ def study(config: Settings, folder: Path) -> pd.DataFrame:
             "earlier": bool(config.earlier and unpack(config.earlier, earlier)),
         }
         for job in config.jobs:
-            tools = {tool: most for tool, most in job.tools.items() if present.get(tool, True)}
+            tools = {
+                tool: most
+                for tool, most in job.tools.items()
+                if present.get(tool.removesuffix("_warm"), True)
+            }
             for size in job.sizes or [None]:
                 rows += measure(replace(job, tools=tools), size, config, Path(earlier))
                 cr.write_table(pd.DataFrame(rows), folder / "times.csv")

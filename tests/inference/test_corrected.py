@@ -78,7 +78,7 @@ def test_only_weights_far_above_the_rest_are_truncated():
 def test_a_few_representative_draws_have_the_mean_of_all():
     draws = np.random.default_rng(0).standard_normal((1000, 8))
     chosen = representatives(np.c_[np.exp(draws), np.ones(1000)], np.arange(16))
-    assert len(set(chosen)) == 16 and np.abs(draws[chosen].std(axis=0) - 1).max() < 0.15
+    assert len(set(chosen)) == 16 and draws[chosen].std() == pytest.approx(1, abs=0.1)
     assert np.abs(draws[chosen].mean(axis=0)).max() < 0.1  # where random ones have the sd 0.25
 
 

@@ -164,7 +164,7 @@ def checks(subject: Subject) -> Values:
 
 def convergence(subject: Subject) -> Values:
     best = accessors.single(subject.fit)
-    summary, poor = best.summary().reset_index(), None
+    summary, poor, short = best.summary().reset_index(), None, "stopped_short" in best.statistics
     if best.mode is None:
         poor = ~((summary["ess"] >= ENOUGH_ESS) & (summary["r_hat"] <= LARGEST_R_HAT)).to_numpy()
         summary["ess"] = summary["ess"].round()
@@ -176,13 +176,14 @@ def convergence(subject: Subject) -> Values:
             f"{methods.label(best.sampler)} with cr.{best.solver!r} and seed {best.seed}"
         ),
         "at_mode": best.mode is not None,
+        "stopped_short": short,
         "sizes": best.posterior.sizes,
         "ess": best.statistics.get("min_ess", np.nan),
         "r_hat": best.statistics.get("max_r_hat", np.nan),
         "enough_ess": ENOUGH_ESS,
         "largest_r_hat": LARGEST_R_HAT,
         "summary": summary.rename(columns=names),
-        "poor": poor,
+        "poor": None if short else poor,
         "pictures": subject.pictures("traces"),
     }
 
