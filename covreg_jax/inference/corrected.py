@@ -144,11 +144,12 @@ class Corrected(Sampler):
         blank = np.zeros((1, prior.size))
         job = learn_geometry(quick, geometry, random)
         quick, geometry = yield from ahead(job, params_call(prior, blank))
-        rough, later = geometry.kernel_axes is not None, [exact.call(density, blank)]
+        rough = geometry.kernel_axes is not None
+        later = [each.call(density, blank) for each in ([exact] if rough else [exact, quick])]
         search = find_modes(quick, random, tolerance=_NEAR, margin=SURROGATE_MARGIN)
-        modes = yield from ahead(search, *later, *[quick.call(density, blank)][rough:])
+        modes = yield from ahead(search, *later)
         # Under a rough kernel the fewest neighbours find the modes, but cannot weigh points.
-        for attempt, times in enumerate((1, 2, 4)[rough:]):
+        for attempt, times in enumerate((2, 4) if rough else (1, 2, 4)):
             if times > 1:
                 plan = replace(quick.plan, solver=Vecchia(times * self.neighbors))
                 quick = prepare_system(replace(quick, plan=plan), geometry)

@@ -20,6 +20,7 @@ from jax.sharding import Mesh
 _PACKAGE = __name__.partition(".")[0]
 _FILES = sorted(map(str, Path(__file__).parents[1].rglob("*.py")))
 _TRACED = ("components", "covariances", "families", "inference", "numerics", "priors", "solvers")
+_LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "optax", "scipy")
 _PLAIN = (type(None), bool, int, float, str, bytes, slice, np.generic, np.dtype)
 
 
@@ -32,7 +33,7 @@ def signature(*parts: Any) -> str | None:
     try:
         if not _FILES or _source() != _AT_IMPORT:  # the files may not be the code that is running
             return None
-        text = repr((_described(parts), _AT_IMPORT, _module_state()))
+        text = repr((_described(parts), _AT_IMPORT, _module_state(), _versions()))
     except (_Foreign, OSError, RecursionError):
         return None
     return hashlib.sha256(text.encode()).hexdigest()
@@ -60,13 +61,17 @@ def _module_state() -> list[tuple]:
     return found
 
 
+def _versions() -> list[str | None]:
+    return [getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES]
+
+
 def _is_own(module: str | None) -> bool:
     return (module or "").partition(".")[0] == _PACKAGE
 
 
 def _is_library(module: str | None) -> bool:
     root = (module or "builtins").partition(".")[0]
-    return root in sys.stdlib_module_names or root in ("jax", "jaxlib", "numpy", "optax", "scipy")
+    return root in sys.stdlib_module_names or root in _LIBRARIES
 
 
 def _described(x: Any) -> Any:
