@@ -93,7 +93,8 @@ class Plan:
     oversampling: float  # what the points of `cr.Corrected` are worth, over the ESS asked of chains
     walkers: int  # the short chains that `cr.Adaptive` runs side by side
     screening_solver: Solver  # under which `cr.Select` compares its candidates
-    prediction_draws: int  # that a prediction mixes by default
+    prediction_draws: int  # that a prediction mixes, if they are evenly spaced
+    representatives: int  # the same, if they are picked to have the mean of all
     loo_draws: int  # the same for leaving rows out
     joint_rows: int  # the most new sites whose joint distribution is exact
     fits_at_once: int  # in a sweep, for the sake of memory

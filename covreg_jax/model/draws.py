@@ -104,10 +104,20 @@ class PosteriorDraws:
         chosen = np.arange(count) % self.size  # Laplace draws come in opposite pairs
         if self.scaled_mode is None:
             chosen = (2 * np.arange(count) + 1) * self.size // (2 * count)
-            if count < self.size and self.plan.corrections:  # where few are mixed
-                columns = [x.reshape(self.size, -1) for x in jax.tree.leaves(self.scaled)]
-                chosen = representatives(np.hstack(columns), chosen)
+            if count < self.size and count <= self.statistics.get("representatives", 0):
+                if count not in self._picked:
+                    columns = [x.reshape(self.size, -1) for x in jax.tree.leaves(self.scaled)]
+                    self._picked[count] = representatives(np.hstack(columns), chosen)
+                chosen = self._picked[count]
         return self.scaled.select(np.unravel_index(chosen, self.scaled.batch_shape))
+
+    @cached_property
+    def _picked(self) -> dict[int, np.ndarray]:
+        return {}
+
+    @property
+    def prediction_draws(self) -> int:
+        return int(self.statistics.get("representatives", self.plan.prediction_draws))
 
     @property
     def draws_for_surfaces(self) -> int:

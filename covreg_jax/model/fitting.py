@@ -157,6 +157,8 @@ def fitting(training: Training, options: FitOptions) -> Job[Fit]:
     job = _sample(problem, random, checked=options.group_sizes is None)
     problem, approximations, draws = yield from as_one_task(job, stages)
     fit = Fit.of(training, problem, draws, seed=options.seed, notes=(*notes, *approximations))
+    if options.sampler is None and needed is None and draws.mode is None:
+        fit.statistics["representatives"] = problem.plan.representatives
     judged = needed is None and "stopped_short" not in draws.statistics  # which a note explains
     fit.check_convergence(problem.symmetry, doubt=judged)
     return fit

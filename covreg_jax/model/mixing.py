@@ -146,7 +146,7 @@ class Mixing:
 
     def draws_to_mix(self, draws: int | None) -> int:
         if draws is None:
-            return min(fit.plan.prediction_draws for _, fit in self.components)
+            return min(fit.prediction_draws for _, fit in self.components)
         return check_count("draws", draws)
 
     def mixture_job(

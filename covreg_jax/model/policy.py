@@ -55,7 +55,8 @@ _QUICK_SECONDS = 7.0  # for the points of `cr.Corrected`
 _WEIGHING_SECONDS, _POINTS_PER_PARAMETER = 3.5, (10, 24)  # the same, after a pilot
 _MOST_CHECKED, _CHECKING_NEIGHBORS = 10_000, 3  # rows; times the fit's own
 _SEARCH_NEIGHBORS, _MOST_SCREENED_EXACTLY = 10, 500
-_EXACT_PREDICTION_DRAWS = (8, 200)
+_EXACT_PREDICTION_DRAWS = ((1000, 200), (2000, 50), (2500, 16), (np.inf, 8))  # by the largest group
+_REPRESENTATIVES, _ROWS_FOR_ALL = (8, 64), 680
 _OVERSAMPLING = ((300, 1200), (4.0, 1.5))  # between these rows: with few, the tails are longer
 _ITERATED_OVERSAMPLING = 2.5
 _HUGE = 50_000  # so many rows leave little doubt about the parameters
@@ -215,10 +216,11 @@ def _plan(
     elif sampler.samples_field:  # so a draw has no variance of its own
         draws = 1000
     elif direct and solver.exact:
-        fewest, most = _EXACT_PREDICTION_DRAWS  # the parameters matter less as the rows grow
-        draws = max(2 * int(most / 2 * min(_MOST_SAMPLED_EXACTLY / largest, 1) ** 1.5), fewest)
+        draws = _by_size(_EXACT_PREDICTION_DRAWS, largest)
     elif not direct and (solver.exact or rows <= DENSE_ROWS):
         draws = 200 if inexpensive else 50
+    fewest, most = _REPRESENTATIVES  # the parameters matter less as the rows grow
+    picked = max(2 * int(most / 2 * min(_ROWS_FOR_ALL / largest, 1) ** 1.5), fewest)
     speed = 1.0 if backend() == "cpu" else _ACCELERATION
     return Plan(
         solver=solver,
@@ -249,6 +251,7 @@ def _plan(
         walkers=128 if thorough else 32,
         screening_solver=quick if direct and largest > _MOST_SCREENED_EXACTLY else solver,
         prediction_draws=draws,
+        representatives=min(picked, draws),
         loo_draws=_by_size(budget.loo_draws, rows),
         joint_rows=DENSE_ROWS,
         fits_at_once=max(_ROWS_AT_ONCE // rows, 2 * jax.local_device_count()),

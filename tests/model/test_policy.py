@@ -67,8 +67,8 @@ def test_one_more_row_in_the_largest_replicate_changes_the_cost_little(plan_of, 
 
 def test_the_work_of_sampling_and_predicting_does_not_jump(plan_of):
     plans = [plan_of("gaussian", [rows]) for rows in (320, 321, 1000, 1001, 2000, 2001, 3000)]
-    draws = [plan.prediction_draws for plan in plans]
-    assert draws == sorted(draws, reverse=True) and (draws[0], draws[-1]) == (200, 8)
+    draws = [plan.representatives for plan in plans]
+    assert draws == sorted(draws, reverse=True) and (draws[0], draws[-1]) == (64, 8)
     assert np.abs(np.subtract(draws[:6:2], draws[1::2])).max() <= 2
     seconds = [plan.points * plan.surrogate.likelihood_seconds for plan in plans[1:]]
     assert max(seconds) < 1.01 * min(seconds)

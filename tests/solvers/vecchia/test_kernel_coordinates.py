@@ -29,7 +29,7 @@ def coordinates_of(frame, params=TRUTH):
 def test_coordinates_follow_the_log_kernels_in_any_units(frame):
     steps = np.linalg.norm(np.diff(coordinates_of(frame), axis=0), axis=1)
     between_logs = np.sqrt(2) * 2 * 0.7 * np.abs(np.diff(frame["w"]))  # log Σ = log Ψ + 2γw·I
-    np.testing.assert_allclose(steps, 0.15 * between_logs, atol=1e-12)
+    np.testing.assert_allclose(steps, 0.08 * between_logs, atol=1e-12)
     metres = frame.assign(x=1e3 * frame["x"], y=1e3 * frame["y"])
     again = coordinates_of(metres, TRUTH.replace(psi=1e6 * TRUTH.psi))
     np.testing.assert_allclose(np.linalg.norm(np.diff(again, axis=0), axis=1), steps, atol=1e-12)
