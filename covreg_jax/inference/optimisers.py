@@ -29,7 +29,7 @@ _LARGEST_RADIUS, _SMALLEST_RADIUS = 2.0, 1e-4  # in θ, whose unit is about one 
 _EXCESS = (0.4, 30.0)  # the least and the most curvature, over Fisher's
 _STEADY = 2.0  # the most that the information may change over a step that is learned from
 _OPTIMISM = 5.0  # times the gain in sight
-_USUAL_PASSES, _MOST_PASSES = 3, 60
+_MOST_PASSES, _DOUBLING_ROWS = 60, 125_000
 
 _STEP, _COARSE_STEP = 1e-5, 1e-2  # in θ: with the exact gradient, and with differences
 _SDS_FROM_ZERO = 7.0  # of Γ, beyond which its information is its curvature
@@ -143,8 +143,8 @@ def fisher_scoring(
     """Until less than `tolerance` is left to gain, or the mode is plainly below the `floor`.
 
     A step along a curved ridge leaves it, and the next returns. So a lower point is kept for one
-    more step, if it promises to end higher. A true model is near its mode within a few passes.
-    After those, large data stop once what is left to gain would hardly move a prediction.
+    more step, if it promises to end higher. Progress on a ridge is slow and hardly moves a
+    prediction, so on large data the tolerance grows with each pass: the more rows, the faster.
     """
     theta, like = (start.theta, start) if isinstance(start, Point) else (start, None)
     best = here = yield from scored(problem, theta, like)
@@ -153,7 +153,8 @@ def fisher_scoring(
     while np.isfinite(here.value) and passes < min(most, _MOST_PASSES):
         curvature = (root := _power(here.information, 0.5)) @ excess @ root
         gain = _gain(curvature, here.gradient)
-        enough = max(tolerance, problem.plan.negligible_gain * (passes >= _USUAL_PASSES))
+        doublings = min((passes - 2) * max(problem.plan.rows / _DOUBLING_ROWS, 1), _MOST_PASSES)
+        enough = max(tolerance, min(tolerance * 2.0**doublings, problem.plan.negligible_gain))
         hopeless = here is best and here.value + _OPTIMISM * (gain + 1) < floor
         if (
             radius < _SMALLEST_RADIUS

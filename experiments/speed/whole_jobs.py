@@ -175,7 +175,6 @@ def has_gpgp() -> bool:
 
 LINES = {
     ("stationary", "cold"): ("covreg, stationary", "C0", "-"),
-    ("stationary", "warm"): ("the same, with a warm cache", "C0", ":"),
     ("globe", "cold"): ("covreg, nonstationary on the globe", "C2", "-"),
     ("waves", "cold"): ("covreg, rows that its model does not describe", "C4", "-"),
     ("waves", "auto"): ("cr.auto, on those rows", "C4", ":"),
