@@ -104,16 +104,18 @@ class PosteriorDraws:
         chosen = np.arange(count) % self.size  # Laplace draws come in opposite pairs
         if self.scaled_mode is None:
             chosen = (2 * np.arange(count) + 1) * self.size // (2 * count)
-            if count < self.size and count <= self.statistics.get("representatives", 0):
-                if count not in self._picked:
-                    columns = [x.reshape(self.size, -1) for x in jax.tree.leaves(self.scaled)]
-                    self._picked[count] = representatives(np.hstack(columns), chosen)
-                chosen = self._picked[count]
+            if count < self.size and count == self.statistics.get("representatives"):
+                chosen = self._picked
         return self.scaled.select(np.unravel_index(chosen, self.scaled.batch_shape))
 
     @cached_property
-    def _picked(self) -> dict[int, np.ndarray]:
-        return {}
+    def _picked(self) -> np.ndarray:
+        """The draws that a default prediction mixes."""
+        count = self.prediction_draws
+        columns = [x.reshape(self.size, -1) for x in jax.tree.leaves(self.scaled)]
+        return representatives(
+            np.hstack(columns), (2 * np.arange(count) + 1) * self.size // (2 * count)
+        )
 
     @property
     def prediction_draws(self) -> int:
