@@ -56,7 +56,7 @@ _WEIGHING_SECONDS, _POINTS_PER_PARAMETER = 3.5, (10, 24)  # the same, after a pi
 _MOST_CHECKED, _CHECKING_NEIGHBORS = 10_000, 3  # rows; times the fit's own
 _SEARCH_NEIGHBORS, _MOST_SCREENED_EXACTLY = 10, 500
 _EXACT_PREDICTION_DRAWS = ((1000, 200), (2000, 50), (2500, 16), (np.inf, 8))  # by the largest group
-_REPRESENTATIVES, _ROWS_FOR_ALL = (8, 64), 680
+_REPRESENTATIVES = ((72, 200), (680, 64), (np.inf, 8))  # up to so many rows, and then falling
 _OVERSAMPLING = ((300, 1200), (4.0, 1.5))  # between these rows: with few, the tails are longer
 _ITERATED_OVERSAMPLING = 2.5
 _HUGE = 50_000  # so many rows leave little doubt about the parameters
@@ -219,8 +219,7 @@ def _plan(
         draws = _by_size(_EXACT_PREDICTION_DRAWS, largest)
     elif not direct and (solver.exact or rows <= DENSE_ROWS):
         draws = 200 if inexpensive else 50
-    fewest, most = _REPRESENTATIVES  # the parameters matter less as the rows grow
-    picked = max(2 * int(most / 2 * min(_ROWS_FOR_ALL / largest, 1) ** 1.5), fewest)
+    picked = max(2 * int(count / 2 * min(n / largest, 1) ** 1.5) for n, count in _REPRESENTATIVES)
     speed = 1.0 if backend() == "cpu" else _ACCELERATION
     return Plan(
         solver=solver,

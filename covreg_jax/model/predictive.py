@@ -137,7 +137,7 @@ class Predictive(Mixing, Public):
             block: The side of a square around each row, in the coordinates' units or in km on the
                 globe. The result is then for the average of m'β + Y over it, without the noise. The
                 `response_` columns and exceedance are of the response's arithmetic mean there.
-            draws: How many posterior draws to mix. By default 64 or 200, and fewer for large data.
+            draws: How many posterior draws to mix. By default 200, and fewer as the rows grow.
             observation: For a family with a link, whether to add the `observation_` columns: the
                 mean, sd, median and interval of a new count or amount.
             response: Of several, which. By default the model's `response`, or the first.

@@ -84,7 +84,7 @@ def test_predictions_are_the_exact_mixture(fit, cells, kriged):
 def test_the_default_s_few_draws_predict_as_all_do(fit, cells):
     found, whole = fit.predict(cells), fit.predict(cells, draws=fit.size)
     errors = (found - whole)[["mean", "sd"]].div(whole["sd"], axis=0)
-    assert fit.prediction_draws == 64 and np.sqrt((errors**2).mean()).between(1e-6, 0.03).all()
+    assert fit.prediction_draws < fit.size and np.sqrt((errors**2).mean()).between(1e-6, 0.03).all()
 
 
 def test_joint_draws_and_averages_follow_the_conditional_law(fit, cells, kriged):
